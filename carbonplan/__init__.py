@@ -1,0 +1,65 @@
+"""Carbon-aware optimal power flow and planning on PyPSA networks.
+
+The names in ``__all__`` are the public interface; every submodule is internal. They load on
+first use, so that ``carbonplan --help`` does not wait for PyPSA.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from carbonplan.errors import CarbonplanError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from carbonplan.accounting.flow import CarbonFlow, trace
+    from carbonplan.io.networks import read
+    from carbonplan.planning.ac_check import ACCheck, verify_ac
+    from carbonplan.planning.optimize import optimize
+    from carbonplan.planning.result import Result
+    from carbonplan.report import plot
+    from carbonplan.studies.comparison import compare
+    from carbonplan.studies.siting import site
+    from carbonplan.studies.sweeping import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ACCheck",
+    "CarbonFlow",
+    "CarbonplanError",
+    "InputError",
+    "Result",
+    "SolverError",
+    "compare",
+    "optimize",
+    "plot",
+    "read",
+    "site",
+    "sweep",
+    "trace",
+    "verify_ac",
+]
+
+_HOMES = {
+    "ACCheck": "planning.ac_check",
+    "CarbonFlow": "accounting.flow",
+    "Result": "planning.result",
+    "compare": "studies.comparison",
+    "optimize": "planning.optimize",
+    "read": "io.networks",
+    "site": "studies.siting",
+    "sweep": "studies.sweeping",
+    "trace": "accounting.flow",
+    "verify_ac": "planning.ac_check",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("carbonplan.report.plot")
+    if name in _HOMES:
+        return getattr(import_module(f"carbonplan.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'carbonplan' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Tracing carbon through solved flows: intensities, the ledger and the source mix."""

@@ -1,0 +1,159 @@
+"""`trace`, and the carbon flow that it returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from carbonplan.accounting import ledger
+from carbonplan.accounting.compliance import Compliance, check_limits
+from carbonplan.accounting.mix import supply_mix
+from carbonplan.accounting.tracing import Traced, trace_graph
+from carbonplan.errors import InputError, unknown
+from carbonplan.graph.limits import check_network, read_limits
+from carbonplan.graph.mixing import Kind, StorageModel
+from carbonplan.graph.solved import solved_graph
+from carbonplan.graph.storage import LEVEL
+from carbonplan.graph.tables import Tables
+from carbonplan.pypsa_support import private_copy
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
+    """Follow carbon from the generators of a solved network to whoever uses the power.
+
+    Parameters
+    ----------
+    n
+        A network solved by `carbonplan.optimize`, or by PyPSA's `optimize`, `lpf` or `pf`. It is not changed.
+    storage
+        ``"water_tank"``: storage gives back the carbon that it took in. ``"load_generator"``: it
+        is a load when charging and carbon-free when discharging.
+
+    Raises
+    ------
+    InputError
+        If the network is not solved, or its flows do not balance.
+
+    Examples
+    --------
+    >>> n = cp.read("three_bus")
+    >>> result = cp.optimize(n)
+    >>> cp.trace(n).intensity.sel(bus="city").round(3).item()
+    0.5
+    """
+    tables = Tables(private_copy(n))
+    check_network(tables)
+    return CarbonFlow(trace_graph(solved_graph(tables, storage)))
+
+
+class CarbonFlow:
+    """Where the carbon of a solved network goes. Made by `trace`; later changes to the network do not reach it."""
+
+    def __init__(self, traced: Traced) -> None:
+        self._traced = traced
+        self._tables = traced.graph.tables
+        self._limits = read_limits(self._tables)
+
+    @cached_property
+    def intensity(self) -> xr.DataArray:
+        """t/MWh over ([scenario,] snapshot, bus); NaN where no power arrives."""
+        by_bus = self._traced.graph.by_bus(self._traced.visible())
+        return self._tables.labelled(by_bus, "bus", self._tables.buses).rename("co2_intensity")
+
+    @cached_property
+    def grid_average(self) -> pd.Series:
+        """t/MWh of all electricity produced in each snapshot: what every bus would get without tracing."""
+        return pd.Series(ledger.grid_average(self._traced), self._tables.index, name="grid_average")
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """t/h in each snapshot: `generation`, which equals `loads` + `losses` + `storage`."""
+        return ledger.rates_by_account(self._traced)
+
+    @property
+    def emissions(self) -> pd.Series:
+        """Tonnes over the horizon in each of the four accounts."""
+        return pd.Series(self._tables.energy_weight @ self.rates.to_numpy(), self.rates.columns, name="tonnes")
+
+    @property
+    def breaches(self) -> pd.DataFrame:
+        """A row for each cap (t/MWh) or budget (t) that is exceeded, hard ones and the worst first."""
+        return self._compliance.breaches.copy()
+
+    @cached_property
+    def tanks(self) -> xr.Dataset:
+        """`energy` (MWh), `carbon` (t) and `intensity` (t/MWh) of each water tank at the end of each snapshot."""
+        tables, visible = self._tables, self._traced.visible()
+        names: list[str] = []
+        energy, intensity = [np.zeros((tables.steps, 0))], [np.zeros((tables.steps, 0))]
+        for block in self._traced.graph.nodes:
+            if block.kind == Kind.TANK:
+                component, own = block.assets.component, block.assets.names
+                names += [name if name not in names else f"{name} ({component})" for name in own]
+                level = tables.series(component, LEVEL[component])
+                shape = (tables.steps, len(own))
+                energy.append(np.zeros(shape) if level is None else level[:, tables.names(component).get_indexer(own)])
+                intensity.append(visible[block.first : block.first + energy[-1].size].reshape(shape))
+        held, mixed = np.nan_to_num(np.hstack(energy)), np.hstack(intensity)
+        fields = {"energy": held, "carbon": held * np.nan_to_num(mixed), "intensity": mixed}
+        return xr.Dataset({key: tables.labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
+
+    def ledger(self, by: str | None = None) -> pd.DataFrame:
+        """Tonnes emitted (Scope 1) and billed (Scope 2) over the horizon.
+
+        Parameters
+        ----------
+        by
+            None gives a row for each generator, load, branch and storage unit. A column of the
+            buses, such as ``"country"``, or ``"bus"`` itself, gives a row for each of its values,
+            in which generation + imported = loads + losses + storage + exported.
+        """
+        average = self.grid_average.to_numpy()
+        if by is None:
+            return ledger.by_asset(self._traced, average)
+        columns = ["bus", *self._tables.network.components["Bus"].static.columns]
+        if by not in columns:
+            raise InputError(f"cannot group the ledger: {unknown('bus column', by, columns)}")
+        zones = self._tables.buses if by == "bus" else self._tables.static("Bus", by)
+        return ledger.by_zone(self._traced, average, np.asarray(zones).astype(str)).rename_axis(by)
+
+    def mix(
+        self,
+        by: Literal["carrier", "generator"] = "carrier",
+        of: Literal["bus", "load"] = "bus",
+        snapshots: Any = None,
+    ) -> pd.DataFrame:
+        """MWh that each bus or load (rows) receives from each carrier or generator (columns), through storage.
+
+        `snapshots` limits the sum to those that it selects, as ``.loc`` would.
+        """
+        for argument, choices in ((by, ("carrier", "generator")), (of, ("bus", "load"))):
+            if argument not in choices:
+                raise InputError(f"mix takes {choices[0]!r} or {choices[1]!r}, not {argument!r}")
+        chosen = pd.Series(snapshots is None, self._tables.snapshots)
+        if snapshots is not None:
+            try:
+                chosen.loc[snapshots]
+            except KeyError:
+                raise InputError(f"mix: {snapshots!r} is not among the network's snapshots") from None
+            chosen.loc[snapshots] = True
+        weight = self._tables.energy_weight * np.tile(chosen.to_numpy(), self._tables.repeats)
+        return supply_mix(self._traced.graph, by, of, weight)
+
+    @cached_property
+    def _compliance(self) -> Compliance:
+        return check_limits(self._traced, self._limits)
+
+    def __repr__(self) -> str:
+        totals = ", ".join(f"{account} {tonnes:,.1f} t" for account, tonnes in self.emissions.items())
+        return f"CarbonFlow({len(self._tables.buses)} buses, {self._tables.steps} snapshots: {totals})"
+
+    def _repr_html_(self) -> str:
+        return self.emissions.to_frame().to_html(float_format="{:,.1f}".format)

@@ -1,0 +1,1 @@
+"""The optimisation problem: PyPSA's model, the carbon equations and their relaxation."""

@@ -1,0 +1,1 @@
+"""PyPSA components as a mixing graph. The only layer that knows what a Link is."""

@@ -1,0 +1,93 @@
+"""Build the mixing graph of a network."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from carbonplan.errors import InputError, unknown
+from carbonplan.graph import carriers
+from carbonplan.graph.curves import curves
+from carbonplan.graph.links import add_links
+from carbonplan.graph.mixing import (
+    NOWHERE,
+    Account,
+    Assets,
+    Edges,
+    Kind,
+    MixingGraph,
+    Readings,
+    Releases,
+    StorageModel,
+    Terminals,
+    assets_of,
+)
+from carbonplan.graph.storage import add_storage
+from carbonplan.graph.tables import Tables
+
+BRANCHES = ("Line", "Transformer")
+LINKS = ("Link", "Process")
+STORAGE = ("StorageUnit", "Store")
+_ONE_PORTS: dict[str, Account] = {"Generator": "generation", "Load": "loads", "ShuntImpedance": "losses"}
+
+
+def build_graph(tables: Tables, read: Readings, storage: StorageModel, open_ended: tuple[str, ...] = ()) -> MixingGraph:
+    """Describe how carbon can move through the network, with flows from `read`.
+
+    The tanks of the components in `open_ended` do not wrap round even if cyclic.
+    """
+    if storage not in get_args(StorageModel):
+        raise InputError(unknown("storage model", storage, get_args(StorageModel)))
+    graph = MixingGraph(tables)
+    every_bus = np.arange(len(tables.buses))
+    graph.add_nodes(Kind.BUS, Assets("Bus", tables.buses, every_bus, tables.static("Bus", "carrier"), "losses"))
+
+    def present(components: tuple[str, ...]) -> list[str]:
+        return [component for component in components if len(tables.names(component))]
+
+    for component in present(tuple(_ONE_PORTS)):
+        _add_one_ports(graph, read, component)
+    for component in present(BRANCHES):
+        assets = assets_of(tables, component, "losses", "bus0")
+        ends = graph.at_bus(assets.bus), graph.at_bus(tables.bus_of(component, "bus1"))
+        graph.edges.append(Edges(assets, *ends, read(component, "p0"), read(component, "p1")))
+    for component in present(LINKS):
+        add_links(graph, read, component)
+    for component in present(STORAGE):
+        add_storage(graph, read, component, storage, wrap=component not in open_ended)
+    if (curved := carriers.burns_on_a_curve(tables)).any():
+        _add_fuel_curves(graph, read, curved)
+    return graph
+
+
+def _add_one_ports(graph: MixingGraph, read: Readings, component: str) -> None:
+    tables = graph.tables
+    assets = assets_of(tables, component, _ONE_PORTS[component])
+    sign = tables.values(component, "sign", 1.0)
+    power = read(component, "p") * sign
+    if component == "Generator":
+        factor = carriers.generator_factors(tables)
+    else:
+        factor = tables.values(component, "co2_factor", 0.0)
+
+    on_co2 = carriers.carries_co2(tables)[assets.bus]
+    energy = ~on_co2 if on_co2.any() else slice(None)
+    graph.terminals.append(
+        Terminals(assets[~on_co2], graph.at_bus(assets.bus[energy]), power[:, energy], factor[:, energy])
+    )
+    if (vents := carriers.is_atmosphere(tables)[assets.bus]).any():
+        nowhere = np.full((tables.steps, vents.sum()), NOWHERE)
+        graph.releases.append(Releases(replace(assets, account="loads")[vents], nowhere, power[:, vents]))
+
+
+def _add_fuel_curves(graph: MixingGraph, read: Readings, curved: np.ndarray) -> None:
+    """Give generators with a piecewise efficiency the carbon of the fuel that they burn."""
+    tables = graph.tables
+    assets = assets_of(tables, "Generator", "generation")[curved]
+    per_fuel = tables.of_carrier("Generator", "co2_emissions")[:, curved]
+    by_name = curves(tables, "Generator", "efficiency")
+    ends = [per_fuel / [extreme(by_name[name].running) for name in assets.names] for extreme in (np.min, np.max)]
+    rate = read("Generator", "fuel")[:, curved] * per_fuel
+    graph.releases.append(Releases(assets, graph.at_bus(assets.bus), rate, (np.minimum(*ends), np.maximum(*ends))))

@@ -1,0 +1,76 @@
+"""What buses carry, and what generators emit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.arrays import Array, ratio
+from carbonplan.errors import InputError
+from carbonplan.graph.curves import curves
+from carbonplan.graph.tables import Tables
+
+_ELECTRIC = {"", "ac", "dc", "hvac", "hvdc", "electricity", "electric", "elec", "power", "low voltage"}
+
+
+def commodities(tables: Tables) -> Array:
+    """What each bus carries, with the many names for electricity made one."""
+    carriers = pd.Series(tables.static("Bus", "carrier"), dtype=object).str.casefold()
+    return carriers.mask(carriers.isin(_ELECTRIC), "electricity").to_numpy(object)
+
+
+def carries_co2(tables: Tables) -> Array:
+    """Buses whose flows are tonnes of CO2, not energy."""
+    by_carrier = _matches(tables.static("Bus", "carrier"), r"^(?:co2\b|co2_|atmosphere$|process emissions$)")
+    return by_carrier | _matches(tables.static("Bus", "unit"), r"^t_?co2$") | _matches(tables.buses, "^co2.atmosphere$")
+
+
+def is_atmosphere(tables: Tables) -> Array:
+    """CO2 buses that stand for the air, as opposed to captured CO2."""
+    carriers = tables.static("Bus", "carrier")
+    named = _matches(tables.buses, "atmosphere") | _matches(carriers, "atmosphere|^co2$")
+    return carries_co2(tables) & named & ~_matches(tables.buses, "stor|sequest|captur")
+
+
+def burns_on_a_curve(tables: Tables) -> Array:
+    """Generators whose emissions follow a piecewise efficiency, not one factor."""
+    curved = tables.names("Generator").isin(list(curves(tables, "Generator", "efficiency")))
+    if not curved.any():
+        return curved
+    own_factor = ~np.isnan(tables.values("Generator", "co2_factor")).all(axis=0)
+    return curved & ~own_factor & tables.of_carrier("Generator", "co2_emissions").any(axis=0)
+
+
+def generator_factors(tables: Tables) -> Array:
+    """Tonnes per MWh of output: `co2_factor`, else the carrier's emissions over the efficiency."""
+    fuel = tables.of_carrier("Generator", "co2_emissions")
+    efficiency = tables.values("Generator", "efficiency", 1.0)
+    own = tables.values("Generator", "co2_factor")
+    if own.strides[0] == fuel.strides[0] == efficiency.strides[0] == 0:  # all static: one row serves every step
+        fuel, efficiency, own = fuel[:1], efficiency[:1], own[:1]
+    factor = np.where(np.isnan(own), np.where(fuel == 0, 0.0, ratio(fuel, efficiency, np.inf)), own)
+    factor[:, burns_on_a_curve(tables)] = 0.0
+    for _, asset in np.argwhere(~np.isfinite(factor)):
+        raise InputError(
+            f"Generator {tables.names('Generator')[asset]!r} has no finite emission factor: "
+            "check its co2_factor, its efficiency and its carrier's co2_emissions"
+        )
+    return np.broadcast_to(factor, (tables.steps, factor.shape[1]))
+
+
+def fuel_factors(tables: Tables) -> Array:
+    """For each bus that carries a fuel, the tonnes per MWh already declared where that fuel is supplied."""
+    commodity = commodities(tables)
+    declared = [
+        pd.Series(factors.max(axis=0), commodity[tables.bus_of(component)])
+        for component, factors in (
+            ("Generator", tables.of_carrier("Generator", "co2_emissions")),
+            ("Store", tables.of_carrier("Store", "co2_emissions")),
+        )
+    ]
+    by_commodity = pd.concat(declared).groupby(level=0).max().drop("electricity", errors="ignore")
+    return by_commodity.reindex(commodity, fill_value=0.0).clip(lower=0).to_numpy()
+
+
+def _matches(labels: Array | pd.Index, pattern: str) -> Array:
+    return pd.Series(labels, dtype=object).astype(str).str.contains(pattern, case=False).to_numpy(bool)

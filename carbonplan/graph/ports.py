@@ -1,0 +1,62 @@
+"""The ports of links and processes, in one convention."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.graph.curves import Curve, curves
+from carbonplan.graph.tables import Tables
+
+
+@dataclass(frozen=True)
+class Port:
+    """One port of every asset of a component. Arrays are over (step, asset), `bus` over assets."""
+
+    label: str
+    bus: Array  # -1 where the asset has no such port
+    rate: Array  # MW delivered to the bus per MW of dispatch; negative for an input
+    curves: dict[int, Curve]  # replace `rate` for the assets at these positions
+    origin: Array  # the step whose dispatch arrives in this one; -1 if none does
+    delayed: Array
+
+    def rate_range(self) -> tuple[Array, Array]:
+        """The least and the greatest rate, whatever the dispatch."""
+        low, high = self.rate.copy(), self.rate.copy()
+        for asset, curve in self.curves.items():
+            low[:, asset], high[:, asset] = curve.running.min(), curve.running.max()
+        return low, high
+
+
+def ports_of(tables: Tables, component: str) -> list[Port]:
+    """Every port that the component's table has a column for."""
+    columns = tables.network.components[component].static.columns
+    labels = sorted((column[3:] for column in columns if column[:3] == "bus" and column[3:].isdigit()), key=int)
+    return [_port(tables, component, label) for label in labels]
+
+
+def _port(tables: Tables, component: str, label: str) -> Port:
+    names = tables.names(component)
+    bus = tables.bus_of(component, f"bus{label}", optional=int(label) > 1)
+    suffix = "" if (component, label) == ("Link", "1") else label
+    attribute = f"efficiency{suffix}" if component == "Link" else f"rate{suffix}"
+    if (component, label) == ("Link", "0"):
+        rate = np.full((tables.steps, len(names)), -1.0)
+    else:
+        rate = np.where(bus >= 0, tables.values(component, attribute, 1.0), 0.0)
+    bent = {names.get_loc(name): curve for name, curve in curves(tables, component, attribute).items()}
+    for asset, curve in bent.items():
+        rate[:, asset] = curve.running.mean()
+
+    delay = np.where(bus >= 0, tables.static(component, f"delay{suffix}", 0), 0).astype(int)
+    cyclic = tables.static(component, f"cyclic_delay{suffix}", True).astype(bool)
+    origin = np.repeat(np.arange(tables.steps)[:, None], len(names), axis=1)
+    for lag, wraps in {(lag, wraps) for lag, wraps in zip(delay, cyclic, strict=True) if lag > 0}:
+        source, arrives = tables.network.components[component].get_delay_source_indexer(
+            tables.snapshots, tables.network.snapshot_weightings["generators"], lag, wraps
+        )
+        steps = np.tile(source, tables.repeats) + tables.scenario * len(tables.snapshots)
+        origin[:, (delay == lag) & (cyclic == wraps)] = np.where(np.tile(arrives, tables.repeats), steps, -1)[:, None]
+    return Port(label, bus, rate, bent, origin, delay > 0)

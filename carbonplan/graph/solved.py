@@ -1,0 +1,137 @@
+"""Flows as a solved network records them, whether `optimize`, `lpf` or `pf` wrote them."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from carbonplan.arrays import Array, ratio
+from carbonplan.errors import InputError, listing
+from carbonplan.graph.build import BRANCHES, LINKS, STORAGE, build_graph
+from carbonplan.graph.curves import curves
+from carbonplan.graph.mixing import MixingGraph, StorageModel
+from carbonplan.graph.ports import ports_of
+from carbonplan.graph.storage import LEVEL, chain_of
+from carbonplan.graph.tables import Tables
+from carbonplan.tolerances import IMBALANCE_MW
+
+logger = logging.getLogger(__name__)
+
+
+def solved_graph(tables: Tables, storage: StorageModel) -> MixingGraph:
+    """The mixing graph with the network's results as its flows."""
+    read = _Results(tables)
+    return build_graph(tables, read, storage, open_ended=tuple(read.without_levels))
+
+
+class _Results:
+    """`Readings` from result tables. PyPSA leaves all-zero columns out of its files, so absent means zero."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+        self.derived: dict[tuple[str, str], Array] = {}
+        self.without_levels: list[str] = []
+        recorded = [("Generator", "p"), ("Load", "p"), *((kind, "p") for kind in STORAGE)]
+        recorded += [(kind, "p0") for kind in BRANCHES + LINKS]
+        if all(tables.network.components[kind].dynamic[quantity].empty for kind, quantity in recorded):
+            raise InputError(
+                "the network is not solved: it has no dispatch or flows to trace. "
+                "Run `carbonplan solve`, cp.optimize(n), n.optimize(), n.lpf() or n.pf() first"
+            )
+        if tables.network.loads_t["p"].empty:
+            self.derived["Load", "p"] = self._input("Load", "p_set")
+        self._derive_transformer_ends()
+        for component in LINKS:
+            if len(tables.names(component)):
+                self._derive_delayed_ports(component)
+        for component in STORAGE:
+            if len(tables.names(component)):
+                self._derive_levels(component)
+
+    def __call__(self, component: str, quantity: str) -> Array:
+        if (component, quantity) in self.derived:
+            return self.derived[component, quantity]
+        if quantity == "inflow":
+            return self._input(component, quantity)
+        if quantity == "fuel":
+            fuel, names = self(component, "p").copy(), self.tables.names(component)
+            for name, curve in curves(self.tables, component, "efficiency").items():
+                fuel[:, names.get_loc(name)] = np.interp(fuel[:, names.get_loc(name)], curve.dispatch, curve.fuel)
+            return fuel
+        series, active = self.tables.series(component, quantity), self.tables.active(component)
+        if series is None:
+            return np.zeros(active.shape)
+        for step, asset in np.argwhere(np.isinf(series)):
+            name = self.tables.names(component)[asset]
+            raise InputError(f"{component} {name!r}: {quantity} is infinite at {self.tables.label(step)}")
+        return np.where(active & ~np.isnan(series), series, 0.0)
+
+    def _input(self, component: str, attribute: str) -> Array:
+        return self.tables.values(component, attribute, 0.0) * self.tables.active(component)
+
+    def _derive_transformer_ends(self) -> None:
+        """PyPSA adds a line's optimised loss to its ends, but not a transformer's."""
+        if self.tables.series("Transformer", "loss") is None:
+            return
+        p0, p1, loss = (self("Transformer", quantity) for quantity in ("p0", "p1", "loss"))
+        # A later power flow leaves the table of losses behind; then the lines no longer show theirs.
+        line_loss = self("Line", "p0") + self("Line", "p1")
+        if np.allclose(p0, -p1) and np.allclose(line_loss, self("Line", "loss")):
+            self.derived["Transformer", "p0"], self.derived["Transformer", "p1"] = p0 + loss / 2, p1 + loss / 2
+
+    def _derive_delayed_ports(self, component: str) -> None:
+        """PyPSA balances a delayed port with the rate on arrival, yet records it with the rate on departure."""
+        ports = ports_of(self.tables, component)
+        recorded = np.array([self(component, f"p{port.label}") for port in ports])
+        dispatch = self(component, "p")
+        if component == "Link":
+            dispatch = recorded[0]
+        elif not dispatch.any():  # a power flow records only the ports
+            dispatch = ratio(-recorded[0], ports[0].rate)
+        self.derived[component, "p"] = dispatch
+        for port, power in zip(ports, recorded, strict=True):
+            varies = port.delayed & (port.rate != port.rate[0]).any(axis=0)
+            if varies.any():
+                sent = dispatch[port.origin, np.arange(len(varies))] * (port.origin >= 0)
+                self.derived[component, f"p{port.label}"] = np.where(varies, -sent * port.rate, power)
+
+    def _derive_levels(self, component: str) -> None:
+        """Find the opening charges and, for a power flow that records none, the levels too."""
+        tables, hours = self.tables, self.tables.hours("stores")[:, None]
+        gain = -self(component, "p") * hours
+        if component == "StorageUnit":
+            net, out, into = (self(component, quantity) for quantity in ("p", "p_dispatch", "p_store"))
+            if tables.series(component, "p") is not None and not np.allclose(net, out - into, atol=IMBALANCE_MW):
+                out, into = net.clip(min=0), (-net).clip(min=0)
+                self.derived[component, "p_dispatch"], self.derived[component, "p_store"] = out, into
+            stored = into * tables.values(component, "efficiency_store")
+            drained = ratio(out, tables.values(component, "efficiency_dispatch"))
+            gain = (stored - drained + self(component, "inflow") - self(component, "spill")) * hours
+
+        level, chain = self(component, LEVEL[component]), chain_of(tables, component)
+        kept = np.take_along_axis(level, chain.previous, axis=0) * chain.kept
+        astray = (~np.isclose(level, kept + gain, atol=IMBALANCE_MW) & ~chain.opens).any(axis=0)
+        astray |= ((level - gain < -IMBALANCE_MW) & chain.opens & (level >= 0)).any(axis=0)
+        opening = level - gain
+        if astray.any() and not level.any():
+            level, opening = self._integrate(component, gain)
+        elif astray.any():
+            names = listing(tables.names(component)[astray])
+            logger.warning("%s %s: the recorded level does not follow from the recorded power", component, names)
+        self.derived[component, LEVEL[component]], self.derived[component, "opening"] = level, opening
+
+    def _integrate(self, component: str, gain: Array) -> tuple[Array, Array]:
+        """Levels from power alone, with the opening charge raised where it would not last."""
+        self.without_levels.append(component)
+        chain = chain_of(self.tables, component, wrap=False)
+        initial = self._input(component, f"{LEVEL[component]}_initial")
+        level, left = gain + initial * chain.opens, 1.0 * chain.opens
+        for step in range(1, self.tables.steps):
+            level[step] += level[step - 1] * chain.kept[step]
+            left[step] += left[step - 1] * chain.kept[step]
+        missing = ratio(-level, left).max(axis=0).clip(min=0)
+        if (short := missing > IMBALANCE_MW).any():
+            names = listing(self.tables.names(component)[short])
+            logger.warning("%s %s: gives more than it holds; traced with a larger opening charge", component, names)
+        return level + missing * left, initial + missing

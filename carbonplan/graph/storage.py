@@ -1,0 +1,111 @@
+"""Storage units and stores in the mixing graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carbonplan.arrays import Array, ratio
+from carbonplan.errors import InputError
+from carbonplan.graph import carriers
+from carbonplan.graph.mixing import (
+    NOWHERE,
+    Edges,
+    Kind,
+    MixingGraph,
+    Readings,
+    Releases,
+    StorageModel,
+    Terminals,
+    assets_of,
+)
+from carbonplan.graph.tables import Tables
+
+LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
+_CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+
+
+@dataclass(frozen=True)
+class Chain:
+    """How a tank's steps follow one another. Arrays are over (step, asset)."""
+
+    previous: Array  # the step whose level is kept; the step itself where there is none
+    kept: Array  # share of that level which is left
+    opens: Array  # starts from the opening charge
+    closes: Array  # its level goes nowhere
+    cyclic: Array
+
+
+def chain_of(tables: Tables, component: str, wrap: bool = True) -> Chain:
+    """Follow PyPSA: a tank runs through its active steps, or each period's, and a cyclic one wraps round."""
+
+    def flag(attribute: str) -> Array:
+        return tables.values(component, attribute, 0.0) != 0
+
+    active, cyclic = tables.active(component), flag(_CYCLIC[component])
+    stretch = np.broadcast_to(tables.scenario[:, None], active.shape)
+    if tables.by_period:
+        cyclic_per_period = flag(f"{_CYCLIC[component]}_per_period")
+        per_period = cyclic_per_period | flag(f"{LEVEL[component]}_initial_per_period")
+        stretch = np.where(per_period, tables.horizon[:, None], stretch)
+        cyclic = np.where(per_period, cyclic_per_period, cyclic)
+    cyclic = cyclic & wrap
+
+    follows = np.zeros_like(active)
+    follows[1:] = active[1:] & active[:-1] & (stretch[1:] == stretch[:-1])
+    first, last = active & ~follows, active & ~np.roll(follows, -1, axis=0)
+    step = np.arange(tables.steps)[:, None]
+    end = np.minimum.accumulate(np.where(last, step, tables.steps)[::-1], axis=0)[::-1]
+    previous = np.where(follows, step - 1, np.where(first & cyclic, end, step))
+    decay = (1 - tables.values(component, "standing_loss", 0.0)) ** tables.hours("stores")[:, None]
+    return Chain(previous, decay * (follows | (first & cyclic)), first & ~cyclic, last & ~cyclic, cyclic)
+
+
+def add_storage(graph: MixingGraph, read: Readings, component: str, model: StorageModel, wrap: bool) -> None:
+    """Add each unit as a water tank, or as a load that is a carbon-free generator when it discharges."""
+    tables = graph.tables
+    assets = assets_of(tables, component, "storage")
+    which = ~carriers.carries_co2(tables)[assets.bus]
+    if not which.any():
+        return
+
+    def value(attribute: str, default: float) -> Array:
+        return tables.values(component, attribute, default)[:, which]
+
+    assets, hours, sign = assets[which], tables.hours("stores")[:, None], value("sign", 1.0)
+    for _, asset in np.argwhere(sign <= 0):
+        raise InputError(f"{component} {assets.names[asset]!r}: sign must be positive, or charging would supply power")
+    # Each way between bus and tank: MW to the bus, and the MWh that one of them takes from the tank.
+    if component == "Store":
+        ways = [(read(component, "p")[:, which], hours)]
+    else:
+        ways = [
+            (read(component, "p_dispatch")[:, which], ratio(hours, value("efficiency_dispatch", 1.0))),
+            (-read(component, "p_store")[:, which], hours * value("efficiency_store", 1.0)),
+        ]
+
+    bus, chain = graph.at_bus(assets.bus), chain_of(tables, component, wrap)
+    level, opening = read(component, LEVEL[component])[:, which], read(component, "opening")[:, which]
+    before = chain.previous[:, which], np.arange(which.sum())
+    fuel = tables.of_carrier(component, "co2_emissions")[:, which]
+    opens, cyclic = chain.opens[:, which], chain.cyclic[:, which]
+    if (stock := (fuel * ~cyclic).any(axis=0)).any():
+        # Like PyPSA's primary-energy limit, count a stock of fuel as emitted when it is drawn down.
+        drawn = opening * opens + level[before] * ~opens - level
+        rate = (drawn * ratio(fuel * ~cyclic, tables.hours("generators")[:, None]))[:, stock]
+        graph.releases.append(Releases(assets[stock], np.full((tables.steps, stock.sum()), NOWHERE), rate))
+
+    if model == "load_generator":
+        graph.terminals.extend(Terminals(assets, bus, power * sign) for power, _ in ways)
+        return
+    tank = graph.add_nodes(Kind.TANK, assets)
+    graph.edges.extend(Edges(assets, tank, bus, power * drain, -power * sign) for power, drain in ways)
+    carried = level[before] * (cyclic | ~opens)
+    graph.edges.append(Edges(assets, tank[before], tank, carried, -carried * chain.kept[:, which]))
+    given = value("co2_intensity_initial", np.nan)
+    graph.terminals.append(Terminals(assets, tank, opening * opens, np.where(np.isnan(given), fuel, given)))
+    graph.terminals.append(Terminals(assets, tank, -level * chain.closes[:, which]))
+    if component == "StorageUnit":
+        graph.terminals.append(Terminals(assets, tank, read(component, "inflow")[:, which] * hours))
+        graph.terminals.append(Terminals(assets, tank, -read(component, "spill")[:, which] * hours))

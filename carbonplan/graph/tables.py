@@ -1,0 +1,209 @@
+"""A network's attributes as plain arrays, whatever its scenarios and periods."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from carbonplan.arrays import Array
+from carbonplan.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+class Tables:
+    """Read-only view of a network in which every attribute is an array over (step, asset).
+
+    A *step* is one snapshot of one scenario. Steps run through the first scenario's snapshots, then the next's.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.snapshots: pd.Index = network.snapshots
+        self.scenarios: pd.Index | None = network.scenarios if network.has_scenarios else None
+        self.repeats = 1 if self.scenarios is None else len(self.scenarios)
+        self.steps = self.repeats * len(self.snapshots)
+        self.buses = self.names("Bus")
+
+    def names(self, component: str) -> pd.Index:
+        """The assets of a component, each once."""
+        index = self.network.components[component].static.index
+        return index if self.scenarios is None else index.unique("name")
+
+    def static(self, component: str, attribute: str, default: Any = "") -> Array:
+        """An attribute that is the same in every scenario, such as a bus or a carrier."""
+        column = self._static_frame(component).get(attribute)
+        size = len(self.names(component))
+        if column is None:
+            return np.full(size, default, dtype=object)
+        return column.iloc[:size].astype(object).where(column.notna().to_numpy()[:size], default).to_numpy()
+
+    def values(self, component: str, attribute: str, default: float = np.nan) -> Array:
+        """A numeric input: its series where one is given, else its static value, else `default`."""
+        frame = self._static_frame(component)
+        static = np.full(len(frame), default)
+        if attribute in frame:
+            given = _numbers(frame[attribute].to_frame().T, component, attribute)[0]
+            static = np.where(np.isnan(given), default, given)
+        table = self._over_steps(static)
+        series = self.series(component, attribute)
+        return table if series is None else np.where(np.isnan(series), table, series)
+
+    def series(self, component: str, attribute: str) -> Array | None:
+        """A time series, NaN for the assets that it leaves out; None if it has no asset at all."""
+        frame = self.network.components[component].dynamic.get(attribute)
+        if frame is None or frame.empty:
+            return None
+        names = self.names(component)
+        where = f"the {attribute} series of {component}"
+        if len(strangers := frame.columns.get_level_values(-1).difference(names)):
+            raise InputError(f"{where}: {unknown(component.lower(), strangers[0], names)}")
+        if frame.columns.has_duplicates:
+            raise InputError(f"{where} has two columns for {frame.columns[frame.columns.duplicated()][0]!r}")
+        if not frame.index.equals(self.snapshots):
+            if len(strays := [label for label in frame.index if label not in self.snapshots]):
+                raise InputError(f"{where}: {strays[0]} is not one of the network's snapshots")
+            frame = frame.reindex(self.snapshots)
+        if frame.columns.nlevels == 1:
+            table = _numbers(frame.reindex(columns=names), component, attribute)
+            return table if self.repeats == 1 else np.tile(table, (self.repeats, 1))
+        table = _numbers(frame.reindex(columns=self._columns(names)), component, attribute)
+        return table.reshape(len(self.snapshots), self.repeats, -1).swapaxes(0, 1).reshape(self.steps, -1)
+
+    def of_carrier(self, component: str, attribute: str) -> Array:
+        """A Carrier attribute for each asset of `component`; 0 for a carrier that is not defined."""
+        position = self.names("Carrier").get_indexer(self.static(component, "carrier"))
+        by_scenario = self.values("Carrier", attribute, 0.0)[:: len(self.snapshots)]
+        return self._over_steps(np.pad(by_scenario, ((0, 0), (0, 1)))[:, position].ravel())
+
+    def bus_of(self, component: str, attribute: str = "bus", optional: bool = False) -> Array:
+        """Position of each asset's bus; -1 where an `optional` port is unused."""
+        given = self.static(component, attribute)
+        position = self.buses.get_indexer(given)
+        missing = (position < 0) & ~(optional & (given == ""))
+        if missing.any():
+            asset = missing.argmax()
+            raise InputError(
+                f"{component} {self.names(component)[asset]!r}, {attribute}: {unknown('bus', given[asset], self.buses)}"
+            )
+        return position
+
+    def active(self, component: str) -> Array:
+        """Where an asset is switched on and within its lifetime."""
+        active = self.values(component, "active", 1.0) != 0
+        if self.by_period and "build_year" in self._static_frame(component):
+            year = np.tile(self.snapshots.get_level_values(0), self.repeats)[:, None]
+            built = self.values(component, "build_year", 0.0)
+            active = active & (built <= year) & (year < built + self.values(component, "lifetime", np.inf))
+        return active
+
+    @property
+    def by_period(self) -> bool:
+        """Whether the network is, or was, optimised over investment periods."""
+        return bool(self.network.has_periods and self.network._multi_invest)
+
+    @cached_property
+    def scenario(self) -> Array:
+        """Position of each step's scenario."""
+        return np.repeat(np.arange(self.repeats), len(self.snapshots))
+
+    @cached_property
+    def horizon(self) -> Array:
+        """A number for each step, shared by the steps of one period in one scenario."""
+        if not self.network.has_periods:
+            return self.scenario
+        period, periods = pd.factorize(self.snapshots.get_level_values(0))
+        return self.scenario * len(periods) + np.tile(period, self.repeats)
+
+    def hours(self, kind: str) -> Array:
+        """Each step's snapshot weighting: ``objective``, ``generators`` or ``stores``."""
+        return np.tile(self.network.snapshot_weightings[kind].to_numpy(float), self.repeats)
+
+    @cached_property
+    def probability(self) -> Array:
+        """Weight of each step's scenario."""
+        if self.scenarios is None:
+            return np.ones(self.steps)
+        return self.network.scenario_weightings["weight"].to_numpy(float)[self.scenario]
+
+    @cached_property
+    def discount(self) -> Array:
+        """What a unit of money spent in each step's period and scenario adds to the objective."""
+        if not self.by_period:
+            return self.probability
+        by_period = self.network.investment_period_weightings["objective"]
+        return self.probability * np.tile(by_period[self.snapshots.get_level_values(0)].to_numpy(), self.repeats)
+
+    @property
+    def cost_weight(self) -> Array:
+        """What a cost per hour in each step adds to the objective."""
+        return self.discount * self.hours("objective")
+
+    @property
+    def energy_weight(self) -> Array:
+        """Hours that each step adds to a total of MWh or tonnes, in expectation over scenarios."""
+        return self.probability * self.hours("generators")
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """A label for each step: the snapshot, after the scenario where there is one."""
+        if self.scenarios is None:
+            return self.snapshots
+        parts = dict.fromkeys(self.scenarios, pd.Series(0, self.snapshots))
+        return pd.concat(parts, names=["scenario"]).index
+
+    def label(self, step: int) -> str:
+        """A step in words."""
+        label = self.index[step]
+        return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+    def frame(self, table: Array, names: pd.Index) -> pd.DataFrame:
+        """An array over (step, asset), laid out as PyPSA keeps a time series."""
+        wide = table.reshape(self.repeats, len(self.snapshots), -1).swapaxes(0, 1).reshape(len(self.snapshots), -1)
+        return pd.DataFrame(wide, self.snapshots, self._columns(names))
+
+    def labelled(self, table: Array, dimension: str, names: pd.Index) -> xr.DataArray:
+        """An array over (step, asset) with dimensions ([scenario,] snapshot, `dimension`)."""
+        snapshots: Any = self.snapshots
+        if isinstance(snapshots, pd.MultiIndex):
+            coords = xr.Coordinates.from_pandas_multiindex(snapshots, "snapshot")
+        else:
+            coords = xr.Coordinates({"snapshot": snapshots.rename("snapshot")})
+        cube = table.reshape(self.repeats, len(snapshots), -1)
+        array = xr.DataArray(cube, coords, ("scenario", "snapshot", dimension))
+        array = array.assign_coords({dimension: names.to_numpy(object)})
+        return array[0] if self.scenarios is None else array.assign_coords(scenario=self.scenarios.to_numpy(object))
+
+    def _columns(self, names: pd.Index) -> pd.Index:
+        if self.scenarios is None:
+            return names
+        return pd.MultiIndex.from_product([self.scenarios, names], names=["scenario", "name"])
+
+    def _static_frame(self, component: str) -> pd.DataFrame:
+        frame = self.network.components[component].static
+        return frame if self.scenarios is None else frame.reindex(self._columns(self.names(component)))
+
+    def _over_steps(self, static: Array) -> Array:
+        if self.repeats == 1:
+            return np.broadcast_to(static, (self.steps, len(static)))
+        return static.reshape(self.repeats, len(static) // self.repeats)[self.scenario]
+
+
+def _numbers(frame: pd.DataFrame, component: str, attribute: str) -> Array:
+    """A table with a column for each asset as floats, or an error that names the first cell that is no number."""
+    try:
+        return frame.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        cells = frame.astype(object).replace("", np.nan)
+    numbers = cells.apply(pd.to_numeric, errors="coerce")
+    for row, column in np.argwhere((numbers.isna() & cells.notna()).to_numpy()):
+        when = "" if frame.index[row] == attribute else f" at {frame.index[row]}"
+        raise InputError(
+            f"{component} {frame.columns[column]!r}: {attribute}{when} is {cells.iat[row, column]!r}, not a number"
+        )
+    return numbers.to_numpy(float)

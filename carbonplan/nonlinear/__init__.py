@@ -1,0 +1,1 @@
+"""CasADi and IPOPT: the complementarity form and AC power flow."""

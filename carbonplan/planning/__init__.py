@@ -1,0 +1,1 @@
+"""From a network to a verified result: options, methods, verification and writing back."""

@@ -1,0 +1,1 @@
+"""Many runs on one network: comparisons, sweeps and site rankings."""

@@ -1,0 +1,80 @@
+"""Put the linear model and the carbon equations of a network together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carbonplan.arrays import Array, sum_at
+from carbonplan.errors import InputError
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.equations import AllowanceBuilder, BudgetRows, carbon_balance
+from carbonplan.formulation.flows import Arcs, Wiring, part_ranges
+from carbonplan.formulation.problem import Problem
+from carbonplan.graph.build import build_graph
+from carbonplan.graph.limits import read_limits
+from carbonplan.graph.mixing import Kind, StorageModel
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """A problem, with what is needed to relax it and to read its solutions."""
+
+    dispatch: Dispatch
+    wiring: Wiring
+    arcs: Arcs
+    kinds: Array
+    problem: Problem
+    budget_rows: list[BudgetRows]
+    carbon_cost: Array  # the share of the program's cost that is the carbon price
+
+
+def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) -> Formulation:
+    """Add carbon flow, its limits and a price on generated carbon (Chen et al., eq. ccarbon) to `dispatch`."""
+    tables, program = dispatch.tables, dispatch.program
+    graph = build_graph(tables, dispatch.decisions, storage)
+    wiring = Wiring(graph, dispatch.matrix)
+    flows, arcs = wiring.flows, wiring.arcs
+    low, high = flows.over(*program.implied_bounds())
+    possible = part_ranges(low, high)[1] > 0
+    sends, receives = possible[arcs.sent] & (arcs.sent_scale > 0), possible[arcs.received] & (arcs.received_scale > 0)
+    arcs = replace(arcs, sent_scale=arcs.sent_scale * sends, received_scale=arcs.received_scale * receives)
+    arcs = arcs[(sends | receives) & ((arcs.tail != arcs.head) | arcs.emits)]
+
+    limits = read_limits(tables)
+    allowances = AllowanceBuilder(graph, arcs)
+    allowances.add_limits(limits)
+    cap = np.full(graph.size, np.inf)
+    cap[: graph.bus_nodes] = np.where(np.isinf(limits.cap_penalty), limits.cap, np.inf).ravel()
+
+    tonnes = arcs.emits * arcs.factor * arcs.received_scale * tables.cost_weight[arcs.step]
+    emission = sum_at(arcs.received, tonnes, 2 * flows.size)
+    # price+ * max(flow, 0) + price- * max(-flow, 0) is linear but for (price+ + price-) * max(-flow, 0).
+    forward, backward = carbon_price * emission[0::2], carbon_price * emission[1::2]
+    slope = np.where(high > 0, forward, -backward)
+    kink = np.where((low < 0) & (high > 0) & ~np.isclose(forward, -backward), forward + backward, 0.0)
+    for flow in np.flatnonzero(kink < 0):
+        raise InputError(f"{wiring.owner(flow)} runs both ways with a negative factor, so its carbon cannot be priced")
+    allowances.add_charges(2 * np.flatnonzero(kink) + 1, kink[kink > 0])
+    carbon_cost = flows.matrix.T @ slope
+    program = replace(program, cost=program.cost + carbon_cost, offset=program.offset + slope @ flows.constant)
+
+    kinds, step = graph.kinds(), graph.node_steps()
+    hours = np.where(kinds == Kind.TANK, tables.hours("stores")[step].clip(min=1e-3), 1.0)  # a tank's row is in tonnes
+    weight = tables.cost_weight.clip(min=1e-6 * tables.cost_weight.max())[step] / hours
+    problem = Problem(
+        program,
+        dispatch.column_step,
+        flows,
+        low,
+        high,
+        carbon_balance(arcs, by_outflow=kinds == Kind.CONVERTER),
+        cap,
+        step,
+        weight,
+        allowances.build(),
+        dispatch.either,
+        emission,
+    )
+    return Formulation(dispatch, wiring, arcs, kinds, problem, allowances.budget_rows, carbon_cost)

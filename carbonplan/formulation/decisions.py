@@ -1,0 +1,88 @@
+"""The mixing graph's flows as expressions in the variables of PyPSA's model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from linopy import Model
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.affine import Affine
+from carbonplan.graph.build import BRANCHES, LINKS
+from carbonplan.graph.ports import ports_of
+from carbonplan.graph.storage import LEVEL
+from carbonplan.graph.tables import Tables
+
+
+class Decisions:
+    """`Readings` from a linopy model, which is to have PyPSA's variables and may have carbonplan's.
+
+    carbonplan's are named ``Carbon-<component>-<quantity>`` and lie over (step, name).
+    """
+
+    def __init__(self, tables: Tables, model: Model) -> None:
+        self.tables, self.model = tables, model
+
+    def __call__(self, component: str, quantity: str) -> Affine:
+        if component in BRANCHES and quantity in ("p0", "p1"):
+            flow = self.variable(component, "s") * (1.0 if quantity == "p0" else -1.0)
+            return flow + self.variable(component, "loss") * 0.5
+        if component in LINKS and quantity != "p":
+            return self._port(component, quantity[1:])
+        if component == "Load":
+            return self._input(component, "p_set") + self.shift()
+        if quantity == "inflow":
+            return self._input(component, quantity)
+        if quantity == "opening":
+            return self._input(component, f"{LEVEL[component]}_initial")
+        return self.variable(component, quantity)
+
+    def shift(self) -> Affine:
+        """MW by which each load departs from its `p_set`."""
+        return self.variable("Load", "more") - self.variable("Load", "less")
+
+    def variable(self, component: str, quantity: str) -> Affine:
+        """A variable over (step, asset); zero where the model has none."""
+        for name in (f"{component}-{quantity}", f"Carbon-{component}-{quantity}"):
+            if name in self.model.variables:
+                return Affine.of_variable(self.spread(self.model.variables[name].labels, self.tables.names(component)))
+        return Affine.of_constant(np.zeros((self.tables.steps, len(self.tables.names(component)))))
+
+    def spread(self, labels: xr.DataArray, names: pd.Index) -> Array:
+        """The labels of a variable or constraint over (step, asset), with -1 for the assets that it leaves out."""
+        table = np.full((self.tables.steps, len(names)), -1)
+        if labels.size:
+            own = labels.transpose(*(dim for dim in ("scenario", "snapshot", "step", "name") if dim in labels.dims))
+            table[:, names.get_indexer(labels.indexes["name"])] = own.to_numpy().reshape(self.tables.steps, -1)
+        return table
+
+    def add_variable(self, component: str, quantity: str, lower: Array | float, upper: Array | float, where: Array) -> None:
+        """Give the model a variable of carbonplan's own, for the (step, asset) pairs in `where`."""
+        coords = [pd.RangeIndex(self.tables.steps, name="step"), self.tables.names(component).rename("name")]
+        lower, upper, mask = (xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where))
+        self.model.add_variables(lower, upper, name=f"Carbon-{component}-{quantity}", mask=mask)
+
+    def steps_of_labels(self) -> Array:
+        """The step of each variable; -1 for one that belongs to no single step, such as a capacity."""
+        steps = np.full(self.model._xCounter, -1)
+        tables = self.tables
+        for _, variable in self.model.variables.items():
+            labels = variable.labels
+            timed = [dim for dim in ("scenario", "snapshot", "step") if dim in labels.dims]
+            if labels.size and {"snapshot", "step"} & {*timed} and np.prod([labels.sizes[d] for d in timed]) == tables.steps:
+                table = labels.transpose(*timed, ...).to_numpy().reshape(tables.steps, -1)
+                steps[table[table >= 0]] = np.nonzero(table >= 0)[0]
+        return steps
+
+    def _input(self, component: str, attribute: str) -> Affine:
+        return Affine.of_constant(self.tables.values(component, attribute, 0.0) * self.tables.active(component))
+
+    def _port(self, component: str, label: str) -> Affine:
+        """Power that a link takes from the bus at one port."""
+        port = next(port for port in ports_of(self.tables, component) if port.label == label)
+        departure = port.origin.clip(min=0), np.arange(len(port.bus))
+        curved = np.isin(departure[1], list(port.curves))
+        delivered = self.variable(component, "p")[departure] * (port.rate * ~curved)
+        delivered = delivered + self.variable(component, f"p{label}_piecewise")[departure]
+        return -delivered * (port.origin >= 0)

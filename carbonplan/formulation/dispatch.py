@@ -1,0 +1,229 @@
+"""PyPSA's own model of a network, with carbonplan's decisions and costs added to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from linopy import breakpoints
+
+from carbonplan.arrays import Array
+from carbonplan.errors import InputError
+from carbonplan.formulation.affine import Affine
+from carbonplan.formulation.decisions import Decisions
+from carbonplan.formulation.flexibility import add_load_shifting
+from carbonplan.formulation.problem import Either
+from carbonplan.formulation.program import Program
+from carbonplan.formulation.sites import CAPACITY, add_sites
+from carbonplan.graph import carriers
+from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.curves import curves
+from carbonplan.graph.limits import refuse
+from carbonplan.graph.tables import Tables
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+ExtraFunctionality = Callable[[Any, pd.Index], None]
+
+
+class Dispatch:
+    """The linear part of the problem. It builds PyPSA's model on `network`, which it therefore changes.
+
+    With `ac`, branch losses and shunt power become free variables and the DC flow equations are
+    left out, for the AC equations to take their place.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        extra_functionality: ExtraFunctionality | None = None,
+        model_options: Mapping[str, Any] | None = None,
+        ac: bool = False,
+    ) -> None:
+        self.model = model = _create_model(network, dict(model_options or {}))
+        self.tables = tables = Tables(network)
+        self.decisions = decisions = Decisions(tables, model)
+        add_load_shifting(decisions)
+        add_sites(tables, model)
+        _add_fuel_curves(decisions)
+        _add_shunts(decisions, ac)
+        if ac:
+            _free_the_flows(decisions)
+        if extra_functionality is not None:
+            extra_functionality(network, model.parameters.snapshots.to_index())
+        if len(model.variables.sos):
+            model.apply_sos_reformulation()
+
+        self.column_labels: Array = model.variables.label_index.vlabels
+        self._column_of: Array = model.variables.label_index.label_to_pos
+        self.column_step: Array = decisions.steps_of_labels()[self.column_labels]
+        self.row_labels: Array = model.constraints.label_index.clabels
+        program = self._with_own_costs(self._with_own_injections(Program.from_linopy(model), ac))
+        self.either = self._either(program)
+        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or name.startswith("GlobalConstraint"))
+        self.program, kept = program.without_bound_rows(priced)
+        self.row_labels = self.row_labels[kept]
+
+    def matrix(self, expression: Affine) -> sp.csr_array:
+        """An expression's coefficients on the program's columns."""
+        return expression.matrix(self._column_of, len(self.column_labels))
+
+    def columns(self, component: str, quantity: str) -> Array:
+        """A variable's columns over (step, asset); -1 where it has none."""
+        label = self.decisions.variable(component, quantity).label
+        return np.where(label >= 0, self._column_of[label], -1).max(axis=-1, initial=-1)
+
+    def by_label(self, x: Array) -> Array:
+        """Values of the program's columns, in the places of their linopy labels."""
+        values = np.full(len(self._column_of), np.nan)
+        values[self.column_labels] = x
+        return values
+
+    def rows_of(self, chosen: Callable[[str], bool]) -> Array:
+        """Which rows belong to the constraints whose names are `chosen`."""
+        rows = np.zeros(len(self.row_labels), bool)
+        for name, constraint in self.model.constraints.items():
+            if chosen(name):
+                rows |= (constraint.range[0] <= self.row_labels) & (self.row_labels < constraint.range[1])
+        return rows
+
+    def _with_own_injections(self, program: Program, ac: bool) -> Program:
+        """Enter shifted load, shunts and AC losses in PyPSA's nodal balances."""
+        tables, decisions = self.tables, self.decisions
+        injections = [
+            ("Load", "bus", decisions.shift() * tables.values("Load", "sign")),
+            ("ShuntImpedance", "bus", decisions("ShuntImpedance", "p") * tables.values("ShuntImpedance", "sign")),
+        ]
+        if ac:
+            ends = [(component, end) for component in BRANCHES for end in ("bus0", "bus1")]
+            injections += [(component, end, decisions.variable(component, "loss") * -0.5) for component, end in ends]
+        label = np.full((tables.steps, len(tables.buses)), -1)
+        for name, constraint in self.model.constraints.items():
+            if name.endswith("nodal_balance"):
+                label = np.maximum(label, decisions.spread(constraint.labels, tables.buses))
+
+        matrix = program.matrix
+        for component, end, injection in injections:
+            entries, own = self.matrix(injection).tocoo(), label[:, tables.bus_of(component, end)].ravel()
+            balanced = own[entries.row] >= 0
+            row = np.searchsorted(self.row_labels, own[entries.row[balanced]])
+            matrix = matrix + sp.csr_array((entries.data[balanced], (row, entries.col[balanced])), matrix.shape)
+        return replace(program, matrix=matrix)
+
+    def _with_own_costs(self, program: Program) -> Program:
+        """Add the costs of storage throughput and of shifted load, and the generators' constant terms."""
+        tables, variable = self.tables, self.decisions.variable
+        weight = tables.cost_weight[:, None]
+        throughput = variable("StorageUnit", "p_store") + variable("StorageUnit", "p_dispatch")
+        charges = [
+            throughput * (tables.values("StorageUnit", "throughput_cost", 0.0) * weight),
+            variable("Load", "less") * (tables.values("Load", "shift_cost", 0.0) * weight),
+        ]
+        cost = program.cost + sum(self.matrix(charge).sum(axis=0) for charge in charges)
+        constant = tables.values("Generator", "constant_cost", 0.0) * tables.active("Generator") * weight
+        return replace(program, cost=cost, offset=float(constant.sum()))
+
+    def _either(self, program: Program) -> Either:
+        """No charging while discharging (Chen et al., eq. ES:comple), and no loss above its curve."""
+        charge, discharge = self.columns("StorageUnit", "p_store"), self.columns("StorageUnit", "p_dispatch")
+        paired = np.column_stack([charge[charge >= 0], discharge[charge >= 0]])
+        segments = self.rows_of(lambda name: "-loss_tangents" in name or "-loss_secants" in name)
+        segment_matrix = program.matrix[segments]
+        losses = np.concatenate([self.columns(component, "loss").ravel() for component in BRANCHES])
+        losses = losses[(losses >= 0) & segments.any()]
+        alone = sp.eye_array(program.columns, format="csr")[np.append(paired.ravel(), losses)]
+        groups = [np.arange(paired.size) // 2, len(paired) + np.arange(len(losses))]
+        groups.append(len(paired) + segment_matrix[:, losses].indices)
+        return Either(
+            sp.vstack([alone, segment_matrix], format="csr"),
+            np.append(np.zeros(alone.shape[0]), -program.row_lower[segments]),
+            np.concatenate(groups),
+            len(paired) + len(losses),
+            len(paired),
+        )
+
+
+def _create_model(network: Network, options: dict[str, Any]) -> Any:
+    tables = Tables(network)
+    for component, capacity in CAPACITY.items():
+        for end in ("bus", "bus0", "bus1"):
+            if end in network.components[component].static:
+                tables.bus_of(component, end)
+        low, high = (tables.values(component, f"{capacity}_{limit}") for limit in ("min", "max"))
+        extendable = tables.values(component, f"{capacity}_extendable", 0.0) != 0
+        refuse(tables, component, extendable & (low > high), f"{capacity}_min is above {capacity}_max")
+    _refuse_stranded_loads(tables)
+    options.setdefault("multi_investment_periods", network.has_periods)
+
+    def create() -> Any:
+        return network.optimize.create_model(include_objective_constant=False, consistency_check=False, **options)
+
+    try:
+        try:
+            network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+            return create()
+        except ValueError as error:
+            if "Objective function could not be created" not in str(error):
+                raise
+            # Nothing costs money, which leaves a valid question: a carbon price, or plain feasibility.
+            model = network.model
+            model.objective = 0.0 * model[next(iter(model.variables))].sum()
+            return model
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+
+
+def _refuse_stranded_loads(tables: Tables) -> None:
+    connected = np.zeros(len(tables.buses) + 1, bool)
+    for component in CAPACITY:
+        for column in tables.network.components[component].static.filter(regex=r"^bus\d*$"):
+            connected[tables.bus_of(component, column, optional=True)[tables.active(component).any(axis=0)]] = True
+    demands = (tables.values("Load", "p_set", 0.0) != 0) & tables.active("Load")
+    refuse(tables, "Load", demands & ~connected[tables.bus_of("Load")], "nothing is connected to its bus")
+
+
+def _add_fuel_curves(decisions: Decisions) -> None:
+    """Tie fuel to output for the generators whose emissions follow a piecewise efficiency."""
+    tables, model = decisions.tables, decisions.model
+    curved = carriers.burns_on_a_curve(tables) & tables.active("Generator").any(axis=0)
+    if not curved.any():
+        return
+    output = model["Generator-p"].sel(name=tables.names("Generator")[curved])
+    fuel = model.add_variables(lower=0, coords=output.coords, name="Carbon-Generator-fuel", mask=output.mask)
+    for name in output.indexes["name"]:
+        curve = curves(tables, "Generator", "efficiency")[name]
+        dispatch, burnt = curve.dispatch, curve.fuel
+        if dispatch[0] > 0:  # a committable unit is also off
+            dispatch, burnt = np.append(0.0, dispatch), np.append(0.0, burnt)
+        model.add_piecewise_formulation(
+            (fuel.sel(name=[name]), breakpoints(burnt.tolist())),
+            (output.sel(name=[name]), breakpoints(dispatch.tolist())),
+            name=f"Carbon-fuel_curve-{name}",
+            method="incremental",
+        )
+
+
+def _add_shunts(decisions: Decisions, ac: bool) -> None:
+    """PyPSA's optimiser ignores shunts. Those marked `dc_load` draw their power at nominal voltage, as in MATPOWER."""
+    tables = decisions.tables
+    nominal = tables.values("Bus", "v_nom")[:, tables.bus_of("ShuntImpedance")]
+    drawn = tables.values("ShuntImpedance", "g", 0.0) * nominal**2 * tables.active("ShuntImpedance")
+    if ac and drawn.any():
+        lower, upper = np.where(drawn > 0, 0.0, -np.inf), np.where(drawn > 0, np.inf, 0.0)
+        decisions.add_variable("ShuntImpedance", "p", lower, upper, drawn != 0)
+    elif (drawn := drawn * (tables.values("ShuntImpedance", "dc_load", 0.0) != 0)).any():
+        decisions.add_variable("ShuntImpedance", "p", drawn, drawn, drawn != 0)
+
+
+def _free_the_flows(decisions: Decisions) -> None:
+    model = decisions.model
+    for name in [name for name in model.constraints if name.startswith("Kirchhoff") or "-v_ang-" in name]:
+        model.remove_constraints(name)
+    for component in BRANCHES:
+        if (active := decisions.tables.active(component)).any():
+            decisions.add_variable(component, "loss", -np.inf, np.inf, active)

@@ -1,0 +1,42 @@
+"""Carbon-aware demand response: loads that may move within their day."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.decisions import Decisions
+from carbonplan.graph.limits import refuse
+from carbonplan.graph.tables import Tables
+
+
+def add_load_shifting(decisions: Decisions) -> None:
+    """Let each load rise or fall by `shift_max_pu` of its demand, with each day's energy kept."""
+    tables, model = decisions.tables, decisions.model
+    share = tables.values("Load", "shift_max_pu", 0.0)
+    refuse(tables, "Load", (share < 0) | (share > 1), "shift_max_pu must be between 0 and 1")
+    refuse(tables, "Load", tables.values("Load", "shift_cost", 0.0) < 0, "shift_cost is negative")
+    reach = share * abs(tables.values("Load", "p_set", 0.0)) * tables.active("Load")
+    if not reach.any():
+        return
+    decisions.add_variable("Load", "more", 0.0, reach, reach > 0)
+    decisions.add_variable("Load", "less", 0.0, reach, reach > 0)
+
+    more, less = model["Carbon-Load-more"], model["Carbon-Load-less"]
+    steps = [more.indexes["step"]]
+    hours, day = xr.DataArray(tables.hours("generators"), steps), xr.DataArray(_days(tables), steps, name="day")
+    moved = ((more.fillna(0) - less.fillna(0)) * hours).groupby(day).sum()
+    model.add_constraints(moved == 0, name="Carbon-energy_kept", mask=moved.has_terms)
+
+
+def _days(tables: Tables) -> Array:
+    """Number the days: by the calendar for dated snapshots, else in runs of 24 hours of storage weighting."""
+    times = tables.snapshots.get_level_values(-1)
+    if isinstance(times, pd.DatetimeIndex):
+        day = np.tile(pd.factorize(times.normalize())[0], tables.repeats)
+    else:
+        hours = pd.Series(tables.hours("stores"))
+        day = ((hours.groupby(tables.horizon).cumsum() - hours).round(6) // 24).to_numpy(int)
+    return pd.factorize(tables.horizon * (day.max() + 1) + day)[0]

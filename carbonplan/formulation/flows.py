@@ -1,0 +1,183 @@
+"""The mixing graph as one-way arcs whose sizes are functions of the program's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.affine import Affine
+from carbonplan.formulation.program import interval
+from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Distinct signed flows, ``matrix @ x + constant``.
+
+    Flow k has two *parts*, which are never negative: part 2k is the flow where positive, part 2k + 1
+    minus the flow where negative. Flow 0 is the constant 1.
+    """
+
+    matrix: sp.csr_array
+    constant: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    def at(self, x: Array) -> Array:
+        return self.matrix @ x + self.constant
+
+    def over(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The range of each flow over a box of columns."""
+        low, high = interval(self.matrix, lower, upper)
+        return low + self.constant, high + self.constant
+
+
+def parts_of(flow: Array) -> Array:
+    """The parts of signed flows."""
+    return np.column_stack([flow, -flow]).clip(min=0).ravel()
+
+
+def part_ranges(low: Array, high: Array) -> tuple[Array, Array]:
+    """The range of each part, from those of the flows."""
+    return np.column_stack([low, -high]).clip(min=0).ravel(), np.column_stack([high, -low]).clip(min=0).ravel()
+
+
+@dataclass(frozen=True)
+class Columnar:
+    """A table whose fields are arrays of one length."""
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def join(cls, tables: list[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(table, field.name) for table in tables]) for field in fields(cls)))
+
+    @classmethod
+    def of(cls, *columns: Any) -> Self:
+        """A table from arrays and scalars that broadcast together."""
+        return cls(*(np.ravel(column) for column in np.broadcast_arrays(*columns)))
+
+
+@dataclass(frozen=True)
+class Terms(Columnar):
+    """Sums of ``coefficient * intensity[node] * part``, one for each row. At node NOWHERE the intensity is 1."""
+
+    row: Array
+    node: Array
+    part: Array
+    coefficient: Array
+
+    @classmethod
+    def none(cls) -> Terms:
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+    def values(self, intensity: Array, parts: Array) -> Array:
+        """Each term's value."""
+        return self.coefficient * np.append(intensity, 1.0)[self.node] * parts[self.part]
+
+
+@dataclass(frozen=True)
+class Arcs(Columnar):
+    """One-way flows. A source has no tail and a sink no head.
+
+    ``sent_scale * part[sent]`` leaves the tail and ``received_scale * part[received]`` reaches the head.
+    """
+
+    tail: Array
+    head: Array
+    sent: Array
+    sent_scale: Array
+    received: Array
+    received_scale: Array
+    factor: Array  # of a source, t/MWh
+    energy: Array  # False for a release, whose size is in tonnes
+    low: Array  # the range of a release's tonnes, or of a converter's input, per MWh of output
+    high: Array
+    emits: Array  # counts as generation
+    load: Array  # position of the load that a sink serves; -1 for any other arc
+    step: Array
+
+
+class Wiring:
+    """The flows and arcs of a mixing graph that was built from `Decisions`."""
+
+    def __init__(self, graph: MixingGraph, as_matrix: Callable[[Affine], sp.csr_array]) -> None:
+        self.graph = graph
+        powers = [Affine.of_constant(np.ones((1, 1)))]
+        self._owners: list[Assets] = [graph.nodes[0].assets[np.array([0])]]
+        for block, own in self._blocks():
+            powers += own
+            self._owners += [block] * len(own)
+        self._starts = np.cumsum([0] + [power.constant.size for power in powers])
+        matrix = sp.vstack([as_matrix(power) for power in powers], format="csr")
+        constant = np.concatenate([power.constant.ravel() for power in powers])
+        self.flows, self._flow, self._scale = _distinct(matrix, constant)
+
+    def _blocks(self) -> Iterator[tuple[Assets, list[Affine]]]:
+        yield from ((block.assets, [block.power]) for block in self.graph.terminals)
+        yield from ((block.assets, [block.p0, block.p1]) for block in self.graph.edges)
+        yield from ((block.assets, [block.rate]) for block in self.graph.releases)
+
+    @cached_property
+    def arcs(self) -> Arcs:
+        """Both ways of every element, whether or not its bounds allow both."""
+        graph, tables = self.graph, self.graph.tables
+        step, spans = np.arange(tables.steps)[:, None], iter(zip(self._starts[1:-1], self._starts[2:], strict=True))
+
+        def next_power() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            """The part and scale of the next power where positive, and where negative."""
+            start, stop = next(spans)
+            flow, scale = (each[start:stop].reshape(tables.steps, -1) for each in (self._flow, self._scale))
+            return (2 * flow + (scale < 0), abs(scale)), (2 * flow + (scale > 0), abs(scale))
+
+        arcs = []
+        for terminals in graph.terminals:
+            (into, out_of), node, factor = next_power(), terminals.node, terminals.factor
+            emits = terminals.assets.account in ("generation", "loads")
+            is_load = terminals.assets.component == "Load"
+            load = tables.names("Load").get_indexer(terminals.assets.names) if is_load else -1
+            arcs.append(Arcs.of(NOWHERE, node, *into, *into, factor, True, factor, factor, emits, -1, step))
+            arcs.append(Arcs.of(node, NOWHERE, *out_of, *out_of, 0.0, True, 0.0, 0.0, False, load, step))
+        for edges in graph.edges:
+            (sent0, received0), (sent1, received1) = next_power(), next_power()
+            gain = edges.gain or (1.0, 1.0)
+            arcs.append(Arcs.of(edges.node0, edges.node1, *sent0, *received1, 0.0, True, *gain, False, -1, step))
+            arcs.append(Arcs.of(edges.node1, edges.node0, *sent1, *received0, 0.0, True, 1.0, 1.0, False, -1, step))
+        for releases in graph.releases:
+            for size, sign in zip(next_power(), (1.0, -1.0), strict=True):
+                span = releases.per_output
+                arcs.append(Arcs.of(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step))
+        return Arcs.join(arcs)
+
+    def owner(self, flow: int) -> str:
+        """The asset that a flow belongs to, in words."""
+        position = int(np.argmax(self._flow == flow))
+        block = int(np.searchsorted(self._starts, position, side="right")) - 1
+        assets = self._owners[block]
+        return f"{assets.component} {assets.names[(position - self._starts[block]) % len(assets.names)]!r}"
+
+
+def _distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Array]:
+    """Merge rows that are multiples of one another. Gives the flows, and each row's flow and multiple."""
+    matrix.sort_indices()
+    count = np.diff(matrix.indptr)
+    scale = constant.copy()
+    scale[count > 0] = matrix.data[matrix.indptr[:-1][count > 0]]
+    row = np.repeat(np.arange(len(count)), count)
+    place = np.arange(matrix.nnz) - matrix.indptr[row]
+    unit = sp.csr_array((matrix.data / scale[row], matrix.indices, matrix.indptr), matrix.shape)
+    offset = np.divide(constant, scale, out=np.ones(len(count)), where=count > 0)
+
+    key = np.zeros((len(count), 2 * count.max() + 1))
+    key[row, 2 * place], key[row, 2 * place + 1], key[:, -1] = matrix.indices + 1, unit.data.round(12), offset.round(12)
+    _, first, flow = np.unique(key + 0.0, axis=0, return_index=True, return_inverse=True)
+    return Flows(unit[first], offset[first]), flow.ravel(), scale

@@ -1,0 +1,206 @@
+"""A mixed-integer program in matrix form, which any solver can take and any process can receive."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array, sum_at, times
+from carbonplan.errors import InputError
+from carbonplan.tolerances import ROW_TOLERANCE
+
+if TYPE_CHECKING:
+    from linopy import Model
+
+# Passes of interval arithmetic. Capacity -> dispatch -> fuel -> flow is about as long as useful chains get.
+_PROPAGATION_PASSES = 8
+
+# A bound beyond this is no bound: as a big-M it would only ruin the solver's accuracy.
+HUGE = 1e9
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ``cost @ x + curvature @ x**2 + offset`` with ``row_lower <= matrix @ x <= row_upper``."""
+
+    cost: Array
+    curvature: Array
+    offset: float
+    lower: Array
+    upper: Array
+    integer: Array
+    matrix: sp.csr_array
+    row_lower: Array
+    row_upper: Array
+
+    @classmethod
+    def from_linopy(cls, model: Model) -> Program:
+        """The matrices of a linopy model, in its own order of columns and rows."""
+        matrices = model.matrices
+        if (matrices.vtypes == "S").any() or matrices.indicator_A is not None:
+            raise InputError("semi-continuous variables and indicator constraints are not supported; use binaries")
+        if model.sense != "min":
+            raise InputError("the model's objective must be minimised")
+        columns, curvature = len(matrices.lb), np.zeros(len(matrices.lb))
+        if matrices.Q is not None:
+            curvature = matrices.Q.diagonal() / 2
+            if (curvature < 0).any() or matrices.Q.count_nonzero() > np.count_nonzero(curvature):
+                raise InputError("quadratic costs must be non-negative and each on a single variable")
+        matrix = sp.csr_array((0, columns)) if matrices.A is None else sp.csr_array(matrices.A)
+        matrix.eliminate_zeros()
+        return cls(
+            matrices.c,
+            curvature,
+            0.0,
+            matrices.lb,
+            matrices.ub,
+            matrices.vtypes != "C",
+            matrix,
+            np.where(matrices.sense == "<", -np.inf, matrices.b),
+            np.where(matrices.sense == ">", np.inf, matrices.b),
+        )
+
+    @property
+    def columns(self) -> int:
+        return len(self.cost)
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_lower)
+
+    def value(self, x: Array) -> float:
+        """The objective at `x`."""
+        return float((self.cost + self.curvature * x) @ x + self.offset)
+
+    def broken_rows(self, x: Array) -> Array:
+        """Rows that `x` breaks by more than rounding."""
+        activity, size = self.matrix @ x, abs(self.matrix) @ np.maximum(abs(x), 1)
+        return np.maximum(self.row_lower - activity, activity - self.row_upper) > ROW_TOLERANCE * np.maximum(size, 1)
+
+    def admits(self, x: Array) -> bool:
+        """Whether `x` meets every bound, row and integrality condition."""
+        margin = ROW_TOLERANCE * np.maximum(abs(x), 1)
+        within = (x >= self.lower - margin) & (x <= self.upper + margin) & (~self.integer | (abs(x - x.round()) < 1e-5))
+        return bool(within.all() and not self.broken_rows(x).any())
+
+    def with_columns(self, cost: Array, lower: Array | float, upper: Array | float) -> Program:
+        """Append continuous columns that no row uses yet."""
+        count, matrix = len(cost), self.matrix
+        return replace(
+            self,
+            cost=np.append(self.cost, cost),
+            curvature=np.append(self.curvature, np.zeros(count)),
+            lower=np.append(self.lower, np.broadcast_to(lower, count)),
+            upper=np.append(self.upper, np.broadcast_to(upper, count)),
+            integer=np.append(self.integer, np.zeros(count, bool)),
+            matrix=widen(matrix, self.columns + count),
+        )
+
+    def with_rows(self, matrix: sp.sparray, lower: Array | float, upper: Array | float) -> Program:
+        """Append rows, which may leave out the last columns."""
+        return replace(
+            self,
+            matrix=sp.vstack([self.matrix, widen(matrix, self.columns)], format="csr"),
+            row_lower=np.append(self.row_lower, np.broadcast_to(lower, matrix.shape[0])),
+            row_upper=np.append(self.row_upper, np.broadcast_to(upper, matrix.shape[0])),
+        )
+
+    def keeping_rows(self, rows: Array) -> Program:
+        return replace(self, matrix=self.matrix[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows])
+
+    def keeping_columns(self, free: Array, x: Array) -> Program:
+        """Remove the columns that are not `free`, holding them at `x`."""
+        held = np.where(free, 0.0, x)
+        used = self.matrix @ held
+        return Program(
+            self.cost[free],
+            self.curvature[free],
+            self.value(held),
+            self.lower[free],
+            self.upper[free],
+            self.integer[free],
+            self.matrix[:, free],
+            self.row_lower - used,
+            self.row_upper - used,
+        )
+
+    def holding_integers(self, x: Array) -> Program:
+        """The linear program that is left with every integer column at its value in `x`."""
+        held = x[: self.columns].round()
+        lower, upper = np.where(self.integer, held, self.lower), np.where(self.integer, held, self.upper)
+        return replace(self, lower=lower, upper=upper, integer=np.zeros(self.columns, bool))
+
+    def relaxed(self) -> Program:
+        return replace(self, integer=np.zeros(self.columns, bool))
+
+    def with_tangents(self, points: Array) -> Program:
+        """Replace each quadratic cost by a new column above its tangents at `points` (tangent, curved column).
+
+        This never overestimates, so the optimum is a valid bound.
+        """
+        curved = np.flatnonzero(self.curvature)
+        if not len(curved):
+            return self
+        linear = replace(self, curvature=np.zeros(self.columns)).with_columns(self.curvature[curved], 0.0, np.inf)
+        return linear.with_rows(*self.tangent_rows(points), np.inf)
+
+    def tangent_rows(self, points: Array) -> tuple[sp.csr_array, Array]:
+        """``square - 2 * point * x >= -point**2``, as a matrix and its lower limits."""
+        curved = np.flatnonzero(self.curvature)
+        size = np.maximum(abs(points), 1).ravel()
+        columns = np.tile([curved, self.columns + np.arange(len(curved))], len(points))
+        entries = np.array([-2 * points.ravel(), np.ones(points.size)]) / size
+        rows = np.tile(np.arange(points.size), 2)
+        matrix = sp.csr_array((entries.ravel(), (rows, columns.ravel())), (points.size, self.columns + len(curved)))
+        return matrix, -(points.ravel() ** 2) / size
+
+    def without_bound_rows(self, protected: Array) -> tuple[Program, Array]:
+        """Turn rows on one column into bounds, as PyPSA writes its limits as rows. Also gives the rows that stay."""
+        single = (np.diff(self.matrix.indptr) == 1) & ~protected
+        start = self.matrix.indptr[:-1][single]
+        column, entry = self.matrix.indices[start], self.matrix.data[start]
+        ends = self.row_lower[single] / entry, self.row_upper[single] / entry
+        lower, upper = self.lower.copy(), self.upper.copy()
+        np.maximum.at(lower, column, np.where(entry > 0, *ends))
+        np.minimum.at(upper, column, np.where(entry > 0, *ends[::-1]))
+        upper = np.where((upper < lower) & np.isclose(upper, lower), lower, upper)
+        kept = ~single & (np.isfinite(self.row_lower) | np.isfinite(self.row_upper))
+        return replace(self, lower=lower, upper=upper).keeping_rows(kept), kept
+
+    def implied_bounds(self, cutoff: float = np.inf) -> tuple[Array, Array]:
+        """Bounds that every solution costing at most `cutoff` obeys, by interval arithmetic on the rows."""
+        program = self.with_rows(sp.csr_array(self.cost[None]), -np.inf, cutoff - self.offset)
+        both_ways = sp.vstack([program.matrix, -program.matrix], format="csr")
+        limit = np.append(program.row_upper, -program.row_lower)
+        entries, limit = both_ways[np.isfinite(limit)].tocoo(), limit[np.isfinite(limit)]
+        row, column, entry = entries.row, entries.col, entries.data
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for _ in range(_PROPAGATION_PASSES):
+            least = entry * np.where(entry > 0, lower[column], upper[column])
+            open_ended = np.isinf(least)
+            least[open_ended] = 0
+            others_finite = sum_at(row, open_ended, len(limit))[row] == open_ended
+            bound = (limit[row] - sum_at(row, least, len(limit))[row] + least) / entry
+            usable = others_finite & (abs(bound) < HUGE)
+            np.minimum.at(upper, column[usable & (entry > 0)], bound[usable & (entry > 0)])
+            np.maximum.at(lower, column[usable & (entry < 0)], bound[usable & (entry < 0)])
+            # Bounds cross through rounding, or in an infeasible program. Either way the solver should judge.
+            lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+
+
+def widen(matrix: sp.sparray, columns: int) -> sp.csr_array:
+    """`matrix` with empty columns appended."""
+    rows = matrix.tocsr()
+    return sp.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], columns))
+
+
+def interval(matrix: sp.csr_array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The range of ``matrix @ x`` over a box."""
+    entries = matrix.tocoo()
+    ends = times(entries.data, lower[entries.col]), times(entries.data, upper[entries.col])
+    rows = matrix.shape[0]
+    return sum_at(entries.row, np.minimum(*ends), rows), sum_at(entries.row, np.maximum(*ends), rows)

@@ -1,0 +1,62 @@
+"""Deadlines, and Ctrl-C as a deadline that has just passed."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+
+@dataclass
+class _Flag:
+    raised: bool = False
+
+
+@dataclass(frozen=True)
+class Clock:
+    """When to stop. Deadlines are in wall time, so that they mean the same in a worker process."""
+
+    deadline: float = math.inf
+    _interrupt: _Flag = field(default_factory=_Flag)
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.raised
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(self.deadline - time.time(), 0.0)
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    def within(self, seconds: float | None) -> Clock:
+        """This clock, but stopping after `seconds` at the latest."""
+        return self if seconds is None else replace(self, deadline=min(self.deadline, time.time() + seconds))
+
+    def share(self, fraction: float) -> Clock:
+        """This clock, but stopping once `fraction` of what remains has passed."""
+        return self.within(self.remaining * fraction)
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Let the first Ctrl-C run out this clock and all made from it. A second one interrupts as usual."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def handle(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self._interrupt.raised = True
+
+        previous = signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)

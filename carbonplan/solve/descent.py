@@ -1,0 +1,166 @@
+"""Local search: a sequence of LPs in a trust region, each step judged by tracing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.program import Program
+from carbonplan.solve.backend import Backend, Solution
+from carbonplan.solve.clock import Clock
+from carbonplan.solve.convex import settle
+from carbonplan.solve.linearisation import Linearisation
+from carbonplan.solve.points import Judge, Point
+
+# Shares of the predicted gain: a step is taken above the first, and the region shrinks below the second
+# and grows above the third.
+_ACCEPT, _POOR, _GOOD = 0.02, 0.3, 0.7
+_SMALLEST_RADIUS = 1e-8
+
+# Steps over which a run must gain its tolerance on average.
+_PATIENCE = 6
+
+# How often, and by how much, the penalty on a limit rises while a run keeps settling short of it.
+_RAISES, _RAISE = 8, 20.0
+
+# Share of the flows that a kick pushes.
+_KICKED = 0.3
+
+# Trust radii of the forced steps out of a trap.
+_ESCAPE_RADII = 0.02 * 1.5 ** np.arange(10)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a run starts and when it stops."""
+
+    penalty: float  # per weighted tonne over a hard limit
+    radius: float = 0.3
+    tolerance: float = 1e-5  # share of the cost that a step must promise to gain
+    steps: int = 60
+
+
+class Descent:
+    """Improves dispatches of one problem, with integer columns held where they are."""
+
+    def __init__(self, problem: Problem, backend: Backend, x: Array) -> None:
+        self.problem, self.judge, self.session = problem, Judge(problem), backend()
+        self.linearisation = Linearisation(self.judge, x)
+        self._watched = np.zeros(problem.either.groups, bool)
+        self.steps = 0
+
+    def run(self, x: Array, effort: Effort, clock: Clock) -> Point:
+        """The cheapest plan met on the way down from `x` or, failing that, the nearest miss."""
+        point = self._best = self.judge(x)
+        penalty, radius = np.full(len(point.overflow), effort.penalty), effort.radius
+        raised = np.zeros(len(penalty), bool)
+        for _ in range(_RAISES):
+            before, point = point, self._descend(point, penalty, replace(effort, radius=radius), clock)
+            best = self._best
+            if point.feasible or clock.expired or (best.feasible and best.cost <= point.cost * (1 + 1e-5)):
+                break
+            over = point.overflow > 1e-3 * point.overflow.max()
+            trapped = (over & raised & (point.overflow > before.overflow / 2))[: self.problem.nodes]
+            penalty, radius = penalty * np.where(over, _RAISE, 2.0), 0.05
+            raised |= over
+            if trapped.any():
+                point = self._escape(point, trapped, penalty, effort.penalty, clock)
+        return self._best
+
+    def kick(self, x: Array, rng: np.random.Generator, price: float, penalty: float, clock: Clock) -> Array:
+        """A dispatch one long step from `x` under random costs on the flows, which turns some of them round."""
+        problem, point = self.problem, self.judge(x)
+        program = self.local_program(point, 0.5, np.full(len(point.overflow), penalty / 10), hopeful=True)
+        push = rng.normal(size=problem.flows.size) * (rng.random(problem.flows.size) < _KICKED)
+        cost = program.cost.copy()
+        cost[: len(x)] += price * np.median(problem.node_weight) * (problem.flows.matrix.T @ push)
+        kicked = self._solve(replace(program, cost=cost), clock).x
+        return x if kicked is None else kicked[: len(x)]
+
+    def _descend(self, point: Point, penalty: Array, effort: Effort, clock: Clock) -> Point:
+        """Step until neither way of linearising promises a gain, or the last few steps have brought none."""
+        radius, stalls, merits = effort.radius, 0, []
+        for step in range(effort.steps):
+            program = self.local_program(point, radius, penalty, hopeful=step % 2 == 0)
+            solution = self._solve(program, clock)
+            if clock.expired:
+                break
+            if solution.x is None:
+                radius = radius / 4 if self.problem.either.holds(point.x) else min(radius * 4, 1.0)
+                stalls += 1
+                if stalls > 4:
+                    break
+                continue
+
+            merit = point.merit(penalty)
+            promised, trial = merit - solution.objective, self._trial(solution, point)
+            small = effort.tolerance * abs(point.cost - self.problem.program.offset) + 1e-9
+            if promised > small and merit - trial.merit(penalty) < _GOOD * promised:
+                trial = min(trial, self._corrected(program, solution, point, clock), key=lambda p: p.merit(penalty))
+            gained = merit - trial.merit(penalty)
+            restoring = not point.feasible and promised > 0.1 * (merit - point.cost)
+            if gained > _ACCEPT * max(promised, 0) or not self.problem.either.holds(point.x):
+                point = trial
+            merits.append(point.merit(penalty))
+            crawling = len(merits) > _PATIENCE and merits[-_PATIENCE] - merits[-1] < _PATIENCE * small
+            if crawling or (promised < small and not point.feasible):
+                radius /= 4  # a shorter step has less error, which is all that stands between the point and a plan
+            elif promised > 0:
+                radius *= 0.25 if gained < 0 else 0.5 if gained < _POOR * promised else 2 if gained > _GOOD * promised else 1
+            stalls = stalls + 1 if (promised < small or crawling) and not restoring else 0
+            radius = min(radius, 1.0)
+            if stalls >= 2 or radius < _SMALLEST_RADIUS:
+                break
+        return point
+
+    def _escape(self, point: Point, trapped: Array, penalty: Array, price: float, clock: Clock) -> Point:
+        """Turn down the sources that feed the `trapped` nodes until cleaner power reaches them.
+
+        A load that only coal reaches overflows by the same tonnes whatever happens nearby, so no penalty has a slope.
+        """
+        for radius in _ESCAPE_RADII:
+            program = self.local_program(point, radius, penalty, hopeful=True)
+            push = np.zeros(program.columns)
+            push[: len(point.x)] = price * self.judge.culprits(point.x, trapped)
+            solution = self._solve(replace(program, cost=program.cost + push), clock)
+            if solution.x is None:
+                break
+            before, point = point, self._trial(solution, point)
+            trapped = trapped & (point.overflow > before.overflow * 0.9)[: len(trapped)]
+            if not trapped.any():
+                break
+        return point
+
+    def local_program(self, point: Point, radius: float, penalty: Array, hopeful: bool = False) -> Program:
+        """The LP about `point`, integers held."""
+        program = self.linearisation.at(point, radius, penalty, hopeful, self._watched)
+        if not program.integer.any():
+            return program
+        return program.holding_integers(np.append(point.x, np.zeros(program.columns - len(point.x))))
+
+    def _solve(self, program: Program | None, clock: Clock) -> Solution:
+        self.steps += 1
+        if program is not None:
+            self.session.load(program)
+        rows = self.linearisation.either_rows
+        solution, forced = settle(self.session, self.problem.either, rows, self.session.solve(clock), clock)
+        self._watched |= forced
+        return solution
+
+    def _trial(self, solution: Solution, near: Point) -> Point:
+        if solution.x is None:
+            return replace(near, cost=np.inf, feasible=False)
+        point = self.judge(solution.x[: self.problem.program.columns], near)
+        self._best = min(self._best, point, key=lambda each: each.rank)
+        return point
+
+    def _corrected(self, program: Program, solution: Solution, near: Point, clock: Clock) -> Point:
+        """The step again, with the carbon rows moved by the error that it revealed: a second-order correction."""
+        assert solution.x is not None
+        rows = self.linearisation.carbon_rows
+        limit = program.row_upper[rows] - self.linearisation.error(program, solution.x)
+        self.session.set_row_bounds(rows, program.row_lower[rows], limit)
+        return self._trial(self._solve(None, clock), near)

@@ -1,0 +1,133 @@
+"""The problem near one dispatch, as a linear program.
+
+The carbon matrix is an M-matrix. So any intensities that leave no carbon over at any node are at
+least the true ones, and limits can be put on them with inequalities alone. Those inequalities are
+linearised, each with a penalised slack.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array, sum_at
+from carbonplan.formulation.flows import Terms, parts_of
+from carbonplan.formulation.problem import TAKEN_MW, Problem
+from carbonplan.formulation.program import Program, widen
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.solve.points import Judge, Point
+
+# Where a quadratic cost gets tangents, as shares of the trust region.
+_TANGENTS = np.array([-0.7, -0.3, -0.1, 0.0, 0.1, 0.3, 0.7])[:, None]
+
+# MW within which a flow stands still, and either direction may be linearised.
+_STILL = 1e-7
+
+
+class Linearisation:
+    """Builds the LPs of a problem. They all have one shape, so that each can start from the last one's basis.
+
+    Columns: the program's own, a helper for the positive part of each two-way flow, the
+    intensities, the slacks, and last the squares of quadratic costs.
+    """
+
+    def __init__(self, judge: Judge, x: Array) -> None:
+        self.problem = problem = judge.problem
+        program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
+        self._two_way = two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0))
+        self._terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
+        self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
+        yielding = np.arange(len(self._limit))
+        # Carbon dropped where no cap stands hides a real excess downstream, so it must cost more than any does.
+        soft = ~allowances.hard
+        dearest = (allowances.price[soft] / allowances.weight[soft].clip(min=1e-12)).max(initial=0.0)
+        uncapped = np.isinf(problem.cap)
+        self._uncapped = np.append(uncapped, np.zeros(len(soft), bool))
+        self._slack_weight = np.append(problem.node_weight * (1 + uncapped), allowances.weight * ~soft)
+        self._slack_price = np.append(2 * dearest * problem.node_weight * uncapped, np.where(soft, allowances.price, 0))
+
+        first = program.columns + len(two_way)
+        self.intensity_columns = first + np.arange(problem.nodes)
+        self._slack_columns = first + problem.nodes + np.arange(len(yielding))
+        base = program.with_columns(np.zeros(len(two_way)), 0.0, np.inf)
+        base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(np.zeros(len(yielding)), 0, np.inf)
+        helper = sp.csr_array((np.ones(len(two_way)), (two_way, program.columns + np.arange(len(two_way)))), (flows.size, base.columns))
+        signed = widen(flows.matrix, base.columns)
+        base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
+        self.either_rows = base.rows + np.arange(len(either.constant))
+        self._base = base.with_rows(either.matrix, -either.constant, np.inf)
+        self.carbon_rows = self._base.rows + np.arange(len(self._limit))
+        self._slacks = sp.csr_array((-np.ones(len(yielding)), (yielding, self._slack_columns)), (len(self._limit), base.columns))
+
+        # Each part twice: as its flow, signed, and exactly, through the helper where the flow has two ways.
+        each, sign = np.repeat(np.arange(flows.size), 2), np.tile([1.0, -1.0], flows.size)
+        along = sp.diags_array(sign) @ signed[each]
+        self._is_two_way = np.isin(each, two_way)
+        self._one_way_on = np.column_stack([problem.flow_low >= 0, problem.flow_low < 0]).ravel() & ~self._is_two_way
+        uses_flow = 1.0 * (self._is_two_way & (sign < 0))
+        self._parts = sp.vstack([along, helper[each] + sp.diags_array(uses_flow) @ along], format="csr")
+        constant = sign * flows.constant[each]
+        self._part_constant = np.append(constant, uses_flow * constant)
+        pairs, self._pair = np.unique(self._terms.row * 2 * flows.size + self._terms.part, return_inverse=True)
+        self._pair_row, self._pair_part = np.divmod(pairs, 2 * flows.size)
+
+        moves = np.isin(np.arange(program.columns), flows.matrix.indices) | (program.curvature > 0)
+        typical = max(abs(flows.at(x)).max(), 1.0)
+        self._reach = np.where(moves & ~program.integer, (program.upper - program.lower).clip(1e-3, typical), np.inf)
+        factors = problem.balance.coefficient[(problem.balance.node == NOWHERE) & (problem.balance.part > 1)]
+        self._intensity_reach = max(np.quantile(abs(factors), 0.9) if len(factors) else 1.0, 1e-3)
+
+    def at(self, point: Point, radius: float, penalty: Array, hopeful: bool, watched: Array) -> Program:
+        """The LP in a trust region of relative `radius` about `point`.
+
+        A flow that stands still gets credit for bringing cleaner power if `hopeful`, at the price of
+        a false charge for running the other way. Either-or groups that are `watched`
+        keep their present alternative unless the point lies between two.
+        """
+        base, problem, columns = self._base, self.problem, self.problem.program.columns
+        matrix, limit = self._carbon_rows(point, hopeful)
+        lower, upper, cost, row_upper = base.lower.copy(), base.upper.copy(), base.cost.copy(), base.row_upper.copy()
+        x = point.x.clip(lower[:columns], upper[:columns])
+        lower[:columns] = np.maximum(lower[:columns], x - radius * self._reach)
+        upper[:columns] = np.minimum(upper[:columns], x + radius * self._reach)
+        lower[self.intensity_columns] = point.intensity - radius * self._intensity_reach
+        upper[self.intensity_columns] = np.minimum(point.intensity + radius * self._intensity_reach, problem.cap)
+        penalty = np.where(self._uncapped, penalty.max(), penalty)
+        cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
+        if watched.any():
+            either = problem.either
+            taken = either.slack(point.x) <= TAKEN_MW
+            kept = taken & (watched & (sum_at(either.group, taken, either.groups) == 1))[either.group]
+            row_upper[self.either_rows[kept]] = -either.constant[kept]
+        program = replace(base, lower=lower, upper=upper, cost=cost, row_upper=row_upper)
+        curved = problem.program.curvature > 0
+        points = x[curved] + _TANGENTS * min(radius, 1.0) * self._reach[curved].clip(max=1e6)
+        return program.with_rows(matrix, -np.inf, limit).with_tangents(points)
+
+    def error(self, program: Program, solution: Array) -> Array:
+        """By how much the true carbon rows exceed the linearised ones at an LP's `solution`."""
+        parts = parts_of(self.problem.flows.at(solution[: self.problem.program.columns]))
+        true = sum_at(self._terms.row, self._terms.values(solution[self.intensity_columns], parts), len(self._limit))
+        linear = (program.matrix @ solution - program.row_upper)[self.carbon_rows]
+        return true - self._limit + self._slacks @ solution[: self._base.columns] - linear
+
+    def _carbon_rows(self, point: Point, hopeful: bool) -> tuple[sp.csr_array, Array]:
+        terms, rows, flow = self._terms, len(self._limit), self.problem.flows.at(point.x)
+        parts = parts_of(flow)
+        slope = sum_at(self._pair, terms.coefficient * np.append(point.intensity, 1.0)[terms.node], len(self._pair_row))
+
+        # Taking in dirtier power is convex in the flow and stays exact. Only the cleaner direction is linearised.
+        moving = np.column_stack([flow, -flow]).ravel() > (-_STILL if hopeful else _STILL)
+        running = np.where(self._is_two_way, moving, self._one_way_on)
+        exact = (slope > 0) & self._is_two_way[self._pair_part]
+        used = (exact | running[self._pair_part]) & (abs(slope) > 1e-11)
+        place = self._pair_row[used], (self._pair_part + len(parts) * exact)[used]
+        by_part = sp.csr_array((slope[used], place), (rows, 2 * len(parts)))
+
+        mixed = (terms.node != NOWHERE) & (parts[terms.part] > 1e-9)
+        row, node, size = terms.row[mixed], terms.node[mixed], (terms.coefficient * parts[terms.part])[mixed]
+        by_intensity = sp.csr_array((size, (row, self.intensity_columns[node])), self._slacks.shape)
+        limit = self._limit - by_part @ self._part_constant + sum_at(row, size * point.intensity[node], rows)
+        return by_part @ self._parts + by_intensity + self._slacks, limit

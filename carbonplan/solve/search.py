@@ -1,0 +1,173 @@
+"""The search for the cheapest plan: many local searches, on the whole horizon and on windows of it.
+
+How much is tried depends on the problem's size and never on the time taken, so a run repeats
+exactly unless the clock stops it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.problem import Problem
+from carbonplan.parallel import Pool
+from carbonplan.solve.backend import Backend
+from carbonplan.solve.clock import Clock
+from carbonplan.solve.integers import choose_integers, moves_from
+from carbonplan.solve.points import Judge, Point
+from carbonplan.solve.starts import Start, best_descent, descend, priced_dispatch, typical_price
+
+# Starts end up to several per cent apart, and no one of them wins on every network.
+_STARTS = [Start(6, 2), Start(20, 8), Start(400, 8), Start(20, 0), Start(400, 2), Start(6, 8)]
+_SETTLE = Start(20, radius=0.05)
+_POLISH = Start(400, radius=0.02, tolerance=1e-8)
+
+# Nodes up to which LPs over the whole horizon are quick, and the nodes in a window of a longer one.
+_WHOLE_NODES, _WINDOW_NODES = 1600, 520
+
+# Share of the cost that a round must save for another to follow.
+_WORTHWHILE = 2e-4
+_MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
+
+
+class Search:
+    """Holds the best dispatch found for a problem, and tells `on_plan` of each cheaper plan."""
+
+    def __init__(
+        self, problem: Problem, x: Array, backend: Backend, pool: Pool, on_plan: Callable[[Point], None]
+    ) -> None:
+        self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
+        self.judge, self.unit = Judge(problem), typical_price(problem, x)
+        self.steps = np.unique(problem.column_step[problem.column_step >= 0])
+        self.best = self.judge(x)
+        if self.best.feasible:
+            on_plan(self.best)
+
+    def run(self, clock: Clock) -> None:
+        """Search from scratch."""
+        if not self.problem.limited:
+            self.repair(self.best.x, clock)
+        elif self._separable and self.problem.nodes > _WHOLE_NODES:
+            self._by_windows(clock)
+        else:
+            self._as_a_whole(clock)
+
+    def repair(self, x: Array, clock: Clock) -> Point:
+        """Turn a dispatch that meets the linear rows into a plan nearby, if there is one."""
+        x = x.clip(self.problem.program.lower, self.problem.program.upper)
+        points = self.pool.map([self._task(x, Start(penalty), clock) for penalty in (20, 400)])
+        self.offer(points)
+        return min(points, key=lambda point: point.rank)
+
+    def offer(self, points: Iterable[Point]) -> None:
+        """Keep the best of `points`, if it beats the best so far."""
+        for point in points:
+            if point.rank < self.best.rank and self.problem.program.admits(point.x):
+                self.best = point
+                if point.feasible:
+                    self.on_plan(point)
+
+    @property
+    def _separable(self) -> bool:
+        """Whether windows can reach a good plan: no capacity or budget ties the whole horizon together."""
+        problem, terms = self.problem, self.problem.allowances.terms
+        timed = terms[terms.node >= 0]
+        spans = len(np.unique(timed.row * len(self.steps) + problem.node_step[timed.node])) > len(np.unique(timed.row))
+        shared = (problem.column_step < 0) & (problem.program.lower < problem.program.upper)
+        return len(self.steps) > 1 and not spans and not shared.any()
+
+    def _as_a_whole(self, clock: Clock) -> None:
+        large, x = self.problem.nodes > _WHOLE_NODES, self.best.x
+        for pair in range(0, 2 if large else len(_STARTS), 2):
+            self.offer(self.pool.map([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]]))
+        if self.problem.program.integer.any():
+            self._search_integers(clock)
+        for round_ in self._while_worthwhile(clock):
+            seeds = range(round_ * _KICKS, (round_ + 1) * _KICKS)
+            if len(self.steps) > 1:
+                self._sweep(1, 0, [Start(20, kick=seed) for seed in seeds[:2]], clock)
+                self.offer([self._task(self.best.x, _SETTLE, clock)()])
+            if not large:
+                self.offer(self.pool.map([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds]))
+        if not large:
+            self.offer([self._task(self.best.x, _POLISH, clock)()])
+
+    def _by_windows(self, clock: Clock) -> None:
+        """Take storage's schedule from a priced LP, solve windows apart, then move their borders."""
+        x = priced_dispatch(self.problem, 4 * self.unit, self.backend, clock)
+        if x is not None and not self.best.feasible:
+            self.best = self.judge(x)
+            if self.best.feasible:
+                self.on_plan(self.best)
+        width = max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
+        self._sweep(width, 0, [Start(20), Start(20, 8), Start(6, 2)], clock)
+        wider = max(width, 3)
+        for round_ in self._while_worthwhile(clock, 2):
+            self._sweep(wider, (round_ + 1) * wider // 3, [_SETTLE], clock)
+            self._sweep(1, 0, [Start(20, kick=round_)], clock)
+        if self.problem.program.integer.any():
+            self._search_integers(clock)
+        if not self.best.feasible:
+            self.offer([self._task(self.best.x, Start(400), clock)()])
+
+    def _while_worthwhile(self, clock: Clock, most: int = _MOST_ROUNDS) -> Iterable[int]:
+        for round_ in range(most):
+            if clock.expired:
+                return
+            before = self.best
+            yield round_
+            missed, size = before.rank
+            if self.best.rank >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
+                return
+
+    def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock) -> None:
+        """Improve windows of `width` steps: every other one at once, as neighbours share ramps and storage."""
+        windows = [each for each in np.split(self.steps, range(offset or width, len(self.steps), width)) if len(each)]
+        for together in (windows[0::2], windows[1::2]):
+            if clock.expired or not together:
+                return
+            current = self.best
+            parts = [self.problem.window(steps, current.x, current.intensity) for steps in together]
+            parts = [(window, free) for window, free in parts if free.any()]
+            tasks = [partial(_improve, w, current.x[free], starts, self.unit, self.backend, clock) for w, free in parts]
+            changes = [(free, x) for (_, free), x in zip(parts, self.pool.map(tasks), strict=True) if x is not None]
+            self._apply(changes)
+            if self.best is current and len(changes) > 1:  # together they overdraw something that they share
+                for change in changes:
+                    if not clock.expired:
+                        self._apply([change])
+
+    def _apply(self, changes: list[tuple[Array, Array]]) -> None:
+        x = self.best.x.copy()
+        for free, values in changes:
+            x[free] = values
+        self.offer([self.judge(x, self.best)])
+
+    def _search_integers(self, clock: Clock) -> None:
+        """Round the continuous problem's plan by MILP, then try moves from the best plan while any helps."""
+        problem, rng, integer = self.problem, np.random.default_rng(0), self.problem.program.integer
+        relaxed = replace(problem, program=problem.program.relaxed())
+        centre, tried = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x, set()
+        most = _MOVES if problem.nodes <= _WHOLE_NODES else 2
+        for _ in self._while_worthwhile(clock, 3 * _MOST_ROUNDS):
+            asked = [(centre, {})] + [(self.best.x, move) for move in [{}, *moves_from(problem, self.best.x, most, rng)]]
+            tasks = [partial(choose_integers, problem, *ask, 20 * self.unit, self.backend, clock) for ask in asked]
+            found = {(x[integer].round() + 0.0).tobytes(): x for x in self.pool.map(tasks) if x is not None}
+            fresh = [x for choice, x in found.items() if choice not in tried]
+            tried |= found.keys()
+            self.offer(self.pool.map([self._task(x, Start(20), clock) for x in fresh]))
+
+    def _task(self, x: Array, start: Start, clock: Clock) -> Callable[[], Point]:
+        return partial(descend, self.problem, x, start, self.unit, self.backend, clock)
+
+
+def _improve(window: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock) -> Array | None:
+    """A better dispatch for a window, if `starts` find one."""
+    if clock.expired:
+        return None
+    found = best_descent(window, x, starts, unit, backend, clock)
+    return found.x if found.rank < Judge(window)(x).rank else None

@@ -1,0 +1,65 @@
+"""Where local searches start: dispatches under a carbon price, and kicks away from a good plan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.problem import Problem
+from carbonplan.solve.backend import Backend
+from carbonplan.solve.clock import Clock
+from carbonplan.solve.convex import solve_convex
+from carbonplan.solve.descent import Descent, Effort
+from carbonplan.solve.points import Point
+
+# A start only has to be near a good dispatch.
+ROUGH_GAP, ROUGH_NODES = 1e-3, 500
+
+
+@dataclass(frozen=True)
+class Start:
+    """One local search. `price` and `penalty` are in units of `typical_price`."""
+
+    penalty: float
+    price: float | None = None  # start from the dispatch under this carbon price, not from the given one
+    kick: int | None = None  # first step away under costs disturbed with this seed
+    radius: float = 0.3
+    tolerance: float = 1e-5
+
+
+def typical_price(problem: Problem, x: Array) -> float:
+    """Money per tonne on this network's scale, so that no setting depends on a currency: cost over emissions."""
+    program, emission = problem.program, problem.linear_emission
+    running = abs(program.cost[(problem.column_step >= 0) & (program.cost != 0)])
+    tonnes = abs(emission[emission != 0])
+    by_unit = np.median(running) / np.median(tonnes) if len(running) and len(tonnes) else 1.0
+    overall = abs(program.value(x) - program.offset) / max(abs(emission @ x), 1e-9)
+    return float(np.clip(overall, by_unit / 4, by_unit * 20))
+
+
+def priced_dispatch(problem: Problem, price: float, backend: Backend, clock: Clock) -> Array | None:
+    """The cheapest dispatch without limits when each tonne generated costs `price`."""
+    program = replace(problem.program, cost=problem.program.cost + price * problem.linear_emission)
+    return solve_convex(backend(), program, clock, ROUGH_GAP, nodes=ROUGH_NODES).x
+
+
+def descend(problem: Problem, x: Array, start: Start, unit: float, backend: Backend, clock: Clock) -> Point:
+    """Run one local search, from `x` unless `start` says otherwise."""
+    if start.price is not None and (priced := priced_dispatch(problem, start.price * unit, backend, clock)) is not None:
+        x = priced
+    descent = Descent(problem, backend, x)
+    effort = Effort(start.penalty * unit, start.radius, start.tolerance)
+    if start.kick is not None:
+        x = descent.kick(x, np.random.default_rng(start.kick), unit, effort.penalty, clock)
+    return descent.run(x, effort, clock)
+
+
+def best_descent(problem: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock) -> Point:
+    """Run `starts` in turn, each from the best dispatch so far."""
+    best = descend(problem, x, starts[0], unit, backend, clock)
+    for start in starts[1:]:
+        if not clock.expired:
+            best = min(best, descend(problem, best.x, start, unit, backend, clock), key=lambda point: point.rank)
+    return best

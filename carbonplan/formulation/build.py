@@ -27,7 +27,6 @@ class Formulation:
     kinds: Array
     problem: Problem
     budget_rows: list[BudgetRows]
-    carbon_cost: Array  # the share of the program's cost that is the carbon price
 
 
 def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) -> Formulation:
@@ -57,12 +56,15 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
     for flow in np.flatnonzero(kink < 0):
         raise InputError(f"{wiring.owner(flow)} runs both ways with a negative factor, so its carbon cannot be priced")
     allowances.add_charges(2 * np.flatnonzero(kink) + 1, kink[kink > 0])
-    carbon_cost = flows.matrix.T @ slope
-    program = replace(program, cost=program.cost + carbon_cost, offset=program.offset + slope @ flows.constant)
+    cost, offset = program.cost + flows.matrix.T @ slope, program.offset + slope @ flows.constant
+    program = replace(program, cost=cost, offset=offset)
 
     kinds, step = graph.kinds(), graph.node_steps()
     hours = np.where(kinds == Kind.TANK, tables.hours("stores")[step].clip(min=1e-3), 1.0)  # a tank's row is in tonnes
     weight = tables.cost_weight.clip(min=1e-6 * tables.cost_weight.max())[step] / hours
+    rows = allowances.build()
+    if np.isinf(cap).all() and not len(rows.limit):  # nothing depends on where carbon goes
+        arcs, (kinds, cap, step, weight) = arcs[np.zeros(0, int)], (each[:0] for each in (kinds, cap, step, weight))
     problem = Problem(
         program,
         dispatch.column_step,
@@ -73,8 +75,8 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
         cap,
         step,
         weight,
-        allowances.build(),
+        rows,
         dispatch.either,
         emission,
     )
-    return Formulation(dispatch, wiring, arcs, kinds, problem, allowances.budget_rows, carbon_cost)
+    return Formulation(dispatch, wiring, arcs, kinds, problem, allowances.budget_rows)

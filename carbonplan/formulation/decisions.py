@@ -9,7 +9,7 @@ from linopy import Model
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.affine import Affine
-from carbonplan.graph.build import BRANCHES, LINKS
+from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables
@@ -41,6 +41,16 @@ class Decisions:
     def shift(self) -> Affine:
         """MW by which each load departs from its `p_set`."""
         return self.variable("Load", "more") - self.variable("Load", "less")
+
+    def capacity(self, component: str) -> Affine:
+        """Each asset's capacity at each step: a variable where it is extendable."""
+        names, name = self.tables.names(component), f"{component}-{CAPACITY[component]}"
+        label = np.full((self.tables.steps, len(names)), -1)
+        if name in self.model.variables:
+            labels = self.model.variables[name].labels
+            label[:, names.get_indexer(labels.indexes["name"])] = labels.to_numpy()
+        given = self.tables.values(component, CAPACITY[component], 0.0)
+        return Affine.of_variable(label) + Affine.of_constant(np.where(label < 0, given, 0.0))
 
     def variable(self, component: str, quantity: str) -> Affine:
         """A variable over (step, asset); zero where the model has none."""

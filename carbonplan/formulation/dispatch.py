@@ -18,9 +18,9 @@ from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.flexibility import add_load_shifting
 from carbonplan.formulation.problem import Either
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.sites import CAPACITY, add_sites
+from carbonplan.formulation.sites import add_sites
 from carbonplan.graph import carriers
-from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.curves import curves
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables

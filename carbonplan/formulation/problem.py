@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, renumber, sum_at
-from carbonplan.formulation.flows import Flows, Terms, parts_of
+from carbonplan.arrays import Array, sum_at
+from carbonplan.formulation.flows import Flows, Terms
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE
 
@@ -47,6 +47,11 @@ class Either:
     group: Array
     groups: int
     pairs: int  # the first groups, which are storage: slacks 2k and 2k + 1, each a single column
+
+    @property
+    def storage_columns(self) -> Array:
+        """The charge and discharge columns of each storage group."""
+        return self.matrix.indices[: 2 * self.pairs].reshape(self.pairs, 2)
 
     def slack(self, x: Array) -> Array:
         return self.matrix @ x[: self.matrix.shape[1]] + self.constant
@@ -97,68 +102,14 @@ class Problem:
         forward = self.flow_high > 0
         return self.flows.matrix.T @ np.where(forward, self.emission[0::2], -self.emission[1::2])
 
-    def without_limits(self) -> Problem:
-        nothing = np.zeros(0)
-        none = Allowances(Terms.none(), nothing, nothing, nothing)
-        return replace(self, cap=np.full(self.nodes, np.inf), allowances=none)
+    @cached_property
+    def steps(self) -> Array:
+        return np.unique(self.column_step[self.column_step >= 0])
 
-    def window(self, steps: Array, x: Array, intensity: Array) -> tuple[Problem, Array]:
-        """The problem of `steps` alone, all else held at `x`, and which columns it has.
-
-        A node that feeds the outside is capped at its present `intensity`, so that no limit out
-        there can break: intensities only fall when those upstream do.
-        """
-        inside = np.isin(self.node_step, steps)
-        own, parts = inside[self.balance.row], parts_of(self.flows.at(x))
-        outer = self.balance[~own]
-        free = np.isin(self.column_step, steps)
-        free[self.flows.matrix[np.unique(outer.part // 2)].indices] = False
-        cap = self.cap.copy()
-        feeding = outer.node[(outer.node != NOWHERE) & (parts[outer.part] > TAKEN_MW)]
-        cap[feeding] = np.minimum(cap[feeding], intensity[feeding])
-
-        spending = self.allowances.terms
-        touched = np.isin(np.arange(len(self.allowances.limit)), spending.row[np.append(inside, False)[spending.node]])
-        touched[spending.row[(abs(self.flows.matrix) @ free > 0)[spending.part // 2]]] = True
-        balance, spending = self.balance[own], spending[touched[spending.row]]
-        used = np.isin(np.arange(self.flows.size), np.concatenate([[0], balance.part // 2, spending.part // 2]))
-        node_at, flow_at = renumber(inside), renumber(used)
-
-        def localise(terms: Terms, row_at: Array) -> Terms:
-            frozen = np.where(node_at[terms.node] == NOWHERE, np.append(intensity, 1.0)[terms.node], 1.0)
-            part = 2 * flow_at[terms.part // 2] + terms.part % 2
-            return Terms(row_at[terms.row], node_at[terms.node], part, terms.coefficient * frozen)
-
-        held = np.where(free, 0.0, x)
-        program = self.program.keeping_rows(abs(self.program.matrix) @ free > 0).keeping_columns(free, x)
-        flows = Flows(self.flows.matrix[used][:, free], self.flows.at(held)[used])
-        low, high = flows.over(program.lower, program.upper)
-        live = sum_at(self.either.group, abs(self.either.matrix) @ free, self.either.groups) > 0
-        slacks = live[self.either.group]
-        allowances = self.allowances
-        window = Problem(
-            program,
-            self.column_step[free],
-            flows,
-            np.maximum(low, self.flow_low[used]),
-            np.minimum(high, self.flow_high[used]),
-            localise(balance, node_at),
-            cap[inside],
-            self.node_step[inside],
-            self.node_weight[inside],
-            Allowances(
-                localise(spending, renumber(touched)),
-                allowances.limit[touched],
-                allowances.price[touched],
-                allowances.weight[touched],
-            ),
-            Either(
-                self.either.matrix[slacks][:, free],
-                self.either.slack(held)[slacks],
-                renumber(live)[self.either.group[slacks]],
-                int(live.sum()),
-                int(live[: self.either.pairs].sum()),
-            ),
-            self.emission[np.repeat(used, 2)],
-        )
-        return window, free
+    @cached_property
+    def separable(self) -> bool:
+        """Whether windows can reach a good plan: no capacity or budget ties the whole horizon together."""
+        timed = self.allowances.terms[self.allowances.terms.node != NOWHERE]
+        spans = np.unique([timed.row, self.node_step[timed.node]], axis=1).shape[1] > len(np.unique(timed.row))
+        shared = (self.column_step < 0) & (self.program.lower < self.program.upper)
+        return len(self.steps) > 1 and not spans and not shared.any()

@@ -29,23 +29,23 @@ class Relaxation:
     program: Program
     column_step: Array
     lasting_rows: int  # the first rows, which are the same in every box: all but big-Ms and envelopes
-    box_columns: Array  # of the flows and intensities, in the order of `Box.low`
     products: tuple[Array, Array, Array]  # columns of each product, its intensity and its power
 
 
 class Relaxer:
-    """Builds relaxations of one problem on any box."""
+    """Builds relaxations of one problem on any box, for solutions that cost at most `cutoff`."""
 
     def __init__(self, problem: Problem, arcs: Arcs, kinds: Array, cutoff: float = np.inf) -> None:
-        self.problem, self.arcs, self.kinds = problem, arcs, kinds
+        self.problem, self.arcs, self.kinds, self.cutoff = problem, arcs, kinds, cutoff
+        self._first_part = problem.program.columns + problem.flows.size
+        self._first_node = self._first_part + 2 * problem.flows.size
+        self._first_product = self._first_node + problem.nodes
+        self.box_columns = np.r_[problem.program.columns : self._first_part, self._first_node : self._first_product]
+        """The columns of the flows and intensities, in the order of `Box.low`."""
         lower, upper = problem.program.implied_bounds(cutoff)
         self._program = replace(problem.program, lower=lower, upper=upper)
         # In outflow form an arc has one product that both its ends use, so carbon is conserved exactly.
         self._balance = carbon_balance(arcs, by_outflow=kinds != Kind.JUNCTION)
-        import os
-        if os.environ.get("INFLOW"):
-            both = problem.balance
-            self._balance = Terms.join([self._balance, replace(both, row=both.row + problem.nodes)])
         terms = Terms.join([self._balance, problem.allowances.terms])
         bilinear = terms[(terms.node != NOWHERE) & (terms.part > 1)]
         self._products = np.unique(bilinear.node * 2 * problem.flows.size + bilinear.part)
@@ -82,7 +82,7 @@ class Relaxer:
             carbon = Ranged.add(model, "carbon", "product", -free, free)
             Ranged.add(model, "excess", "allowance", np.zeros(len(allowances.limit)), np.where(allowances.hard, 0, np.inf))
             steps += [problem.node_step, problem.node_step[self.node], self._allowance_step]
-            balance, injected = self._linear(self._balance, self._balance.row.max(initial=0) + 1)
+            balance, injected = self._linear(self._balance, problem.nodes)
             require("balance", balance, "=", -injected)
             spent, fixed = self._linear(allowances.terms, len(allowances.limit))
             require("allowance", sp.hstack([spent, -sp.eye_array(len(fixed))]), "<=", allowances.limit - fixed)
@@ -107,9 +107,7 @@ class Relaxer:
 
     def _linear(self, terms: Terms, rows: int) -> tuple[sp.csr_array, Array]:
         """`terms` as a matrix on the model's columns, and a constant. A fixed load needs no product."""
-        first_part = self.problem.program.columns + self.problem.flows.size
-        first_node = first_part + 2 * self.problem.flows.size
-        first_product = first_node + self.problem.nodes
+        first_part, first_node, first_product = self._first_part, self._first_node, self._first_product
         product = np.searchsorted(self._products, terms.node * 2 * self.problem.flows.size + terms.part)
         fixed, plain = terms.part <= 1, terms.node == NOWHERE
         column = np.select([plain, fixed], [first_part + terms.part, first_node + terms.node], first_product + product)
@@ -123,8 +121,7 @@ class Relaxer:
         return np.flatnonzero(undecided & (self.problem.nodes > 0))
 
     def _storage_pairs(self) -> tuple[Array, Array]:
-        either = self.problem.either
-        pairs = either.matrix.indices[: 2 * either.pairs].reshape(-1, 2) if either.pairs else np.zeros((0, 2), int)
+        pairs = self.problem.either.storage_columns
         pairs = pairs[(np.isfinite(self._program.upper[pairs]) & (self._program.upper[pairs] > 0)).all(axis=1)]
         return pairs[:, 0], pairs[:, 1]
 
@@ -158,17 +155,13 @@ class Relaxer:
         """Put the problem's own costs and rows in front of the carbon model's."""
         own, problem = self._program, self.problem
         first_flow, added = own.columns, carbon.columns - own.columns
-        first_part = first_flow + problem.flows.size
-        first_node = first_part + 2 * problem.flows.size
-        first_product = first_node + problem.nodes
         program = own.with_columns(np.zeros(added), carbon.lower[first_flow:], carbon.upper[first_flow:])
         program = program.with_rows(widen(carbon.matrix, carbon.columns), carbon.row_lower, carbon.row_upper)
         program.integer[first_flow:] = carbon.integer[first_flow:]
-        excess = first_product + len(self.node) + np.arange(len(problem.allowances.limit))
+        excess = self._first_product + len(self.node) + np.arange(len(problem.allowances.limit))
         program.cost[excess] = np.where(problem.allowances.hard, 0.0, problem.allowances.price)
-        box_columns = np.append(np.arange(first_flow, first_part), np.arange(first_node, first_product))
-        products = first_product + np.arange(len(self.node)), first_node + self.node, first_part + self.part
-        return Relaxation(program, column_step, lasting_rows, box_columns, products)
+        products = self._first_product + np.arange(len(self.node)), self._first_node + self.node, self._first_part + self.part
+        return Relaxation(program, column_step, lasting_rows, products)
 
 
 def shared_step(owner: Array, step: Array, owners: int) -> Array:

@@ -8,18 +8,9 @@ import xarray as xr
 from linopy import Model
 
 from carbonplan.errors import InputError
+from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
-
-CAPACITY = {
-    "Generator": "p_nom",
-    "StorageUnit": "p_nom",
-    "Store": "e_nom",
-    "Link": "p_nom",
-    "Process": "p_nom",
-    "Line": "s_nom",
-    "Transformer": "s_nom",
-}
 
 
 def add_sites(tables: Tables, model: Model) -> None:

@@ -30,6 +30,11 @@ from carbonplan.graph.tables import Tables
 BRANCHES = ("Line", "Transformer")
 LINKS = ("Link", "Process")
 STORAGE = ("StorageUnit", "Store")
+CAPACITY = {
+    **dict.fromkeys(("Generator", "StorageUnit", *LINKS), "p_nom"),
+    **dict.fromkeys(BRANCHES, "s_nom"),
+    "Store": "e_nom",
+}
 _ONE_PORTS: dict[str, Account] = {"Generator": "generation", "Load": "loads", "ShuntImpedance": "losses"}
 
 

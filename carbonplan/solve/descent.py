@@ -50,7 +50,6 @@ class Descent:
         self.problem, self.judge, self.session = problem, Judge(problem), backend()
         self.linearisation = Linearisation(self.judge, x)
         self._watched = np.zeros(problem.either.groups, bool)
-        self.steps = 0
 
     def run(self, x: Array, effort: Effort, clock: Clock) -> Point:
         """The cheapest plan met on the way down from `x` or, failing that, the nearest miss."""
@@ -62,7 +61,7 @@ class Descent:
             best = self._best
             if point.feasible or clock.expired or (best.feasible and best.cost <= point.cost * (1 + 1e-5)):
                 break
-            over = point.overflow > 1e-3 * point.overflow.max()
+            over = point.overflow > 1e-3 * point.overflow.max(initial=0.0)
             trapped = (over & raised & (point.overflow > before.overflow / 2))[: self.problem.nodes]
             penalty, radius = penalty * np.where(over, _RAISE, 2.0), 0.05
             raised |= over
@@ -76,8 +75,8 @@ class Descent:
         program = self.local_program(point, 0.5, np.full(len(point.overflow), penalty / 10), hopeful=True)
         push = rng.normal(size=problem.flows.size) * (rng.random(problem.flows.size) < _KICKED)
         cost = program.cost.copy()
-        cost[: len(x)] += price * np.median(problem.node_weight) * (problem.flows.matrix.T @ push)
-        kicked = self._solve(replace(program, cost=cost), clock).x
+        cost[: len(x)] += price * problem.node_weight.max(initial=0.0) * (problem.flows.matrix.T @ push)
+        kicked = self.solve(replace(program, cost=cost), clock).x
         return x if kicked is None else kicked[: len(x)]
 
     def _descend(self, point: Point, penalty: Array, effort: Effort, clock: Clock) -> Point:
@@ -85,7 +84,7 @@ class Descent:
         radius, stalls, merits = effort.radius, 0, []
         for step in range(effort.steps):
             program = self.local_program(point, radius, penalty, hopeful=step % 2 == 0)
-            solution = self._solve(program, clock)
+            solution = self.solve(program, clock)
             if clock.expired:
                 break
             if solution.x is None:
@@ -125,7 +124,7 @@ class Descent:
             program = self.local_program(point, radius, penalty, hopeful=True)
             push = np.zeros(program.columns)
             push[: len(point.x)] = price * self.judge.culprits(point.x, trapped)
-            solution = self._solve(replace(program, cost=program.cost + push), clock)
+            solution = self.solve(replace(program, cost=program.cost + push), clock)
             if solution.x is None:
                 break
             before, point = point, self._trial(solution, point)
@@ -141,8 +140,8 @@ class Descent:
             return program
         return program.holding_integers(np.append(point.x, np.zeros(program.columns - len(point.x))))
 
-    def _solve(self, program: Program | None, clock: Clock) -> Solution:
-        self.steps += 1
+    def solve(self, program: Program | None, clock: Clock) -> Solution:
+        """Solve `program`, or the last one again, so that every either-or holds."""
         if program is not None:
             self.session.load(program)
         rows = self.linearisation.either_rows
@@ -163,4 +162,4 @@ class Descent:
         rows = self.linearisation.carbon_rows
         limit = program.row_upper[rows] - self.linearisation.error(program, solution.x)
         self.session.set_row_bounds(rows, program.row_lower[rows], limit)
-        return self._trial(self._solve(None, clock), near)
+        return self._trial(self.solve(None, clock), near)

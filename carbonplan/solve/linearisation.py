@@ -36,7 +36,7 @@ class Linearisation:
     def __init__(self, judge: Judge, x: Array) -> None:
         self.problem = problem = judge.problem
         program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
-        self._two_way = two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0))
+        self._two_way = two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0) & problem.limited)
         self._terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
         yielding = np.arange(len(self._limit))
@@ -94,7 +94,7 @@ class Linearisation:
         upper[:columns] = np.minimum(upper[:columns], x + radius * self._reach)
         lower[self.intensity_columns] = point.intensity - radius * self._intensity_reach
         upper[self.intensity_columns] = np.minimum(point.intensity + radius * self._intensity_reach, problem.cap)
-        penalty = np.where(self._uncapped, penalty.max(), penalty)
+        penalty = np.where(self._uncapped, penalty.max(initial=0.0), penalty)
         cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
         if watched.any():
             either = problem.either

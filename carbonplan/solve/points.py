@@ -117,6 +117,8 @@ class Judge:
         return carried, throughput, sum_at(terms.row[self._linear], value[self._linear], nodes)
 
     def _solve(self, carried: Array, throughput: Array, injected: Array, clipped: Array) -> Array:
+        if not len(clipped):
+            return injected
         entries = -carried * (~clipped / throughput)[self._rows]
         entries[self._diagonal] = 1.0
         matrix = sp.csc_array((entries, self._rows.copy(), self._starts.copy()), (len(clipped),) * 2)

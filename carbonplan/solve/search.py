@@ -14,6 +14,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.windows import window_of
 from carbonplan.parallel import Pool
 from carbonplan.solve.backend import Backend
 from carbonplan.solve.clock import Clock
@@ -34,6 +35,11 @@ _WORTHWHILE = 2e-4
 _MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
 
 
+def by_windows(problem: Problem) -> bool:
+    """Whether a problem is better taken a few steps at a time."""
+    return problem.separable and problem.nodes > _WHOLE_NODES
+
+
 class Search:
     """Holds the best dispatch found for a problem, and tells `on_plan` of each cheaper plan."""
 
@@ -42,7 +48,7 @@ class Search:
     ) -> None:
         self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
         self.judge, self.unit = Judge(problem), typical_price(problem, x)
-        self.steps = np.unique(problem.column_step[problem.column_step >= 0])
+        self.steps = problem.steps
         self.best = self.judge(x)
         if self.best.feasible:
             on_plan(self.best)
@@ -51,7 +57,7 @@ class Search:
         """Search from scratch."""
         if not self.problem.limited:
             self.repair(self.best.x, clock)
-        elif self._separable and self.problem.nodes > _WHOLE_NODES:
+        elif by_windows(self.problem):
             self._by_windows(clock)
         else:
             self._as_a_whole(clock)
@@ -70,15 +76,6 @@ class Search:
                 self.best = point
                 if point.feasible:
                     self.on_plan(point)
-
-    @property
-    def _separable(self) -> bool:
-        """Whether windows can reach a good plan: no capacity or budget ties the whole horizon together."""
-        problem, terms = self.problem, self.problem.allowances.terms
-        timed = terms[terms.node >= 0]
-        spans = len(np.unique(timed.row * len(self.steps) + problem.node_step[timed.node])) > len(np.unique(timed.row))
-        shared = (problem.column_step < 0) & (problem.program.lower < problem.program.upper)
-        return len(self.steps) > 1 and not spans and not shared.any()
 
     def _as_a_whole(self, clock: Clock) -> None:
         large, x = self.problem.nodes > _WHOLE_NODES, self.best.x
@@ -104,10 +101,12 @@ class Search:
             if self.best.feasible:
                 self.on_plan(self.best)
         width = max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
-        self._sweep(width, 0, [Start(20), Start(20, 8), Start(6, 2)], clock)
-        wider = max(width, 3)
+        self._sweep(width, 0, [Start(20), Start(20, 8), Start(6, 2)], clock, guarded=False)
+        if not self.best.feasible:  # a window has fouled the storage that a later one counted on
+            self._sweep(width, 0, [_SETTLE], clock, guarded=False)
         for round_ in self._while_worthwhile(clock, 2):
-            self._sweep(wider, (round_ + 1) * wider // 3, [_SETTLE], clock)
+            if width > 1 or not self.best.feasible:
+                self._sweep(max(width, 2), (round_ + 1) * max(width, 2) // 3, [_SETTLE], clock)
             self._sweep(1, 0, [Start(20, kick=round_)], clock)
         if self.problem.program.integer.any():
             self._search_integers(clock)
@@ -124,17 +123,18 @@ class Search:
             if self.best.rank >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
                 return
 
-    def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock) -> None:
+    def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock, guarded: bool = True) -> None:
         """Improve windows of `width` steps: every other one at once, as neighbours share ramps and storage."""
         windows = [each for each in np.split(self.steps, range(offset or width, len(self.steps), width)) if len(each)]
         for together in (windows[0::2], windows[1::2]):
             if clock.expired or not together:
                 return
             current = self.best
-            parts = [self.problem.window(steps, current.x, current.intensity) for steps in together]
-            parts = [(window, free) for window, free in parts if free.any()]
-            tasks = [partial(_improve, w, current.x[free], starts, self.unit, self.backend, clock) for w, free in parts]
-            changes = [(free, x) for (_, free), x in zip(parts, self.pool.map(tasks), strict=True) if x is not None]
+            parts = [window_of(self.problem, steps, current.x, current.intensity, guarded) for steps in together]
+            parts = [part for part in parts if part.columns.any()]
+            settings = starts, self.unit, self.backend, clock
+            found = self.pool.map([partial(_improve, part.problem, current.x[part.columns], *settings) for part in parts])
+            changes = [(part.columns, x) for part, x in zip(parts, found, strict=True) if x is not None]
             self._apply(changes)
             if self.best is current and len(changes) > 1:  # together they overdraw something that they share
                 for change in changes:

@@ -1,0 +1,155 @@
+"""A nonlinear program built from vectors of CasADi symbols, and IPOPT to solve it."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import casadi
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.program import Program
+from carbonplan.solve.clock import Clock
+
+logger = logging.getLogger(__name__)
+
+Symbols: TypeAlias = Any  # a column vector of casadi.MX
+
+_OPTIONS = {
+    "sb": "yes",
+    "mu_strategy": "adaptive",
+    "max_iter": 1000,
+    "tol": 1e-7,
+    "constr_viol_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-6,
+    "acceptable_tol": 1e-4,
+    "acceptable_iter": 8,
+    "bound_relax_factor": 1e-9,
+}
+
+
+def apply(matrix: sp.sparray, vector: Symbols) -> Symbols:
+    """``matrix @ vector``, kept sparse."""
+    columns = sp.csc_matrix(matrix)
+    columns.sum_duplicates()
+    return casadi.densify(casadi.mtimes(casadi.DM(columns), vector))
+
+
+def take(vector: Symbols, positions: Array) -> Symbols:
+    return vector[positions.tolist(), 0] if len(positions) else casadi.MX(0, 1)
+
+
+def add_at(positions: Array, values: Symbols, size: int) -> Symbols:
+    """Add up `values` at `positions`."""
+    count = len(positions)
+    return apply(sp.coo_array((np.ones(count), (positions, np.arange(count))), (size, count)), values)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Where IPOPT stopped. Only a `converged` point is worth checking."""
+
+    status: str
+    converged: bool
+    values: Array
+    bound_multipliers: Array
+    row_multipliers: Array
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A block of variables, and its place among all."""
+
+    symbols: Symbols
+    place: slice
+
+
+class Nlp:
+    """Collects variables and rows. Their limits may be changed between solves, which share one IPOPT instance."""
+
+    def __init__(self) -> None:
+        self.lower, self.upper, self.start, self.row_lower, self.row_upper = (np.zeros(0) for _ in range(5))
+        self._scale = np.zeros(0)
+        self._symbols: list[Symbols] = []
+        self._rows: list[Symbols] = []
+        self._solver: Any = None
+
+    def add_variables(self, lower: Array | float, upper: Array | float, start: Array, scale: Array | float = 1.0) -> Variables:
+        """Variables of about the size `scale`; IPOPT sees them divided by it."""
+        first, size = len(self.start), len(start)
+        scale = np.broadcast_to(scale, size)
+        self.lower = np.append(self.lower, np.broadcast_to(lower, size))
+        self.upper = np.append(self.upper, np.broadcast_to(upper, size))
+        self.start, self._scale = np.append(self.start, start), np.append(self._scale, scale)
+        self._symbols.append(casadi.MX.sym(f"block{len(self._symbols)}", size))
+        return Variables(self._symbols[-1] * casadi.DM(scale), slice(first, first + size))
+
+    def add_rows(self, rows: Symbols, lower: Array | float, upper: Array | float) -> slice:
+        first, size = len(self.row_lower), rows.numel()
+        if size:
+            self._rows.append(rows)
+        self.row_lower = np.append(self.row_lower, np.broadcast_to(lower, size))
+        self.row_upper = np.append(self.row_upper, np.broadcast_to(upper, size))
+        return slice(first, first + size)
+
+    def add_program(self, program: Program, start: Array, scale: float) -> Variables:
+        """A linear program's columns and rows. Call it first, so that both keep their positions."""
+        x = self.add_variables(program.lower, program.upper, start, scale)
+        self.add_rows(apply(program.matrix, x.symbols), program.row_lower, program.row_upper)
+        return x
+
+    def minimise(self, objective: Symbols) -> None:
+        """Finish building."""
+        self._stop = _Stop(len(self.start), len(self.row_lower))
+        verbose = logger.isEnabledFor(logging.DEBUG)
+        options = {
+            "ipopt": _OPTIONS | {"print_level": 5 * verbose},
+            "print_time": False,
+            "show_eval_warnings": False,
+            "iteration_callback": self._stop,
+            "expand": True,
+        }
+        problem = {"x": casadi.vertcat(*self._symbols), "f": objective, "g": casadi.vertcat(*self._rows)}
+        self._solver = casadi.nlpsol("carbonplan", "ipopt", problem, options)
+
+    def evaluate(self, expression: Symbols, values: Array) -> Array:
+        """An expression in the variables, at an answer's `values`."""
+        function = casadi.Function("evaluate", [casadi.vertcat(*self._symbols)], [expression])
+        return function(values / self._scale).full().ravel()
+
+    def solve(self, clock: Clock, start: Array | None = None) -> Answer:
+        self._stop.clock, scale = clock, self._scale
+        start = (self.start if start is None else start).clip(self.lower, self.upper)
+        found = self._solver(
+            x0=start / scale, lbx=self.lower / scale, ubx=self.upper / scale, lbg=self.row_lower, ubg=self.row_upper
+        )
+        values, bounds, rows = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+        stats = self._solver.stats()
+        logger.debug("IPOPT: %s after %s iterations", stats["return_status"], stats.get("iter_count"))
+        return Answer(stats["return_status"], stats["success"], (values * scale).clip(self.lower, self.upper), bounds / scale, rows)
+
+
+class _Stop(casadi.Callback):
+    """Stops IPOPT when the clock has."""
+
+    def __init__(self, variables: int, rows: int) -> None:
+        casadi.Callback.__init__(self)
+        self.clock = Clock()
+        self._sizes = {"f": 1, "x": variables, "lam_x": variables, "g": rows, "lam_g": rows}
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return casadi.nlpsol_n_out()
+
+    def get_n_out(self) -> int:
+        return 1
+
+    def get_sparsity_in(self, position: int) -> Any:
+        size = self._sizes.get(casadi.nlpsol_out(position))
+        return casadi.Sparsity(0, 0) if size is None else casadi.Sparsity.dense(size)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self.clock.expired)]

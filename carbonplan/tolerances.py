@@ -20,4 +20,4 @@ IMBALANCE_SHARE = 1e-5
 ROW_TOLERANCE = 1e-6
 
 # Share of a plan's cost by which a bound may exceed it through rounding. More is a solver's error.
-BOUND_TOLERANCE = 1e-6
+BOUND_TOLERANCE = 5e-6

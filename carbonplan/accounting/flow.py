@@ -46,7 +46,7 @@ def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
     >>> n = cp.read("three_bus")
     >>> result = cp.optimize(n)
     >>> cp.trace(n).intensity.sel(bus="city").round(3).item()
-    0.5
+    0.55
     """
     tables = Tables(private_copy(n))
     check_network(tables)

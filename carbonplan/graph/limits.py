@@ -21,8 +21,9 @@ _SUSPICIOUS_INTENSITY = 5.0
 # Bus-snapshots. Twenty times a year of 585 buses; tracing needs about 0.5 kB for each.
 MAX_NODES = 100_000_000
 
-_ATTRIBUTES = {
-    "Bus": ["co2_intensity_max", "co2_intensity_penalty", "co2_budget", "co2_budget_penalty"],
+LIMITS = ["co2_intensity_max", "co2_intensity_penalty", "co2_budget", "co2_budget_penalty"]
+ATTRIBUTES = {
+    "Bus": LIMITS,
     "Load": ["co2_budget", "co2_budget_penalty", "co2_factor", "shift_max_pu", "shift_cost"],
     "Generator": ["co2_factor"],
     "StorageUnit": ["co2_intensity_initial", "throughput_cost"],
@@ -81,7 +82,7 @@ def check_network(tables: Tables) -> None:
         raise InputError("the network has no buses")
     if tables.steps * len(tables.buses) > MAX_NODES:
         raise InputError(f"{len(tables.buses):,} buses x {tables.steps:,} snapshots is over the limit of {MAX_NODES:,}")
-    for component in _ATTRIBUTES:
+    for component in ATTRIBUTES:
         _check_names(tables, component)
     cap = tables.values("Bus", "co2_intensity_max")
     if len(high := tables.buses[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
@@ -107,10 +108,10 @@ def _check_names(tables: Tables, component: str) -> None:
     if (phantom := assets.static["carrier"].isna() & assets.static["type"].isna()).any():
         known = assets.static.index[~phantom]
         raise InputError(f"{unknown(component.lower(), assets.static.index[phantom][0], known)} has attributes set")
-    for attribute in {*assets.static.columns, *assets.dynamic} - {*_ATTRIBUTES[component], *_RESULTS}:
-        if meant := get_close_matches(str(attribute).casefold(), _ATTRIBUTES[component], n=1, cutoff=0.85):
+    for attribute in {*assets.static.columns, *assets.dynamic} - {*ATTRIBUTES[component], *_RESULTS}:
+        if meant := get_close_matches(str(attribute).casefold(), ATTRIBUTES[component], n=1, cutoff=0.85):
             logger.warning("%s attribute %r is ignored. Did you mean %r?", component, attribute, meant[0])
-        elif attribute in _ATTRIBUTES["Bus"]:
+        elif attribute in LIMITS:
             logger.warning("%s attribute %r is ignored: it belongs on a bus", component, attribute)
 
 

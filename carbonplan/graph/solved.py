@@ -21,11 +21,11 @@ logger = logging.getLogger(__name__)
 
 def solved_graph(tables: Tables, storage: StorageModel) -> MixingGraph:
     """The mixing graph with the network's results as its flows."""
-    read = _Results(tables)
+    read = Results(tables)
     return build_graph(tables, read, storage, open_ended=tuple(read.without_levels))
 
 
-class _Results:
+class Results:
     """`Readings` from result tables. PyPSA leaves all-zero columns out of its files, so absent means zero."""
 
     def __init__(self, tables: Tables) -> None:

@@ -38,7 +38,7 @@ class Attempt:
 def power_base(problem: Problem, x: Array) -> float:
     """MW that count as one unit: the typical flow."""
     flows = abs(problem.flows.at(x))
-    return float(np.median(flows[flows > 1e-3]))
+    return float(np.median(flows[flows > 1e-3]))  # never empty: flow 0 is the constant 1
 
 
 class Complementarity:

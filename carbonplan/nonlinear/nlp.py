@@ -77,6 +77,10 @@ class Nlp:
         self._rows: list[Symbols] = []
         self._solver: Any = None
 
+    @property
+    def size(self) -> dict[str, int]:
+        return {"variables": len(self.start), "constraints": len(self.row_lower), "integers": 0}
+
     def add_variables(self, lower: Array | float, upper: Array | float, start: Array, scale: Array | float = 1.0) -> Variables:
         """Variables of about the size `scale`; IPOPT sees them divided by it."""
         first, size = len(self.start), len(start)

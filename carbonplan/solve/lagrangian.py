@@ -16,8 +16,9 @@ from carbonplan.formulation.relaxation import Relaxation, Relaxer, shared_step
 from carbonplan.solve.backend import Backend
 from carbonplan.solve.clock import Clock
 
-# Share of each range that the box about a plan spans. The envelopes' error is of second order in it.
-_NEIGHBOURHOOD = 0.004
+# Share of each range that the box about a plan spans. A much smaller box has sharper but degenerate duals,
+# under which the blocks run far from the plan.
+_NEIGHBOURHOOD = 0.25
 
 # Where quadratic costs get tangents, as shares of the column's range on either side of the plan.
 _TANGENTS = np.array([0.0, 0.01, -0.01, 0.03, -0.03, 0.1, -0.1, 0.25, -0.25, 0.6, -0.6])[:, None]

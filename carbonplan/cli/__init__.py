@@ -1,0 +1,28 @@
+"""The command line: the only layer that prints. Nothing heavy is imported until the arguments are known good."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Sequence
+
+from carbonplan.cli.arguments import parser
+from carbonplan.errors import CarbonplanError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    arguments = parser().parse_args(argv)
+    arguments.started = time.time()
+    try:
+        from carbonplan.cli.commands import run
+
+        return run(arguments)
+    except (CarbonplanError, OSError) as error:
+        print(f"carbonplan: error: {error}", file=sys.stderr)  # noqa: T201
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("carbonplan: interrupted", file=sys.stderr)  # noqa: T201
+        return INTERRUPTED

@@ -1,0 +1,87 @@
+"""The commands and their flags. A flag that is not given is left to the library's default."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from carbonplan import __version__
+from carbonplan.errors import InputError
+from carbonplan.io.units import parse_intensity
+from carbonplan.planning.options import METHODS, POWER_FLOWS, SOLVERS, STORAGE_MODELS
+
+_EXIT_CODES = "exit codes: 0 a verified plan, 2 bad input, 3 no plan (or, for verify-ac, a broken limit)"
+
+
+def _intensity(text: str) -> float:
+    try:
+        return parse_intensity(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="carbonplan",
+        description="Carbon-aware optimal power flow and planning on PyPSA networks.",
+        epilog=f"Try: carbonplan solve ieee39 -o results. {_EXIT_CODES.capitalize()}.",
+    )
+    top.add_argument("--version", action="version", version=f"carbonplan {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, solved: bool = False) -> Any:
+        sub = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False)
+        source = "three_bus, ieee39, ieee39_plan, a .nc or MATPOWER .m file, or a CSV folder"
+        sub.add_argument("case", metavar="SOLVED" if solved else "CASE", help="a solved network or an output folder" if solved else source)
+        sub.add_argument("-o", "--output", type=Path, metavar="DIR", help="write the results and report.html here")
+        sub.add_argument("-v", "--verbose", action="store_true", help="show what PyPSA and the solvers say")
+        sub.add_argument("--storage", choices=STORAGE_MODELS, help="how storage carries carbon (default water_tank)")
+        if name not in ("sweep", "site"):
+            sub.add_argument("--cap", type=_intensity, help='cap at every bus with a load, such as "1.2 lb/kWh"')
+        sub.add_argument("--caps", type=Path, metavar="FILE", help="table of bus, cap and optionally unit, snapshot")
+        sub.add_argument("--factors", type=Path, metavar="FILE", help="table of carrier or generator, factor, unit")
+        if not solved:
+            _add_solver_flags(sub, name)
+        return sub
+
+    command("solve", "find the cheapest plan that meets the carbon limits")
+    trace = command("trace", "follow carbon through a solved network", solved=True)
+    trace.add_argument("--by", metavar="COLUMN", help="also give the ledger by this bus column, such as country")
+    check = command("verify-ac", "find the AC point closest to a plan, and check its carbon limits", solved=True)
+    check.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole run")
+    compare = command("compare", "run every formulation and tabulate cost, bound and time")
+    compare.add_argument("--segments", type=_whole_numbers, metavar="K,K", help="for binary (default 1,2,4)")
+    sweep = command("sweep", "cost and emissions over a range of caps")
+    sweep.add_argument("--from", dest="first", type=_intensity, required=True, metavar="CAP", help="the first cap")
+    sweep.add_argument("--to", dest="last", type=_intensity, required=True, metavar="CAP", help="the last cap")
+    sweep.add_argument("--steps", type=int, default=10, metavar="N", help="number of caps (default 10)")
+    site = command("site", "rank buses for a new load with a carbon cap")
+    site.add_argument("--load", type=float, required=True, metavar="MW", help="the new, constant load")
+    site.add_argument("--cap", dest="site_cap", type=_intensity, required=True, metavar="CAP", help="its cap")
+    site.add_argument("--buses", metavar="A,B", help="the candidates (default: every electric bus)")
+    return top
+
+
+def _whole_numbers(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers, such as 1,2,4")
+    return [int(part) for part in text.split(",")]
+
+
+def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
+    add = sub.add_argument_group("solving").add_argument
+    if name != "compare":
+        add("--method", choices=METHODS, help="default auto")
+        add("--segments", type=int, metavar="K", help="McCormick pieces for binary (default 1)")
+        add("--power-flow", choices=POWER_FLOWS, help="default dc")
+    add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
+    add("--carbon-price", type=float, metavar="X", help="cost of each tonne generated")
+    add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
+    scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
+    add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
+    add("--bound-time", type=float, metavar="S", help="seconds for the bound once there is a plan (default 10)")
+    add("--gap", type=float, metavar="G", help="stop at this relative gap (default 1e-4)")
+    default = "threads" if name == "solve" else "one for each core"
+    add("--workers", type=int, metavar="N", help=f"local processes (default: {default})")
+    add("--scheduler", metavar="URL", help="run on this Dask cluster")

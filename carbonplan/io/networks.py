@@ -1,0 +1,67 @@
+"""`read`: a network from a built-in case or a file."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import pypsa
+
+from carbonplan.errors import InputError, unknown
+from carbonplan.io.csv_folder import read_csv_folder
+from carbonplan.io.matpower import read_matpower
+from carbonplan.io.text import check_file
+from carbonplan.pypsa_support import quiet_pypsa
+
+MAX_NETCDF_BYTES = 2**35
+
+_PACKAGE = Path(__file__).parents[1]
+# The wheel carries the cases inside the package; a checkout has them beside it.
+_CASES = _PACKAGE / "cases" if (_PACKAGE / "cases").is_dir() else _PACKAGE.parent / "cases"
+
+
+def built_in_cases() -> list[str]:
+    return sorted(folder.name for folder in _CASES.iterdir() if folder.is_dir())
+
+
+def read(case: str | os.PathLike[str]) -> pypsa.Network:
+    """Open a network.
+
+    Parameters
+    ----------
+    case
+        A PyPSA netCDF file or CSV folder, a MATPOWER ``.m`` file, an output folder of the command
+        line, or a built-in case: ``"three_bus"``, ``"ieee39"`` or ``"ieee39_plan"``.
+    """
+    path = Path(case).expanduser()
+    # A folder of results named after a built-in case does not hide it; "./ieee39" means the folder.
+    if case in built_in_cases() and not (path / "buses.csv").exists():
+        path = _CASES / path
+    elif (path / "network.nc").is_file() and not (path / "buses.csv").exists():
+        path = path / "network.nc"
+    if not path.exists():
+        cases = built_in_cases()
+        raise InputError(f"no file or folder of this name, and {unknown('case', str(case), cases)}; built in: {', '.join(cases)}")
+    try:
+        with quiet_pypsa():
+            network = _open(path)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path}: cannot be read as a network: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
+    if network.buses.empty:
+        raise InputError(f"{path}: has no buses, so it is not a PyPSA network")
+    return network
+
+
+def _open(path: Path) -> pypsa.Network:
+    if path.is_dir():
+        return read_csv_folder(path)
+    if path.suffix.casefold() == ".m":
+        return read_matpower(path)
+    if path.suffix.casefold() not in (".nc", ".nc4", ".netcdf"):
+        raise InputError(f"{path}: expected a .nc file, a MATPOWER .m file or a PyPSA CSV folder")
+    check_file(path, MAX_NETCDF_BYTES)
+    network = pypsa.Network()
+    network.import_from_netcdf(path.resolve())
+    return network

@@ -1,0 +1,96 @@
+"""The output folder: files appear together or not at all."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from carbonplan.errors import InputError
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_folder(folder: Path) -> None:
+    """Fail now, not after the solve, if `folder` cannot be written."""
+    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not existing.is_dir():
+        raise InputError(f"cannot write to {folder}: {existing} is a file")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to {folder}: no permission")
+
+
+def holds_results(folder: Path) -> bool:
+    """Whether `folder` has the output of a run that succeeded."""
+    try:
+        status = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["status"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return (folder / "summary.json").exists() or (folder / "network.nc").exists()
+    return status not in ("infeasible", "no_solution")
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once all are written. Other files there are left alone."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as scratch:
+        new, old = Path(scratch, "new"), Path(scratch, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
+        names, placed = sorted(file.name for file in new.iterdir()), []
+        for name in names:
+            if (folder / name).is_dir():
+                raise InputError(f"cannot write {folder / name}: it is a folder")
+        try:
+            for name in names:
+                if (folder / name).exists():
+                    (folder / name).rename(old / name)
+                placed.append(name)
+                (new / name).rename(folder / name)
+        except BaseException:
+            for name in placed:
+                (folder / name).unlink(missing_ok=True)
+            for file in old.iterdir():
+                file.rename(folder / file.name)
+            raise
+
+
+def write_json(content: dict[str, Any], path: Path) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in which no text can run as a spreadsheet formula."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+    table.map(inert).rename(columns=inert).to_csv(path, index=False, encoding="utf-8")
+
+
+def storage_of(n: Network) -> str | None:
+    """The storage model that `write_network` noted."""
+    return n.meta.get("carbonplan", {}).get("storage")
+
+
+def write_network(n: Network, path: Path, storage: str) -> None:
+    """Write a network with a note of the storage model under which its intensities were traced."""
+    copy = private_copy(n)
+    copy.meta = {**copy.meta, "carbonplan": {"storage": storage}}
+    for component in copy.components:  # netCDF cannot hold text with gaps, which a partly set attribute has
+        for name, column in component.static.select_dtypes(["object", "string"]).items():
+            if name not in component.defaults.index and column.isna().any() and column.map(type).eq(str).any():
+                component.static[name] = column.fillna("").astype(str).astype(object)
+    with quiet_pypsa():
+        copy.export_to_netcdf(path)

@@ -1,0 +1,134 @@
+"""Tables as people save them: CSV in any dialect, or xlsx."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from carbonplan.errors import InputError
+from carbonplan.io.text import MAX_TEXT_BYTES, check_file, read_text
+
+MAX_WORKBOOK_BYTES = 2**28
+
+# Rows that may stand above the header.
+_TITLE_ROWS = 30
+
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "\u2013", "\u2014"}
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A header and the rows below it, as text, each with its line number. Blank rows and columns are gone."""
+
+    path: Path
+    header: list[str]
+    rows: list[Row]
+    delimiter: str  # empty for a workbook, whose numbers are not text
+
+    def error(self, line: int, cause: object) -> InputError:
+        return InputError(f"{self.path}, line {line}: {cause}")
+
+    def number(self, text: str, line: int, column: str) -> float:
+        """A cell as a number; NaN if it is blank."""
+        plain = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", text).replace("\u2212", "-").lstrip("'")
+        if plain.casefold() in _BLANKS:
+            return float("nan")
+        mark = self._decimal_mark
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", plain) and mark is None:
+            both = plain.replace(",", "").replace(".", ""), plain.replace(",", ".") + "0"
+            if "," in plain or self.delimiter == ";":
+                raise self.error(line, f"{column} {text!r} is ambiguous: write {both[0]} or {both[1]}")
+        mark = mark or ("," if "," in plain else ".")
+        group = re.escape("." if mark == "," else ",")
+        if re.fullmatch(_GROUPED % group + rf"(?:{re.escape(mark)}\d*)?", plain):
+            plain = re.sub(group, "", plain)
+        try:
+            if "_" not in plain:
+                return float(plain.rstrip("% ").replace(",", ".")) / (100 if plain.endswith("%") else 1)
+        except ValueError:
+            pass
+        raise self.error(line, f"{column} {text!r} is not a number")
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The decimal mark, if the numbers that can be read only one way agree on it."""
+        marks = set()
+        for _, cells in self.rows:
+            for cell in cells:
+                found = re.fullmatch(r"[-+\u2212]?([\d.,\s]*)([.,])(\d+)([eE][-+]?\d+)?(?:\s*[a-zA-Z%].*)?", cell)
+                thousands = found and re.fullmatch(r"[1-9]\d{0,2}", found[1]) and len(found[3]) == 3 and not found[4]
+                if found and found[2] not in found[1] and not thousands:
+                    marks.add(found[2])
+            if len(marks) > 1:
+                return None
+        return marks.pop() if marks else None
+
+
+def read_sheet(
+    path: Path,
+    is_header: Callable[[list[str]], bool],
+    wanted: str,
+    names: Iterable[str] = (),
+    most_bytes: int = MAX_TEXT_BYTES,
+) -> Sheet:
+    """The table under the first row that `is_header`. `wanted` describes that row, and `names` are ones to expect."""
+    check_file(path, most_bytes)
+    if path.suffix.casefold() in (".xls", ".ods", ".numbers"):
+        raise InputError(f"{path}: save this spreadsheet as .xlsx or CSV")
+    readings = _workbook(path) if zipfile.is_zipfile(path) else _dialects(read_text(path, names, most_bytes))
+    try:
+        for delimiter, rows in readings:
+            filled = ((line, [cell.strip() for cell in cells]) for line, cells in rows if any(map(str.strip, cells)))
+            for _, (_, header) in zip(range(_TITLE_ROWS), filled, strict=False):
+                if is_header(header):
+                    return _trimmed(path, header, list(filled), delimiter)
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a CSV file: {error}") from None
+    raise InputError(f"{path}: found no header row with {wanted}")
+
+
+def _dialects(text: str) -> Iterable[tuple[str, Iterable[Row]]]:
+    for delimiter in sorted(",;\t|", key=lambda mark: -sum(mark in line for line in text[:20_000].split("\n"))):
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        yield delimiter, ((reader.line_num, cells) for cells in reader)
+
+
+def _workbook(path: Path) -> Iterable[tuple[str, Iterable[Row]]]:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
+            raise InputError(f"{path}: unpacks to more than the limit of {MAX_WORKBOOK_BYTES / 2**20:.0f} MB")
+    try:
+        values, formulas = (openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=d) for d in (True, False))
+    except (KeyError, ValueError, OSError, SyntaxError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: is not an xlsx workbook: {error}") from None
+
+    def text(value: object, formula: object) -> str:
+        if isinstance(value, float):  # an exponent keeps 1.234 from looking like a thousand
+            return f"{value:.0f}" if value.is_integer() else f"{value!r}e0" if "e" not in repr(value) else repr(value)
+        return str(formula or "") if value is None else str(value)  # a formula that was never calculated is no blank
+
+    for page in values.worksheets:
+        pairs = zip(page.values, formulas[page.title].values, strict=True)
+        yield "", ((line, list(map(text, *cells))) for line, cells in enumerate(pairs, start=1))
+
+
+def _trimmed(path: Path, header: list[str], rows: list[Row], delimiter: str) -> Sheet:
+    for line, cells in rows:
+        if any(cells[len(header) :]):
+            hint = "; with decimal commas, separate the cells by semicolons" if delimiter == "," else ""
+            raise InputError(f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}{hint}")
+        cells += [""] * (len(header) - len(cells))
+    used = [at for at, title in enumerate(header) if title or any(cells[at] for _, cells in rows)]
+    body = [(line, [cells[at] for at in used]) for line, cells in rows if cells[: len(header)] != header]
+    return Sheet(path, [header[at] for at in used], body, delimiter)

@@ -1,0 +1,129 @@
+"""The end of every run: write the best plan, trace it afresh, and return it only if its limits hold."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.accounting.tracing import trace_graph
+from carbonplan.arrays import Array
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.graph.solved import solved_graph
+from carbonplan.planning.result import Result, Status, relative_gap
+from carbonplan.planning.run import Run
+from carbonplan.planning.writing import built_capacities, output_by_carrier, write_carbon_prices, write_dispatch, write_intensity
+from carbonplan.solve.clock import Clock
+from carbonplan.solve.points import Point
+from carbonplan.solve.prices import Prices, local_prices
+from carbonplan.solve.starts import typical_price
+from carbonplan.tolerances import BOUND_TOLERANCE
+
+logger = logging.getLogger(__name__)
+
+# Seconds that pricing may take once the time is up.
+_PRICING_GRACE = 1.5
+
+
+def traced(dispatch: Dispatch, storage: Any) -> CarbonFlow:
+    """Trace what has been written into the network, reading nothing from the solver."""
+    flow = CarbonFlow(trace_graph(solved_graph(dispatch.tables, storage)))
+    write_intensity(dispatch.tables.network, flow)
+    return flow
+
+
+def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Prices | None = None) -> Result:
+    """The result of a run. `write_more` completes the network after a dispatch is written into it."""
+    dispatch = run.formulation.dispatch
+
+    def write_and_trace(point: Point, row_prices: Array | None) -> CarbonFlow:
+        write_dispatch(dispatch, point.x, point.cost, row_prices)
+        write_more()
+        return traced(dispatch, run.options.storage)
+
+    for plan in reversed(run.plans):
+        own_prices = prices or _prices(run, plan)
+        flow = write_and_trace(plan, own_prices.rows)
+        if flow._compliance.met and run.formulation.problem.program.admits(plan.x):
+            write_carbon_prices(run.formulation, own_prices)
+            return _with_plan(run, plan, flow)
+        logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
+    return _without_plan(run, None if run.closest is None else write_and_trace(run.closest, None))
+
+
+def _prices(run: Run, plan: Point) -> Prices:
+    problem = run.formulation.problem
+    if plan.x is run.uncapped.x and not problem.limited and len(run.uncapped_duals):
+        return replace(Prices.unknown(problem), rows=run.uncapped_duals)
+    clock = run.clock if run.clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
+    prices = local_prices(problem, plan, typical_price(problem, plan.x), run.backend, run.pool, clock)
+    if np.isnan(prices.caps).any() or (len(prices.rows) and np.isnan(prices.rows).all()):
+        run.note("Some prices are NaN: the run ended before they were found.")
+    return prices
+
+
+def _with_plan(run: Run, plan: Point, flow: CarbonFlow) -> Result:
+    dispatch, margin = run.formulation.dispatch, BOUND_TOLERANCE * max(abs(plan.cost), 1.0)
+    bound = None if run.bound == -np.inf else min(run.bound, plan.cost)
+    if run.bound > plan.cost + margin:
+        bound = None
+        run.notes.append(f"The solver's bound of {run.bound:,.2f} is above the verified cost, so it is wrong and withheld.")
+        logger.error(run.notes[-1])
+    gap = relative_gap(plan.cost, bound)
+    status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
+    message = "Every hard limit holds under exact tracing" if run.formulation.problem.limited else "No limit is set"
+    if gap is not None:
+        message += ", and the plan is optimal" if status == "optimal" else f", and no plan is over {gap:.2%} cheaper"
+    outputs = {"plan": output_by_carrier(dispatch, plan.x)}
+    if run.uncapped.x is not None:
+        outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)
+    found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch.tables)}
+    return _result(run, status, message + ".", flow, dispatch=pd.concat(outputs, axis=1), **found)
+
+
+def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
+    status: Status = "infeasible" if run.bound == np.inf else "no_solution"
+    if run.uncapped.outcome == "infeasible":
+        message = "The network is infeasible even without carbon limits."
+    elif status == "infeasible":
+        message = "No dispatch can meet the limits."
+    elif run.clock.expired:
+        message = f"{'The run was interrupted' if run.clock.interrupted else 'The time ran out'} before a plan was found."
+    else:
+        message = "No plan was found, though none is proved impossible."
+    if closest is not None and not closest._compliance.met:
+        hard = closest.breaches.query("hard")
+        worst, unit = hard.iloc[0], "t/MWh" if hard["limit"].iloc[0] == "cap" else "t"
+        message += (
+            f" The closest dispatch misses {len(hard):,}; the worst is the {worst['limit']} of {worst['component']} "
+            f"{worst['name']!r} ({worst['snapshot']}), by {worst['excess']:.4g} {unit}."
+        )
+    return _result(run, status, message, closest, lower_bound=run.bound if np.isfinite(run.bound) else None)
+
+
+def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, **found: Any) -> Result:
+    if run.clock.interrupted:
+        run.notes.append("The run was interrupted.")
+    options = asdict(run.options)
+    options |= options.pop("model")
+    if checked is not None:
+        found |= {"breaches": checked.breaches, "max_cap_excess": checked._compliance.max_cap_excess}
+    return Result(
+        status,
+        message,
+        options,
+        run.seconds | {"total": time.time() - run.started},
+        uncapped_objective=None if run.uncapped.x is None else run.uncapped.objective,
+        before_repair=run.before_repair,
+        model_size=run.model_size,
+        history=pd.DataFrame(run.history, columns=["stage", "seconds", "objective", "lower_bound"]),
+        notes=tuple(run.notes),
+        interrupted=run.clock.interrupted,
+        **found,
+    )

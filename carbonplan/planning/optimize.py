@@ -1,0 +1,139 @@
+"""`optimize`: the cheapest plan that meets a network's carbon limits."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
+from carbonplan.graph.limits import check_network, read_limits
+from carbonplan.graph.mixing import StorageModel
+from carbonplan.graph.tables import Tables
+from carbonplan.parallel import open_pool
+from carbonplan.planning.conclusion import conclude
+from carbonplan.planning.methods import METHODS, solve_uncapped, solver_for
+from carbonplan.planning.options import Method, Options, PowerFlow, SolverName, check_workers
+from carbonplan.planning.result import Progress, Result
+from carbonplan.planning.run import Run
+from carbonplan.planning.writing import clear_results, hand_over
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.solve.clock import Clock
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def optimize(
+    n: Network,
+    method: Method = "auto",
+    solver_name: SolverName | None = None,
+    *,
+    storage: StorageModel = "water_tank",
+    power_flow: PowerFlow = "dc",
+    segments: int = 1,
+    carbon_price: float = 0.0,
+    time_limit: float | None = None,
+    bound_time: float = 10.0,
+    gap: float = 1e-4,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    extra_functionality: ExtraFunctionality | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    **model_options: Any,
+) -> Result:
+    """Find the cheapest dispatch and capacities that meet the network's carbon limits, and bound the optimum.
+
+    A verified plan is written into `n` as PyPSA would write it, with the traced
+    ``buses_t["co2_intensity"]``. Without one, `n` stays as it was. No input attribute ever changes.
+    Ctrl-C acts as a time limit.
+
+    Parameters
+    ----------
+    n
+        The network, with limits such as ``buses["co2_intensity_max"]`` among its attributes.
+    method
+        ``"auto"``: a search by LPs for the plan and a tightened relaxation for the bound.
+        ``"binary"``: binary directions with McCormick envelopes, repaired. ``"exact"``: the paper's
+        complementarity form on IPOPT. ``"global"``: binary directions with exact products.
+    solver_name
+        ``"highs"`` (the default) or ``"gurobi"``; for ``"global"``, ``"scip"`` (the default) or ``"gurobi"``.
+    storage
+        How storage carries carbon; see `carbonplan.trace`.
+    power_flow
+        ``"ac"`` solves the full AC model from the DC plan, and reports no bound.
+    segments
+        Pieces of each intensity's range in the ``"binary"`` method.
+    carbon_price
+        Cost of each tonne generated.
+    time_limit
+        Seconds for the whole run. Without it ``"binary"`` and ``"global"`` run until they reach `gap`.
+    bound_time
+        Seconds that ``"auto"`` and ``"exact"`` may spend on the bound once they have a plan.
+    gap
+        Relative gap at which the run stops and the plan is called optimal.
+    workers, scheduler
+        Run subproblems in this many processes, or on the Dask cluster at this address, not in threads.
+    extra_functionality
+        As in PyPSA, called with (network, snapshots) once ``network.model`` exists. That network is a copy of `n`.
+    progress
+        Called with the `stage`, `seconds`, `objective` and `lower_bound` whenever one of them improves.
+    **model_options
+        For PyPSA's model: `transmission_losses`, `multi_investment_periods` (on by default where there
+        are periods), `linearized_unit_commitment`, `committable_big_m` and `piecewise_options`.
+
+    Examples
+    --------
+    >>> n = cp.read("three_bus")
+    >>> result = cp.optimize(n)
+    >>> result.status, round(result.objective)
+    ('optimal', 10500)
+    """
+    options = Options.of(
+        method=method,
+        solver_name=solver_name,
+        storage=storage,
+        power_flow=power_flow,
+        segments=segments,
+        carbon_price=carbon_price,
+        time_limit=time_limit,
+        bound_time=bound_time,
+        gap=gap,
+        **model_options,
+    )
+    check_workers(workers)
+    options, started, clock = replace(options, solver_name=solver_for(options)), time.time(), Clock().within(time_limit)
+    with quiet_pypsa(), clock.catching_interrupts(), open_pool(workers, scheduler) as pool:
+
+        def start(ac: bool) -> Run:
+            began = time.time()
+            dispatch = Dispatch(working_copy(n), extra_functionality, options.model, ac)
+            formulation = formulate(dispatch, options.storage, options.carbon_price)
+            # Writing and verifying a plan takes about as long as building the model did.
+            kept_back = min(time.time() - began, 0.2 * clock.remaining)
+            return Run(formulation, options, pool, clock.within(clock.remaining - kept_back), started, progress)
+
+        run = start(ac=False)
+        if options.power_flow == "ac":
+            from carbonplan.planning.ac_plan import solve_in_ac
+
+            run, result = solve_in_ac(run, lambda: start(ac=True))
+        else:
+            if (x := solve_uncapped(run)) is not None:
+                METHODS[options.method](run, x)
+            result = conclude(run)
+        if result.has_plan:
+            hand_over(run.formulation.dispatch.tables.network, n)
+    return result
+
+
+def working_copy(n: Network) -> Network:
+    """A checked copy of `n`, without results, on which a model may be built."""
+    copy = private_copy(n)
+    tables = Tables(copy)
+    check_network(tables)
+    read_limits(tables)
+    clear_results(copy)
+    return copy

@@ -1,0 +1,80 @@
+"""The options of a run, checked once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+from carbonplan.errors import InputError, unknown
+
+Method = Literal["auto", "binary", "exact", "global"]
+SolverName = Literal["highs", "gurobi", "scip"]
+PowerFlow = Literal["dc", "ac"]
+
+METHODS = get_args(Method)
+SOLVERS = get_args(SolverName)
+POWER_FLOWS = get_args(PowerFlow)
+STORAGE_MODELS = ("water_tank", "load_generator")
+MAX_SEGMENTS = 256
+
+# The arguments of PyPSA's `create_model` that pass through.
+_MODEL_OPTIONS = (
+    "transmission_losses",
+    "multi_investment_periods",
+    "linearized_unit_commitment",
+    "committable_big_m",
+    "piecewise_options",
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything but the network that decides a run's result. `carbonplan.optimize` documents each."""
+
+    method: str = "auto"
+    solver_name: str | None = None
+    storage: Any = "water_tank"
+    power_flow: str = "dc"
+    segments: int = 1
+    carbon_price: float = 0.0
+    time_limit: float | None = None
+    bound_time: float = 10.0
+    gap: float = 1e-4
+    model: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **given: Any) -> Options:
+        """Sort keyword arguments into carbonplan's options and PyPSA's."""
+        own = [each.name for each in fields(cls) if each.name != "model"]
+        for name in given.keys() - {*own, *_MODEL_OPTIONS}:
+            hint = "; select them first with n.copy(snapshots=...)" if name == "snapshots" else ""
+            raise InputError(unknown("option", name, [*own, *_MODEL_OPTIONS]) + hint)
+        model = {name: given.pop(name) for name in _MODEL_OPTIONS if name in given}
+        return cls(**given, model=model)
+
+    def __post_init__(self) -> None:
+        choices = {"method": METHODS, "storage": STORAGE_MODELS, "power_flow": POWER_FLOWS}
+        for name, allowed in (choices | ({} if self.solver_name is None else {"solver_name": SOLVERS})).items():
+            if getattr(self, name) not in allowed:
+                raise InputError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}")
+        if not isinstance(self.segments, Integral) or not 1 <= self.segments <= MAX_SEGMENTS:
+            raise InputError(f"segments must be a whole number from 1 to {MAX_SEGMENTS}, not {self.segments!r}")
+        for name in ("carbon_price", "bound_time", "gap", *(["time_limit"] * (self.time_limit is not None))):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not float(value) >= 0 or (math.isinf(value) and "time" not in name):
+                raise InputError(f"{name} must be a number of 0 or more, not {value!r}")
+        if self.method == "global" and self.solver_name == "highs":
+            raise InputError("the global method needs the solver gurobi or scip: HiGHS cannot multiply variables")
+        if self.method != "global" and self.solver_name == "scip":
+            raise InputError(f"scip serves the global method only; {self.method} runs on highs or gurobi")
+        if self.power_flow == "ac" and self.method not in ("auto", "exact"):
+            raise InputError(f"AC power flow is solved by IPOPT, with the method auto or exact, not {self.method}")
+        if self.power_flow == "ac" and self.model.get("transmission_losses"):
+            raise InputError("AC power flow has its own losses; leave out transmission_losses")
+
+
+def check_workers(workers: object) -> None:
+    if workers is not None and (not isinstance(workers, Integral) or int(workers) < 1):
+        raise InputError(f"workers must be a whole number of 1 or more, not {workers!r}")

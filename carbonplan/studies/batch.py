@@ -1,0 +1,147 @@
+"""Many runs on one network, each saved as it finishes so that a study can resume."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import carbonplan
+from carbonplan.errors import CarbonplanError
+from carbonplan.io.output import check_folder, staged, write_json
+from carbonplan.parallel import cores, open_pool
+from carbonplan.planning.optimize import optimize, working_copy
+from carbonplan.planning.options import Options, check_workers
+from carbonplan.planning.result import Result, summary_of
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger("carbonplan")
+
+Record = dict[str, Any]
+Folder = str | os.PathLike[str] | None
+OnRun = Callable[[int, int], None] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run. Subclasses change the network first and measure more afterwards; their fields identify the run."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def solve(self, n: Network) -> Record:
+        return self.optimize(n).summary()
+
+    def optimize(self, n: Network) -> Result:
+        result = optimize(n, workers=1, **self.options)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return result
+
+
+def checked(options: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a bad option before any run starts."""
+    Options.of(**{name: value for name, value in options.items() if name != "extra_functionality"})
+    return dict(sorted(options.items()))
+
+
+def run_jobs(
+    n: Network, jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: str | None, progress: OnRun
+) -> list[Record]:
+    """Each job's summary. Those that `folder` holds for exactly these inputs are not run again."""
+    check_workers(workers)
+    network = working_copy(n)
+    files: list[Path | None] = [None] * len(jobs)
+    # What a user's function does cannot be told from outside, so runs with one are never reused.
+    if folder is not None and not any(job.options.get("extra_functionality") for job in jobs):
+        check_folder(Path(folder))
+        inputs = _fingerprint(network)
+        files = [Path(folder, "runs", hashlib.sha256(f"{inputs}{job!r}".encode()).hexdigest()[:32] + ".json") for job in jobs]
+    records = {at: record for at, file in enumerate(files) if file is not None and (record := _load(file))}
+    waiting = [at for at in range(len(jobs)) if at not in records]
+
+    def finished(position: int, record: Record) -> None:
+        records[waiting[position]] = record
+        if (file := files[waiting[position]]) is not None and record["status"] != "error":
+            with staged(file.parent) as scratch:
+                write_json(record, scratch / file.name)
+        if progress is not None:
+            progress(len(records), len(jobs))
+
+    if progress is not None:
+        progress(len(records), len(jobs))
+    if waiting:
+        with open_pool(min(workers or cores(), len(waiting)), scheduler) as pool:
+            pool.run([partial(_run, network, jobs[at]) for at in waiting], finished)
+    return [records[at] for at in range(len(jobs))]
+
+
+def row_of(record: Record) -> Record:
+    """A summary's figures as one row of a table, under the names that they have there."""
+    row = {name: record.get(name) for name in ("status", "objective", "lower_bound", "gap", "max_cap_excess")}
+    emitted = record["emissions"] or {}
+    row["emissions"] = emitted.get("generation")
+    row |= {account: emitted.get(account) for account in ("generation", "loads", "losses", "storage")}
+    return row | {"seconds": (record["seconds"] or {}).get("total"), "message": record["message"]}
+
+
+def table_of(rows: list[Record]) -> pd.DataFrame:
+    """Rows as a table, with NaN where a figure does not apply."""
+    table = pd.DataFrame(rows)
+    return table.astype(dict.fromkeys(table.columns[table.isna().all()], float))
+
+
+def _run(network: Network, job: Job) -> Record:
+    try:
+        with _without_warnings():
+            return job.solve(working_copy(network))
+    except Exception as error:  # one run's failure is a row of the study, whatever its cause
+        cause = str(error) if isinstance(error, CarbonplanError) else f"{type(error).__name__}: {error}"
+        return summary_of(status="error", message=cause)
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """The network was checked once before the runs, which would each repeat its warnings."""
+    level = logger.level
+    if not logger.isEnabledFor(logging.DEBUG):
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _load(file: Path) -> Record | None:
+    try:
+        record = json.loads(file.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    return record if isinstance(record, dict) and "status" in record else None
+
+
+def _fingerprint(network: Network) -> str:
+    """A digest of every table of the network, and of the release that solves it."""
+    digest = hashlib.sha256(f"{carbonplan.__version__}{network.risk_preference}".encode())
+    frames = {"snapshots": network.snapshot_weightings, "periods": network.investment_period_weightings}
+    frames["scenarios"] = network.scenario_weightings
+    for component in network.components:
+        if component.name not in ("SubNetwork", "Shape"):
+            frames[component.name] = component.static
+            for kind, tables in (("series", component.dynamic), ("curve", component.piecewise)):
+                frames |= {f"{component.name} {kind} {name}": table for name, table in tables.items()}
+    for name, frame in sorted(frames.items()):
+        if not frame.empty:
+            digest.update(f"{name}{list(frame.columns)}".encode())
+            digest.update(pd.util.hash_pandas_object(frame).to_numpy().tobytes())
+    return digest.hexdigest()

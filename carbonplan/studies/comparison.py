@@ -1,0 +1,76 @@
+"""`compare`: every formulation on one network, in one table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from carbonplan.accounting.compliance import check_limits
+from carbonplan.errors import InputError
+from carbonplan.graph.limits import LIMITS, read_limits
+from carbonplan.graph.tables import Tables
+from carbonplan.planning.methods import installed_global_solver
+from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+@dataclass(frozen=True)
+class _Plain(Job):
+    """Plain OPF, traced against the limits that it ignored."""
+
+    def solve(self, n: Network) -> Record:
+        limits = read_limits(Tables(n))
+        for component in (n.components["Bus"], n.components["Load"]):
+            component.static.drop(columns=list(LIMITS), errors="ignore", inplace=True)
+            for attribute in LIMITS:
+                component.dynamic.pop(attribute, None)
+        result = self.optimize(n)
+        if result.flow is None:
+            return result.summary()
+        found = check_limits(result.flow._traced, limits)
+        broken = {"status": "limits_broken", "message": "Plain OPF ignores the limits, and breaks them."}
+        return result.summary() | {"max_cap_excess": found.max_cap_excess} | ({} if found.met else broken)
+
+
+def compare(
+    n: Network,
+    segments: Iterable[int] = (1, 2, 4),
+    *,
+    time_limit: float | None = 60.0,
+    folder: Folder = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: OnRun = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Run plain OPF, ``binary`` with each number of `segments`, ``exact``, ``global`` if it has a solver, and ``auto``.
+
+    Each run gets `time_limit` seconds, and one that fails is a row with the status ``error``.
+    ``exact`` gets no time for a bound, as the paper's method has none. The other arguments are as
+    for `carbonplan.sweep`. `n` is not changed.
+    """
+    if "method" in options or options.get("power_flow", "dc") != "dc":
+        raise InputError("compare runs every method, in DC; leave out method and power_flow")
+    asked = options.pop("solver_name", None)
+    spatial = asked if asked in ("gurobi", "scip") else installed_global_solver()
+    shared = options | {"time_limit": time_limit, "solver_name": None if asked == "scip" else asked}
+    runs: list[tuple[str, Job]] = [("opf", _Plain(checked(shared)))]
+    runs += [("binary", Job(checked(shared | {"method": "binary", "segments": count}))) for count in segments]
+    runs.append(("exact", Job(checked(shared | {"method": "exact", "bound_time": 0}))))
+    if spatial is not None:
+        runs.append(("global", Job(checked(shared | {"method": "global", "solver_name": spatial}))))
+    runs.append(("auto", Job(checked(shared))))
+
+    rows = []
+    for (method, job), record in zip(runs, run_jobs(n, [job for _, job in runs], folder, workers, scheduler, progress), strict=True):
+        before, size, row = record.get("before_repair") or {}, record.get("model_size") or {}, row_of(record)
+        own = {f"{name}_before_repair": before.get(name) for name in ("objective", "max_cap_excess")}
+        own |= {name: size.get(name) for name in ("variables", "constraints", "integers")}
+        message = row.pop("message")
+        rows.append({"method": method, "segments": job.options.get("segments"), **row, **own, "message": message})
+    return table_of(rows).astype(dict.fromkeys(("segments", "variables", "constraints", "integers"), "Int64"))

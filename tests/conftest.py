@@ -1,0 +1,25 @@
+import logging
+
+import pypsa
+import pytest
+
+import carbonplan as cp
+
+pypsa.options.general.allow_network_requests = False
+pypsa.options.api.legacy_string_dtype = True
+pypsa.options.params.optimize.include_objective_constant = False
+pypsa.options.params.optimize.log_to_console = False
+for chatty in ("pypsa", "linopy"):
+    logging.getLogger(chatty).setLevel(logging.ERROR)
+
+
+@pytest.fixture
+def three_bus():
+    return cp.read("three_bus")
+
+
+@pytest.fixture(scope="session")
+def solved_ieee39():
+    """The paper's study, solved once. Tests must not change it."""
+    n = cp.read("ieee39")
+    return n, cp.optimize(n, bound_time=0)

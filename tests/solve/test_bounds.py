@@ -1,0 +1,70 @@
+"""bound <= true optimum <= plan, against brute force on tiny random grids."""
+
+import numpy as np
+import pytest
+from brute_force import KINDS, Tiny
+
+import carbonplan as cp
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.ranges import initial_box
+from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.parallel import SERIAL
+from carbonplan.solve import bounding
+from carbonplan.solve.clock import Clock
+from carbonplan.solve.convex import solve_convex
+from carbonplan.solve.highs import HighsSession
+from carbonplan.solve.points import Judge
+from carbonplan.solve.starts import Start, descend, priced_dispatch
+
+GRIDS = [Tiny(10 * number + seed, **kind) for number, kind in enumerate(KINDS) for seed in range(2)]
+each_grid = pytest.mark.parametrize("tiny", GRIDS, ids=repr)
+
+
+def relaxer_of(tiny, cutoff=np.inf):
+    built = formulate(Dispatch(tiny.network()), "water_tank", 0.0)
+    return Relaxer(built.problem, built.arcs, built.kinds, cutoff)
+
+
+@each_grid
+def test_the_optimum_lies_between_bound_and_plan(tiny):
+    n, sampled = tiny.network(), tiny.cheapest_sample()
+    result = cp.optimize(n, bound_time=2)
+    cost, breach = tiny.evaluate_plan(n)
+    assert breach <= 1e-5
+    assert result.objective == pytest.approx(cost, rel=1e-7)
+    assert result.uncapped_objective * (1 - 1e-9) <= result.lower_bound <= sampled * (1 + 1e-7) < np.inf
+    assert result.objective <= sampled * 1.001
+
+
+@each_grid
+@pytest.mark.parametrize("by_step", [False, True])
+def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, monkeypatch):
+    """With the optimum as the cut-off a false bound would stay hidden behind it."""
+    if by_step and tiny.hours == 1:
+        tiny = Tiny(tiny.seed + 100, storage=True, link=tiny.link)
+    monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0 if by_step else 99)
+    relaxer, sampled = relaxer_of(tiny), tiny.cheapest_sample()
+    poor = Judge(relaxer.problem)(priced_dispatch(relaxer.problem, 1e4, HighsSession, Clock()))
+    assert poor.feasible
+    bounds = []
+    bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(Clock().within(2), np.zeros(0), lambda _: False)
+    assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
+
+
+@each_grid
+def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
+    relaxer = relaxer_of(tiny)
+    box = initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
+    bounds = [solve_convex(HighsSession(), relaxer.build(box, count).program, Clock(), 1e-8).bound for count in (1, 2, 4)]
+    assert (np.diff([*bounds, tiny.cheapest_sample()]) >= -1e-6 * bounds[0]).all()
+
+
+@each_grid
+def test_every_plan_is_a_solution_of_the_relaxation(tiny):
+    relaxer = relaxer_of(tiny)
+    problem, box = relaxer.problem, initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
+    plan = descend(problem, priced_dispatch(problem, 1e4, HighsSession, Clock()), Start(20), 30, HighsSession, Clock())
+    lifted, program = relaxer.lift(plan.x, Judge(problem).traced(plan.x)[0], box), relaxer.build(box).program
+    assert program.admits(lifted)
+    assert program.value(lifted) == pytest.approx(plan.cost)

@@ -42,6 +42,12 @@ class Decisions:
         """MW by which each load departs from its `p_set`."""
         return self.variable("Load", "more") - self.variable("Load", "less")
 
+    def phase_shift(self, component: str) -> Affine:
+        """Each branch's phase shift in radians: a variable where it is optimised."""
+        chosen = self.variable(component, "phase_shift")
+        given = self.tables.values(component, "phase_shift", 0.0) * (chosen.label < 0).all(axis=-1)
+        return (chosen + Affine.of_constant(given)) * np.radians(1.0)
+
     def capacity(self, component: str) -> Affine:
         """Each asset's capacity at each step: a variable where it is extendable."""
         names, name = self.tables.names(component), f"{component}-{CAPACITY[component]}"

@@ -28,6 +28,9 @@ from carbonplan.graph.tables import Tables
 if TYPE_CHECKING:
     from pypsa import Network
 
+_COSTS = ("marginal_cost", "marginal_cost_quadratic", "capital_cost")
+_NEEDED = (*_COSTS, "p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu", "efficiency", "inflow", "x")
+
 ExtraFunctionality = Callable[[Any, pd.Index], None]
 
 
@@ -66,8 +69,10 @@ class Dispatch:
         program = self._with_own_costs(self._with_own_injections(Program.from_linopy(model), ac))
         self.either = self._either(program)
         priced = self.rows_of(lambda name: name.endswith("nodal_balance") or name.startswith("GlobalConstraint"))
-        self.program, kept = program.without_bound_rows(priced)
-        self.row_labels = self.row_labels[kept]
+        if not ac:
+            program = self._with_angle_limits(program)
+        self.program, kept = program.without_bound_rows(np.pad(priced, (0, program.rows - len(priced))))
+        self.row_labels = self.row_labels[kept[: len(priced)]]
 
     def matrix(self, expression: Affine) -> sp.csr_array:
         """An expression's coefficients on the program's columns."""
@@ -128,6 +133,19 @@ class Dispatch:
         constant = tables.values("Generator", "constant_cost", 0.0) * tables.active("Generator") * weight
         return replace(program, cost=cost, offset=float(constant.sum()))
 
+    def _with_angle_limits(self, program: Program) -> Program:
+        """Add `angle_min` and `angle_max`, the limits that PyPSA's symmetric `v_ang_max` cannot express."""
+        tables, decisions = self.tables, self.decisions
+        for component in BRANCHES:
+            low, high = (np.radians(tables.values(component, f"angle_{end}")) for end in ("min", "max"))
+            if (given := (np.isfinite(low) | np.isfinite(high)) & tables.active(component)).any():
+                reactance = tables.values(component, "x_pu_eff")
+                size = abs(reactance).clip(min=1e-12)
+                across = (decisions.variable(component, "s") * reactance + decisions.phase_shift(component)) * (1 / size)
+                ends = np.nan_to_num(low, nan=-np.inf, neginf=-np.inf), np.nan_to_num(high, nan=np.inf, posinf=np.inf)
+                program = program.with_rows(self.matrix(across)[given.ravel()], *((end / size - across.constant)[given] for end in ends))
+        return program
+
     def _either(self, program: Program) -> Either:
         """No charging while discharging (Chen et al., eq. ES:comple), and no loss above its curve."""
         charge, discharge = self.columns("StorageUnit", "p_store"), self.columns("StorageUnit", "p_dispatch")
@@ -158,6 +176,7 @@ def _create_model(network: Network, options: dict[str, Any]) -> Any:
         extendable = tables.values(component, f"{capacity}_extendable", 0.0) != 0
         refuse(tables, component, extendable & (low > high), f"{capacity}_min is above {capacity}_max")
     _refuse_stranded_loads(tables)
+    _refuse_gaps(tables)
     options.setdefault("multi_investment_periods", network.has_periods)
 
     def create() -> Any:
@@ -176,6 +195,18 @@ def _create_model(network: Network, options: dict[str, Any]) -> Any:
             return model
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+
+
+def _refuse_gaps(tables: Tables) -> None:
+    """PyPSA would drop the limit, cost or load that a NaN stands for, and say nothing."""
+    needed = {"Load": ["p_set"]} | {component: [capacity, *_NEEDED] for component, capacity in CAPACITY.items()}
+    for component, attributes in needed.items():
+        assets = tables.network.components[component]
+        for attribute in assets.static.columns.intersection(attributes):
+            values, series = tables.values(component, attribute), assets.dynamic.get(attribute, pd.DataFrame())
+            gaps = tables.names(component).isin(series.columns[series.isna().any()].get_level_values(-1))
+            bad = np.isnan(values) | gaps | (np.isinf(values) & (attribute in ("p_set", *_COSTS)))
+            refuse(tables, component, bad & tables.active(component), f"{attribute} is missing or not finite")
 
 
 def _refuse_stranded_loads(tables: Tables) -> None:

@@ -35,8 +35,8 @@ class Branches:
     shunt: Array
     tap0: Array
     tap1: Array
-    shift: Array  # radians
-    angle_limit: Array  # radians
+    angle_low: Array  # radians
+    angle_high: Array
     is_dc: Array
 
 
@@ -107,7 +107,7 @@ def _branches(tables: Tables, component: str, first: Array, dc_bus: Array) -> Br
         value("g_pu") + 1j * value("b_pu") * ~dc_bus[bus0],
         np.where(on_side1, 1.0, tap),
         np.where(on_side1, tap, 1.0),
-        np.radians(value("phase_shift")),
-        np.radians(value("v_ang_max", np.inf)),
+        np.radians(np.maximum(-value("v_ang_max", np.inf), value("angle_min", -np.inf))),
+        np.radians(np.minimum(value("v_ang_max", np.inf), value("angle_max", np.inf))),
         np.broadcast_to(dc_bus[bus0], active.shape),
     )

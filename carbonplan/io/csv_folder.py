@@ -23,7 +23,7 @@ _TRUE = {"true", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "verdadeir
 _FALSE = {"false", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}
 _WEIGHTS = dict.fromkeys(("objective", "stores", "generators", "weightings", "years", "weight"), "float")
 _OWN = {name: "float" for names in ATTRIBUTES.values() for name in names}
-_OWN |= dict.fromkeys(("q_min", "q_max", "constant_cost", "site_cost", "site_group_max"), "float")
+_OWN |= dict.fromkeys(("q_min", "q_max", "constant_cost", "site_cost", "site_group_max", "angle_min", "angle_max"), "float")
 _OWN |= {"dc_load": "boolean", "site_group": "string"}
 _OTHER_FILES = {
     "snapshots": _WEIGHTS | dict.fromkeys(("snapshot", "timestep", "period", "name"), "string"),

@@ -193,14 +193,17 @@ def _add_branches(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     branch = case.table("branch")
     start, end = (case.buses_of("branch", branch[side], bus) for side in ("F_BUS", "T_BUS"))
     names = pd.Index([f"branch {row + 1}" for row in branch.index])
-    low, high = (branch.get(side, pd.Series(0.0, branch.index)).abs() for side in ("ANGMIN", "ANGMAX"))
-    low, high = (limit.mask((limit >= 360) | (low + high == 0), np.inf) for limit in (low, high))
-    if (low != high).any():
-        logger.warning("%s: PyPSA's angle limits are symmetric; %s use their wider side", case.path.name, listing(names[low != high]))
+    low, high = (branch.get(side, pd.Series(0.0, branch.index)) for side in ("ANGMIN", "ANGMAX"))
+    free = (low == 0) & (high == 0)
+    low, high = low.mask(free | (low <= -360), -np.inf), high.mask(free | (high >= 360), np.inf)
+    # PyPSA's own limit is symmetric, and cannot be met on a branch with negative reactance.
+    plain = (low == -high) & (branch["BR_X"] > 0)
     branch = branch.assign(
         bus0=start.index,
         bus1=end.index,
-        v_ang_max=np.maximum(low, high),
+        v_ang_max=high.where(plain, np.inf),
+        angle_min=low.mask(plain),
+        angle_max=high.mask(plain),
         active=(branch["BR_STATUS"] > 0).to_numpy() & start["on"].to_numpy() & end["on"].to_numpy(),
         ohms=start["v_nom"].to_numpy() ** 2 / case.base,
     ).set_axis(names)
@@ -208,7 +211,7 @@ def _add_branches(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
 
     def shared(own: pd.DataFrame, per_unit: pd.Series) -> dict[str, pd.Series]:
         impedances = {"r": own["BR_R"] * per_unit, "x": own["BR_X"] * per_unit, "b": own["BR_B"] / per_unit}
-        return impedances | {column: own[column] for column in ("bus0", "bus1", "v_ang_max", "active")}
+        return impedances | {column: own[column] for column in ("bus0", "bus1", "v_ang_max", "angle_min", "angle_max", "active")}
 
     own = branch[~transforms]
     _add(n, "Line", own.index, s_nom=own["RATE_A"].where(own["RATE_A"] > 0, np.inf), carrier="AC", **shared(own, own["ohms"]))

@@ -72,9 +72,7 @@ class PowerFlow:
         v0 = take(self.voltage.symbols, branches.node0[on]) / branches.tap0[on]
         v1 = take(self.voltage.symbols, branches.node1[on]) / branches.tap1[on]
         across = take(self.angle.symbols, branches.node0[on]) - take(self.angle.symbols, branches.node1[on])
-        chosen = self.dispatch.columns(component, "phase_shift") >= 0
-        shift = decisions.variable(component, "phase_shift") * np.radians(1.0) + Affine.of_constant(branches.shift * ~chosen)
-        angle = across - take(self._symbols(shift), active)
+        angle = across - take(self._symbols(decisions.phase_shift(component)), active)
 
         g, b = branches.series[on].real, branches.series[on].imag
         own = (branches.series + branches.shunt / 2)[on]
@@ -93,8 +91,9 @@ class PowerFlow:
             column = take(self._symbols(decisions(component, quantity)), active)
             nlp.add_rows((column - p) / self.base, 0.0, 0.0)
             nlp.add_rows(take(column**2 + q**2 - rating**2, np.flatnonzero(rated[on])) / self.base**2, -np.inf, 0.0)
-        limited = np.flatnonzero(np.isfinite(branches.angle_limit[on]) & ~branches.is_dc[on])
-        nlp.add_rows(take(across, limited), -branches.angle_limit[on][limited], branches.angle_limit[on][limited])
+        low, high = branches.angle_low[on], branches.angle_high[on]
+        limited = np.flatnonzero((np.isfinite(low) | np.isfinite(high)) & ~branches.is_dc[on])
+        nlp.add_rows(take(across, limited), low[limited], high[limited])
         return BranchFlows(branches, q0, q1)
 
     def _symbols(self, expression: Affine) -> Symbols:

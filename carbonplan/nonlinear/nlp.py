@@ -29,6 +29,13 @@ _OPTIONS = {
     "acceptable_iter": 8,
     "bound_relax_factor": 1e-9,
 }
+_WARM = {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
+
+
+def typical_size(values: Array) -> float:
+    """The median of what is not zero: the MW that count as one unit."""
+    sizes = abs(values[abs(values) > 1e-3])
+    return float(np.median(sizes)) if len(sizes) else 1.0
 
 
 def apply(matrix: sp.sparray, vector: Symbols) -> Symbols:
@@ -105,12 +112,12 @@ class Nlp:
         self.add_rows(apply(program.matrix, x.symbols), program.row_lower, program.row_upper)
         return x
 
-    def minimise(self, objective: Symbols) -> None:
-        """Finish building."""
+    def minimise(self, objective: Symbols, warm: bool = False) -> None:
+        """Finish building. If `warm`, a solve that follows another keeps close to its answer and multipliers."""
         self._stop = _Stop(len(self.start), len(self.row_lower))
         verbose = logger.isEnabledFor(logging.DEBUG)
         options = {
-            "ipopt": _OPTIONS | {"print_level": 5 * verbose},
+            "ipopt": _OPTIONS | (_WARM if warm else {}) | {"print_level": 5 * verbose},
             "print_time": False,
             "show_eval_warnings": False,
             "iteration_callback": self._stop,
@@ -124,11 +131,12 @@ class Nlp:
         function = casadi.Function("evaluate", [casadi.vertcat(*self._symbols)], [expression])
         return function(values / self._scale).full().ravel()
 
-    def solve(self, clock: Clock, start: Array | None = None) -> Answer:
+    def solve(self, clock: Clock, after: Answer | None = None) -> Answer:
         self._stop.clock, scale = clock, self._scale
-        start = (self.start if start is None else start).clip(self.lower, self.upper)
+        start = (self.start if after is None else after.values).clip(self.lower, self.upper)
+        duals = {} if after is None else {"lam_x0": after.bound_multipliers * scale, "lam_g0": after.row_multipliers}
         found = self._solver(
-            x0=start / scale, lbx=self.lower / scale, ubx=self.upper / scale, lbg=self.row_lower, ubg=self.row_upper
+            x0=start / scale, lbx=self.lower / scale, ubx=self.upper / scale, lbg=self.row_lower, ubg=self.row_upper, **duals
         )
         values, bounds, rows = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
         stats = self._solver.stats()

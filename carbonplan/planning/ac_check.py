@@ -22,7 +22,7 @@ from carbonplan.graph.mixing import Readings, StorageModel
 from carbonplan.graph.solved import Results
 from carbonplan.graph.tables import Tables
 from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.nonlinear.nlp import Nlp
+from carbonplan.nonlinear.nlp import Nlp, typical_size
 from carbonplan.planning.ac_writing import write_ac
 from carbonplan.planning.conclusion import traced
 from carbonplan.planning.optimize import working_copy
@@ -113,7 +113,7 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         grid, recorded = read_grid(dispatch.tables), Results(planned)
         program, plan = _holding_the_plan(dispatch, planned, recorded, clock)
 
-        nlp, base = Nlp(), max(float(np.median(abs(plan[plan != 0]))) if plan.any() else 1.0, 1e-3)
+        nlp, base = Nlp(), typical_size(plan)
         x = nlp.add_program(program, plan, base)
         flow = PowerFlow(nlp, x, dispatch, grid, base)
         movable = np.isin(np.arange(program.columns), np.hstack([dispatch.columns(*each) for each in _SET_POINTS]))

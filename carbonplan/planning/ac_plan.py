@@ -9,27 +9,30 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.formulation.ranges import Box, initial_box
+from carbonplan.formulation.ranges import initial_box
 from carbonplan.graph.electrical import read_grid
 from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.nonlinear.complementarity import Attempt, Complementarity, power_base
+from carbonplan.nonlinear.carbon import CarbonNlp
+from carbonplan.nonlinear.complementarity import Complementarity
+from carbonplan.nonlinear.smoothing import Smoothed
 from carbonplan.planning.ac_writing import write_ac
 from carbonplan.planning.conclusion import conclude
-from carbonplan.planning.methods import auto, solve_uncapped
+from carbonplan.planning.methods import solve_uncapped
 from carbonplan.planning.result import Result
 from carbonplan.planning.run import Run
-
-# Flows of at least this share of the typical one keep their DC direction at the first try.
-_FIRM_FLOW = 0.25
+from carbonplan.solve.search import Search
 
 
 def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
     """Solve `dc` for a start, then the AC problem. No DC bound is valid for AC, so none is kept."""
-    options, dc.options, dc.clock = dc.options, replace(dc.options, bound_time=0.0), dc.clock.share(0.4)
+    dc.clock = dc.clock.share(0.4)
     if (uncapped := solve_uncapped(dc)) is not None:
-        auto(dc, uncapped)
+        with dc.stage("search"):
+            search = Search(dc.formulation.problem, uncapped, dc.backend, dc.pool, dc.found)
+            search.run(dc.clock, thorough=False)
+            dc.found(search.best)
     run = start_ac()
-    run.options, run.seconds["search"] = options, dc.seconds["search"]
+    run.seconds["search"] = dc.seconds["search"]
     dispatch, problem = run.formulation.dispatch, run.formulation.problem
     grid = read_grid(dispatch.tables)
     x = np.zeros(problem.program.columns).clip(problem.program.lower, problem.program.upper)
@@ -41,14 +44,11 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
     program, box = problem.program.holding_integers(x), initial_box(problem, run.formulation.arcs, run.formulation.kinds)
 
-    def attempt(within: Box) -> tuple[Complementarity, PowerFlow, Attempt]:
-        form = Complementarity(problem, program, within, x)
-        flow = PowerFlow(form.nlp, form.x, dispatch, grid, form.base)
-        return form, flow, form.solve(run.clock, lambda point: point.feasible)
-
     with run.stage("ac"):
-        for within in [_with_firm_directions(box, problem.flows.at(x), power_base(problem, x)), box][: 1 + problem.limited]:
-            form, flow, found = attempt(within)
+        for kind in (Smoothed, Complementarity) if problem.limited else (Complementarity,):
+            form: CarbonNlp = kind(problem, program, box, x)
+            flow = PowerFlow(form.nlp, form.x, dispatch, grid, form.base)
+            found = form.solve(run.clock)
             if (found.answer.converged and found.point.feasible) or run.clock.expired:
                 break
     run.model_size = form.nlp.size
@@ -57,12 +57,6 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
     else:
         run.note(f"IPOPT found no AC operating point within the limits: {found.answer.status}.")
     return run, conclude(run, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))
-
-
-def _with_firm_directions(box: Box, flow: Array, typical: float) -> Box:
-    firm = abs(flow) > _FIRM_FLOW * typical
-    low = np.where(firm & (flow > 0), box.flow_low.clip(min=0), box.flow_low)
-    return replace(box, flow_low=low, flow_high=np.where(firm & (flow < 0), box.flow_high.clip(max=0), box.flow_high))
 
 
 def _same_decisions(source: Dispatch, x: Array, target: Dispatch, otherwise: Array) -> Array:

@@ -50,7 +50,7 @@ def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Pr
     for plan in reversed(run.plans):
         own_prices = prices or _prices(run, plan)
         flow = write_and_trace(plan, own_prices.rows)
-        if flow._compliance.met and run.formulation.problem.program.admits(plan.x):
+        if flow._compliance.met:
             write_carbon_prices(run.formulation, own_prices)
             return _with_plan(run, plan, flow)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)

@@ -89,16 +89,16 @@ def exact(run: Run, x: Array) -> None:
             x, program = search.best.x, program.holding_integers(search.best.x)
             run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed first, by the LP search.")
         form = Complementarity(problem, program, initial_box(problem, formulation.arcs, formulation.kinds), x)
-        attempt = form.solve(run.clock.share(0.95), lambda point: point.feasible and program.admits(point.x))
+        attempt = form.solve(run.clock.share(0.95))
         run.model_size = form.nlp.size
         run.note_unrepaired(attempt.first.x, attempt.first.cost)
         if not attempt.answer.converged:
             run.note(f"IPOPT ended with {attempt.answer.status}.")
-        if attempt.point.feasible and program.admits(attempt.point.x):
+        if attempt.point.feasible:
             run.found(attempt.point)
         else:
             run.found(search.best)
-            run.found(search.repair(attempt.point.x if program.admits(attempt.point.x) else x, run.clock))
+            run.found(search.repair(attempt.point.x, run.clock))
             run.note("IPOPT's dispatch did not pass the check and was repaired by the LP search.")
     _prove(run, None)
 
@@ -166,6 +166,8 @@ def _relax_and_repair(run: Run, x: Array, solve: Callable[[Relaxer, Box, Clock],
         run.note_unrepaired(own, solution.objective)
         with run.stage("search"):
             run.found(search.repair(own, run.clock))
+    if run.plan is None:
+        _prove(run, search)
 
 
 def _bounded_box(run: Run, relaxer: Relaxer) -> Box:

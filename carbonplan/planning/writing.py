@@ -43,7 +43,7 @@ def write_dispatch(dispatch: Dispatch, x: Array, objective: float, row_prices: A
     tables, model, values = dispatch.tables, dispatch.model, dispatch.by_label(x)
     duals = np.full(model._cCounter, np.nan)
     if row_prices is not None:
-        duals[dispatch.row_labels] = row_prices
+        duals[dispatch.row_labels] = row_prices[: len(dispatch.row_labels)]
     status = constants.Status.from_termination_condition("optimal")
     model.assign_result(constants.Result(status, constants.Solution(values, duals, objective)))
     network = tables.network

@@ -58,12 +58,13 @@ class GurobiSession:
         self._x.Obj, self._model.ObjCon = cost / self._scale, 0.0
 
     def set_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        if len(columns):
-            self._x[columns].LB, self._x[columns].UB = lower, upper
+        variables = self._x[columns].tolist()
+        self._model.setAttr("LB", variables, lower.tolist())
+        self._model.setAttr("UB", variables, upper.tolist())
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
-        if len(rows):
-            self._rows[rows].Sense, self._rows[rows].RHS = _one_side(lower, upper)
+        for attribute, values in zip(("Sense", "RHS"), _one_side(lower, upper), strict=True):
+            self._model.setAttr(attribute, self._rows[rows].tolist(), values.tolist())
 
     def solve(self, clock: Clock, gap: float = 1e-6, start: Array | None = None, nodes: int | None = None) -> Solution:
         model, status = self._model, self._gurobi.GRB

@@ -84,7 +84,7 @@ class Judge:
             excess = allowances.excess(exact, parts)
             feasible = bool((exact <= problem.cap + _CAP_SLACK)[system[1] > IDLE_MW / 2].all())
             feasible &= bool((excess <= _BUDGET_SLACK * np.maximum(abs(allowances.limit), 1))[hard].all())
-            feasible &= problem.either.holds(x)
+            feasible = feasible and problem.either.holds(x) and problem.program.admits(x)
         cost = problem.program.value(x) + allowances.price[~hard] @ excess[~hard]
         return Point(x, intensity, float(cost), overflow, feasible)
 

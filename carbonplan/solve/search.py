@@ -48,13 +48,14 @@ class Search:
     ) -> None:
         self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
         self.judge, self.unit = Judge(problem), typical_price(problem, x)
-        self.steps = problem.steps
+        self.steps, self._thorough = problem.steps, True
         self.best = self.judge(x)
         if self.best.feasible:
             on_plan(self.best)
 
-    def run(self, clock: Clock) -> None:
-        """Search from scratch."""
+    def run(self, clock: Clock, thorough: bool = True) -> None:
+        """Search from scratch. Unless `thorough`, stop at the first plan that is any good."""
+        self._thorough = thorough
         if not self.problem.limited:
             self.repair(self.best.x, clock)
         elif by_windows(self.problem):
@@ -63,8 +64,11 @@ class Search:
             self._as_a_whole(clock)
 
     def repair(self, x: Array, clock: Clock) -> Point:
-        """Turn a dispatch that meets the linear rows into a plan nearby, if there is one."""
+        """Turn a relaxed dispatch into a plan nearby, if there is one."""
         x = x.clip(self.problem.program.lower, self.problem.program.upper)
+        if not self.problem.program.admits(x):
+            nearby = choose_integers(self.problem, x, {}, 20 * self.unit, self.backend, clock)
+            x = self.best.x if nearby is None else nearby
         points = self.pool.map([self._task(x, Start(penalty), clock) for penalty in (20, 400)])
         self.offer(points)
         return min(points, key=lambda point: point.rank)
@@ -79,7 +83,9 @@ class Search:
 
     def _as_a_whole(self, clock: Clock) -> None:
         large, x = self.problem.nodes > _WHOLE_NODES, self.best.x
-        for pair in range(0, 2 if large else len(_STARTS), 2):
+        for pair in range(0, len(_STARTS), 2):
+            if pair and self.best.feasible and (large or not self._thorough):
+                break
             self.offer(self.pool.map([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]]))
         if self.problem.program.integer.any():
             self._search_integers(clock)
@@ -90,7 +96,7 @@ class Search:
                 self.offer([self._task(self.best.x, _SETTLE, clock)()])
             if not large:
                 self.offer(self.pool.map([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds]))
-        if not large:
+        if self._thorough and not large:
             self.offer([self._task(self.best.x, _POLISH, clock)()])
 
     def _by_windows(self, clock: Clock) -> None:
@@ -115,7 +121,7 @@ class Search:
 
     def _while_worthwhile(self, clock: Clock, most: int = _MOST_ROUNDS) -> Iterable[int]:
         for round_ in range(most):
-            if clock.expired:
+            if clock.expired or (self.best.feasible and not self._thorough):
                 return
             before = self.best
             yield round_

@@ -100,8 +100,8 @@ def test_optimised_losses_of_lines_and_transformers(three_bus):
 @pytest.mark.parametrize("storage", ["water_tank", "load_generator"])
 def test_carbon_is_conserved_on_random_grids(seed, storage):
     n = Tiny(seed, storage=True, link=True).network()
-    n.generators_t.marginal_cost["coal"] = [10, 40]
-    n.snapshot_weightings.loc[:, :] = np.random.default_rng(seed).uniform(0.5, 3, (2, 3))
+    n.generators_t.marginal_cost["coal"] = [10.0, 40.0]
+    n.snapshot_weightings[["objective", "stores", "generators"]] = np.random.default_rng(seed).uniform(0.5, 3, (2, 3))
     n.buses["zone"] = list("xxyz")
     n.optimize()
     before, flow = tables_of(n), cp.trace(n, storage)

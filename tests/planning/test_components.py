@@ -139,7 +139,7 @@ def test_a_reservoir_with_inflow_and_spill():
     assert n.storage_units_t.spill["dam"].sum() == pytest.approx(40)
 
 
-@pytest.mark.parametrize(("storage", "cost"), [("water_tank", 7000), ("load_generator", 10_000 - 30 * (70 + 46 / 0.6))])
+@pytest.mark.parametrize(("storage", "cost"), [("water_tank", 7000), ("load_generator", 130 * 35 + 70 * 20)])
 def test_only_the_load_generator_model_lets_a_battery_clean_power(storage, cost):
     n = one_bus(hours=2, cap=0.7)
     n.add("StorageUnit", "battery", bus="a", p_nom=40)

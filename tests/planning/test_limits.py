@@ -118,7 +118,7 @@ def test_modules_stay_whole(method):
 
 @each_method
 def test_lines_without_a_maximum_get_their_big_m_from_the_data(three_bus, method):
-    three_bus.lines[["s_nom_extendable", "capital_cost"]] = [[True, 1.0]] * 3
+    three_bus.lines["s_nom_extendable"], three_bus.lines["capital_cost"] = True, 1.0
     assert cp.optimize(three_bus, method).objective == pytest.approx(10_500 + 200, rel=1e-5)
 
 

@@ -51,7 +51,8 @@ def test_without_limits_it_is_pypsas_optimum_with_its_prices():
     reference.optimize()
     result = cp.optimize(n)
     assert (result.status, result.objective) == ("optimal", pytest.approx(reference.objective, rel=1e-5))
-    np.testing.assert_allclose(n.buses_t.marginal_price, reference.buses_t.marginal_price, atol=0.3)
+    loaded = n.loads["bus"]  # behind a full line at a full plant, a price is not unique
+    np.testing.assert_allclose(n.buses_t.marginal_price[loaded], reference.buses_t.marginal_price[loaded], atol=0.05)
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])

@@ -8,18 +8,24 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import pandas as pd
 import pypsa
 
 from carbonplan.errors import InputError
 
 logger = logging.getLogger("carbonplan")
 
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 def private_copy(n: pypsa.Network) -> pypsa.Network:
     """A copy of `n` without its optimisation model, which PyPSA cannot copy once it is solved."""
     if not isinstance(n, pypsa.Network):
         raise InputError(f"expected a pypsa.Network, not {type(n).__name__}; carbonplan.read opens files and cases")
-    return copy.deepcopy(n, {id(n._model): None} if n._model is not None else {})
+    ready: dict[int, object] = {id(n._model): None} if n._model is not None else {}
+    if _COPY_ON_WRITE:  # a year of series is gigabytes, which need not be held twice
+        ready |= {id(frame): frame.copy(deep=False) for each in n.components for frame in each.dynamic.values()}
+    return copy.deepcopy(n, ready)
 
 
 @contextmanager

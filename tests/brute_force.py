@@ -39,8 +39,18 @@ class Tiny:
             n.add("Line", f"line {k}", bus0=str(start), bus1=str(end), x=self.reactance[k], r=0.1, s_nom=self.rating[k])
         for k, fuel in enumerate(("coal", "gas")):
             n.add("Generator", fuel, bus=str(self.sited[k]), carrier=fuel, p_nom=250, marginal_cost=self.cost[k])
-        size = {"p_nom_extendable": True, "p_nom_max": 120, "capital_cost": CAPITAL} if self.expansion else {"p_nom": 50}
-        n.add("Generator", "wind", bus=str(self.sited[2]), carrier="wind", marginal_cost=1, p_max_pu=list(self.wind), **size)
+        size = (
+            {"p_nom_extendable": True, "p_nom_max": 120, "capital_cost": CAPITAL} if self.expansion else {"p_nom": 50}
+        )
+        n.add(
+            "Generator",
+            "wind",
+            bus=str(self.sited[2]),
+            carrier="wind",
+            marginal_cost=1,
+            p_max_pu=list(self.wind),
+            **size,
+        )
         for bus in range(4):
             n.add("Load", f"load {bus}", bus=str(bus), p_set=list(self.load[:, bus]))
         if self.storage:
@@ -66,7 +76,12 @@ class Tiny:
             out, into = battery[:, hour].clip(min=0), (-battery[:, hour]).clip(min=0)
             supply[:, 1] += out
             carbon[:, 1] += out * held
-            net = supply - self.load[hour] + np.outer(link[:, hour], [-1, 0, 0, LINK_EFFICIENCY]) - np.outer(into, [0, 1, 0, 0])
+            net = (
+                supply
+                - self.load[hour]
+                + np.outer(link[:, hour], [-1, 0, 0, LINK_EFFICIENCY])
+                - np.outer(into, [0, 1, 0, 0])
+            )
             flow = net @ shift_factors.T
             for k, (start, end) in enumerate(LINES):
                 received[:, end, start] += flow[:, k].clip(min=0)
@@ -76,20 +91,31 @@ class Tiny:
             intensity = np.linalg.solve(matrix, carbon[..., None])[..., 0]
             held = (held * level + intensity[:, 1] * into * CHARGING) / (level + into * CHARGING + 1e-12)
             level = level + into * CHARGING - out
-            breach = np.max([breach, -level, (abs(flow) - self.rating).max(axis=1), (intensity - self.cap).max(axis=1)], axis=0)
+            breach = np.max(
+                [breach, -level, (abs(flow) - self.rating).max(axis=1), (intensity - self.cap).max(axis=1)], axis=0
+            )
         return cost, breach
 
     def evaluate_plan(self, n):
         nothing = np.zeros((1, self.hours))
         link = n.links_t.p0.to_numpy().T if self.link else nothing
         battery = n.storage_units_t.p.to_numpy().T if self.storage else nothing
-        cost, breach = self.evaluate(*(n.generators_t.p[[fuel]].to_numpy().T for fuel in ("coal", "wind")), link, battery)
+        cost, breach = self.evaluate(
+            *(n.generators_t.p[[fuel]].to_numpy().T for fuel in ("coal", "wind")), link, battery
+        )
         return cost[0], breach[0]
 
     def cheapest_sample(self):
         """The least cost among a dense sample of feasible dispatches, refined about the best. At least the optimum."""
         unit = qmc.Sobol(4 * self.hours, seed=self.seed).random(2**13).reshape(-1, 4, self.hours)
-        high = np.array([[250.0] * self.hours, self.wind * self.wind_mw, [LINK_MW * self.link] * self.hours, [BATTERY_MW * self.storage] * self.hours])
+        high = np.array(
+            [
+                [250.0] * self.hours,
+                self.wind * self.wind_mw,
+                [LINK_MW * self.link] * self.hours,
+                [BATTERY_MW * self.storage] * self.hours,
+            ]
+        )
         low = high * np.array([0, 0, 0, -1])[:, None]
         best, centre = (np.inf, np.inf), (low + high) / 2
         for reach in 1.2 * 0.6 ** np.arange(14):

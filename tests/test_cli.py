@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pypsa
 import pytest
 from grids import one_bus
 
@@ -70,7 +71,9 @@ def test_a_failure_while_saving_leaves_the_folder_whole(failing, monkeypatch):
     if failing == "writing":
         monkeypatch.setattr("pypsa.Network.export_to_netcdf", fail)
     else:
-        monkeypatch.setattr(Path, "rename", lambda old, new: fail() if old.match("new/summary.json") else rename(old, new))
+        monkeypatch.setattr(
+            Path, "rename", lambda old, new: fail() if old.match("new/summary.json") else rename(old, new)
+        )
     assert main(["solve", "three_bus", "-o", "out", "--bound-time", "0"]) == 2
     assert contents("out") == before
 
@@ -100,7 +103,9 @@ def test_a_cap_that_is_no_number_exits_2(capsys):
     assert "--cap: 'low' is not a carbon intensity" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("module", "flags"), [("gurobipy", ["--solver", "gurobi"]), ("distributed", ["--scheduler", "tcp://127.0.0.1:1"])])
+@pytest.mark.parametrize(
+    ("module", "flags"), [("gurobipy", ["--solver", "gurobi"]), ("distributed", ["--scheduler", "tcp://127.0.0.1:1"])]
+)
 def test_a_missing_extra_names_its_install_command(module, flags, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, module, None)
     assert main(["solve", "three_bus", *flags]) == 2
@@ -109,7 +114,16 @@ def test_a_missing_extra_names_its_install_command(module, flags, monkeypatch, c
 
 def test_names_stay_text_in_the_terminal_and_in_tables(capsys):
     n = one_bus(cap=0.7)
-    n.add("Generator", "=SUM(A1)[/bold]", bus="a", p_nom_extendable=True, p_nom_max=5, capital_cost=1, site_group="x", site_group_max=1)
+    n.add(
+        "Generator",
+        "=SUM(A1)[/bold]",
+        bus="a",
+        p_nom_extendable=True,
+        p_nom_max=5,
+        capital_cost=1,
+        site_group="x",
+        site_group_max=1,
+    )
     n.generators["site_group"] = n.generators["site_group"].fillna("")
     n.export_to_netcdf("odd.nc")
     assert main(["solve", "odd.nc", "-o", "out", "--bound-time", "0"]) == 0
@@ -134,14 +148,16 @@ def test_each_study_writes_its_table_and_page(arguments, table, rows, code):
 
 
 def test_help_loads_no_numerical_library():
-    probe = "import sys; from carbonplan.cli.arguments import parser; parser().format_help(); print('numpy' in sys.modules)"
+    probe = (
+        "import sys; from carbonplan.cli.arguments import parser; parser().format_help(); print('numpy' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout == "False\n"
 
 
 def test_nothing_contacts_the_network(monkeypatch):
     attempts = []
-    monkeypatch.setattr("pypsa.options.general.allow_network_requests", True)
     monkeypatch.setattr("socket.getaddrinfo", lambda *address, **_: attempts.append(address) or [])
     monkeypatch.setattr("socket.socket.connect", lambda _, address: attempts.append(address))
-    assert main(["solve", "three_bus", "-o", "out", "--bound-time", "0"]) == main(["trace", "out"]) == 0
+    with pypsa.option_context("general.allow_network_requests", True):
+        assert main(["solve", "three_bus", "-o", "out", "--bound-time", "0"]) == main(["trace", "out"]) == 0
     assert attempts == []

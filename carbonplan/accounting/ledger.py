@@ -141,7 +141,10 @@ def by_zone(traced: Traced, average: Array, zone_of_bus: Array) -> pd.DataFrame:
             table["losses"] += sum_at(zone1, lost_from_end1, len(zones)) - sum_at(zone0, lost_from_end1, len(zones))
         elif ends:
             (outer, power, carbon), home = ends[0], zone[edges.assets.bus]
-            crossings = [(outer, home, weight @ (carbon * (power > 0))), (home, outer, weight @ (-carbon * (power < 0)))]
+            crossings = [
+                (outer, home, weight @ (carbon * (power > 0))),
+                (home, outer, weight @ (-carbon * (power < 0))),
+            ]
         for origin, destination, tonnes in crossings:
             exported += sum_at(origin, tonnes * (origin != destination), len(zones))
             imported += sum_at(destination, tonnes * (origin != destination), len(zones))

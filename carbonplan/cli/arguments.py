@@ -33,7 +33,11 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str, solved: bool = False) -> Any:
         sub = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False)
         source = "three_bus, ieee39, ieee39_plan, a .nc or MATPOWER .m file, or a CSV folder"
-        sub.add_argument("case", metavar="SOLVED" if solved else "CASE", help="a solved network or an output folder" if solved else source)
+        sub.add_argument(
+            "case",
+            metavar="SOLVED" if solved else "CASE",
+            help="a solved network or an output folder" if solved else source,
+        )
         sub.add_argument("-o", "--output", type=Path, metavar="DIR", help="write the results and report.html here")
         sub.add_argument("-v", "--verbose", action="store_true", help="show what PyPSA and the solvers say")
         sub.add_argument("--storage", choices=STORAGE_MODELS, help="how storage carries carbon (default water_tank)")

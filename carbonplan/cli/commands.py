@@ -82,10 +82,12 @@ def _save(outcome: Outcome, arguments: Namespace) -> list[str]:
     title = f"carbonplan {arguments.command}: {Path(arguments.case).name}"
     figures = [(description, draw()) for description, draw in outcome.figures.items()]
     html = page.render(title, outcome.summary, outcome.succeeded, outcome.shown, figures, outcome.flow)
-    with output.staged(arguments.output) as folder:
+    with output.staged(arguments.output, obsolete=("misses.csv",)) as folder:
         output.write_json(outcome.summary, folder / "summary.json")
         (folder / "report.html").write_text(html, encoding="utf-8")
-        for name, table in (outcome.saved | ({} if outcome.flow is None else {"ledger": outcome.flow.ledger()})).items():
+        for name, table in (
+            outcome.saved | ({} if outcome.flow is None else {"ledger": outcome.flow.ledger()})
+        ).items():
             output.write_csv(table, folder / f"{name}.csv")
         if outcome.network is not None:
             output.write_network(outcome.network, folder / "network.nc", arguments.storage)
@@ -109,9 +111,17 @@ def _solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
     if not result.has_plan:
-        return Outcome(summary, False, {"Missed by the closest dispatch": result.breaches}, {"misses": result.breaches} if len(result.breaches) else {})
+        return Outcome(
+            summary,
+            False,
+            {"Missed by the closest dispatch": result.breaches},
+            {"misses": result.breaches} if len(result.breaches) else {},
+        )
     shown = {"What to build": result.built[result.built["capacity"] > 0], "Soft limits exceeded": result.breaches}
-    figures = {"Dispatch by carrier": lambda: plot.dispatch(result), "Plan and bound over time": lambda: plot.progress(result)}
+    figures = {
+        "Dispatch by carrier": lambda: plot.dispatch(result),
+        "Plan and bound over time": lambda: plot.progress(result),
+    }
     return Outcome(summary, True, shown, {}, figures, n, result.flow)
 
 
@@ -129,24 +139,38 @@ def _trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         breaches=listed_breaches(flow.breaches),
     )
     loads = flow.ledger().query("account == 'loads'").nlargest(10, "tonnes")
-    shown = {"Limits exceeded": flow.breaches, "Largest footprints": loads.drop(columns=["account", "scope", "carrier"])}
+    shown = {
+        "Limits exceeded": flow.breaches,
+        "Largest footprints": loads.drop(columns=["account", "scope", "carrier"]),
+    }
     saved = {} if arguments.by is None else {"zones": flow.ledger(arguments.by).reset_index()}
-    return Outcome(summary, True, shown | {f"Tonnes by {arguments.by}": table for table in saved.values()}, saved, {}, n, flow)
+    return Outcome(
+        summary, True, shown | {f"Tonnes by {arguments.by}": table for table in saved.values()}, saved, {}, n, flow
+    )
 
 
 def _verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
     show("solving the AC power flow")
     check = cp.verify_ac(n, **_with_time_left(arguments))
-    saved = {} if check.flow is None else {"redispatch": check.redispatch.reset_index(allow_duplicates=True), "breaches": check.breaches}
+    saved = (
+        {}
+        if check.flow is None
+        else {"redispatch": check.redispatch.reset_index(allow_duplicates=True), "breaches": check.breaches}
+    )
     shown = {"Limits exceeded in AC": check.breaches}
     return Outcome(check.summary(), check.status == "feasible", shown, saved, {}, check.network, check.flow)
 
 
 def _study(arguments: Namespace, show: Show) -> dict[str, Any]:
-    return _given(arguments) | {"folder": arguments.output, "progress": lambda done, of: show(f"{done} of {of} runs done")}
+    return _given(arguments) | {
+        "folder": arguments.output,
+        "progress": lambda done, of: show(f"{done} of {of} runs done"),
+    }
 
 
-def _tabulated(arguments: Namespace, table: pd.DataFrame, name: str, message: str, columns: list[str], draw: Any) -> Outcome:
+def _tabulated(
+    arguments: Namespace, table: pd.DataFrame, name: str, message: str, columns: list[str], draw: Any
+) -> Outcome:
     planned = bool(table["status"].isin(["optimal", "feasible"]).any())
     if (table["status"] == "error").all():
         raise InputError(table["message"].iloc[0])
@@ -193,7 +217,9 @@ def _site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     if pd.isna(best["objective"]):
         message = f"No candidate fits {arguments.load:g} MW under {arguments.site_cap:g} t/MWh: tried bus {listing(table['bus'])}."
     else:
-        message = f"Bus {best['bus']!r} is the cheapest site" + ("." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}.")
+        message = f"Bus {best['bus']!r} is the cheapest site" + (
+            "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
+        )
         rivals = table.loc[[best["bus"] in close.split("; ") for close in table["too_close_to"]], "bus"]
         if len(rivals):
             message += f" Bus {listing(rivals)} differs from it by less than the search can tell; more --bound-time may decide."
@@ -201,4 +227,11 @@ def _site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     return _tabulated(arguments, table, "sites", message, columns, plot.sites)
 
 
-_COMMANDS = {"solve": _solve, "trace": _trace, "verify-ac": _verify_ac, "compare": _compare, "sweep": _sweep, "site": _site}
+_COMMANDS = {
+    "solve": _solve,
+    "trace": _trace,
+    "verify-ac": _verify_ac,
+    "compare": _compare,
+    "sweep": _sweep,
+    "site": _site,
+}

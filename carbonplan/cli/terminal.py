@@ -29,7 +29,9 @@ class Terminal(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._out, self._err = (Console(stderr=each, markup=False, highlight=False, emoji=False) for each in (False, True))
+        self._out, self._err = (
+            Console(stderr=each, markup=False, highlight=False, emoji=False) for each in (False, True)
+        )
         if not self._out.is_terminal:
             self._out.width = 200
         self._said: set[str] = set()
@@ -89,11 +91,17 @@ class Terminal(logging.Handler):
                     table.add_column(str(column).replace("_", " "), overflow="fold")
                 for row in cells_of(frame.head(_MOST_ROWS)):
                     table.add_row(*map(Text, row))
-                self.say(f"\n{title}" + (f" (the first {_MOST_ROWS} of {len(frame):,})" if len(frame) > _MOST_ROWS else ""))
+                self.say(
+                    f"\n{title}" + (f" (the first {_MOST_ROWS} of {len(frame):,})" if len(frame) > _MOST_ROWS else "")
+                )
                 self._out.print(table)
 
 
 def described(progress: Progress) -> str:
-    cost, bound = ("none yet" if value is None else f"{value:,.2f}" for value in (progress.objective, progress.lower_bound))
+    cost, bound = (
+        "none yet" if value is None else f"{value:,.2f}" for value in (progress.objective, progress.lower_bound)
+    )
     gap = relative_gap(progress.objective, progress.lower_bound)
-    return f"{progress.stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + ("" if gap is None else f", gap {gap:.2%}")
+    return f"{progress.stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + (
+        "" if gap is None else f", gap {gap:.2%}"
+    )

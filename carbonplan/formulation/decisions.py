@@ -73,10 +73,14 @@ class Decisions:
             table[:, names.get_indexer(labels.indexes["name"])] = own.to_numpy().reshape(self.tables.steps, -1)
         return table
 
-    def add_variable(self, component: str, quantity: str, lower: Array | float, upper: Array | float, where: Array) -> None:
+    def add_variable(
+        self, component: str, quantity: str, lower: Array | float, upper: Array | float, where: Array
+    ) -> None:
         """Give the model a variable of carbonplan's own, for the (step, asset) pairs in `where`."""
         coords = [pd.RangeIndex(self.tables.steps, name="step"), self.tables.names(component).rename("name")]
-        lower, upper, mask = (xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where))
+        lower, upper, mask = (
+            xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where)
+        )
         self.model.add_variables(lower, upper, name=f"Carbon-{component}-{quantity}", mask=mask)
 
     def steps_of_labels(self) -> Array:
@@ -86,7 +90,11 @@ class Decisions:
         for _, variable in self.model.variables.items():
             labels = variable.labels
             timed = [dim for dim in ("scenario", "snapshot", "step") if dim in labels.dims]
-            if labels.size and {"snapshot", "step"} & {*timed} and np.prod([labels.sizes[d] for d in timed]) == tables.steps:
+            if (
+                labels.size
+                and {"snapshot", "step"} & {*timed}
+                and np.prod([labels.sizes[d] for d in timed]) == tables.steps
+            ):
                 table = labels.transpose(*timed, ...).to_numpy().reshape(tables.steps, -1)
                 steps[table[table >= 0]] = np.nonzero(table >= 0)[0]
         return steps

@@ -141,9 +141,13 @@ class Dispatch:
             if (given := (np.isfinite(low) | np.isfinite(high)) & tables.active(component)).any():
                 reactance = tables.values(component, "x_pu_eff")
                 size = abs(reactance).clip(min=1e-12)
-                across = (decisions.variable(component, "s") * reactance + decisions.phase_shift(component)) * (1 / size)
+                across = (decisions.variable(component, "s") * reactance + decisions.phase_shift(component)) * (
+                    1 / size
+                )
                 ends = np.nan_to_num(low, nan=-np.inf, neginf=-np.inf), np.nan_to_num(high, nan=np.inf, posinf=np.inf)
-                program = program.with_rows(self.matrix(across)[given.ravel()], *((end / size - across.constant)[given] for end in ends))
+                program = program.with_rows(
+                    self.matrix(across)[given.ravel()], *((end / size - across.constant)[given] for end in ends)
+                )
         return program
 
     def _either(self, program: Program) -> Either:

@@ -56,7 +56,9 @@ def add_choice(model: Model, name: str, first: Ranged, second: Ranged) -> Variab
     return is_first
 
 
-def add_envelope(model: Model, name: str, product: Variable | LinearExpression, intensity: Ranged, power: Ranged) -> None:
+def add_envelope(
+    model: Model, name: str, product: Variable | LinearExpression, intensity: Ranged, power: Ranged
+) -> None:
     """Hold `product` within the McCormick envelope of intensity times power.
 
     Each plane expands (intensity - one end) * (power - one end), whose sign is known. A plane
@@ -72,10 +74,14 @@ def add_envelope(model: Model, name: str, product: Variable | LinearExpression, 
         finite = np.isfinite(intensity_end) & np.isfinite(power_end)
         at_intensity, at_power = intensity_end.where(finite, 0.0), power_end.where(finite, 0.0)
         plane = model.linexpr((-at_intensity, power.variable), (-at_power, intensity.variable))
-        model.add_constraints(product + plane, sense, -at_intensity * at_power, name=f"Carbon-{name}-{corner}", mask=finite)
+        model.add_constraints(
+            product + plane, sense, -at_intensity * at_power, name=f"Carbon-{name}-{corner}", mask=finite
+        )
 
 
-def add_piecewise_envelope(model: Model, carbon: Variable, intensity: Ranged, power: Ranged, node: Array, segments: int) -> None:
+def add_piecewise_envelope(
+    model: Model, carbon: Variable, intensity: Ranged, power: Ranged, node: Array, segments: int
+) -> None:
     """Split each intensity's range into equal segments, and apply the envelope of the one that is chosen.
 
     `intensity` is over nodes and the rest over products, whose `node` is given. Doubling `segments`
@@ -87,7 +93,9 @@ def add_piecewise_envelope(model: Model, carbon: Variable, intensity: Ranged, po
     chosen = model.add_variables(binary=True, coords=start.coords, name="Carbon-segment")
     rest = Ranged.add(model, "intensity_in_segment", "split_node", np.zeros(len(width)), width.to_numpy())
     model.add_constraints(chosen.sum("segment") == 1, name="Carbon-one_segment")
-    model.add_constraints(intensity.variable - (start * chosen).sum("segment") - rest.variable == 0, name="Carbon-segments")
+    model.add_constraints(
+        intensity.variable - (start * chosen).sum("segment") - rest.variable == 0, name="Carbon-segments"
+    )
 
     products = power.low.indexes["split_product"]
     start = start.isel(split_node=node).rename(split_node="split_product").assign_coords(split_product=products)

@@ -51,7 +51,9 @@ class AllowanceBuilder:
         """Budgets, hard or soft (eq. capne, cap:node and cap:relax), and soft caps."""
         tables, loads = self._graph.tables, self._loads
         hours, starts = tables.hours("generators"), np.unique(tables.horizon, return_index=True)[1]
-        money_per_tonne = np.bincount(tables.horizon, tables.cost_weight) / np.bincount(tables.horizon, hours).clip(1e-9)
+        money_per_tonne = np.bincount(tables.horizon, tables.cost_weight) / np.bincount(tables.horizon, hours).clip(
+            1e-9
+        )
         for budgets in limits.budgets:
             given = np.isfinite(budgets.tonnes)
             price = budgets.penalty * tables.discount[starts, None].clip(min=1e-300)

@@ -60,7 +60,9 @@ def initial_box(problem: Problem, arcs: Arcs, kinds: Array, cutoff: float = np.i
             break
         runaway = passes >= _PASSES and converts.any()
         low = np.where((new_low < -_BOUNDLESS) | (runaway & (new_low < low)), -np.inf, new_low)
-        high = np.minimum(np.where((new_high > _BOUNDLESS) | (runaway & (new_high > high)), np.inf, new_high), problem.cap)
+        high = np.minimum(
+            np.where((new_high > _BOUNDLESS) | (runaway & (new_high > high)), np.inf, new_high), problem.cap
+        )
     else:
         low, high = np.full(problem.nodes, -np.inf), problem.cap
     return narrowed(Box(flow_low, flow_high, low, high), problem, arcs, kinds)
@@ -95,14 +97,19 @@ def _reach(feeding: Arcs, converts: Array, low: Array, high: Array) -> tuple[Arr
     """The range of each node given those upstream: the hull of what it mixes, or the sum of what it converts."""
     piped = feeding.tail != NOWHERE
     corners = [
-        np.where(piped, times(end[feeding.tail], gain), gain) for end in (low, high) for gain in (feeding.low, feeding.high)
+        np.where(piped, times(end[feeding.tail], gain), gain)
+        for end in (low, high)
+        for gain in (feeding.low, feeding.high)
     ]
     least, most = np.min(corners, axis=0), np.max(corners, axis=0)
     hull_low, hull_high = np.full(len(low), np.inf), np.full(len(low), -np.inf)
     np.minimum.at(hull_low, feeding.head, least)
     np.maximum.at(hull_high, feeding.head, most)
     # Any input may be idle while another runs, so none is counted on to offset the others.
-    sum_low, sum_high = sum_at(feeding.head, least.clip(max=0), len(low)), sum_at(feeding.head, most.clip(min=0), len(low))
+    sum_low, sum_high = (
+        sum_at(feeding.head, least.clip(max=0), len(low)),
+        sum_at(feeding.head, most.clip(min=0), len(low)),
+    )
     return np.where(converts, sum_low, hull_low), np.where(converts, sum_high, hull_high)
 
 

@@ -54,7 +54,9 @@ class Relaxer:
         entries = problem.flows.matrix.tocoo()
         self.flow_step = shared_step(entries.row, problem.column_step[entries.col], problem.flows.size)
         spending = problem.allowances.terms
-        spent_at = np.where(spending.node != NOWHERE, problem.node_step[spending.node], self.flow_step[spending.part // 2])
+        spent_at = np.where(
+            spending.node != NOWHERE, problem.node_step[spending.node], self.flow_step[spending.part // 2]
+        )
         timed = (spending.node != NOWHERE) | (spending.part > 1)
         self._allowance_step = shared_step(spending.row[timed], spent_at[timed], len(problem.allowances.limit))
 
@@ -71,7 +73,9 @@ class Relaxer:
         def require(name: str, matrix: sp.sparray, sense: str, limit: Array | float) -> None:
             if matrix.shape[0]:
                 rows = combine(matrix, labels, model, "row")
-                model.add_constraints(rows, sense, over("row", np.broadcast_to(limit, matrix.shape[0])), name=f"Carbon-{name}")
+                model.add_constraints(
+                    rows, sense, over("row", np.broadcast_to(limit, matrix.shape[0])), name=f"Carbon-{name}"
+                )
 
         each = sp.eye_array(flows.size, format="csr")
         require("flow", sp.hstack([-flows.matrix, each]), "=", flows.constant)
@@ -80,7 +84,9 @@ class Relaxer:
             intensity = Ranged.add(model, "intensity", "node", box.intensity_low, box.intensity_high)
             free = np.full(len(self.node), np.inf)
             carbon = Ranged.add(model, "carbon", "product", -free, free)
-            Ranged.add(model, "excess", "allowance", np.zeros(len(allowances.limit)), np.where(allowances.hard, 0, np.inf))
+            Ranged.add(
+                model, "excess", "allowance", np.zeros(len(allowances.limit)), np.where(allowances.hard, 0, np.inf)
+            )
             steps += [problem.node_step, problem.node_step[self.node], self._allowance_step]
             balance, injected = self._linear(self._balance, problem.nodes)
             require("balance", balance, "=", -injected)
@@ -92,7 +98,13 @@ class Relaxer:
             add_choice(model, name, first, second)
             steps.append(step)
         if len(self.node):
-            add_envelope(model, "envelope", carbon.variable, intensity.take(self.node, "product"), part.take(self.part, "product"))
+            add_envelope(
+                model,
+                "envelope",
+                carbon.variable,
+                intensity.take(self.node, "product"),
+                part.take(self.part, "product"),
+            )
             if segments > 1:
                 steps += self._add_segments(model, carbon, intensity, part, segments, split)
         return self._on_top(Program.from_linopy(model), np.concatenate(steps), lasting)
@@ -103,7 +115,9 @@ class Relaxer:
         parts, (charge, discharge) = parts_of(flow), self._storage_pairs()
         carbon, excess = intensity[self.node] * parts[self.part], self.problem.allowances.excess(intensity, parts)
         excess = excess * ~self.problem.allowances.hard
-        return np.concatenate([x, flow, parts, intensity, carbon, excess, flow[self._two_way(box)] > 0, x[charge] > x[discharge]])
+        return np.concatenate(
+            [x, flow, parts, intensity, carbon, excess, flow[self._two_way(box)] > 0, x[charge] > x[discharge]]
+        )
 
     def _linear(self, terms: Terms, rows: int) -> tuple[sp.csr_array, Array]:
         """`terms` as a matrix on the model's columns, and a constant. A fixed load needs no product."""
@@ -112,7 +126,9 @@ class Relaxer:
         fixed, plain = terms.part <= 1, terms.node == NOWHERE
         column = np.select([plain, fixed], [first_part + terms.part, first_node + terms.node], first_product + product)
         entry, varies = terms.coefficient * (terms.part != 1), ~(fixed & plain)
-        matrix = sp.csr_array((entry[varies], (terms.row[varies], column[varies])), (rows, first_product + len(self.node)))
+        matrix = sp.csr_array(
+            (entry[varies], (terms.row[varies], column[varies])), (rows, first_product + len(self.node))
+        )
         return matrix, sum_at(terms.row, entry * ~varies, rows)
 
     def _two_way(self, box: Box) -> Array:
@@ -133,7 +149,9 @@ class Relaxer:
         ]
         return [(name, of.take(a, "choice"), of.take(b, "choice"), step) for name, of, a, b, step in choices if len(a)]
 
-    def _add_segments(self, model: Model, carbon: Ranged, intensity: Ranged, part: Ranged, segments: int, split: Array | None) -> list[Array]:
+    def _add_segments(
+        self, model: Model, carbon: Ranged, intensity: Ranged, part: Ranged, segments: int, split: Array | None
+    ) -> list[Array]:
         width = (intensity.high - intensity.low).to_numpy()
         wanted = np.isfinite(width) & (width > 0) & (True if split is None else split)
         products = np.flatnonzero(wanted[self.node] & np.isfinite(part.high.to_numpy()[self.part]))
@@ -160,7 +178,11 @@ class Relaxer:
         program.integer[first_flow:] = carbon.integer[first_flow:]
         excess = self._first_product + len(self.node) + np.arange(len(problem.allowances.limit))
         program.cost[excess] = np.where(problem.allowances.hard, 0.0, problem.allowances.price)
-        products = self._first_product + np.arange(len(self.node)), self._first_node + self.node, self._first_part + self.part
+        products = (
+            self._first_product + np.arange(len(self.node)),
+            self._first_node + self.node,
+            self._first_part + self.part,
+        )
         return Relaxation(program, column_step, lasting_rows, products)
 
 

@@ -60,7 +60,9 @@ def _group_limit(group: str, members: pd.DataFrame) -> float:
     limits = members["most"].dropna().unique()
     names = ", ".join(map(repr, members["name"]))
     if len(limits) != 1 or limits[0] < 0:
-        raise InputError(f"site_group {group!r} ({names}) needs one site_group_max of 0 or more; it has {limits.tolist()}")
+        raise InputError(
+            f"site_group {group!r} ({names}) needs one site_group_max of 0 or more; it has {limits.tolist()}"
+        )
     if members["forced"].sum() > limits[0]:
         raise InputError(f"site_group {group!r} ({names}) allows {limits[0]:g} sites, but more have a minimum capacity")
     return float(limits[0])

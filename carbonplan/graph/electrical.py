@@ -61,7 +61,9 @@ def read_grid(tables: Tables) -> Grid:
     buses, first = len(tables.buses), np.arange(tables.steps)[:, None] * len(tables.buses)
     is_dc = tables.static("Bus", "carrier") == "DC"
     branches = [_branches(tables, kind, first, is_dc) for kind in BRANCHES if tables.active(kind).any()]
-    ends = np.hstack([np.zeros((2, 0), int)] + [[each.node0[each.active], each.node1[each.active]] for each in branches])
+    ends = np.hstack(
+        [np.zeros((2, 0), int)] + [[each.node0[each.active], each.node1[each.active]] for each in branches]
+    )
     size = tables.steps * buses
     wired = np.isin(np.arange(size), ends).reshape(-1, buses)
     island = connected_components(sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (size, size)), directed=False)[1]
@@ -81,7 +83,11 @@ def read_grid(tables: Tables) -> Grid:
     refuse(tables, "Generator", least > most, "q_min is above q_max")
     regulating = alternating[:, tables.bus_of("Generator")] & tables.active("Generator")
     if len(unset := tables.names("Generator")[((np.isnan(least) | np.isnan(most)) & regulating).any(axis=0)]):
-        logger.warning("Generator %s: no q_min or q_max; using %g Mvar per MW of capacity either way", listing(unset), DEFAULT_REACTIVE_SHARE)
+        logger.warning(
+            "Generator %s: no q_min or q_max; using %g Mvar per MW of capacity either way",
+            listing(unset),
+            DEFAULT_REACTIVE_SHARE,
+        )
 
     nominal = tables.values("Bus", "v_nom")[:, tables.bus_of("ShuntImpedance")]
     admittance = tables.values("ShuntImpedance", "g", 0.0) + 1j * tables.values("ShuntImpedance", "b", 0.0)

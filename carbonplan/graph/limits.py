@@ -64,9 +64,7 @@ def read_limits(tables: Tables) -> Limits:
         changes = ~np.isclose(tonnes, tonnes[starts][tables.horizon], equal_nan=True)
         refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
         if np.isfinite(tonnes).any():
-            budgets.append(
-                Budgets(component, tonnes[starts], _penalty(tables, component, "co2_budget")[starts], owner)
-            )
+            budgets.append(Budgets(component, tonnes[starts], _penalty(tables, component, "co2_budget")[starts], owner))
     return Limits(cap, _penalty(tables, "Bus", "co2_intensity"), tuple(budgets))
 
 
@@ -84,6 +82,11 @@ def check_network(tables: Tables) -> None:
         raise InputError(f"{len(tables.buses):,} buses x {tables.steps:,} snapshots is over the limit of {MAX_NODES:,}")
     for component in ATTRIBUTES:
         _check_names(tables, component)
+    weights = tables.network.snapshot_weightings.reindex(columns=["objective", "stores", "generators"])
+    for snapshot, kind in np.argwhere(~(np.isfinite(weights) & (weights >= 0)).to_numpy()):
+        raise InputError(
+            f"the {weights.columns[kind]} weighting of {tables.label(snapshot)} must be a number of 0 or more"
+        )
     cap = tables.values("Bus", "co2_intensity_max")
     if len(high := tables.buses[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
         logger.warning(
@@ -100,6 +103,12 @@ def check_network(tables: Tables) -> None:
     ]
     if not any(factors.any() for factors in declared):
         logger.warning("Every emission factor is 0. Set co2_emissions on the carriers or co2_factor on the generators")
+    else:
+        fuels, own = tables.static("Generator", "carrier"), ~np.isnan(tables.values("Generator", "co2_factor")[0])
+        for fuel in dict.fromkeys(fuels[~own & ~np.isin(fuels, ["", *tables.names("Carrier")])]):
+            logger.warning(
+                "Generators have the %s, and count as carbon-free", unknown("carrier", fuel, tables.names("Carrier"))
+            )
 
 
 def _check_names(tables: Tables, component: str) -> None:

@@ -17,19 +17,25 @@ from carbonplan.errors import InputError, unknown
 from carbonplan.graph.limits import ATTRIBUTES
 from carbonplan.io.dates import readings
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.text import canonical
+from carbonplan.io.names import Names, as_attribute, canonical
 
 _TRUE = {"true", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "prawda"}
 _FALSE = {"false", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}
+_LABELS = ("", "snapshot", "name")
 _WEIGHTS = dict.fromkeys(("objective", "stores", "generators", "weightings", "years", "weight"), "float")
 _OWN = {name: "float" for names in ATTRIBUTES.values() for name in names}
-_OWN |= dict.fromkeys(("q_min", "q_max", "constant_cost", "site_cost", "site_group_max", "angle_min", "angle_max"), "float")
+_OWN |= dict.fromkeys(
+    ("q_min", "q_max", "constant_cost", "site_cost", "site_group_max", "angle_min", "angle_max"), "float"
+)
 _OWN |= {"dc_load": "boolean", "site_group": "string"}
 _OTHER_FILES = {
     "snapshots": _WEIGHTS | dict.fromkeys(("snapshot", "timestep", "period", "name"), "string"),
     "investment_periods": _WEIGHTS | {"period": "string"},
     "network": {"name": "string", "srid": "int", "_objective": "float", "_objective_constant": "float"},
 }
+
+# Where a cell such as "n/a" must not fall back to the default of 0.
+_ESSENTIAL = {"p_nom", "s_nom", "e_nom", "marginal_cost", "capital_cost", "co2_emissions"}
 
 # Names in the clean copy start with this, so that pandas turns none into a number or NaN.
 _TEXT = "\u2063"
@@ -44,13 +50,20 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
         raise InputError(f"{folder}: is not a PyPSA CSV folder: it has no buses.csv")
     components = {each.list_name: each for each in pypsa.Network().components.values()}
     kinds = _OTHER_FILES | {name: _kinds(component) for name, component in components.items()}
-    tables = {stem: _static(path, kinds[stem], stem in components) for stem, path in files.items() if stem in kinds}
+    tables: dict[str, Table] = {}
+    for stem in sorted(files.keys() & kinds.keys(), key=lambda stem: (stem != "carriers", stem != "buses", stem)):
+        known = {
+            kind: _names(kind, tables[own])
+            for kind, own in (("bus", "buses"), ("carrier", "carriers"))
+            if own in tables
+        }
+        tables[stem] = _static(files[stem], kinds[stem], stem in components, known)
     if "snapshots" in tables:
         _clean_snapshots(tables["snapshots"], files["snapshots"])
     for stem, path in files.items():
         owner = stem.partition("-")[0]
         if "-" in stem and owner in components:
-            names = [row[0] for row in tables.get(owner, [])[1:]]
+            names = _names("name", tables.get(owner, []))
             tables[stem] = _piecewise(path) if stem.endswith("-pw") else _series(path, names, tables.get("snapshots"))
 
     with tempfile.TemporaryDirectory() as clean:
@@ -65,29 +78,37 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
     return network
 
 
+def _names(kind: str, table: Table) -> Names:
+    return Names(kind, pd.Index([row[0].removeprefix(_TEXT) for row in table[1:]], dtype=object))
+
+
 def _kinds(component: Any) -> dict[str, str]:
     declared = component.defaults["type"].to_dict()
-    return _OWN | {name: kind if kind in ("string", "boolean", "int", "geometry") else "float" for name, kind in declared.items()}
+    return _OWN | {
+        name: kind if kind in ("string", "boolean", "int", "geometry") else "float" for name, kind in declared.items()
+    }
 
 
-def _static(path: Path, kinds: dict[str, str], has_names: bool) -> Table:
+def _static(path: Path, kinds: dict[str, str], has_names: bool, known: dict[str, Names]) -> Table:
     def attribute(title: str) -> str:
-        plain = title.casefold()
+        plain = as_attribute(title)
         return plain if plain in kinds or re.fullmatch(r"(bus|efficiency|rate|delay|cyclic_delay)\d+", plain) else title
 
     def is_header(cells: list[str]) -> bool:
-        known = sum(attribute(cell) in kinds for cell in cells)
-        return known > 0 or (has_names and cells[0].casefold() in ("bus", "carrier", path.stem.casefold()[:-1]))
+        return any(attribute(cell) in kinds for cell in cells) or (
+            has_names and cells[0].casefold() in ("bus", "carrier", path.stem.casefold()[:-1])
+        )
 
     sheet = read_sheet(path, is_header, "PyPSA's attribute names")
     header = [attribute(title) for title in sheet.header]
     if repeated := [title for title in header if header.count(title) > 1]:
         raise InputError(f"{path}: the column {repeated[0]!r} appears twice")
     if has_names and "name" in header[1:]:
-        order = sorted(range(len(header)), key=lambda at: header[at] != "name")
-        rows = [(line, [cells[at] for at in order]) for line, cells in sheet.rows]
-        header, sheet = [header[at] for at in order], Sheet(path, [], rows, sheet.delimiter)
-    readers = [_cell_reader(sheet, title, kinds, is_name=has_names and not at) for at, title in enumerate(header)]
+        sheet = sheet.starting_with(header.index("name"))
+        header = [attribute(title) for title in sheet.header]
+    readers = [
+        _cell_reader(sheet, title, kinds, known, is_name=has_names and not at) for at, title in enumerate(header)
+    ]
     table = [[read(cell, line) for read, cell in zip(readers, cells, strict=True)] for line, cells in sheet.rows]
     seen: set[str] = set()
     for (line, _), row in zip(sheet.rows, table if has_names else [], strict=False):
@@ -97,14 +118,27 @@ def _static(path: Path, kinds: dict[str, str], has_names: bool) -> Table:
     return [header, *table]
 
 
-def _cell_reader(sheet: Sheet, title: str, kinds: dict[str, str], is_name: bool) -> Callable[[str, int], str]:
+def _cell_reader(
+    sheet: Sheet, title: str, kinds: dict[str, str], known: dict[str, Names], is_name: bool
+) -> Callable[[str, int], str]:
     kind = kinds.get(title) or kinds.get(title.rstrip("0123456789")) or kinds.get(title.rstrip("0123456789") + "1")
     is_standard_type = sheet.path.stem.casefold().endswith("_types")
+    names = None if is_name else known.get(title.rstrip("0123456789"))
+
+    def name(cell: str, line: int) -> str:
+        required = title in ("bus", "bus0", "bus1") or (title != "carrier" and cell)
+        if names is not None and (required or cell in names):
+            with sheet.located(line):
+                cell = names(cell)
+        return cell and _TEXT + canonical(cell)
+
     if (is_name and not is_standard_type) or re.fullmatch(r"bus\d*|carrier|site_group", title):
-        return lambda cell, _: cell and _TEXT + canonical(cell)
+        return name
 
     def number(cell: str, line: int) -> str:
         value = sheet.number(cell, line, title)
+        if pd.isna(value) and cell and title in _ESSENTIAL:
+            raise sheet.error(line, f"{title} {cell!r} is not a number")
         return "" if pd.isna(value) else f"{value:.0f}" if kind == "int" and value.is_integer() else repr(value)
 
     def truth(cell: str, line: int) -> str:
@@ -121,7 +155,12 @@ def _cell_reader(sheet: Sheet, title: str, kinds: dict[str, str], is_name: bool)
 def _clean_snapshots(table: Table, path: Path) -> None:
     """Write dates year first. Where they read both ways, the evenly spaced reading is the one meant."""
     header = table[0]
-    column = next((header.index(title) for title in ("timestep", "snapshot", "name") if title in header), 0)
+    if not {"timestep", "snapshot"} & {*header}:
+        header[header.index("name") if "name" in header else 0] = "snapshot"
+    if header[0]:  # PyPSA takes the first column for a row number
+        for number, row in enumerate(table):
+            row.insert(0, str(number - 1) if number else "")
+    column = header.index("timestep" if "timestep" in header else "snapshot")
     texts = [row[column] for row in table[1:]]
     options = [pd.DatetimeIndex(dates) for dates in readings(texts) if None not in dates]
     if all(text.isdigit() for text in texts) and not options:
@@ -136,25 +175,19 @@ def _clean_snapshots(table: Table, path: Path) -> None:
         raise InputError(f"{path}: {texts[at]!r} could be {options[0][at]} or {options[1][at]}; write the year first")
     for row, date in zip(table[1:], options[0] if options else [], strict=False):
         row[column] = str(date)
-    if column == 0:  # PyPSA takes the first column for a row number
-        header[0] = "snapshot"
-        for number, row in enumerate(table):
-            row.insert(0, str(number - 1) if number else "")
 
 
-def _series(path: Path, names: list[str], snapshots: Table | None) -> Table:
-    spelt = {name[1:].casefold(): name for name in names} | {name[1:]: name for name in names}
-
-    def asset(title: str) -> str | None:
-        return spelt.get(canonical(title)) or spelt.get(canonical(title).casefold())
-
+def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
     def is_header(cells: list[str]) -> bool:
-        return any(cells[1:]) and (not cells[0] or cells[0].casefold() in ("snapshot", "name") or any(map(asset, cells[1:])))
+        named = [cell in names for cell in cells if cell]
+        return any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:]))
 
-    sheet = read_sheet(path, is_header, "the names of assets", [name[1:] for name in names])
+    sheet = read_sheet(path, is_header, "the names of assets", names.known)
+    labelled = [as_attribute(title) in _LABELS and title not in names for title in sheet.header]
+    sheet = sheet.starting_with(labelled.index(True) if any(labelled) else 0)
     for title in sheet.header[1:]:
-        if asset(title) is None:
-            raise InputError(f"{path}: {unknown('name', title, [name[1:] for name in names])}")
+        if title not in names:
+            raise InputError(f"{path}: {unknown('name', title, names.known)}")
     expected = 1 if snapshots is None else len(snapshots) - 1
     if len(sheet.rows) != expected:
         raise InputError(f"{path}: has {len(sheet.rows):,} rows for {expected:,} snapshots")
@@ -168,7 +201,7 @@ def _series(path: Path, names: list[str], snapshots: Table | None) -> Table:
             rows = [by_label[label] for label in wanted]
             break
     body = [[str(at), *_numbers(sheet, line, cells)] for at, (line, cells) in enumerate(rows)]
-    return [["", *(str(asset(title)) for title in sheet.header[1:])], *body]
+    return [["", *(_TEXT + names(title) for title in sheet.header[1:])], *body]
 
 
 def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[str]:
@@ -184,7 +217,11 @@ def _piecewise(path: Path) -> Table:
     sheet = read_sheet(path, lambda cells: cells[0].casefold() == "name" and len(cells) > 1, "the names of assets")
     header = [sheet.header[0], *(_TEXT + canonical(name) for name in sheet.header[1:])]
     labels = [cells for _, cells in sheet.rows if not cells[0].isdigit()]
-    return [header, *labels, *([cells[0], *_numbers(sheet, line, cells)] for line, cells in sheet.rows if cells[0].isdigit())]
+    return [
+        header,
+        *labels,
+        *([cells[0], *_numbers(sheet, line, cells)] for line, cells in sheet.rows if cells[0].isdigit()),
+    ]
 
 
 def _unmark(network: pypsa.Network) -> None:
@@ -197,4 +234,6 @@ def _unmark(network: pypsa.Network) -> None:
         for column in static.filter(regex=r"^(bus\d*|carrier|site_group)$"):
             static[column] = static[column].map(plain).astype(static[column].dtype)
         for frame in (*component.dynamic.values(), *component.piecewise.values()):
-            frame.rename(columns=plain, inplace=True)
+            if not frame.empty:
+                renamed = frame.rename(columns=plain).columns
+                frame.columns = renamed if renamed.nlevels > 1 else renamed.astype(frame.columns.dtype)

@@ -19,7 +19,7 @@ from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
 from carbonplan.io.dates import readings
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.text import canonical
+from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.units import split_unit, unit_factor
 
 if TYPE_CHECKING:
@@ -59,7 +59,10 @@ def apply_caps(n: Network, path: Path) -> None:
     static: dict[str, float] = {}
     timed: dict[tuple[str, int], float] = {}
     for (line, row, cap), steps in zip(table.entries(), moments, strict=True):
-        bus = table.located(buses, row["bus"], line)
+        with table.sheet.located(line):
+            bus = buses(row["bus"])
+        if np.isnan(cap):
+            logger.warning("%s, line %d: the cap is blank, so bus %r has none", path, line, bus)
         for target, key in [(static, bus)] if steps is None else [(timed, (bus, step)) for step in steps]:
             table.put(target, key, cap, line, f"bus {bus!r}")
 
@@ -77,44 +80,24 @@ def apply_factors(n: Network, path: Path) -> None:
     tables = Tables(n)
     generators, fuels = tables.names("Generator"), tables.static("Generator", "carrier")
     table = _Table.read(path, ("generator", "carrier"), "factor", generators.append(pd.Index(fuels)))
-    known = {"generator": Names("generator", generators), "carrier": Names("carrier", tables.names("Carrier").union(fuels))}
+    known = {
+        "generator": Names("generator", generators),
+        "carrier": Names("carrier", tables.names("Carrier").union(fuels)),
+    }
     given: dict[str, dict[str, float]] = {"generator": {}, "carrier": {}}
     for line, row, factor in table.entries():
         kind = "generator" if row.get("generator") or "carrier" not in row else "carrier"
-        name = table.located(known[kind], row[kind], line)
+        with table.sheet.located(line):
+            name = known[kind](row[kind])
         if not np.isfinite(factor):
             raise table.sheet.error(line, f"{kind} {name!r} has no factor; write 0 if it emits nothing")
         table.put(given[kind], name, factor, line, f"{kind} {name!r}")
     for fuel in given["carrier"].keys() - set(fuels):
         logger.warning("%s: no generator has the carrier %r, so its factor is not used", path, fuel)
-    by_fuel = {name: given["carrier"][fuel] for name, fuel in zip(generators, fuels, strict=True) if fuel in given["carrier"]}
+    by_fuel = {
+        name: given["carrier"][fuel] for name, fuel in zip(generators, fuels, strict=True) if fuel in given["carrier"]
+    }
     set_static(n, "Generator", "co2_factor", by_fuel | given["generator"])
-
-
-class Names:
-    """Finds an asset by a name that may have changed case or, in a spreadsheet, become a number."""
-
-    def __init__(self, kind: str, known: pd.Index) -> None:
-        self.kind, self.known = kind, known
-        self._exact = {canonical(name): name for name in known}
-        self._loose: dict[object, list[str]] = {}
-        for name in known:
-            self._loose.setdefault(self._key(name), []).append(name)
-
-    def __call__(self, text: str) -> str:
-        if canonical(text) in self._exact:
-            return self._exact[canonical(text)]
-        matches = self._loose.get(self._key(text), [])
-        if len(matches) > 1:
-            raise InputError(f"{self.kind} {text!r} could be {matches[0]!r} or {matches[1]!r}")
-        if not matches:
-            raise InputError(unknown(self.kind, text, self.known) if text else f"the {self.kind} is blank")
-        return matches[0]
-
-    @staticmethod
-    def _key(name: str) -> object:
-        plain = canonical(name).casefold().lstrip("'")
-        return float(plain.replace(",", ".")) if re.fullmatch(r"\d{1,15}(?:[.,]\d+)?(?:e0)?", plain) else plain
 
 
 @dataclass(frozen=True)
@@ -139,7 +122,9 @@ class _Table:
         for title, column in zip(sheet.header, columns, strict=True):
             if column in understood and columns.count(column) > 1:
                 raise InputError(f"{path}: the column {column!r} appears twice")
-            if column not in understood and any(_similar(column, each) for each in ("unit", "snapshot") if each not in columns):
+            if column not in understood and any(
+                _similar(column, each) for each in ("unit", "snapshot") if each not in columns
+            ):
                 raise InputError(f"{path}: {unknown('column', title, understood)}")
         if not sheet.rows:
             raise InputError(f"{path}: has a header but no rows")
@@ -151,19 +136,11 @@ class _Table:
             row = dict(zip(self.columns, cells, strict=True))
             number, own_unit = split_unit(row[self.value])
             amount = self.sheet.number(number, line, self.value)
-            try:
+            with self.sheet.located(line):
                 factors = {unit_factor(unit) for unit in (own_unit, row.get("unit"), self.header_unit) if unit}
-            except InputError as error:
-                raise self.sheet.error(line, error) from None
             if len(factors) > 1:
                 raise self.sheet.error(line, f"the {self.value} is given two different units")
             yield line, row, amount * (factors.pop() if factors else 1.0)
-
-    def located(self, names: Names, text: str, line: int) -> str:
-        try:
-            return names(text)
-        except InputError as error:
-            raise self.sheet.error(line, error) from None
 
     def put(self, target: dict, key: object, value: float, line: int, owner: str) -> None:
         if not np.isclose(target.setdefault(key, value), value, equal_nan=True):
@@ -173,7 +150,7 @@ class _Table:
 def _title(cell: str) -> tuple[str, str]:
     """A column's name, and the unit in brackets after it."""
     name, *unit = re.split(r"[(\[]", canonical(cell), maxsplit=1)
-    name = name.strip().casefold()
+    name = as_attribute(name)
     return _SYNONYMS.get(name, name), "".join(unit).rstrip(")] ")
 
 
@@ -199,7 +176,9 @@ def _snapshots_of(table: _Table, snapshots: pd.Index) -> list[Array | None]:
         raise table.sheet.error(lines[at], f"{texts[at]!r} is not a snapshot; they run from {times[0]} to {times[-1]}")
     if len(fitting) > 1:
         at = next(at for at, (one, other) in enumerate(zip(*fitting, strict=True)) if one != other)
-        raise table.sheet.error(lines[at], f"{texts[at]!r} could be {fitting[0][at]} or {fitting[1][at]}; write the year first")
+        raise table.sheet.error(
+            lines[at], f"{texts[at]!r} could be {fitting[0][at]} or {fitting[1][at]}; write the year first"
+        )
 
     periods = snapshots.get_level_values(0).astype(str).to_numpy()
     found: list[Array | None] = []

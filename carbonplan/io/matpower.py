@@ -72,7 +72,9 @@ class _Case:
         self.path, self.text = path, read_text(path, most_bytes=MAX_CASE_BYTES)
         code = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", self.text)))
         if computed := re.search(r"(?m)^\s*mpc\.(bus|gen|branch|gencost)\s*\(.*", code):
-            raise InputError(f"{path}: computes its data with {computed[0].strip()!r}; save it with MATPOWER's savecase")
+            raise InputError(
+                f"{path}: computes its data with {computed[0].strip()!r}; save it with MATPOWER's savecase"
+            )
         # The parser wants one row a line, and no commas.
         self._code = re.sub(r"\]\s*;?", "];", code.replace(",", " ").replace(";", ";\n"))
         base = parse_file("baseMVA", self._code)
@@ -149,7 +151,9 @@ def _add_generators(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     )
     for row, curve in curves.items():
         given = n.generators.loc[names[row]].drop(["marginal_cost", "p_nom_opt"], errors="ignore").dropna()
-        n.add("Generator", names[row], overwrite=True, **given, marginal_cost={x / size[row]: y for x, y in curve.items()})
+        n.add(
+            "Generator", names[row], overwrite=True, **given, marginal_cost={x / size[row]: y for x, y in curve.items()}
+        )
     n.components["Generator"].static = n.generators.loc[names].rename_axis("name")
 
 
@@ -207,14 +211,25 @@ def _add_branches(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
         active=(branch["BR_STATUS"] > 0).to_numpy() & start["on"].to_numpy() & end["on"].to_numpy(),
         ohms=start["v_nom"].to_numpy() ** 2 / case.base,
     ).set_axis(names)
-    transforms = ~branch["TAP"].isin([0, 1]) | (branch["SHIFT"] != 0) | (start["v_nom"].to_numpy() != end["v_nom"].to_numpy())
+    transforms = (
+        ~branch["TAP"].isin([0, 1]) | (branch["SHIFT"] != 0) | (start["v_nom"].to_numpy() != end["v_nom"].to_numpy())
+    )
 
     def shared(own: pd.DataFrame, per_unit: pd.Series) -> dict[str, pd.Series]:
         impedances = {"r": own["BR_R"] * per_unit, "x": own["BR_X"] * per_unit, "b": own["BR_B"] / per_unit}
-        return impedances | {column: own[column] for column in ("bus0", "bus1", "v_ang_max", "angle_min", "angle_max", "active")}
+        return impedances | {
+            column: own[column] for column in ("bus0", "bus1", "v_ang_max", "angle_min", "angle_max", "active")
+        }
 
     own = branch[~transforms]
-    _add(n, "Line", own.index, s_nom=own["RATE_A"].where(own["RATE_A"] > 0, np.inf), carrier="AC", **shared(own, own["ohms"]))
+    _add(
+        n,
+        "Line",
+        own.index,
+        s_nom=own["RATE_A"].where(own["RATE_A"] > 0, np.inf),
+        carrier="AC",
+        **shared(own, own["ohms"]),
+    )
     # A transformer's impedance is per unit of its own s_nom, which must therefore stay finite when it has no limit.
     own = branch[transforms]
     limited = (own["RATE_A"] > 0) & np.isfinite(own["RATE_A"])
@@ -229,14 +244,33 @@ def _add_dc_lines(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     names, on = pd.Index([f"dcline {row + 1}" for row in line.index]), line["BR_STATUS"] > 0
     size = np.maximum(line["PMAX"].abs(), line["PMIN"].abs()).to_numpy()
     shares = {"p_min_pu": ratio(line["PMIN"].to_numpy(), size), "p_max_pu": ratio(line["PMAX"].to_numpy(), size)}
-    _add(n, "Link", names, bus0=start.index, bus1=end.index, p_nom=size, efficiency=1 - line["LOSS1"], active=on, **shares)
+    _add(
+        n,
+        "Link",
+        names,
+        bus0=start.index,
+        bus1=end.index,
+        p_nom=size,
+        efficiency=1 - line["LOSS1"],
+        active=on,
+        **shares,
+    )
     lossy = (line["LOSS0"] != 0).to_numpy()
-    _add(n, "Load", [f"{name} loss" for name in names[lossy]], bus=end.index[lossy], p_set=line["LOSS0"][lossy], active=on[lossy])
+    _add(
+        n,
+        "Load",
+        [f"{name} loss" for name in names[lossy]],
+        bus=end.index[lossy],
+        p_set=line["LOSS0"][lossy],
+        active=on[lossy],
+    )
 
 
 def _add(n: pypsa.Network, component: str, names: pd.Index | list[str], **attributes: object) -> None:
     if len(names):
-        frame = pd.DataFrame({key: value if np.isscalar(value) else np.asarray(value) for key, value in attributes.items()}, names)
+        frame = pd.DataFrame(
+            {key: value if np.isscalar(value) else np.asarray(value) for key, value in attributes.items()}, names
+        )
         n.add(component, frame.index, **frame)
 
 

@@ -41,14 +41,18 @@ def read(case: str | os.PathLike[str]) -> pypsa.Network:
         path = path / "network.nc"
     if not path.exists():
         cases = built_in_cases()
-        raise InputError(f"no file or folder of this name, and {unknown('case', str(case), cases)}; built in: {', '.join(cases)}")
+        raise InputError(
+            f"no file or folder of this name, and {unknown('case', str(case), cases)}; built in: {', '.join(cases)}"
+        )
     try:
         with quiet_pypsa():
             network = _open(path)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path}: cannot be read as a network: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
+        raise InputError(
+            f"{path}: cannot be read as a network: {str(error).splitlines()[0] if str(error) else repr(error)}"
+        ) from error
     if network.buses.empty:
         raise InputError(f"{path}: has no buses, so it is not a PyPSA network")
     return network

@@ -40,8 +40,11 @@ def holds_results(folder: Path) -> bool:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once all are written. Other files there are left alone."""
+def staged(folder: Path, obsolete: tuple[str, ...] = ()) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once all are written.
+
+    Other files there are left alone, but for the `obsolete` ones.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as scratch:
         new, old = Path(scratch, "new"), Path(scratch, "old")
@@ -53,9 +56,10 @@ def staged(folder: Path) -> Iterator[Path]:
             if (folder / name).is_dir():
                 raise InputError(f"cannot write {folder / name}: it is a folder")
         try:
-            for name in names:
-                if (folder / name).exists():
+            for name in {*names, *obsolete}:
+                if (folder / name).is_file():
                     (folder / name).rename(old / name)
+            for name in names:
                 placed.append(name)
                 (new / name).rename(folder / name)
         except BaseException:

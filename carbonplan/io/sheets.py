@@ -6,8 +6,9 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -36,6 +37,20 @@ class Sheet:
 
     def error(self, line: int, cause: object) -> InputError:
         return InputError(f"{self.path}, line {line}: {cause}")
+
+    @contextmanager
+    def located(self, line: int) -> Iterator[None]:
+        """Put the file and line in front of any input error."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(line, error) from None
+
+    def starting_with(self, column: int) -> Sheet:
+        """The sheet with one column moved to the front."""
+        order = sorted(range(len(self.header)), key=lambda at: at != column)
+        rows = [(line, [cells[at] for at in order]) for line, cells in self.rows] if column else self.rows
+        return replace(self, header=[self.header[at] for at in order], rows=rows)
 
     def number(self, text: str, line: int, column: str) -> float:
         """A cell as a number; NaN if it is blank."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import logging
-import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -21,7 +20,19 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "latin-1")
+_CODE_PAGES = (
+    "cp1252",
+    "mac_roman",
+    "cp850",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gbk",
+    "cp949",
+    "latin-1",
+)
 
 
 def check_file(path: Path, most_bytes: int) -> None:
@@ -41,11 +52,6 @@ def read_text(path: Path, expected: Iterable[str] = (), most_bytes: int = MAX_TE
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def canonical(name: object) -> str:
-    """A name as it is compared: accents composed, odd spaces made plain and trimmed."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\u200b", "").split())
 
 
 def _decode(data: bytes, path: Path, expected: list[str]) -> str:

@@ -59,11 +59,16 @@ class PowerFlow:
         built = dispatch.matrix(capacity).count_nonzero(axis=1) > 0
         default = np.where(built, np.inf, capacity.constant.ravel())
         low, high = grid.reactive_low.ravel(), grid.reactive_high.ravel()
-        limits = np.where(on, np.where(np.isnan(low), -default, low), 0), np.where(on, np.where(np.isnan(high), default, high), 0)
+        limits = (
+            np.where(on, np.where(np.isnan(low), -default, low), 0),
+            np.where(on, np.where(np.isnan(high), default, high), 0),
+        )
         reactive = self.nlp.add_variables(*limits, np.zeros(len(on)), self.base)
         for sign, given in ((-1.0, low), (1.0, high)):
             if len(scaled := np.flatnonzero(built & on & np.isnan(given))):
-                self.nlp.add_rows(take(sign * reactive.symbols - self._symbols(capacity), scaled) / self.base, -np.inf, 0.0)
+                self.nlp.add_rows(
+                    take(sign * reactive.symbols - self._symbols(capacity), scaled) / self.base, -np.inf, 0.0
+                )
         return reactive
 
     def _add_branches(self, branches: Branches) -> BranchFlows:

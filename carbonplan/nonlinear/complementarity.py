@@ -24,10 +24,14 @@ class Complementarity(CarbonNlp):
         self._pairs, self._products = problem.either.storage_columns, casadi.MX(0, 1)
         super().__init__(problem, program, box, x)
         charge, discharge = (take(self.x.symbols, columns) for columns in problem.either.storage_columns.T)
-        self._opposed = self.nlp.add_rows(casadi.vertcat(charge * discharge, self._products) / self.base**2, -np.inf, 0.0)
+        self._opposed = self.nlp.add_rows(
+            casadi.vertcat(charge * discharge, self._products) / self.base**2, -np.inf, 0.0
+        )
 
     def split(self, flow: Symbols, start: Array) -> tuple[Symbols, Symbols]:
-        forward, backward = (self.nlp.add_variables(0.0, np.inf, (sign * start).clip(min=0), self.base) for sign in (1, -1))
+        forward, backward = (
+            self.nlp.add_variables(0.0, np.inf, (sign * start).clip(min=0), self.base) for sign in (1, -1)
+        )
         self.nlp.add_rows((forward.symbols - backward.symbols - flow) / self.base, 0.0, 0.0)
         self._pairs = np.vstack([self._pairs, np.column_stack([np.r_[forward.place], np.r_[backward.place]])])
         self._products = forward.symbols * backward.symbols

@@ -88,7 +88,9 @@ class Nlp:
     def size(self) -> dict[str, int]:
         return {"variables": len(self.start), "constraints": len(self.row_lower), "integers": 0}
 
-    def add_variables(self, lower: Array | float, upper: Array | float, start: Array, scale: Array | float = 1.0) -> Variables:
+    def add_variables(
+        self, lower: Array | float, upper: Array | float, start: Array, scale: Array | float = 1.0
+    ) -> Variables:
         """Variables of about the size `scale`; IPOPT sees them divided by it."""
         first, size = len(self.start), len(start)
         scale = np.broadcast_to(scale, size)
@@ -136,12 +138,23 @@ class Nlp:
         start = (self.start if after is None else after.values).clip(self.lower, self.upper)
         duals = {} if after is None else {"lam_x0": after.bound_multipliers * scale, "lam_g0": after.row_multipliers}
         found = self._solver(
-            x0=start / scale, lbx=self.lower / scale, ubx=self.upper / scale, lbg=self.row_lower, ubg=self.row_upper, **duals
+            x0=start / scale,
+            lbx=self.lower / scale,
+            ubx=self.upper / scale,
+            lbg=self.row_lower,
+            ubg=self.row_upper,
+            **duals,
         )
         values, bounds, rows = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
         stats = self._solver.stats()
         logger.debug("IPOPT: %s after %s iterations", stats["return_status"], stats.get("iter_count"))
-        return Answer(stats["return_status"], stats["success"], (values * scale).clip(self.lower, self.upper), bounds / scale, rows)
+        return Answer(
+            stats["return_status"],
+            stats["success"],
+            (values * scale).clip(self.lower, self.upper),
+            bounds / scale,
+            rows,
+        )
 
 
 class _Stop(casadi.Callback):

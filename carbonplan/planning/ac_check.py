@@ -79,7 +79,10 @@ class ACCheck:
         known["seconds"] = {"search": None, "bound": None, "total": self.seconds}
         if self.flow is not None:
             moved = self.redispatch.abs().to_numpy()
-            known["max_cap_excess"], known["emissions"] = self.flow._compliance.max_cap_excess, self.flow.emissions.to_dict()
+            known["max_cap_excess"], known["emissions"] = (
+                self.flow._compliance.max_cap_excess,
+                self.flow.emissions.to_dict(),
+            )
             known["ac"] = {
                 "losses_mwh": self.losses_mwh,
                 "redispatch_mwh": self.flow._tables.energy_weight @ moved.sum(axis=1),
@@ -108,7 +111,10 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         planned = trace(n, storage)._tables
         network = working_copy(n)
         if not n.is_solved:  # a power flow's set-points are its plan, not constraints
-            network.generators["p_set"], network.generators_t["p_set"] = np.nan, network.generators_t["p_set"].iloc[:, :0]
+            network.generators["p_set"], network.generators_t["p_set"] = (
+                np.nan,
+                network.generators_t["p_set"].iloc[:, :0],
+            )
         dispatch = Dispatch(network, model_options={"multi_investment_periods": planned.by_period}, ac=True)
         grid, recorded = read_grid(dispatch.tables), Results(planned)
         program, plan = _holding_the_plan(dispatch, planned, recorded, clock)
@@ -127,7 +133,11 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         write_ac(flow, answer.values)
         carbon = traced(dispatch, storage)
     broken = int(carbon.breaches["hard"].sum())
-    message = f"At the closest AC point {broken:,} hard limits are broken." if broken else "The closest AC point meets every hard limit."
+    message = (
+        f"At the closest AC point {broken:,} hard limits are broken."
+        if broken
+        else "The closest AC point meets every hard limit."
+    )
     measured = _measure(dispatch.tables, grid, recorded)
     status: Any = "limits_broken" if broken else "feasible"
     return ACCheck(status, message, time.time() - started, used, network, carbon, breaches=carbon.breaches, **measured)
@@ -146,12 +156,18 @@ def _holding_the_plan(dispatch: Dispatch, planned: Tables, recorded: Readings, c
         if len(planned.names(each[0])):
             take(decisions.variable(*each), recorded(*each), hold=False)
     for component in BRANCHES:
-        take(decisions.variable(component, "s"), (recorded(component, "p0") - recorded(component, "p1")) / 2, hold=False)
+        take(
+            decisions.variable(component, "s"), (recorded(component, "p0") - recorded(component, "p1")) / 2, hold=False
+        )
     shift = recorded("Load", "p") - planned.values("Load", "p_set", 0.0)
     for quantity, sign in (("more", 1), ("less", -1)):
         take(decisions.variable("Load", quantity), (sign * shift).clip(min=0), hold=True)
     for component, capacity in CAPACITY.items():
-        take(decisions.capacity(component), planned.values(component, f"{capacity}_opt" if planned.network.is_solved else capacity), hold=True)
+        take(
+            decisions.capacity(component),
+            planned.values(component, f"{capacity}_opt" if planned.network.is_solved else capacity),
+            hold=True,
+        )
         take(decisions.variable(component, "status"), planned.values(component, "status", 1.0), hold=True)
     pairs = dispatch.either.storage_columns
     idle = pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]
@@ -188,7 +204,9 @@ def _measure(tables: Tables, grid: Grid, planned: Readings) -> dict[str, Any]:
     room = np.where(grid.wired, np.minimum(voltage - grid.voltage_low, grid.voltage_high - voltage), np.inf).min(axis=0)
     return {
         "losses_mwh": float(tables.energy_weight @ (lost + found("ShuntImpedance", "p").sum(axis=1))),
-        "redispatch": pd.DataFrame(found("Generator", "p") - planned("Generator", "p"), tables.index, tables.names("Generator")),
+        "redispatch": pd.DataFrame(
+            found("Generator", "p") - planned("Generator", "p"), tables.index, tables.names("Generator")
+        ),
         "voltage_margin": pd.Series(room, tables.buses)[np.isfinite(room)],
         "thermal_margin": pd.concat(margins, names=["component"]) if margins else pd.Series(dtype=float),
     }

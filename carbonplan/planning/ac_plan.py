@@ -42,7 +42,10 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
         if dc.closest is None:
             return dc, replace(conclude(dc), status="no_solution")
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
-    program, box = problem.program.holding_integers(x), initial_box(problem, run.formulation.arcs, run.formulation.kinds)
+    program, box = (
+        problem.program.holding_integers(x),
+        initial_box(problem, run.formulation.arcs, run.formulation.kinds),
+    )
 
     with run.stage("ac"):
         for kind in (Smoothed, Complementarity) if problem.limited else (Complementarity,):

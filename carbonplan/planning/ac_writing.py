@@ -30,5 +30,7 @@ def write_ac(flow: PowerFlow, values: Array) -> None:
             reactive[branches.active] = flow.nlp.evaluate(symbols, values)
             np.add.at(leaving, node, reactive)
             write_series(tables, branches.component, f"q{end}", reactive)
-            write_series(tables, branches.component, f"p{end}", dispatch.decisions(branches.component, f"p{end}").at(by_label))
+            write_series(
+                tables, branches.component, f"p{end}", dispatch.decisions(branches.component, f"p{end}").at(by_label)
+            )
     write_series(tables, "Bus", "q", leaving.reshape(voltage.shape))

@@ -18,7 +18,13 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.solved import solved_graph
 from carbonplan.planning.result import Result, Status, relative_gap
 from carbonplan.planning.run import Run
-from carbonplan.planning.writing import built_capacities, output_by_carrier, write_carbon_prices, write_dispatch, write_intensity
+from carbonplan.planning.writing import (
+    built_capacities,
+    output_by_carrier,
+    write_carbon_prices,
+    write_dispatch,
+    write_intensity,
+)
 from carbonplan.solve.clock import Clock
 from carbonplan.solve.points import Point
 from carbonplan.solve.prices import Prices, local_prices
@@ -73,7 +79,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow) -> Result:
     bound = None if run.bound == -np.inf else min(run.bound, plan.cost)
     if run.bound > plan.cost + margin:
         bound = None
-        run.notes.append(f"The solver's bound of {run.bound:,.2f} is above the verified cost, so it is wrong and withheld.")
+        run.notes.append(
+            f"The solver's bound of {run.bound:,.2f} is above the verified cost, so it is wrong and withheld."
+        )
         logger.error(run.notes[-1])
     gap = relative_gap(plan.cost, bound)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
@@ -94,7 +102,9 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
     elif status == "infeasible":
         message = "No dispatch can meet the limits."
     elif run.clock.expired:
-        message = f"{'The run was interrupted' if run.clock.interrupted else 'The time ran out'} before a plan was found."
+        message = (
+            f"{'The run was interrupted' if run.clock.interrupted else 'The time ran out'} before a plan was found."
+        )
     else:
         message = "No plan was found, though none is proved impossible."
     if closest is not None and not closest._compliance.met:

@@ -127,7 +127,9 @@ def listed_breaches(breaches: pd.DataFrame) -> list[Any]:
 
 def summary_of(**known: Any) -> dict[str, Any]:
     """A summary with every fixed key, null where `known` has nothing and wherever JSON has no number."""
-    fixed = dict.fromkeys(("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "options"))
+    fixed = dict.fromkeys(
+        ("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "options")
+    )
     return _for_json({"format_version": FORMAT_VERSION, **fixed, **known, "versions": _versions()})
 
 

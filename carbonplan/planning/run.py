@@ -92,7 +92,11 @@ class Run:
         self.notes.append(text)
 
     def note_size(self, program: Program) -> None:
-        self.model_size = {"variables": program.columns, "constraints": program.rows, "integers": int(program.integer.sum())}
+        self.model_size = {
+            "variables": program.columns,
+            "constraints": program.rows,
+            "integers": int(program.integer.sum()),
+        }
 
     def note_unrepaired(self, x: Array, objective: float) -> None:
         """Record how far a solver's own dispatch is from meeting the caps."""

@@ -35,7 +35,8 @@ def clear_results(network: Network) -> None:
                 component.dynamic[attribute] = component.dynamic[attribute].iloc[:, :0]
             else:
                 del component.dynamic[attribute]
-        component.static.drop(columns=list(_OWN_STATIC), errors="ignore", inplace=True)
+        for attribute in component.static.columns.intersection(_OWN_STATIC):
+            del component.static[attribute]
 
 
 def write_dispatch(dispatch: Dispatch, x: Array, objective: float, row_prices: Array | None = None) -> None:
@@ -52,7 +53,10 @@ def write_dispatch(dispatch: Dispatch, x: Array, objective: float, row_prices: A
     network.optimize.post_processing()
 
     added = np.zeros((tables.steps, len(tables.buses)))
-    for component, extra in (("Load", dispatch.decisions.shift()), ("ShuntImpedance", dispatch.decisions("ShuntImpedance", "p"))):
+    for component, extra in (
+        ("Load", dispatch.decisions.shift()),
+        ("ShuntImpedance", dispatch.decisions("ShuntImpedance", "p")),
+    ):
         if extra.label.size:
             write_series(tables, component, "p", dispatch.decisions(component, "p").at(values))
             np.add.at(added.T, tables.bus_of(component), (extra.at(values) * tables.values(component, "sign")).T)
@@ -118,7 +122,10 @@ def built_capacities(tables: Tables) -> pd.DataFrame:
 def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     """MW from the generators and storage units of each carrier."""
     tables, read, values = dispatch.tables, dispatch.decisions, dispatch.by_label(x)
-    outputs = {"Generator": read("Generator", "p"), "StorageUnit": read("StorageUnit", "p_dispatch") - read("StorageUnit", "p_store")}
+    outputs = {
+        "Generator": read("Generator", "p"),
+        "StorageUnit": read("StorageUnit", "p_dispatch") - read("StorageUnit", "p_store"),
+    }
     frames = []
     for component, output in outputs.items():
         carrier = tables.static(component, "carrier")

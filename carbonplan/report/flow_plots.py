@@ -14,7 +14,17 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
 from carbonplan.report.geometry import picture_of
-from carbonplan.report.style import BLUE, GREY, INTENSITY_COLOURS, INTENSITY_LABEL, PALETTE, RED, compact, drawing, short
+from carbonplan.report.style import (
+    BLUE,
+    GREY,
+    INTENSITY_COLOURS,
+    INTENSITY_LABEL,
+    PALETTE,
+    RED,
+    compact,
+    drawing,
+    short,
+)
 from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
 
 # Buses up to which each is named.
@@ -26,7 +36,11 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
     """The grid coloured by intensity, with flow arrows, at `snapshot` (default: the one that emits most)."""
     tables, picture = flow._tables, picture_of(flow)
     try:
-        step = flow.rates["generation"].argmax() if snapshot is None else np.arange(tables.steps)[tables.index.get_loc(snapshot)]
+        step = (
+            flow.rates["generation"].argmax()
+            if snapshot is None
+            else np.arange(tables.steps)[tables.index.get_loc(snapshot)]
+        )
     except (KeyError, TypeError):
         raise InputError(f"{snapshot!r} is not one of the network's snapshots") from None
     step = int(np.ravel(step)[0])
@@ -36,18 +50,24 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
         axes = figure.subplots()
         ends = np.stack([position[picture.start], position[picture.end]], axis=1)
         weight = np.sqrt(abs(power) / abs(power).max(initial=1e-9))
-        axes.add_collection(LineCollection(list(ends), colors="#b0b0b0", linewidths=0.4 + weight * size**0.5 / 6, zorder=1))
+        axes.add_collection(
+            LineCollection(list(ends), colors="#b0b0b0", linewidths=0.4 + weight * size**0.5 / 6, zorder=1)
+        )
         along = (ends[:, 1] - ends[:, 0]) * np.sign(power)[:, None]
         length = np.hypot(*along.T)
         shown = (abs(power) > IDLE_MW) & (length > 0.02 * np.ptp(position, axis=0).max())
         if shown.any():
             head = {"headwidth": 4, "headlength": 5, "headaxislength": 4.5, "width": size**0.25 * 0.45, "units": "dots"}
             arrows = (*ends[shown].mean(axis=1).T, *(along[shown] / length[shown, None]).T)
-            axes.quiver(*arrows, color="#444444", pivot="mid", angles="xy", scale=1 / (5.2 * head["width"]), zorder=2, **head)
+            axes.quiver(
+                *arrows, color="#444444", pivot="mid", angles="xy", scale=1 / (5.2 * head["width"]), zorder=2, **head
+            )
         scale = {"cmap": INTENSITY_COLOURS, "vmin": picture.span[0], "vmax": picture.span[1], "plotnonfinite": True}
         dots = axes.scatter(*position.T, size, traced, edgecolors="#333333", linewidths=0.4, zorder=3, **scale)
         if (over := traced > picture.cap[step] + CAP_TOLERANCE).any():
-            axes.scatter(*position[over].T, size * 2, "none", edgecolors=RED, linewidths=1.5, zorder=4, label="Over its cap")
+            axes.scatter(
+                *position[over].T, size * 2, "none", edgecolors=RED, linewidths=1.5, zorder=4, label="Over its cap"
+            )
             axes.legend(loc="lower right")
         for name, place in zip(tables.buses if len(position) <= _NAMED else [], position, strict=False):
             axes.annotate(short(name, 16), tuple(place), (7, 7), textcoords="offset points", fontsize=8)
@@ -81,7 +101,15 @@ def intensity(flow: CarbonFlow) -> Figure:
         if capped.any():
             highest = np.where(np.isfinite(cap[:, buses]), cap[:, buses], -np.inf).max(axis=0)
             steady = ((cap[:, buses] == highest) | np.isinf(cap[:, buses])).all()
-            by_bus.plot(highest, rows, "|", color=RED, markersize=9 * thin**0.5, markeredgewidth=2, label="Cap" if steady else "Highest cap")
+            by_bus.plot(
+                highest,
+                rows,
+                "|",
+                color=RED,
+                markersize=9 * thin**0.5,
+                markeredgewidth=2,
+                label="Cap" if steady else "Highest cap",
+            )
         by_bus.set(xlabel=INTENSITY_LABEL)
         by_bus.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, columnspacing=0.8, handletextpad=0.3)
     return figure
@@ -104,7 +132,11 @@ def tanks(flow: CarbonFlow) -> Figure:
             axes.yaxis.set_major_formatter(compact())
         upper.set(title="Storage")
         label_time(lower, flow._tables.index)
-        figure.legend(lines, [names[tank] for tank in own] + [f"{len(others)} others"] * bool(len(others)), loc="outside right upper")
+        figure.legend(
+            lines,
+            [names[tank] for tank in own] + [f"{len(others)} others"] * bool(len(others)),
+            loc="outside right upper",
+        )
     return figure
 
 
@@ -112,14 +144,21 @@ def ledger(flow: CarbonFlow) -> Figure:
     """Who emits (Scope 1, by carrier) and who is billed (Scope 2: the largest loads, losses and storage)."""
     table = flow.ledger()
     emitters, loads = table[table["scope"] == 1], table[table["account"] == "loads"]
-    emitted = emitters.groupby(emitters["carrier"].mask(emitters["carrier"] == "", emitters["component"]))["tonnes"].sum()
+    emitted = emitters.groupby(emitters["carrier"].mask(emitters["carrier"] == "", emitters["component"]))[
+        "tonnes"
+    ].sum()
     billed = _largest(loads.groupby("name")["tonnes"].sum(), 8, "other loads")
     billed = pd.concat([billed, flow.emissions[["losses", "storage"]].rename(str.capitalize)])
     with drawing(3.8) as figure:
         sides = (_largest(emitted, 10, "other carriers"), "Emitted (Scope 1)"), (billed, "Billed (Scope 2)")
         for axes, (tonnes, title), colour in zip(figure.subplots(1, 2), sides, PALETTE[1::-1], strict=True):
             bars = axes.barh(np.arange(len(tonnes)), tonnes, color=colour)
-            axes.bar_label(bars, [f"{round(each) if abs(each) >= 100 else round(each, 1) + 0.0:,}" for each in tonnes], padding=3, fontsize=8)
+            axes.bar_label(
+                bars,
+                [f"{round(each) if abs(each) >= 100 else round(each, 1) + 0.0:,}" for each in tonnes],
+                padding=3,
+                fontsize=8,
+            )
             axes.set_yticks(np.arange(len(tonnes)), [short(name) for name in tonnes.index])
             axes.set(title=title, xlabel="CO\u2082 (t)", ylim=(max(len(tonnes), 4) - 0.4, -0.6))
             axes.xaxis.set(major_formatter=compact(), major_locator=MaxNLocator(4))
@@ -136,9 +175,15 @@ def label_time(axes: Axes, index: pd.Index) -> None:
         if not (float(step).is_integer() and 0 <= step < len(index)):
             return ""
         name = index[int(step)]
-        return name.strftime(form) if dated else "\n".join(short(each, 16) for each in (name if isinstance(name, tuple) else [name]))
+        return (
+            name.strftime(form)
+            if dated
+            else "\n".join(short(each, 16) for each in (name if isinstance(name, tuple) else [name]))
+        )
 
-    axes.xaxis.set(major_locator=MaxNLocator(5 if dated else 3, integer=True, min_n_ticks=1), major_formatter=FuncFormatter(label))
+    axes.xaxis.set(
+        major_locator=MaxNLocator(5 if dated else 3, integer=True, min_n_ticks=1), major_formatter=FuncFormatter(label)
+    )
     axes.set_xlabel("Snapshot")
 
 

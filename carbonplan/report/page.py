@@ -51,7 +51,11 @@ def render(
         summary=summary,
         succeeded=succeeded,
         facts=facts(summary),
-        tables=[(name, list(table), cells_of(table.head(_MOST_ROWS)), len(table)) for name, table in tables.items() if len(table)],
+        tables=[
+            (name, list(table), cells_of(table.head(_MOST_ROWS)), len(table))
+            for name, table in tables.items()
+            if len(table)
+        ],
         pictures=pictures,
         map=None if flow is None else _map(flow),
     )
@@ -67,7 +71,13 @@ def cells_of(table: pd.DataFrame) -> list[list[str]]:
             return str(value)
         if column == "gap":
             return f"{round(value, 4) + 0.0:.2%}"
-        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.1f}" if abs(value) >= 10 else f"{round(value, 6) + 0.0:.4g}"
+        return (
+            f"{value:,.0f}"
+            if abs(value) >= 1e4
+            else f"{value:,.1f}"
+            if abs(value) >= 10
+            else f"{round(value, 6) + 0.0:.4g}"
+        )
 
     return [[text(value, column) for column, value in row.items()] for row in table.astype(object).to_dict("records")]
 

@@ -38,7 +38,9 @@ def dispatch(result: Result) -> Figure:
         panels[0].set(ylabel="Output (MW)")
         panels[0].yaxis.set_major_formatter(compact())
         names = [short(name) for name in shown] + ["others"] * int((size > 1e-6).sum() > len(shown))
-        figure.legend([Patch(color=colour) for colour in colours[: len(names)]][::-1], names[::-1], loc="outside right center")
+        figure.legend(
+            [Patch(color=colour) for colour in colours[: len(names)]][::-1], names[::-1], loc="outside right center"
+        )
     return figure
 
 
@@ -48,7 +50,10 @@ def progress(result: Result) -> Figure:
     with drawing(3.2) as figure:
         axes = figure.subplots()
         seconds = np.append(history["seconds"], result.seconds["total"])
-        for column, label, colour, dashes in (("objective", "Best plan", BLUE, "-"), ("lower_bound", "Lower bound", ORANGE, "--")):
+        for column, label, colour, dashes in (
+            ("objective", "Best plan", BLUE, "-"),
+            ("lower_bound", "Lower bound", ORANGE, "--"),
+        ):
             values = np.append(history[column], history[column].tail(1) if len(history) else np.nan)
             axes.step(seconds, values, dashes, where="post", color=colour, label=label, linewidth=2)
         axes.set(title="Plan and bound", xlabel="Time (s)", ylabel=_COST, xlim=(0, None))
@@ -64,7 +69,14 @@ def sweep(table: pd.DataFrame) -> Figure:
         cost.plot(table["cap"], table["objective"], "o-", color=BLUE, label="Plan")
         cost.plot(table["cap"], table["lower_bound"], "--", color=ORANGE, label="Lower bound")
         if len(missing := table["cap"][table["objective"].isna()]):
-            cost.plot(missing, np.full(len(missing), 0.97), "x", color=RED, transform=cost.get_xaxis_transform(), label="No plan")
+            cost.plot(
+                missing,
+                np.full(len(missing), 0.97),
+                "x",
+                color=RED,
+                transform=cost.get_xaxis_transform(),
+                label="No plan",
+            )
         carbon.plot(table["cap"], table["emissions"], "o-", color=BLUE)
         for axes, title, label in ((cost, "Cost", _COST), (carbon, "Emissions", "CO\u2082 (t)")):
             axes.set(title=title, xlabel="Cap (t/MWh)", ylabel=label)
@@ -79,12 +91,17 @@ def sites(table: pd.DataFrame) -> Figure:
     added = best["added_cost"].notna().all()
     labels = [short(bus) for bus in best["bus"]]
     title = "Added cost by site" if added else "System cost by site"
-    return _ranked(labels, best["added_cost" if added else "objective"], best["objective"] - best["lower_bound"], title, "Bus")
+    return _ranked(
+        labels, best["added_cost" if added else "objective"], best["objective"] - best["lower_bound"], title, "Bus"
+    )
 
 
 def comparison(table: pd.DataFrame) -> Figure:
     """Each method's cost in `carbonplan.compare`, with how much cheaper its bound leaves room for."""
-    labels = [method if pd.isna(count) else f"{method}, {count} seg." for method, count in zip(table["method"], table["segments"], strict=True)]
+    labels = [
+        method if pd.isna(count) else f"{method}, {count} seg."
+        for method, count in zip(table["method"], table["segments"], strict=True)
+    ]
     return _ranked(labels, table["objective"], table["objective"] - table["lower_bound"], "Cost by method", "")
 
 

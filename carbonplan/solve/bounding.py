@@ -80,7 +80,13 @@ class Prover:
     """Raises the bound for one plan or, given none, tries to prove that there is none."""
 
     def __init__(
-        self, relaxer: Relaxer, plan: Point | None, backend: Backend, pool: Pool, gap: float, on_bound: Callable[[float], None]
+        self,
+        relaxer: Relaxer,
+        plan: Point | None,
+        backend: Backend,
+        pool: Pool,
+        gap: float,
+        on_bound: Callable[[float], None],
     ) -> None:
         self.relaxer, self.problem, self.plan = relaxer, relaxer.problem, plan
         self.backend, self.pool, self.on_bound = backend, pool, on_bound
@@ -141,7 +147,9 @@ class Prover:
         shares = 2 if len(active) == 1 else 1
         seconds = clock.remaining * min(self.pool.workers / (len(active) * shares), 1.0) / 2
         # A lone block is shared out in runs of neighbours, whose LPs have similar bases.
-        jobs = [(block, block.entries[block.entries // 16 % shares == part]) for block in active for part in range(shares)]
+        jobs = [
+            (block, block.entries[block.entries // 16 % shares == part]) for block in active for part in range(shares)
+        ]
         tasks = []
         for block, entries in jobs:
             own = split.column_block == block.number
@@ -162,7 +170,9 @@ class Prover:
             block.record(roots[block.number], mean, self.tolerance / len(blocks), low, high)
         return box.with_ends(low, high), answers[0].x if prices is None else None
 
-    def _branch(self, blocks: list[_Block], box: Box, prices: Array | None, clock: Clock, try_dispatch: Callable[[Array], bool]) -> None:
+    def _branch(
+        self, blocks: list[_Block], box: Box, prices: Array | None, clock: Clock, try_dispatch: Callable[[Array], bool]
+    ) -> None:
         """Solve each block's MILP, doubling the segments of the intensities whose products are furthest off."""
         segments, cheating = 1, np.zeros(self.problem.nodes, bool)
         while not (self.done or clock.expired) and segments <= _MOST_SEGMENTS:

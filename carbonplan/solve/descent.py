@@ -108,7 +108,9 @@ class Descent:
             if crawling or (promised < small and not point.feasible):
                 radius /= 4  # a shorter step has less error, which is all that stands between the point and a plan
             elif promised > 0:
-                radius *= 0.25 if gained < 0 else 0.5 if gained < _POOR * promised else 2 if gained > _GOOD * promised else 1
+                radius *= (
+                    0.25 if gained < 0 else 0.5 if gained < _POOR * promised else 2 if gained > _GOOD * promised else 1
+                )
             stalls = stalls + 1 if (promised < small or crawling) and not restoring else 0
             radius = min(radius, 1.0)
             if stalls >= 2 or radius < _SMALLEST_RADIUS:

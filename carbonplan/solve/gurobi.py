@@ -113,7 +113,9 @@ class GurobiSession:
         except self._gurobi.GurobiError as error:
             too_large = error.errno == self._gurobi.GRB.Error.SIZE_LIMIT_EXCEEDED
             cause = "The problem is too large for this Gurobi licence" if too_large else f"Gurobi cannot run: {error}"
-            raise SolverError(f"{cause}. HiGHS needs no licence: use --solver highs (scip for --method global)") from None
+            raise SolverError(
+                f"{cause}. HiGHS needs no licence: use --solver highs (scip for --method global)"
+            ) from None
 
 
 def _one_side(lower: Array, upper: Array) -> tuple[Array, Array]:

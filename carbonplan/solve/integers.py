@@ -36,7 +36,9 @@ def moves_from(problem: Problem, x: Array, most: int, rng: np.random.Generator) 
     return (down + up + swaps + [operation[each] for each in rng.permutation(len(operation))[: most // 3]])[:most]
 
 
-def choose_integers(problem: Problem, x: Array, move: Move, penalty: float, backend: Backend, clock: Clock) -> Array | None:
+def choose_integers(
+    problem: Problem, x: Array, move: Move, penalty: float, backend: Backend, clock: Clock
+) -> Array | None:
     """Make `move` and let a MILP, on the problem linearised about `x`, choose everything else."""
     judge = Judge(problem)
     point, unwatched = judge(x), np.zeros(problem.either.groups, bool)

@@ -52,14 +52,20 @@ class Linearisation:
         self.intensity_columns = first + np.arange(problem.nodes)
         self._slack_columns = first + problem.nodes + np.arange(len(yielding))
         base = program.with_columns(np.zeros(len(two_way)), 0.0, np.inf)
-        base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(np.zeros(len(yielding)), 0, np.inf)
-        helper = sp.csr_array((np.ones(len(two_way)), (two_way, program.columns + np.arange(len(two_way)))), (flows.size, base.columns))
+        base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(
+            np.zeros(len(yielding)), 0, np.inf
+        )
+        helper = sp.csr_array(
+            (np.ones(len(two_way)), (two_way, program.columns + np.arange(len(two_way)))), (flows.size, base.columns)
+        )
         signed = widen(flows.matrix, base.columns)
         base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
         self.either_rows = base.rows + np.arange(len(either.constant))
         self._base = base.with_rows(either.matrix, -either.constant, np.inf)
         self.carbon_rows = self._base.rows + np.arange(len(self._limit))
-        self._slacks = sp.csr_array((-np.ones(len(yielding)), (yielding, self._slack_columns)), (len(self._limit), base.columns))
+        self._slacks = sp.csr_array(
+            (-np.ones(len(yielding)), (yielding, self._slack_columns)), (len(self._limit), base.columns)
+        )
 
         # Each part twice: as its flow, signed, and exactly, through the helper where the flow has two ways.
         each, sign = np.repeat(np.arange(flows.size), 2), np.tile([1.0, -1.0], flows.size)

@@ -34,7 +34,9 @@ class Prices:
 
     @classmethod
     def unknown(cls, problem: Problem) -> Prices:
-        return cls(*(np.full(size, np.nan) for size in (problem.program.rows, problem.nodes, len(problem.allowances.limit))))
+        return cls(
+            *(np.full(size, np.nan) for size in (problem.program.rows, problem.nodes, len(problem.allowances.limit)))
+        )
 
 
 def local_prices(problem: Problem, plan: Point, unit: float, backend: Backend, pool: Pool, clock: Clock) -> Prices:

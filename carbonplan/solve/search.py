@@ -139,7 +139,9 @@ class Search:
             parts = [window_of(self.problem, steps, current.x, current.intensity, guarded) for steps in together]
             parts = [part for part in parts if part.columns.any()]
             settings = starts, self.unit, self.backend, clock
-            found = self.pool.map([partial(_improve, part.problem, current.x[part.columns], *settings) for part in parts])
+            found = self.pool.map(
+                [partial(_improve, part.problem, current.x[part.columns], *settings) for part in parts]
+            )
             changes = [(part.columns, x) for part, x in zip(parts, found, strict=True) if x is not None]
             self._apply(changes)
             if self.best is current and len(changes) > 1:  # together they overdraw something that they share
@@ -160,7 +162,9 @@ class Search:
         centre, tried = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x, set()
         most = _MOVES if problem.nodes <= _WHOLE_NODES else 2
         for _ in self._while_worthwhile(clock, 3 * _MOST_ROUNDS):
-            asked = [(centre, {})] + [(self.best.x, move) for move in [{}, *moves_from(problem, self.best.x, most, rng)]]
+            asked = [(centre, {})] + [
+                (self.best.x, move) for move in [{}, *moves_from(problem, self.best.x, most, rng)]
+            ]
             tasks = [partial(choose_integers, problem, *ask, 20 * self.unit, self.backend, clock) for ask in asked]
             found = {(x[integer].round() + 0.0).tobytes(): x for x in self.pool.map(tasks) if x is not None}
             fresh = [x for choice, x in found.items() if choice not in tried]
@@ -171,7 +175,9 @@ class Search:
         return partial(descend, self.problem, x, start, self.unit, self.backend, clock)
 
 
-def _improve(window: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock) -> Array | None:
+def _improve(
+    window: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock
+) -> Array | None:
     """A better dispatch for a window, if `starts` find one."""
     if clock.expired:
         return None

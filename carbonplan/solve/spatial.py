@@ -76,4 +76,6 @@ def _scip_solution(model: Any, x: list[Any], scale: float) -> Solution:
     if not model.getNSols():
         return Solution("stopped", bound=bound)
     values = np.array([model.getVal(variable) for variable in x])
-    return Solution("optimal" if status in ("optimal", "gaplimit") else "stopped", values, model.getObjVal() * scale, bound)
+    return Solution(
+        "optimal" if status in ("optimal", "gaplimit") else "stopped", values, model.getObjVal() * scale, bound
+    )

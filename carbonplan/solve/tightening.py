@@ -29,7 +29,9 @@ class Tightened:
     x: Array | None = None
 
 
-def tighten(program: Program, columns: Array, cutoff: float, backend: Backend, clock: Clock, seconds: float) -> Tightened:
+def tighten(
+    program: Program, columns: Array, cutoff: float, backend: Backend, clock: Clock, seconds: float
+) -> Tightened:
     """Solve a linear `program`, then tighten as many of `columns` as `seconds` allow."""
     low, high = program.lower[columns].copy(), program.upper[columns].copy()
     session = backend()

@@ -66,7 +66,9 @@ def run_jobs(
     if folder is not None and not any(job.options.get("extra_functionality") for job in jobs):
         check_folder(Path(folder))
         inputs = _fingerprint(network)
-        files = [Path(folder, "runs", hashlib.sha256(f"{inputs}{job!r}".encode()).hexdigest()[:32] + ".json") for job in jobs]
+        files = [
+            Path(folder, "runs", hashlib.sha256(f"{inputs}{job!r}".encode()).hexdigest()[:32] + ".json") for job in jobs
+        ]
     records = {at: record for at, file in enumerate(files) if file is not None and (record := _load(file))}
     waiting = [at for at in range(len(jobs)) if at not in records]
 

@@ -26,8 +26,8 @@ class _Plain(Job):
     def solve(self, n: Network) -> Record:
         limits = read_limits(Tables(n))
         for component in (n.components["Bus"], n.components["Load"]):
-            component.static.drop(columns=list(LIMITS), errors="ignore", inplace=True)
             for attribute in LIMITS:
+                component.static[attribute] = float("nan")
                 component.dynamic.pop(attribute, None)
         result = self.optimize(n)
         if result.flow is None:
@@ -67,7 +67,9 @@ def compare(
     runs.append(("auto", Job(checked(shared))))
 
     rows = []
-    for (method, job), record in zip(runs, run_jobs(n, [job for _, job in runs], folder, workers, scheduler, progress), strict=True):
+    for (method, job), record in zip(
+        runs, run_jobs(n, [job for _, job in runs], folder, workers, scheduler, progress), strict=True
+    ):
         before, size, row = record.get("before_repair") or {}, record.get("model_size") or {}, row_of(record)
         own = {f"{name}_before_repair": before.get(name) for name in ("objective", "max_cap_excess")}
         own |= {name: size.get(name) for name in ("variables", "constraints", "integers")}

@@ -14,7 +14,8 @@ import pandas as pd
 from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
-from carbonplan.io.limits import Names, set_static
+from carbonplan.io.limits import set_static
+from carbonplan.io.names import Names
 from carbonplan.io.units import parse_intensity
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
@@ -82,7 +83,10 @@ def site(
     jobs = [Job(options), *(_Sited(options, bus, float(load), limit) for bus in candidates)]
     without, *records = run_jobs(n, jobs, folder, workers, scheduler, progress)
 
-    rows = [{"rank": None, "bus": bus, **_added(record, without), **row_of(record)} for bus, record in zip(candidates, records, strict=True)]
+    rows = [
+        {"rank": None, "bus": bus, **_added(record, without), **row_of(record)}
+        for bus, record in zip(candidates, records, strict=True)
+    ]
     rows.sort(key=lambda row: math.inf if row["objective"] is None else row["objective"])
     for rank, row in enumerate(rows):
         floor = -math.inf if row["lower_bound"] is None else row["lower_bound"]
@@ -103,6 +107,12 @@ def _added(record: Record, without: Record) -> Record:
         added["added_cost"] = record["objective"] - without["objective"]
         added["emissions_change"] = record["emissions"]["generation"] - without["emissions"]["generation"]
     before = {(asset["component"], asset["name"]): asset["capacity"] for asset in without.get("built", [])}
-    changes = [(asset, asset["capacity"] - before.get((asset["component"], asset["name"]), 0.0)) for asset in record["built"]]
-    listed = [f"{asset['name']} {change:+,.1f} {asset['unit']}" for asset, change in changes if abs(change) > _NOTABLE_CAPACITY]
+    changes = [
+        (asset, asset["capacity"] - before.get((asset["component"], asset["name"]), 0.0)) for asset in record["built"]
+    ]
+    listed = [
+        f"{asset['name']} {change:+,.1f} {asset['unit']}"
+        for asset, change in changes
+        if abs(change) > _NOTABLE_CAPACITY
+    ]
     return added | {"built": "; ".join(listed)}

@@ -77,7 +77,9 @@ def _share_plans(rows: list[Record], wanted_gap: float) -> None:
     """Pass plans on to looser caps, and bounds back to tighter ones."""
     before = [(row["objective"], row["lower_bound"]) for row in rows]
     for tighter, looser in pairwise(rows):
-        if tighter["objective"] is not None and (looser["objective"] is None or tighter["objective"] < looser["objective"]):
+        if tighter["objective"] is not None and (
+            looser["objective"] is None or tighter["objective"] < looser["objective"]
+        ):
             looser |= {name: tighter[name] for name in _OF_THE_PLAN}
     for looser, tighter in pairwise(reversed(rows)):
         bounds = [row["lower_bound"] for row in (looser, tighter) if row["lower_bound"] is not None]

@@ -15,7 +15,9 @@ def traced(name):
     data = json.loads(shared(f"reference/{name}.json").read_text())
     n = pypsa.Network()
     n.add("Bus", [str(bus) for bus in data["buses"]])
-    generators, loads, lines = (pd.DataFrame(data[key]).rename(index=str) for key in ("generators", "loads", "branches"))
+    generators, loads, lines = (
+        pd.DataFrame(data[key]).rename(index=str) for key in ("generators", "loads", "branches")
+    )
     n.add("Generator", generators.index, bus=generators["bus"].astype(str), co2_factor=generators["factor"])
     n.add("Load", loads.index, bus=loads["bus"].astype(str), p_set=loads["p_mw"])
     n.add("Line", lines.index, bus0=lines["from"].astype(str), bus1=lines["to"].astype(str))

@@ -31,7 +31,9 @@ def test_the_water_tank_follows_the_papers_recursion(seed):
         levels.append(energy)
         expected.append((bus, carbon))
     unit = {"efficiency_store": into, "efficiency_dispatch": out, "standing_loss": 1 - keep}
-    n = with_battery(charge, discharge, levels, coal, wind, state_of_charge_initial=150, co2_intensity_initial=0.3, **unit)
+    n = with_battery(
+        charge, discharge, levels, coal, wind, state_of_charge_initial=150, co2_intensity_initial=0.3, **unit
+    )
     n.snapshot_weightings.loc[:, :] = hours
     flow = cp.trace(n)
     np.testing.assert_allclose(np.column_stack([at(flow, "a"), flow.tanks["carbon"][:, 0]]), expected, rtol=1e-10)
@@ -64,7 +66,9 @@ def test_inflow_dilutes_a_reservoir_and_spill_leaves_at_its_intensity():
     record(n, "StorageUnit", "spill", battery=[0, 20])
     flow = cp.trace(n)
     assert at(flow, "a") == pytest.approx([1, 0.25])
-    assert flow.mix(by="generator", of="load").loc["town"].to_dict() == pytest.approx({"coal": 2.5, "StorageUnit battery": 7.5})
+    assert flow.mix(by="generator", of="load").loc["town"].to_dict() == pytest.approx(
+        {"coal": 2.5, "StorageUnit battery": 7.5}
+    )
 
 
 def test_a_power_flow_without_levels_gets_them_from_its_power():

@@ -107,10 +107,14 @@ def test_carbon_is_conserved_on_random_grids(seed, storage):
     before, flow = tables_of(n), cp.trace(n, storage)
     assert_conserved(flow)
     zones = flow.ledger("zone")
-    np.testing.assert_allclose(zones.eval("generation + imported"), zones.eval("loads + losses + storage + exported"), atol=1e-8)
+    np.testing.assert_allclose(
+        zones.eval("generation + imported"), zones.eval("loads + losses + storage + exported"), atol=1e-8
+    )
     served = flow.mix(of="load")
     np.testing.assert_allclose(served.sum(axis=1), n.snapshot_weightings.generators @ n.loads_t.p)
-    assert (served @ served.columns.map({"coal": 1, "gas": 0.4}).fillna(0)).sum() == pytest.approx(flow.emissions["loads"])
+    assert (served @ served.columns.map({"coal": 1, "gas": 0.4}).fillna(0)).sum() == pytest.approx(
+        flow.emissions["loads"]
+    )
     assert_same_tables(before, tables_of(n))
 
 
@@ -122,7 +126,9 @@ def test_propagation_equals_a_dense_solve_on_graphs_with_cycles(seed, ring, monk
     carried = rng.random((60, 60)) * (rng.random((60, 60)) < 0.035) * (1 - np.eye(60))
     throughput, injected = carried.sum(axis=1) + rng.uniform(0.01, 1, 60), rng.normal(size=(60, 2))
     system = propagation.Propagation(sp.csr_array(carried), throughput, np.ones(60, bool), np.arange(60) // 10)
-    np.testing.assert_allclose(system.solve(injected), np.linalg.solve(np.diag(throughput) - carried, injected), atol=1e-9)
+    np.testing.assert_allclose(
+        system.solve(injected), np.linalg.solve(np.diag(throughput) - carried, injected), atol=1e-9
+    )
 
 
 def test_an_unsolved_network_is_refused(three_bus):
@@ -141,6 +147,7 @@ def test_unbalanced_flows_are_refused_with_their_place():
     ("change", "warning"),
     [
         (lambda n: n.carriers.__setitem__("co2_emissions", 0.0), "Every emission factor is 0"),
+        (lambda n: n.generators.__setitem__("carrier", ["coal", "gass"]), "unknown carrier 'gass'"),
         (lambda n: n.buses.__setitem__("co2_intensity_max", 450), "looks like g/kWh"),
         (lambda n: n.buses.__setitem__("co2_intensity_mx", 0.4), "Did you mean 'co2_intensity_max'"),
     ],

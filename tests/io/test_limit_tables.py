@@ -22,13 +22,29 @@ def caps_from(path, content, snapshots=None):
 
 @pytest.mark.parametrize(
     ("text", "expected"),
-    [("0.5", 0.5), ("500 g/kWh", 0.5), ("500kg/MWh", 0.5), ("1.2 lb/kWh", 0.544310844), ("1200 lbs CO₂ per MWh", 0.544310844), ("0,5 t/MWh", 0.5), ("-1e-1", -0.1)],
+    [
+        ("0.5", 0.5),
+        ("500 g/kWh", 0.5),
+        ("500kg/MWh", 0.5),
+        ("1.2 lb/kWh", 0.544310844),
+        ("1200 lbs CO₂ per MWh", 0.544310844),
+        ("0,5 t/MWh", 0.5),
+        ("-1e-1", -0.1),
+    ],
 )
 def test_intensities_in_every_unit(text, expected):
     assert parse_intensity(text) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("text", "message"), [("low", "not a carbon intensity"), ("nan", "not a carbon"), ("5 oz/Wh", "unknown unit"), ("1,200 lb/MWh", "ambiguous")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("low", "not a carbon intensity"),
+        ("nan", "not a carbon"),
+        ("5 oz/Wh", "unknown unit"),
+        ("1,200 lb/MWh", "ambiguous"),
+    ],
+)
 def test_what_is_no_intensity_is_refused(text, message):
     with pytest.raises(cp.InputError, match=message):
         parse_intensity(text)
@@ -55,13 +71,32 @@ def test_a_workbook_with_a_cover_sheet_numbers_and_dates(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])
     page = book.create_sheet()
-    for row in (["Caps"], [], [None, "Bus", "Cap", "Snapshot"], [None, 7, 1.234, None], [None, 16, 0.25, pd.Timestamp("2030-03-01 01:00")]):
+    for row in (
+        ["Caps"],
+        [],
+        [None, "Bus", "Cap", "Snapshot"],
+        [None, 7, 1.234, None],
+        [None, 16, 0.25, pd.Timestamp("2030-03-01 01:00")],
+    ):
         page.append(row)
     book.save(tmp_path / "caps.xlsx")
-    np.testing.assert_allclose(caps_from(tmp_path / "caps.xlsx", None), [[1.234, np.nan, np.nan], [1.234, 0.25, np.nan]])
+    np.testing.assert_allclose(
+        caps_from(tmp_path / "caps.xlsx", None), [[1.234, np.nan, np.nan], [1.234, 0.25, np.nan]]
+    )
 
 
-@pytest.mark.parametrize("date", ["2030-03-01 01:00", "2030-03-01T02:00:00+01:00", "01.03.2030 01:00", "3/1/2030 1:00 AM", "01/03/30 01:00", "1 Mar 2030 01:00", "47543.0416666667"])
+@pytest.mark.parametrize(
+    "date",
+    [
+        "2030-03-01 01:00",
+        "2030-03-01T02:00:00+01:00",
+        "01.03.2030 01:00",
+        "3/1/2030 1:00 AM",
+        "01/03/30 01:00",
+        "1 Mar 2030 01:00",
+        "47543.0416666667",
+    ],
+)
 def test_dates_in_any_spelling_override_a_buss_own_cap(date, tmp_path):
     assert caps_from(tmp_path / "caps.csv", f"bus,cap,snapshot\n16,0.2,{date}\n16,0.5,\n")[:, 1].tolist() == [0.5, 0.2]
 

@@ -25,13 +25,18 @@ def for_pypower(path):
 def test_the_dc_cost_equals_pypowers():
     n, expected = cp.read(CASE), rundcopf(for_pypower(CASE), QUIET)
     assert cp.optimize(n, gap=1e-8).objective == pytest.approx(expected["f"], rel=1e-6)
-    np.testing.assert_allclose(n.generators_t.p.reindex(columns=n.generators.index).fillna(0).iloc[0], expected["gen"][:, 1], atol=0.01)
+    np.testing.assert_allclose(
+        n.generators_t.p.reindex(columns=n.generators.index).fillna(0).iloc[0], expected["gen"][:, 1], atol=0.01
+    )
 
 
 def test_an_ac_plan_is_a_solution_of_pypowers_power_flow():
     n, case = cp.read(CASE), for_pypower(CASE)
     cp.optimize(n, power_flow="ac")
-    case["gen"][:3, 1], case["gen"][:, 5] = n.generators_t.p.iloc[0, :3], n.buses_t.v_mag_pu[n.generators["bus"]].iloc[0]
+    case["gen"][:3, 1], case["gen"][:, 5] = (
+        n.generators_t.p.iloc[0, :3],
+        n.buses_t.v_mag_pu[n.generators["bus"]].iloc[0],
+    )
     solved, converged = runpf(case, QUIET)
     flows = n.lines_t.p0.join(n.transformers_t.p0).iloc[0].sort_index()
     assert converged

@@ -13,7 +13,15 @@ import carbonplan as cp
 def assert_same_inputs(found, expected):
     for name, table in tables_of(expected, "Input").items():
         if len(table):
-            pd.testing.assert_frame_equal(tables_of(found, "Input")[name], table, check_like=True, check_dtype=False, check_index_type=False, check_freq=False)
+            pd.testing.assert_frame_equal(
+                tables_of(found, "Input")[name],
+                table,
+                check_like=True,
+                check_dtype=False,
+                check_index_type=False,
+                check_column_type=False,
+                check_freq=False,
+            )
 
 
 @pytest.mark.parametrize(("case", "source"), [("ieee39", "ieee39_day"), ("ieee39_plan", "ieee39_plan")])
@@ -24,7 +32,9 @@ def test_built_in_cases_hold_the_benchmark_data(case, source):
 def test_a_folder_that_went_through_a_german_spreadsheet(tmp_path):
     def respelt(cell):
         cell = re.sub(r"(\d{4})-(\d\d)-(\d\d) (\d\d:\d\d):00", r"\3.\2.\1 \4", cell)
-        return {"True": "WAHR", "False": "FALSCH"}.get(cell, cell.replace(".", ",") if re.fullmatch(r"-?\d+\.\d+(e-\d+)?", cell) else cell)
+        return {"True": "WAHR", "False": "FALSCH"}.get(
+            cell, cell.replace(".", ",") if re.fullmatch(r"-?\d+\.\d+(e-\d+)?", cell) else cell
+        )
 
     for source in (ROOT / "cases/ieee39_plan").glob("*.csv"):
         header, *rows = csv.reader(source.read_text().splitlines())
@@ -32,8 +42,24 @@ def test_a_folder_that_went_through_a_german_spreadsheet(tmp_path):
         with (tmp_path / source.name).open("w", encoding="utf-16", newline="") as file:
             body = [[*map(respelt, row), ""] for row in (rows[::-1] if timed else rows)]
             title = ["Exported table"] + [""] * len(header)
-            csv.writer(file, delimiter=";").writerows([title, [], [*(header if timed else map(str.upper, header)), ""], *body, [""] * 3])
+            csv.writer(file, delimiter=";").writerows(
+                [
+                    title,
+                    [],
+                    [*(header if timed else (each.title().replace("_", " ") for each in header)), ""],
+                    *body,
+                    [""] * 3,
+                ]
+            )
     assert_same_tables(tables_of(cp.read("ieee39_plan")), tables_of(cp.read(tmp_path)))
+
+
+def test_a_folder_refers_to_buses_and_carriers_however_they_are_retyped(tmp_path):
+    folder = shutil.copytree(ROOT / "cases/ieee39", tmp_path / "case")
+    text = (folder / "generators.csv").read_text()
+    (folder / "generators.csv").write_text(text.replace("coal 30,30,900.0,coal", "coal 30,30.0,900.0,Coal"))
+    assert (folder / "generators.csv").read_text() != text
+    assert_same_tables(tables_of(cp.read("ieee39")), tables_of(cp.read(folder)))
 
 
 def test_a_folder_keeps_names_ports_periods_and_curves(tmp_path):
@@ -45,7 +71,11 @@ def test_a_folder_keeps_names_ports_periods_and_curves(tmp_path):
     n.export_to_csv_folder(tmp_path / "case")
     found = cp.read(tmp_path / "case")
     assert_same_inputs(found, n)
-    pd.testing.assert_frame_equal(found.c.generators.piecewise["marginal_cost"], n.c.generators.piecewise["marginal_cost"], check_column_type=False)
+    pd.testing.assert_frame_equal(
+        found.c.generators.piecewise["marginal_cost"],
+        n.c.generators.piecewise["marginal_cost"],
+        check_column_type=False,
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,6 +83,8 @@ def test_a_folder_keeps_names_ports_periods_and_curves(tmp_path):
     [
         ("generators.csv", ",900.0,", ",big,", "generators.csv, line 2: p_nom 'big' is not a number"),
         ("generators.csv", "coal 32", "coal 30", "line 3: the name 'coal 30' appears twice"),
+        ("generators.csv", ",900.0,", ",n/a,", "line 2: p_nom 'n/a' is not a number"),
+        ("generators.csv", "coal 30,30,", "coal 30,300,", "line 2: unknown bus '300' .did you mean '30'"),
         ("loads-p_set.csv", ",D39", ",D399", "unknown name 'D399' .did you mean 'D39'"),
         ("snapshots.csv", "11,2025-06-01 23:00:00,2,2,2\n", "", "12 rows for 11 snapshots"),
         ("storage_units.csv", "True", "maybe", "'maybe' is neither true nor false"),
@@ -65,7 +97,15 @@ def test_a_damaged_folder_is_refused_with_the_place(file, old, new, message, tmp
         cp.read(folder)
 
 
-@pytest.mark.parametrize(("name", "message"), [("ieee93", "did you mean 'ieee39'"), ("text.nc", "cannot be read as a network"), ("text.txt", "expected a .nc file"), (".", "no buses.csv")])
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("ieee93", "did you mean 'ieee39'"),
+        ("text.nc", "cannot be read as a network"),
+        ("text.txt", "expected a .nc file"),
+        (".", "no buses.csv"),
+    ],
+)
 def test_what_is_no_network_is_refused(name, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for file in ("text.nc", "text.txt"):

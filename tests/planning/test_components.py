@@ -39,7 +39,14 @@ def with_fuel(n, factor=0.2):
 def with_atmosphere(n):
     n.add("Carrier", "co2", co2_emissions=-1)
     n.add("Bus", ["co2 atmosphere", "co2 stored"], carrier=["co2", "co2 stored"])
-    n.add("Store", ["air", "cavern"], bus=["co2 atmosphere", "co2 stored"], carrier=["co2", "co2 stored"], e_nom=1e5, e_min_pu=[-1, 0])
+    n.add(
+        "Store",
+        ["air", "cavern"],
+        bus=["co2 atmosphere", "co2 stored"],
+        carrier=["co2", "co2 stored"],
+        e_nom=1e5,
+        e_min_pu=[-1, 0],
+    )
     return n
 
 
@@ -82,7 +89,9 @@ def test_combined_heat_and_power_shares_carbon_by_energy(component):
     n = with_fuel(town(0.1))
     n.add("Bus", "heat", carrier="heat")
     n.add("Generator", "cooling", bus="heat", p_nom=1000, p_min_pu=-1, p_max_pu=0)
-    rates = {"efficiency": 0.3, "efficiency2": 0.5} if component == "Link" else {"rate0": -1, "rate1": 0.3, "rate2": 0.5}
+    rates = (
+        {"efficiency": 0.3, "efficiency2": 0.5} if component == "Link" else {"rate0": -1, "rate1": 0.3, "rate2": 0.5}
+    )
     n.add(component, "chp", bus0="fuel", bus1="b", bus2="heat", p_nom=1000, **rates)
     assert at(solve(n, 6000 + 10 * 40 / 0.3), "heat") == pytest.approx(0.25)
 
@@ -129,7 +138,9 @@ def test_a_stock_of_fuel_is_emitted_as_it_is_drawn_down():
     n.remove("Generator", "well")
     n.add("Store", "stock", bus="fuel", carrier="methane", e_nom=1000, e_initial=1000)
     n.add("Link", "turbine", bus0="fuel", bus1="b", p_nom=1000, efficiency=0.5)
-    assert solve(n, 2500).emissions.to_dict() == pytest.approx({"generation": 30, "loads": 30, "losses": 0, "storage": 0}, abs=1e-5)
+    assert solve(n, 2500).emissions.to_dict() == pytest.approx(
+        {"generation": 30, "loads": 30, "losses": 0, "storage": 0}, abs=1e-5
+    )
 
 
 def test_a_reservoir_with_inflow_and_spill():
@@ -210,7 +221,16 @@ def test_islands_with_uneven_weightings_and_a_negative_load():
 
 def test_a_phase_shifter_steers_clean_power(three_bus):
     three_bus.remove("Line", "mine-harbour")
-    three_bus.add("Transformer", "shifter", bus0="mine", bus1="harbour", x=0.06, s_nom=300, phase_shift_min=-30, phase_shift_max=30)
+    three_bus.add(
+        "Transformer",
+        "shifter",
+        bus0="mine",
+        bus1="harbour",
+        x=0.06,
+        s_nom=300,
+        phase_shift_min=-30,
+        phase_shift_max=30,
+    )
     solve(three_bus, 15_000 - 30 * (150 + 37.5))  # the city's 82.5 t allow it 37.5 MW of coal, as if it were alone
 
 
@@ -219,7 +239,9 @@ def test_losses_stay_on_their_curve_though_dumping_would_pay(three_bus):
     result = cp.optimize(three_bus, transmission_losses={"mode": "tangents", "segments": 6}, bound_time=0)
     sent = (three_bus.lines_t.p0 - three_bus.lines_t.p1).iloc[0].abs().to_numpy() / 2
     knots = np.arange(0, 301, 50)[:, None]
-    np.testing.assert_allclose(three_bus.lines_t.loss.iloc[0], 3 / 380**2 * (2 * knots * sent - knots**2).max(axis=0), atol=1e-5)
+    np.testing.assert_allclose(
+        three_bus.lines_t.loss.iloc[0], 3 / 380**2 * (2 * knots * sent - knots**2).max(axis=0), atol=1e-5
+    )
     assert result.emissions["losses"] > 0
     assert result.max_cap_excess <= 1e-5
 
@@ -229,7 +251,15 @@ def test_periods_have_their_own_budgets_lifetimes_and_tanks():
     n.set_investment_periods([2030, 2040])
     n.investment_period_weightings["objective"] = [1, 0.5]
     n.add("Generator", "wind", bus="a", carrier="wind", p_nom=20, build_year=2040, lifetime=30)
-    n.add("StorageUnit", "battery", bus="a", p_nom=10, cyclic_state_of_charge_per_period=True, efficiency_store=0.9, throughput_cost=50)
+    n.add(
+        "StorageUnit",
+        "battery",
+        bus="a",
+        p_nom=10,
+        cyclic_state_of_charge_per_period=True,
+        efficiency_store=0.9,
+        throughput_cost=50,
+    )
     n.loads["co2_budget"] = 140.0
     flow = solve(n, (4000 + 100 * 30) + 0.5 * (160 * 20 + 20 / 0.6 * 30))
     assert flow.rates["loads"].groupby("period").sum().tolist() == pytest.approx([140, 140])

@@ -90,7 +90,16 @@ def with_candidates(seed, open_sites=None):
     for bus, capital in enumerate(rng.uniform(10, 40, 4)):
         siting = {"site_cost": fixed[bus], "site_group": "wind", "site_group_max": 2} if open_sites is None else {}
         if open_sites is None or bus in open_sites:
-            n.add("Generator", f"site {bus}", bus=str(bus), carrier="wind", p_nom_extendable=True, p_nom_max=35, capital_cost=capital, **siting)
+            n.add(
+                "Generator",
+                f"site {bus}",
+                bus=str(bus),
+                carrier="wind",
+                p_nom_extendable=True,
+                p_nom_max=35,
+                capital_cost=capital,
+                **siting,
+            )
     return n, fixed
 
 
@@ -111,7 +120,16 @@ def test_the_choice_of_sites_equals_enumeration(seed):
 @each_method
 def test_modules_stay_whole(method):
     n = one_bus(cap=0.25)
-    n.add("Generator", "wind", bus="a", carrier="wind", p_nom_extendable=True, p_nom_mod=30, p_nom_max=300, capital_cost=80)
+    n.add(
+        "Generator",
+        "wind",
+        bus="a",
+        carrier="wind",
+        p_nom_extendable=True,
+        p_nom_mod=30,
+        p_nom_max=300,
+        capital_cost=80,
+    )
     assert cp.optimize(n, method).objective == pytest.approx(60 * 80 + 15 * 20 + 25 * 50, rel=1e-5)
     assert n.generators.loc["wind", "p_nom_opt"] == pytest.approx(60)
 
@@ -134,7 +152,10 @@ def test_a_flow_without_any_limit_is_refused_by_name(three_bus):
     [
         ({"site_cost": 5.0, "p_nom_extendable": True}, "'farm': a site needs a finite p_nom_max"),
         ({"site_cost": 5.0}, "'farm': a site must be extendable"),
-        ({"site_group": "north", "p_nom_extendable": True, "p_nom_max": 9}, "'north'.*'farm'.*needs one site_group_max"),
+        (
+            {"site_group": "north", "p_nom_extendable": True, "p_nom_max": 9},
+            "'north'.*'farm'.*needs one site_group_max",
+        ),
         ({"p_nom_extendable": True, "p_nom_min": 9, "p_nom_max": 5}, "'farm': p_nom_min is above p_nom_max"),
     ],
 )

@@ -125,11 +125,27 @@ def test_a_problem_too_large_for_gurobis_licence_suggests_highs():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda n: n.buses.__setitem__("co2_intensity_max", ["", "low", 0.5]), {}, "Bus 'harbour': co2_intensity_max is 'low'"),
-        (lambda n: n.buses.loc.__setitem__(("citty", "co2_intensity_max"), 0.5), {}, "unknown bus 'citty' .did you mean 'city'"),
-        (lambda n: n.buses_t.__setitem__("co2_intensity_max", pd.DataFrame({"mien": 0.5}, n.snapshots)), {}, "did you mean 'mine'"),
+        (
+            lambda n: n.buses.__setitem__("co2_intensity_max", ["", "low", 0.5]),
+            {},
+            "Bus 'harbour': co2_intensity_max is 'low'",
+        ),
+        (
+            lambda n: n.buses.loc.__setitem__(("citty", "co2_intensity_max"), 0.5),
+            {},
+            "unknown bus 'citty' .did you mean 'city'",
+        ),
+        (
+            lambda n: n.buses_t.__setitem__("co2_intensity_max", pd.DataFrame({"mien": 0.5}, n.snapshots)),
+            {},
+            "did you mean 'mine'",
+        ),
         (lambda n: n.loads.__setitem__("bus", ["mine", "town"]), {}, "Load 'homes', bus: unknown bus 'town'"),
-        (lambda n: n.loads.__setitem__("shift_max_pu", [0, 1.5]), {}, "Load 'homes': shift_max_pu must be between 0 and 1"),
+        (
+            lambda n: n.loads.__setitem__("shift_max_pu", [0, 1.5]),
+            {},
+            "Load 'homes': shift_max_pu must be between 0 and 1",
+        ),
         (lambda n: n.generators.__setitem__("efficiency", [0, 1]), {}, "'coal plant' has no finite emission factor"),
         (lambda n: n.loads.__setitem__("p_set", [np.inf, 1]), {}, "Load 'smelter': p_set"),
         (lambda n: n.generators.__setitem__("p_nom", [400, np.nan]), {}, "Generator 'gas plant': p_nom"),

@@ -46,7 +46,9 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync"
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = subprocess.run([*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+    shown = subprocess.run(
+        [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
     assert 'data-seen="2030-03-01 00:00:00 about 0.50 t/MWh|2030-03-01 01:00:00 about 1.00 t/MWh|4|4"' in shown
     assert "<title>carbonplan solve: case.nc</title>" in shown
     assert shown.index("Over plain OPF") < shown.index("What to build") < shown.index("<svg")
@@ -66,7 +68,10 @@ def test_the_plots_show_the_results_numbers_with_units(solved_ieee39):
     assert "t/MWh" in grid[1].get_ylabel()
     assert cp.plot.intensity(result.flow).axes[0].images[0].get_array().shape == (21, 12)
     assert [axes.get_title("left") for axes in cp.plot.dispatch(result).axes] == ["With carbon limits", "Plain OPF"]
-    assert max(line.get_ydata().max() for line in cp.plot.tanks(result.flow).axes[0].lines) == n.storage_units_t.state_of_charge.max().max()
+    assert (
+        max(line.get_ydata().max() for line in cp.plot.tanks(result.flow).axes[0].lines)
+        == n.storage_units_t.state_of_charge.max().max()
+    )
     for side in cp.plot.ledger(result.flow).axes:
         assert sum(bar.get_width() for bar in side.patches) == pytest.approx(result.emissions["generation"])
     assert cp.plot.progress(result).axes[0].lines[0].get_ydata()[-1] == result.objective

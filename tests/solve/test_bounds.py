@@ -48,7 +48,9 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
     poor = Judge(relaxer.problem)(priced_dispatch(relaxer.problem, 1e4, HighsSession, Clock()))
     assert poor.feasible
     bounds = []
-    bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(Clock().within(2), np.zeros(0), lambda _: False)
+    bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(
+        Clock().within(2), np.zeros(0), lambda _: False
+    )
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
 
 
@@ -56,7 +58,9 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
 def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     relaxer = relaxer_of(tiny)
     box = initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
-    bounds = [solve_convex(HighsSession(), relaxer.build(box, count).program, Clock(), 1e-8).bound for count in (1, 2, 4)]
+    bounds = [
+        solve_convex(HighsSession(), relaxer.build(box, count).program, Clock(), 1e-8).bound for count in (1, 2, 4)
+    ]
     assert (np.diff([*bounds, tiny.cheapest_sample()]) >= -1e-6 * bounds[0]).all()
 
 

@@ -18,7 +18,9 @@ def test_a_sweep_by_hand():
     n = one_bus()
     before, table = tables_of(n), cp.sweep(n, [1.0, "700 g/kWh", 0.3, 0.4], **QUICK)
     assert table["status"][0] == "infeasible"
-    np.testing.assert_allclose(table[["cap", "objective", "emissions"]][1:], [[0.4, 5000, 40], [0.7, 3500, 70], [1, 2000, 100]], rtol=1e-6)
+    np.testing.assert_allclose(
+        table[["cap", "objective", "emissions"]][1:], [[0.4, 5000, 40], [0.7, 3500, 70], [1, 2000, 100]], rtol=1e-6
+    )
     assert_same_tables(before, tables_of(n))
 
 
@@ -65,7 +67,9 @@ def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three
         try:
             cluster.wait_for_workers(2, timeout=120)
             options = {"scheduler": cluster.scheduler_address, "bound_time": 0}
-            table = cp.sweep(three_bus, caps, folder=tmp_path, progress=lambda done, _: done == 2 and workers[0].kill(), **options)
+            table = cp.sweep(
+                three_bus, caps, folder=tmp_path, progress=lambda done, _: done == 2 and workers[0].kill(), **options
+            )
             assert workers[0].wait(10) != 0
             assert cp.optimize(three_bus, **options).objective == pytest.approx(10_500)
         finally:
@@ -79,7 +83,14 @@ def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three
 def test_sites_are_ranked_by_added_cost_and_ties_are_named():
     n = one_bus()
     n.add("Bus", ["windy", "twin", "dark"])
-    n.add("Generator", ["farm", "twin farm"], bus=["windy", "twin"], carrier="wind", p_nom_extendable=True, capital_cost=25)
+    n.add(
+        "Generator",
+        ["farm", "twin farm"],
+        bus=["windy", "twin"],
+        carrier="wind",
+        p_nom_extendable=True,
+        capital_cost=25,
+    )
     n.add("Generator", "diesel", bus="dark", carrier="coal", p_nom=50)
     table = cp.site(n, 10, 0.7, workers=1).set_index("bus")
     assert table.index.tolist() == ["windy", "twin", "a", "dark"]

@@ -1,0 +1,62 @@
+"""Time `trace` on scigrid_de_day's results repeated up to a year, beside one dense solve for each hour.
+
+python benchmarks/tracing.py [--cyclic] [--page]
+"""
+
+import argparse
+import logging
+import resource
+import time
+
+import cases
+import numpy as np
+import pypsa
+
+import carbonplan as cp
+from carbonplan.planning.result import summary_of
+from carbonplan.report.page import render
+
+
+def dense_day(n: pypsa.Network) -> float:
+    """Seconds for a day of the paper's matrix form, with storage as a carbon-free source."""
+    began, at, size = time.time(), n.buses.index.get_indexer, len(n.buses)
+    factor = n.generators["carrier"].map(n.carriers["co2_emissions"]).to_numpy()
+    for hour in range(24):
+        output, received = n.generators_t.p.iloc[hour].to_numpy(), np.zeros((size, size))
+        for branches in (n.c.lines, n.c.transformers):
+            start, end = at(branches.static["bus0"]), at(branches.static["bus1"])
+            np.add.at(received, (end, start), branches.dynamic["p0"].iloc[hour].clip(lower=0))
+            np.add.at(received, (start, end), branches.dynamic["p1"].iloc[hour].clip(lower=0))
+        inflow = received.sum(axis=1) + np.bincount(at(n.generators["bus"]), output, size) + 1e-12
+        inflow += np.bincount(at(n.storage_units["bus"]), n.storage_units_t.p_dispatch.iloc[hour], size)
+        np.linalg.solve(np.diag(inflow) - received, np.bincount(at(n.generators["bus"]), output * factor, size))
+    return time.time() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cyclic", action="store_true", help="close each tank into a ring over the whole horizon")
+    parser.add_argument("--page", action="store_true", help="also give the size of the year's report.html")
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    day = cases.load("scigrid_de_day")
+    del day.buses_t["co2_intensity_max"]
+    day.storage_units["cyclic_state_of_charge"] = arguments.cyclic
+    cp.optimize(day, bound_time=0)
+    day._model = None
+    dense = min(dense_day(day) for _ in range(3))
+    print("| Hours | trace, s | Dense, s (scaled from a day) | Peak MB of the process |\n|--:|--:|--:|--:|")
+    for days in (91, 182, 365):
+        flow, n, trace = None, cases.repeated(day.copy(), days), cp.trace
+        began = time.time()
+        flow = trace(n)
+        hours, seconds = flow.intensity.sizes["snapshot"], time.time() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(f"| {hours:,} | {seconds:.1f} | {dense * days:.0f} | {peak:,.0f} |", flush=True)
+    if arguments.page:
+        page = render("year", summary_of(status="traced", message=""), True, {}, flow=flow)
+        print(f"\nreport.html: {len(page.encode()) / 1e6:.1f} MB")
+
+
+if __name__ == "__main__":
+    main()

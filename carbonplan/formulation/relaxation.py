@@ -82,7 +82,7 @@ class Relaxer:
         require("split", sp.hstack([0 * flows.matrix, -each, sp.kron(each, [[1.0, -1.0]])]), "=", 0.0)
         if problem.nodes:
             intensity = Ranged.add(model, "intensity", "node", box.intensity_low, box.intensity_high)
-            free = np.full(len(self.node), np.inf)
+            free = np.where(part.high.to_numpy()[self.part] > 0, np.inf, 0.0)
             carbon = Ranged.add(model, "carbon", "product", -free, free)
             Ranged.add(
                 model, "excess", "allowance", np.zeros(len(allowances.limit)), np.where(allowances.hard, 0, np.inf)

@@ -39,9 +39,9 @@ class Point:
         return self.cost + float(penalty @ self.overflow)
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Sorts plans before the rest; plans by cost and the rest by overflow."""
-        return (False, self.cost) if self.feasible else (True, float(self.overflow.sum()))
+    def rank(self) -> tuple[bool, float, float]:
+        """Sorts plans before the rest; plans by cost and the rest by overflow, and ties in a fixed order."""
+        return not self.feasible, self.cost if self.feasible else float(self.overflow.sum()), float(self.x @ self.x)
 
 
 class Judge:

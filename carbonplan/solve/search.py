@@ -30,6 +30,9 @@ _POLISH = Start(400, radius=0.02, tolerance=1e-8)
 # Nodes up to which LPs over the whole horizon are quick, and the nodes in a window of a longer one.
 _WHOLE_NODES, _WINDOW_NODES = 1600, 520
 
+# Steps up to which each is also tried as a window of its own.
+_MOST_WINDOWS = 250
+
 # Share of the cost that a round must save for another to follow.
 _WORTHWHILE = 2e-4
 _MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
@@ -86,16 +89,16 @@ class Search:
         for pair in range(0, len(_STARTS), 2):
             if pair and self.best.feasible and (large or not self._thorough):
                 break
-            self.offer(self.pool.map([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]]))
+            self._try([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]])
         if self.problem.program.integer.any():
             self._search_integers(clock)
         for round_ in self._while_worthwhile(clock):
             seeds = range(round_ * _KICKS, (round_ + 1) * _KICKS)
-            if len(self.steps) > 1:
+            if 1 < len(self.steps) <= _MOST_WINDOWS:
                 self._sweep(1, 0, [Start(20, kick=seed) for seed in seeds[:2]], clock)
                 self.offer([self._task(self.best.x, _SETTLE, clock)()])
             if not large:
-                self.offer(self.pool.map([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds]))
+                self._try([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds])
         if self._thorough and not large:
             self.offer([self._task(self.best.x, _POLISH, clock)()])
 
@@ -107,13 +110,14 @@ class Search:
             if self.best.feasible:
                 self.on_plan(self.best)
         width = max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
-        self._sweep(width, 0, [Start(20), Start(20, 8), Start(6, 2)], clock, guarded=False)
-        if not self.best.feasible:  # a window has fouled the storage that a later one counted on
-            self._sweep(width, 0, [_SETTLE], clock, guarded=False)
+        # A window may foul the storage that a later one counts on, which the next sweep then makes up for.
+        for starts in ([Start(20)], [_SETTLE], [Start(20, 8), Start(6, 2)], [_SETTLE]):
+            if not self.best.feasible or (self._thorough and _SETTLE not in starts):
+                self._sweep(width, 0, starts, clock, guarded=False)
         for round_ in self._while_worthwhile(clock, 2):
             if width > 1 or not self.best.feasible:
                 self._sweep(max(width, 2), (round_ + 1) * max(width, 2) // 3, [_SETTLE], clock)
-            self._sweep(1, 0, [Start(20, kick=round_)], clock)
+            self._sweep(len(self.steps) // _MOST_WINDOWS + 1, 0, [Start(20, kick=round_)], clock)
         if self.problem.program.integer.any():
             self._search_integers(clock)
         if not self.best.feasible:
@@ -125,8 +129,8 @@ class Search:
                 return
             before = self.best
             yield round_
-            missed, size = before.rank
-            if self.best.rank >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
+            missed, size, _ = before.rank
+            if self.best.rank[:2] >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
                 return
 
     def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock, guarded: bool = True) -> None:
@@ -169,7 +173,10 @@ class Search:
             found = {(x[integer].round() + 0.0).tobytes(): x for x in self.pool.map(tasks) if x is not None}
             fresh = [x for choice, x in found.items() if choice not in tried]
             tried |= found.keys()
-            self.offer(self.pool.map([self._task(x, Start(20), clock) for x in fresh]))
+            self._try([self._task(x, Start(20), clock) for x in fresh])
+
+    def _try(self, tasks: list[Callable[[], Point]]) -> None:
+        self.pool.run(tasks, lambda _, point: self.offer([point]))
 
     def _task(self, x: Array, start: Start, clock: Clock) -> Callable[[], Point]:
         return partial(descend, self.problem, x, start, self.unit, self.backend, clock)
@@ -182,4 +189,4 @@ def _improve(
     if clock.expired:
         return None
     found = best_descent(window, x, starts, unit, backend, clock)
-    return found.x if found.rank < Judge(window)(x).rank else None
+    return found.x if found.rank[:2] < Judge(window)(x).rank else None

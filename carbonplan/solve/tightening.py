@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array
-from carbonplan.formulation.program import Program
+from carbonplan.arrays import Array, renumber
+from carbonplan.formulation.program import Program, interval
 from carbonplan.solve.backend import Backend, Session
 from carbonplan.solve.clock import Clock
 
@@ -16,7 +16,7 @@ from carbonplan.solve.clock import Clock
 _PADDING = 1e-6
 
 # An end that some solution comes this near to, as a share of the range, is not worth an LP.
-_NEAR = 0.02
+_NEAR = 0.04
 
 
 @dataclass(frozen=True)
@@ -34,16 +34,29 @@ def tighten(
 ) -> Tightened:
     """Solve a linear `program`, then tighten as many of `columns` as `seconds` allow."""
     low, high = program.lower[columns].copy(), program.upper[columns].copy()
-    session = backend()
-    size = max(abs(program.cost).max(initial=0.0), 1e-9)
-    session.load(program.with_rows(sp.csr_array(program.cost[None] / size), -np.inf, np.inf))
+    varying = (program.lower < program.upper) | np.isin(np.arange(program.columns), np.append(columns, 0))
+    lean, session = _without_dead_rows(program.keeping_columns(varying, program.lower)), backend()
+    size = max(abs(lean.cost).max(initial=0.0), 1e-9)
+    session.load(lean.with_rows(sp.csr_array(lean.cost[None] / size), -np.inf, np.inf))
     root = session.solve(clock)
-    if root.x is None and root.outcome != "unbounded" or root.bound >= cutoff:
+    if (root.x is not None or root.outcome == "unbounded") and root.bound < cutoff:
+        limit = (cutoff - lean.offset) / size
+        session.set_row_bounds(np.array([lean.rows]), np.array([-np.inf]), np.array([limit + _PADDING * abs(limit)]))
+        _push(session, lean.columns, renumber(varying)[columns], low, high, root.x, clock.within(seconds))
+    if root.x is None:
         return Tightened(root.bound, low, high)
-    limit = (cutoff - program.offset) / size
-    session.set_row_bounds(np.array([program.rows]), np.array([-np.inf]), np.array([limit + _PADDING * abs(limit)]))
-    _push(session, program.columns, columns, low, high, root.x, clock.within(seconds))
-    return Tightened(root.bound, low, high, root.x)
+    x = program.lower.copy()
+    x[varying] = root.x
+    return Tightened(root.bound, low, high, x)
+
+
+def _without_dead_rows(program: Program) -> Program:
+    """Drop the rows that the bounds imply, such as the envelopes of a direction that is ruled out.
+
+    The solver's own presolve does not run when it starts from a basis.
+    """
+    least, most = interval(program.matrix, program.lower, program.upper)
+    return program.keeping_rows((least < program.row_lower) | (most > program.row_upper))
 
 
 def _push(session: Session, size: int, columns: Array, low: Array, high: Array, x: Array | None, clock: Clock) -> None:

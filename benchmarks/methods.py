@@ -13,11 +13,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-import cases
 import numpy as np
 import pypsa
 
 import carbonplan as cp
+import cases
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
@@ -83,9 +83,8 @@ def main() -> None:
     parser.add_argument("--bound-time", type=float, default=0)
     parser.add_argument("--time-limit", type=float, default=60, help="0 for none")
     arguments = parser.parse_args()
-    print(
-        "| Case | Method | First plan, s | Within 0.5 %, s | Total, s | Cost | Over best known | Bound | Gap | Peak MB |"
-    )
+    times = "First plan, s | Within 0.5 %, s | Total, s"
+    print(f"| Case | Method | {times} | Cost | Over best known | Bound | Gap | Peak MB |")
     print("|---|---|" + "--:|" * 8)
     for case in arguments.cases:
         for method in arguments.methods.split(","):

@@ -8,11 +8,11 @@ import logging
 import resource
 import time
 
-import cases
 import numpy as np
 import pypsa
 
 import carbonplan as cp
+import cases
 from carbonplan.planning.result import summary_of
 from carbonplan.report.page import render
 

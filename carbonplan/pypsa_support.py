@@ -8,14 +8,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import pandas as pd
 import pypsa
 
 from carbonplan.errors import InputError
 
 logger = logging.getLogger("carbonplan")
-
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def private_copy(n: pypsa.Network) -> pypsa.Network:
@@ -23,8 +20,8 @@ def private_copy(n: pypsa.Network) -> pypsa.Network:
     if not isinstance(n, pypsa.Network):
         raise InputError(f"expected a pypsa.Network, not {type(n).__name__}; carbonplan.read opens files and cases")
     ready: dict[int, object] = {id(n._model): None} if n._model is not None else {}
-    if _COPY_ON_WRITE:  # a year of series is gigabytes, which need not be held twice
-        ready |= {id(frame): frame.copy(deep=False) for each in n.components for frame in each.dynamic.values()}
+    # A year of series is gigabytes. pandas copies on write, so they need not be held twice.
+    ready |= {id(frame): frame.copy(deep=False) for each in n.components for frame in each.dynamic.values()}
     return copy.deepcopy(n, ready)
 
 

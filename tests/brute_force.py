@@ -60,7 +60,7 @@ class Tiny:
         return n
 
     def evaluate(self, coal, wind, link, battery):
-        """Cost and worst breach of dispatches over (sample, hour). Gas balances; the battery is positive when it gives."""
+        """Cost and worst breach of dispatches over (sample, hour). Gas balances; a positive battery discharges."""
         samples = len(coal)
         gas = self.load.sum(axis=1) + link * (1 - LINK_EFFICIENCY) - coal - wind - battery
         cost = (coal * self.cost[0] + gas * self.cost[1] + wind).sum(axis=1)

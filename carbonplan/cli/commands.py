@@ -189,7 +189,8 @@ def _compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
     if len(plans):
         cheapest = plans["objective"].min()
         methods = ", ".join(plans.loc[plans["objective"] <= cheapest + 1e-6 * abs(cheapest), "method"].unique())
-        message = f"The cheapest verified plan costs {cheapest:,.2f} ({methods}); the best bound is {table['lower_bound'].max():,.2f}."
+        bound = table["lower_bound"].max()
+        message = f"The cheapest verified plan costs {cheapest:,.2f} ({methods}); the best bound is {bound:,.2f}."
     columns = ["method", "segments", "status", "objective", "lower_bound", "gap", "max_cap_excess_before_repair"]
     columns += ["max_cap_excess", "emissions", "variables", "seconds"]
     return _tabulated(arguments, table, "compare", message, columns, plot.comparison)
@@ -202,9 +203,10 @@ def _sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:
     plans, message = table[table["objective"].notna()], "No cap in this range has a plan."
     if len(plans):
         tight, loose = plans.iloc[0], plans.iloc[-1]
+        cost, tonnes = (tight[column] - loose[column] for column in ("objective", "emissions"))
         message = (
-            f"{len(plans)} of {len(table)} caps have a verified plan. From {loose['cap']:.4g} down to {tight['cap']:.4g} t/MWh, "
-            f"cost changes by {tight['objective'] - loose['objective']:+,.0f} and emissions by {tight['emissions'] - loose['emissions']:+,.0f} t."
+            f"{len(plans)} of {len(table)} caps have a verified plan. From {loose['cap']:.4g} down to "
+            f"{tight['cap']:.4g} t/MWh, cost changes by {cost:+,.0f} and emissions by {tonnes:+,.0f} t."
         )
     columns = ["cap", "status", "objective", "lower_bound", "gap", "emissions", "seconds"]
     return _tabulated(arguments, table, "sweep", message, columns, plot.sweep)
@@ -215,14 +217,15 @@ def _site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     table = cp.site(n, arguments.load, arguments.site_cap, buses, **_study(arguments, show))
     best = table.iloc[0]
     if pd.isna(best["objective"]):
-        message = f"No candidate fits {arguments.load:g} MW under {arguments.site_cap:g} t/MWh: tried bus {listing(table['bus'])}."
+        wanted = f"{arguments.load:g} MW under {arguments.site_cap:g} t/MWh"
+        message = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}."
     else:
         message = f"Bus {best['bus']!r} is the cheapest site" + (
             "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
         )
         rivals = table.loc[[best["bus"] in close.split("; ") for close in table["too_close_to"]], "bus"]
         if len(rivals):
-            message += f" Bus {listing(rivals)} differs from it by less than the search can tell; more --bound-time may decide."
+            message += f" Bus {listing(rivals)} differs from it by less than the search can tell."
     columns = ["rank", "bus", "status", "added_cost", "gap", "footprint", "intensity", "emissions_change", "built"]
     return _tabulated(arguments, table, "sites", message, columns, plot.sites)
 

@@ -54,7 +54,9 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
     slope = np.where(high > 0, forward, -backward)
     kink = np.where((low < 0) & (high > 0) & ~np.isclose(forward, -backward), forward + backward, 0.0)
     for flow in np.flatnonzero(kink < 0):
-        raise InputError(f"{wiring.owner(flow)} runs both ways with a negative factor, so its carbon cannot be priced")
+        raise InputError(
+            f"{wiring.owner(int(flow))} runs both ways with a negative factor, so its carbon cannot be priced"
+        )
     allowances.add_charges(2 * np.flatnonzero(kink) + 1, kink[kink > 0])
     cost, offset = program.cost + flows.matrix.T @ slope, program.offset + slope @ flows.constant
     program = replace(program, cost=cost, offset=offset)

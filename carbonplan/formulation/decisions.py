@@ -78,10 +78,8 @@ class Decisions:
     ) -> None:
         """Give the model a variable of carbonplan's own, for the (step, asset) pairs in `where`."""
         coords = [pd.RangeIndex(self.tables.steps, name="step"), self.tables.names(component).rename("name")]
-        lower, upper, mask = (
-            xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where)
-        )
-        self.model.add_variables(lower, upper, name=f"Carbon-{component}-{quantity}", mask=mask)
+        low, high, mask = (xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where))
+        self.model.add_variables(low, high, name=f"Carbon-{component}-{quantity}", mask=mask)
 
     def steps_of_labels(self) -> Array:
         """The step of each variable; -1 for one that belongs to no single step, such as a capacity."""

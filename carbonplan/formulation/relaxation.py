@@ -65,7 +65,7 @@ class Relaxer:
         problem, model = self.problem, Model()
         allowances, flows = problem.allowances, problem.flows
         decision = Ranged.add(model, "decision", "column", self._program.lower, self._program.upper)
-        flow = Ranged.add(model, "flow", "flow", box.flow_low, box.flow_high)
+        Ranged.add(model, "flow", "flow", box.flow_low, box.flow_high)
         part = Ranged.add(model, "part", "part", *part_ranges(box.flow_low, box.flow_high))
         steps = [problem.column_step, self.flow_step, np.repeat(self.flow_step, 2)]
         labels = np.arange(model.nvars + problem.nodes + len(self.node) + len(allowances.limit))

@@ -64,7 +64,7 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array) -> None:
     least_rate = np.where(links.low * links.high > 0, np.minimum(abs(links.low), abs(links.high)), 0.0)
     most_rate = np.maximum(abs(links.low), abs(links.high))
     outputs, inputs = energy & (links.high > 0), energy & (links.low < 0)
-    delivers = outputs.any(axis=0)
+    delivers = outputs.sum(axis=0) > 0
 
     def total(rates: Array, ports: Array) -> Array:
         return (rates * ports).sum(axis=0)

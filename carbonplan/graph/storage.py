@@ -90,7 +90,8 @@ def add_storage(graph: MixingGraph, read: Readings, component: str, model: Stora
     before = chain.previous[:, which], np.arange(which.sum())
     fuel = tables.of_carrier(component, "co2_emissions")[:, which]
     opens, cyclic = chain.opens[:, which], chain.cyclic[:, which]
-    if (stock := (fuel * ~cyclic).any(axis=0)).any():
+    stock = np.count_nonzero(fuel * ~cyclic, axis=0) > 0
+    if stock.any():
         # Like PyPSA's primary-energy limit, count a stock of fuel as emitted when it is drawn down.
         drawn = opening * opens + level[before] * ~opens - level
         rate = (drawn * ratio(fuel * ~cyclic, tables.hours("generators")[:, None]))[:, stock]

@@ -16,8 +16,8 @@ import pypsa
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph.limits import ATTRIBUTES
 from carbonplan.io.dates import readings
-from carbonplan.io.sheets import Sheet, read_sheet
 from carbonplan.io.names import Names, as_attribute, canonical
+from carbonplan.io.sheets import Sheet, read_sheet
 
 _TRUE = {"true", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "prawda"}
 _FALSE = {"false", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}

@@ -18,8 +18,8 @@ from carbonplan.errors import InputError, unknown
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
 from carbonplan.io.dates import readings
-from carbonplan.io.sheets import Sheet, read_sheet
 from carbonplan.io.names import Names, as_attribute, canonical
+from carbonplan.io.sheets import Sheet, read_sheet
 from carbonplan.io.units import split_unit, unit_factor
 
 if TYPE_CHECKING:

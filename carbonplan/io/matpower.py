@@ -118,7 +118,7 @@ class _Case:
 def _add_generators(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     gen = case.table("gen")
     at, names = case.buses_of("gen", gen["GEN_BUS"], bus), pd.Index([f"gen {row + 1}" for row in gen.index])
-    for row in np.flatnonzero((gen["PMIN"] > gen["PMAX"]) | ~np.isfinite(gen["PMIN"])):
+    for row in gen.index[(gen["PMIN"] > gen["PMAX"]) | ~np.isfinite(gen["PMIN"])]:
         raise InputError(f"{case.path}: mpc.gen, row {row + 1}: Pmin must be finite and at most Pmax")
     size = np.maximum(gen["PMAX"].abs(), gen["PMIN"].abs()).to_numpy()
     fuels = np.array(case.fuels(len(gen)), dtype=object)

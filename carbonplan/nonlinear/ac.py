@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from carbonplan.arrays import Array
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.electrical import DEFAULT_REACTIVE_SHARE, Branches, Grid

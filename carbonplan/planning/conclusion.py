@@ -87,7 +87,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow) -> Result:
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
     message = "Every hard limit holds under exact tracing" if run.formulation.problem.limited else "No limit is set"
     if gap is not None:
-        message += ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
+        message += (
+            ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
+        )
     outputs = {"plan": output_by_carrier(dispatch, plan.x)}
     if run.uncapped.x is not None:
         outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)

@@ -62,12 +62,11 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
             axes.quiver(
                 *arrows, color="#444444", pivot="mid", angles="xy", scale=1 / (5.2 * head["width"]), zorder=2, **head
             )
-        scale = {"cmap": INTENSITY_COLOURS, "vmin": picture.span[0], "vmax": picture.span[1], "plotnonfinite": True}
-        dots = axes.scatter(*position.T, size, traced, edgecolors="#333333", linewidths=0.4, zorder=3, **scale)
+        (x, y), (low, high) = position.T, picture.span
+        outline: dict[str, Any] = {"edgecolors": "#333333", "linewidths": 0.4, "plotnonfinite": True}
+        dots = axes.scatter(x, y, size, traced, cmap=INTENSITY_COLOURS, vmin=low, vmax=high, zorder=3, **outline)
         if (over := traced > picture.cap[step] + CAP_TOLERANCE).any():
-            axes.scatter(
-                *position[over].T, size * 2, "none", edgecolors=RED, linewidths=1.5, zorder=4, label="Over its cap"
-            )
+            axes.scatter(x[over], y[over], 2 * size, "none", edgecolors=RED, linewidths=1.5, label="Over its cap")
             axes.legend(loc="lower right")
         for name, place in zip(tables.buses if len(position) <= _NAMED else [], position, strict=False):
             axes.annotate(short(name, 16), tuple(place), (7, 7), textcoords="offset points", fontsize=8)

@@ -39,7 +39,10 @@ def render(
     """The page. `figures` are (description, figure) pairs, to which `flow` adds the map and its own."""
     figures = list(figures)
     if flow is not None:
-        own = [("Intensity by bus and time", plot.intensity(flow)), ("Tonnes emitted and billed", plot.ledger(flow))]
+        own: list[tuple[str, Any]] = [
+            ("Intensity by bus and time", plot.intensity(flow)),
+            ("Tonnes emitted and billed", plot.ledger(flow)),
+        ]
         own += [("Energy and carbon in storage", plot.tanks(flow))] if flow.tanks.sizes["tank"] else []
         figures = own[:1] + figures[:1] + own[1:] + figures[1:]
     with warnings.catch_warnings():

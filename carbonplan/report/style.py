@@ -5,9 +5,11 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, then four of Tol's.
@@ -16,7 +18,7 @@ BLUE, ORANGE, GREEN, RED, GREY = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5],
 INTENSITY_COLOURS = mpl.colormaps["cividis_r"].with_extremes(bad="#dddddd")
 INTENSITY_LABEL = "Carbon intensity (t/MWh)"
 
-_SETTINGS = {
+_SETTINGS: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 10,
@@ -24,7 +26,7 @@ _SETTINGS = {
     "axes.spines.right": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 11,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "legend.frameon": False,
 }
 

@@ -27,6 +27,8 @@ _ONE_BLOCK_NODES = 48
 # several later. A tiny box has degenerate duals, under which the blocks run far from the plan.
 _FIRST_NEIGHBOURHOOD, _NEIGHBOURHOODS = 0.25, (0.05, 0.15, 0.4)
 
+# A node is split into segments once its products are off by this share of the worst in its step.
+_CHEATING = 0.4
 _MOST_SEGMENTS = 64
 
 # Is given a relaxed dispatch, and tells whether it led to a better plan.
@@ -37,7 +39,13 @@ class Prover:
     """Raises the bound for one plan or, given none, tries to prove that there is none."""
 
     def __init__(
-        self, relaxer: Relaxer, plan: Point | None, backend: Backend, pool: Pool, gap: float, on_bound: Callable[[float], None]
+        self,
+        relaxer: Relaxer,
+        plan: Point | None,
+        backend: Backend,
+        pool: Pool,
+        gap: float,
+        on_bound: Callable[[float], None],
     ) -> None:
         self.relaxer, self.problem, self.plan = relaxer, relaxer.problem, plan
         self.backend, self.pool, self.on_bound = backend, pool, on_bound
@@ -85,7 +93,9 @@ class Prover:
         split, x = Split.of(self.relaxer.build(self.box), prices), None
         blocks = self._blocks(split)
         while self.problem.limited and not self._over(clock):
-            x = self._round(split, [block for block in blocks if block.active and (bisect or not block.stalled)], blocks, clock)
+            x = self._round(
+                split, [block for block in blocks if block.active and (bisect or not block.stalled)], blocks, clock
+            )
             self._note(split, blocks)
             if self._over(clock) or not any(block.active and (bisect or not block.stalled) for block in blocks):
                 break
@@ -107,7 +117,9 @@ class Prover:
         lifted = None if self._lifted is None else self._lifted(box)
         # A lone block is shared out in runs of neighbours, whose LPs have similar bases.
         shares = 2 if len(working) == 1 else 1
-        jobs = [(block, block.entries[block.entries // 16 % shares == part]) for block in working for part in range(shares)]
+        jobs = [
+            (block, block.entries[block.entries // 16 % shares == part]) for block in working for part in range(shares)
+        ]
         seconds, tasks = clock.remaining * min(self.pool.workers / len(jobs), 1.0) / 2, []
         for block, entries in jobs:
             own = split.column_block == block.number
@@ -148,7 +160,12 @@ class Prover:
             carbon, intensity, power = (values[columns] for columns in relaxation.products)
             error = sum_at(self.relaxer.node, abs(carbon - intensity * power), self.problem.nodes)
             if error.max(initial=0.0) > 1e-7:
-                segments, cheating = 2 * segments, cheating | (error > 0.2 * error.max())
+                worst = np.zeros(self.problem.node_step.max() + 1)
+                np.maximum.at(worst, self.problem.node_step, error)
+                segments, cheating = (
+                    max(2 * segments, 4),
+                    cheating | (error > _CHEATING * worst[self.problem.node_step]),
+                )
             elif not reached:
                 return
 

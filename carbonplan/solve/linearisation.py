@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, sum_at
 from carbonplan.formulation.flows import Terms, parts_of
-from carbonplan.formulation.problem import TAKEN_MW, Problem
+from carbonplan.formulation.problem import TAKEN_MW
 from carbonplan.formulation.program import Program, widen
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.solve.points import Judge, Point

@@ -163,13 +163,13 @@ class Search:
         """Round the continuous problem's plan by MILP, then try moves from the best plan while any helps."""
         problem, rng, integer = self.problem, np.random.default_rng(0), self.problem.program.integer
         relaxed = replace(problem, program=problem.program.relaxed())
-        centre, tried = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x, set()
+        centre = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x
+        choose = partial(choose_integers, problem, penalty=20 * self.unit, backend=self.backend, clock=clock)
+        tried: set[bytes] = set()
         most = _MOVES if problem.nodes <= _WHOLE_NODES else 2
         for _ in self._while_worthwhile(clock, 3 * _MOST_ROUNDS):
-            asked = [(centre, {})] + [
-                (self.best.x, move) for move in [{}, *moves_from(problem, self.best.x, most, rng)]
-            ]
-            tasks = [partial(choose_integers, problem, *ask, 20 * self.unit, self.backend, clock) for ask in asked]
+            tasks = [partial(choose, centre, {}), partial(choose, self.best.x, {})]
+            tasks += [partial(choose, self.best.x, move) for move in moves_from(problem, self.best.x, most, rng)]
             found = {(x[integer].round() + 0.0).tobytes(): x for x in self.pool.map(tasks) if x is not None}
             fresh = [x for choice, x in found.items() if choice not in tried]
             tried |= found.keys()

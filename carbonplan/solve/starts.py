@@ -35,7 +35,7 @@ def typical_price(problem: Problem, x: Array) -> float:
     running = abs(program.cost[(problem.column_step >= 0) & (program.cost != 0)])
     tonnes = abs(emission[emission != 0])
     by_unit = np.median(running) / np.median(tonnes) if len(running) and len(tonnes) else 1.0
-    overall = abs(program.value(x) - program.offset) / max(abs(emission @ x), 1e-9)
+    overall = abs(program.value(x) - program.offset) / max(abs(float(emission @ x)), 1e-9)
     return float(np.clip(overall, by_unit / 4, by_unit * 20))
 
 

@@ -18,10 +18,10 @@ from carbonplan.arrays import Array
 _STALL, _SHRINK = 0.1, 0.02
 
 # Bisection ends when the targets still open span less than this share of the block's gap.
-_NARROW = 0.2
+_NARROW = 0.15
 
 # Share of the gap that a MILP is given ranges to close.
-_STRIDE = 0.3
+_STRIDE = 0.2
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,8 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     assert not re.search(r'(src|href)="(?!data:)', html)
     (tmp_path / "probe.html").write_text(html + PROBE)
 
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --no-first-run --disable-sync "
+    flags += "--disable-background-networking --disable-component-update"
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     shown = subprocess.run(

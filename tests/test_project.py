@@ -1,0 +1,60 @@
+"""The docs' examples run, their links lead somewhere, and imports go one way."""
+
+import ast
+import doctest
+import re
+import shlex
+
+import pytest
+from grids import ROOT
+
+import carbonplan as cp
+from carbonplan.cli import main
+
+PAGES = [ROOT / "README.md", ROOT / "cases/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [code for page in PAGES for code in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
+
+
+@pytest.mark.parametrize("number", range(len(blocks("python"))))
+def test_python_examples(number):
+    namespace = {}
+    exec(blocks("python")[number], namespace)
+    assert namespace["result"].status == "optimal"
+
+
+def test_command_line_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = [shlex.split(line)[1:] for block in blocks("console") for line in block.splitlines()]
+    assert {main(command) for command in commands} == {0}
+
+
+@pytest.mark.parametrize("function", [cp.optimize, cp.trace])
+def test_docstring_examples(function):
+    (example,) = doctest.DocTestFinder().find(function, globs={"cp": cp})
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            assert re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", target.read_text())
+
+
+def test_each_layer_imports_only_from_those_above_it():
+    layers = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text())
+    assert set(layers) == {file.parent.name for file in ROOT.glob("carbonplan/*/__init__.py")}
+    for position, layer in enumerate(layers):
+        for file in (ROOT / "carbonplan" / layer).glob("*.py"):
+            imports = [
+                node.module for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {f"carbonplan.{below}" for below in layers[position + 1 :]} & {
+                ".".join(name.split(".")[:2]) for name in imports
+            }, file

@@ -48,12 +48,12 @@ def combine(matrix: sp.sparray, labels: Array, model: Model, dimension: str) -> 
     return LinearExpression(xr.Dataset(terms, {dimension: pd.RangeIndex(len(count), name=dimension)}), model)
 
 
-def add_choice(model: Model, name: str, first: Ranged, second: Ranged) -> Variable:
+def add_choice(model: Model, name: str, first: Ranged, second: Ranged) -> None:
     """Let at most one of two non-negative variables be positive (Chen et al., eq. n2, the big-M form)."""
     is_first = model.add_variables(binary=True, coords=first.high.coords, name=f"Carbon-{name}")
-    model.add_constraints(first.variable - first.high * is_first <= 0, name=f"Carbon-{name}-first")
-    model.add_constraints(second.variable + second.high * is_first <= second.high, name=f"Carbon-{name}-second")
-    return is_first
+    model.add_constraints(model.linexpr((1, first.variable), (-first.high, is_first)), "<=", 0, f"Carbon-{name}-first")
+    second_side = model.linexpr((1, second.variable), (second.high, is_first))
+    model.add_constraints(second_side, "<=", second.high, f"Carbon-{name}-second")
 
 
 def add_envelope(
@@ -64,19 +64,16 @@ def add_envelope(
     Each plane expands (intensity - one end) * (power - one end), whose sign is known. A plane
     through an infinite end is left out.
     """
-    planes = (
-        ("low-low", intensity.low, power.low, ">="),
-        ("high-high", intensity.high, power.high, ">="),
-        ("low-high", intensity.low, power.high, "<="),
-        ("high-low", intensity.high, power.low, "<="),
-    )
-    for corner, intensity_end, power_end, sense in planes:
-        finite = np.isfinite(intensity_end) & np.isfinite(power_end)
-        at_intensity, at_power = intensity_end.where(finite, 0.0), power_end.where(finite, 0.0)
-        plane = model.linexpr((-at_intensity, power.variable), (-at_power, intensity.variable))
-        model.add_constraints(
-            product + plane, sense, -at_intensity * at_power, name=f"Carbon-{name}-{corner}", mask=finite
-        )
+    corner = pd.Index(["low-low", "high-high", "low-high", "high-low"], name="corner")
+    coords, above = [corner, power.low.indexes[power.low.dims[0]]], xr.DataArray([1.0, 1.0, -1.0, -1.0], [corner])
+    intensity_end = np.array([intensity.low, intensity.high, intensity.low, intensity.high])
+    power_end = np.array([power.low, power.high, power.high, power.low])
+    finite = np.isfinite(intensity_end) & np.isfinite(power_end)
+    at_intensity, at_power = (xr.DataArray(np.where(finite, end, 0.0), coords) for end in (intensity_end, power_end))
+
+    plane = model.linexpr((at_intensity, power.variable), (at_power, intensity.variable))
+    limit, mask = -above * at_intensity * at_power, xr.DataArray(finite, coords)
+    model.add_constraints(above * (product - plane), ">=", limit, name=f"Carbon-{name}", mask=mask)
 
 
 def add_piecewise_envelope(

@@ -41,14 +41,17 @@ class Tables:
         size = len(self.names(component))
         if column is None:
             return np.full(size, default, dtype=object)
-        return column.iloc[:size].astype(object).where(column.notna().to_numpy()[:size], default).to_numpy()
+        given = column.to_numpy(object)[:size]
+        return np.where(pd.isna(given), np.array(default, dtype=object), given)
 
     def values(self, component: str, attribute: str, default: float = np.nan) -> Array:
         """A numeric input: its series where one is given, else its static value, else `default`."""
         frame = self._static_frame(component)
         static = np.full(len(frame), default)
         if attribute in frame:
-            given = _numbers(frame[attribute].to_frame().T, component, attribute)[0]
+            given = frame[attribute].to_numpy()
+            if given.dtype.kind not in "fiub":
+                given = _numbers(frame[attribute].to_frame().T, component, attribute)[0]
             static = np.where(np.isnan(given), default, given)
         table = self._over_steps(static)
         series = self.series(component, attribute)
@@ -84,7 +87,7 @@ class Tables:
     def bus_of(self, component: str, attribute: str = "bus", optional: bool = False) -> Array:
         """Position of each asset's bus; -1 where an `optional` port is unused."""
         given = self.static(component, attribute)
-        position = self.buses.get_indexer(given)
+        position = self.buses.get_indexer(pd.Index(given, dtype=self.buses.dtype))
         missing = (position < 0) & ~(optional & (given == ""))
         if missing.any():
             asset = missing.argmax()

@@ -89,7 +89,7 @@ def exact(run: Run, x: Array) -> None:
             x, program = search.best.x, program.holding_integers(search.best.x)
             run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed first, by the LP search.")
         form = Complementarity(problem, program, initial_box(problem, formulation.arcs, formulation.kinds), x)
-        attempt = form.solve(run.clock.share(0.95))
+        attempt = form.solve(run.clock.share(0.85))
         run.model_size = form.nlp.size
         run.note_unrepaired(attempt.first.x, attempt.first.cost)
         if not attempt.answer.converged:
@@ -99,7 +99,10 @@ def exact(run: Run, x: Array) -> None:
         else:
             run.found(search.best)
             run.found(search.repair(attempt.point.x, run.clock))
-            run.note("IPOPT's dispatch did not pass the check and was repaired by the LP search.")
+            if run.plan is None:
+                search.run(run.clock, thorough=False)
+                run.found(search.best)
+            run.note("IPOPT's dispatch did not pass the check, and was handed to the LP search to be repaired.")
     _prove(run, None)
 
 
@@ -119,11 +122,11 @@ def installed_global_solver() -> str | None:
     return "scip" if find_spec("pyscipopt") else "gurobi" if find_spec("gurobipy") else None
 
 
-def _search(run: Run, x: Array, clock: Clock) -> Search:
+def _search(run: Run, x: Array, clock: Clock, thorough: bool = True) -> Search:
     with run.stage("search"):
         search = Search(run.formulation.problem, x, run.backend, run.pool, run.found)
         if not run.settled:
-            search.run(clock)
+            search.run(clock, thorough)
         run.found(search.best)
     return search
 
@@ -153,7 +156,10 @@ def _prove(run: Run, search: Search | None) -> None:
 
 def _relax_and_repair(run: Run, x: Array, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution]]) -> None:
     """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow."""
-    search, formulation = _search(run, x, run.clock.share(0.3)), run.formulation
+    early, formulation = run.clock.share(0.3), run.formulation
+    search = _search(run, x, early)
+    if run.plan is None and early.expired:
+        search = _search(run, x, run.clock, thorough=False)
     if run.clock.expired:
         return
     with run.stage("bound"):

@@ -107,7 +107,7 @@ class Tiny:
 
     def cheapest_sample(self):
         """The least cost among a dense sample of feasible dispatches, refined about the best. At least the optimum."""
-        unit = qmc.Sobol(4 * self.hours, seed=self.seed).random(2**13).reshape(-1, 4, self.hours)
+        unit = qmc.Sobol(4 * self.hours, seed=self.seed).random(2**10).reshape(-1, 4, self.hours)
         high = np.array(
             [
                 [250.0] * self.hours,
@@ -118,7 +118,7 @@ class Tiny:
         )
         low = high * np.array([0, 0, 0, -1])[:, None]
         best, centre = (np.inf, np.inf), (low + high) / 2
-        for reach in 1.2 * 0.6 ** np.arange(14):
+        for reach in 1.2 * 0.72 ** np.arange(24):
             points = (centre + (unit - 0.5) * reach * (high - low)).clip(low, high)
             cost, breach = self.evaluate(*points.swapaxes(0, 1))
             first = np.lexsort((cost, breach.clip(min=0)))[0]

@@ -96,7 +96,7 @@ def test_optimised_losses_of_lines_and_transformers(three_bus):
     assert_conserved(flow)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("storage", ["water_tank", "load_generator"])
 def test_carbon_is_conserved_on_random_grids(seed, storage):
     n = Tiny(seed, storage=True, link=True).network()

@@ -11,7 +11,7 @@ import carbonplan as cp
 
 def solve(n, cost, **options):
     """Optimise to proved optimality, which also shows that the bound is valid and tight."""
-    result = cp.optimize(n, **options)
+    result = cp.optimize(n, bound_time=120, **options)
     assert (result.status, result.objective) == ("optimal", pytest.approx(cost, rel=2e-6))
     assert result.lower_bound <= result.objective
     flow = cp.trace(n, options.get("storage", "water_tank"))

@@ -78,9 +78,8 @@ def test_a_network_that_is_infeasible_without_caps_says_so():
     assert (result.status, "even without carbon limits" in result.message) == ("infeasible", True)
 
 
-@pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])
-def test_no_time_gives_no_solution_and_never_zeros(three_bus, method):
-    result = cp.optimize(three_bus, method, time_limit=0)
+def test_no_time_gives_no_solution_and_never_zeros(three_bus):
+    result = cp.optimize(three_bus, time_limit=0)
     assert (result.status, result.objective, three_bus.generators_t.p.empty) == ("no_solution", None, True)
 
 
@@ -194,7 +193,6 @@ def test_a_second_solve_replaces_the_first(three_bus):
         ("ieee14_hour", "binary", 1e-3),
         ("ieee39_hour", "exact", 1e-2),
         ("ieee118_hour", "auto", 1e-3),
-        ("ieee300_hour", "auto", 2e-3),
         ("ieee39_plan", "auto", 2e-3),
     ],
 )

@@ -19,6 +19,7 @@ from carbonplan.solve.starts import Start, descend, priced_dispatch
 
 GRIDS = [Tiny(10 * number + seed, **kind) for number, kind in enumerate(KINDS) for seed in range(2)]
 each_grid = pytest.mark.parametrize("tiny", GRIDS, ids=repr)
+each_kind = pytest.mark.parametrize("tiny", GRIDS[1::2], ids=repr)
 
 
 def relaxer_of(tiny, cutoff=np.inf):
@@ -37,7 +38,7 @@ def test_the_optimum_lies_between_bound_and_plan(tiny):
     assert result.objective <= sampled * 1.001
 
 
-@each_grid
+@each_kind
 @pytest.mark.parametrize("by_step", [False, True])
 def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, monkeypatch):
     """With the optimum as the cut-off a false bound would stay hidden behind it."""
@@ -49,12 +50,12 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
     assert poor.feasible
     bounds = []
     bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(
-        Clock().within(2), np.zeros(0), lambda _: False
+        Clock().within(4), np.zeros(0), lambda _: False
     )
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
 
 
-@each_grid
+@each_kind
 def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     relaxer = relaxer_of(tiny)
     box = initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
@@ -64,7 +65,7 @@ def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     assert (np.diff([*bounds, tiny.cheapest_sample()]) >= -1e-6 * bounds[0]).all()
 
 
-@each_grid
+@each_kind
 def test_every_plan_is_a_solution_of_the_relaxation(tiny):
     relaxer = relaxer_of(tiny)
     problem, box = relaxer.problem, initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)

@@ -47,7 +47,7 @@ def check_limits(traced: Traced, limits: Limits) -> Compliance:
     found = [pd.DataFrame(dict(zip(_COLUMNS, [*cells, excess[over], tonnes], strict=True)))]
 
     billed = load * graph.by_bus(traced.intensity)[:, tables.bus_of("Load")] * tables.hours("generators")[:, None]
-    starts = np.unique(tables.horizon, return_index=True)[1]
+    starts = tables.horizon_starts
     for budgets in limits.budgets:
         used = np.zeros(budgets.tonnes.shape)
         np.add.at(used, (tables.horizon[:, None], budgets.owner), billed)

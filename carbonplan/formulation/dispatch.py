@@ -12,24 +12,20 @@ import scipy.sparse as sp
 from linopy import breakpoints
 
 from carbonplan.arrays import Array
-from carbonplan.errors import InputError
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.flexibility import add_load_shifting
 from carbonplan.formulation.problem import Either
 from carbonplan.formulation.program import Program
+from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
 from carbonplan.graph import carriers
-from carbonplan.graph.build import BRANCHES, CAPACITY
+from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.curves import curves
-from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-_COSTS = ("marginal_cost", "marginal_cost_quadratic", "capital_cost")
-_NEEDED = (*_COSTS, "p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu", "efficiency", "inflow", "x")
 
 ExtraFunctionality = Callable[[Any, pd.Index], None]
 
@@ -48,7 +44,7 @@ class Dispatch:
         model_options: Mapping[str, Any] | None = None,
         ac: bool = False,
     ) -> None:
-        self.model = model = _create_model(network, dict(model_options or {}))
+        self.model = model = create_model(network, dict(model_options or {}))
         self.tables = tables = Tables(network)
         self.decisions = decisions = Decisions(tables, model)
         add_load_shifting(decisions)
@@ -168,58 +164,6 @@ class Dispatch:
             len(paired) + len(losses),
             len(paired),
         )
-
-
-def _create_model(network: Network, options: dict[str, Any]) -> Any:
-    tables = Tables(network)
-    for component, capacity in CAPACITY.items():
-        for end in ("bus", "bus0", "bus1"):
-            if end in network.components[component].static:
-                tables.bus_of(component, end)
-        low, high = (tables.values(component, f"{capacity}_{limit}") for limit in ("min", "max"))
-        extendable = tables.values(component, f"{capacity}_extendable", 0.0) != 0
-        refuse(tables, component, extendable & (low > high), f"{capacity}_min is above {capacity}_max")
-    _refuse_stranded_loads(tables)
-    _refuse_gaps(tables)
-    options.setdefault("multi_investment_periods", network.has_periods)
-
-    def create() -> Any:
-        return network.optimize.create_model(include_objective_constant=False, consistency_check=False, **options)
-
-    try:
-        try:
-            network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
-            return create()
-        except ValueError as error:
-            if "Objective function could not be created" not in str(error):
-                raise
-            # Nothing costs money, which leaves a valid question: a carbon price, or plain feasibility.
-            model = network.model
-            model.objective = 0.0 * model[next(iter(model.variables))].sum()
-            return model
-    except (ValueError, NotImplementedError) as error:
-        raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
-
-
-def _refuse_gaps(tables: Tables) -> None:
-    """PyPSA would drop the limit, cost or load that a NaN stands for, and say nothing."""
-    needed = {"Load": ["p_set"]} | {component: [capacity, *_NEEDED] for component, capacity in CAPACITY.items()}
-    for component, attributes in needed.items():
-        assets = tables.network.components[component]
-        for attribute in assets.static.columns.intersection(attributes):
-            values, series = tables.values(component, attribute), assets.dynamic.get(attribute, pd.DataFrame())
-            gaps = tables.names(component).isin(series.columns[series.isna().any()].get_level_values(-1))
-            bad = np.isnan(values) | gaps | (np.isinf(values) & (attribute in ("p_set", *_COSTS)))
-            refuse(tables, component, bad & tables.active(component), f"{attribute} is missing or not finite")
-
-
-def _refuse_stranded_loads(tables: Tables) -> None:
-    connected = np.zeros(len(tables.buses) + 1, bool)
-    for component in CAPACITY:
-        for column in tables.network.components[component].static.filter(regex=r"^bus\d*$"):
-            connected[tables.bus_of(component, column, optional=True)[tables.active(component).any(axis=0)]] = True
-    demands = (tables.values("Load", "p_set", 0.0) != 0) & tables.active("Load")
-    refuse(tables, "Load", demands & ~connected[tables.bus_of("Load")], "nothing is connected to its bus")
 
 
 def _add_fuel_curves(decisions: Decisions) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carbonplan.arrays import Array, ratio, renumber
+from carbonplan.arrays import Array, renumber
 from carbonplan.formulation.flows import Arcs, Terms
 from carbonplan.formulation.problem import Allowances
 from carbonplan.graph.limits import Limits
@@ -50,7 +50,7 @@ class AllowanceBuilder:
     def add_limits(self, limits: Limits) -> None:
         """Budgets, hard or soft (eq. capne, cap:node and cap:relax), and soft caps."""
         tables, loads = self._graph.tables, self._loads
-        hours, starts = tables.hours("generators"), np.unique(tables.horizon, return_index=True)[1]
+        hours, starts = tables.hours("generators"), tables.horizon_starts
         money_per_tonne = np.bincount(tables.horizon, tables.cost_weight) / np.bincount(tables.horizon, hours).clip(
             1e-9
         )
@@ -73,7 +73,7 @@ class AllowanceBuilder:
 
     def add_charges(self, part: Array, price: Array) -> None:
         """Charge `price` for each unit of a `part` whose flow may have either sign, which no linear cost can."""
-        row = self._add_rows(np.ones(len(part), bool), np.zeros(len(part)), price, ratio(price, price, 1.0))
+        row = self._add_rows(np.ones(len(part), bool), np.zeros(len(part)), price, np.ones(len(part)))
         self._terms.append(Terms.of(row, NOWHERE, part, 1.0))
 
     def build(self) -> Allowances:

@@ -49,7 +49,7 @@ def _candidates(tables: Tables, component: str) -> pd.DataFrame:
     largest = value(f"{capacity}_max", np.inf)
     refuse(tables, component, is_site & np.isinf(largest), f"a site needs a finite {capacity}_max as its big-M")
 
-    starts = np.unique(tables.horizon, return_index=True)[1] if tables.by_period else [0]
+    starts = tables.horizon_starts if tables.by_period else [0]
     periods = (tables.discount[starts] @ active[starts]) if tables.by_period else 1.0
     columns = {"name": tables.names(component), "cost": cost * periods, "group": group, "most": most}
     forced = value(f"{capacity}_min", 0.0) > 0

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 # t/MWh. No fuel comes near this, while nearly every cap written in g/kWh exceeds it.
 _SUSPICIOUS_INTENSITY = 5.0
 
-# Bus-snapshots. Twenty times a year of 585 buses; tracing needs about 0.5 kB for each.
+# Bus-snapshots. About twenty years of 585 buses, hour by hour.
 MAX_NODES = 100_000_000
 
 LIMITS = ["co2_intensity_max", "co2_intensity_penalty", "co2_budget", "co2_budget_penalty"]
@@ -57,7 +57,7 @@ def read_limits(tables: Tables) -> Limits:
     if len(on_co2 := tables.buses[carriers.carries_co2(tables) & np.isfinite(cap).any(axis=0)]):
         raise InputError(f"Bus {listing(on_co2)} carries CO2, not energy, so it cannot have a co2_intensity_max")
     refuse(tables, "Bus", cap == -np.inf, "co2_intensity_max is minus infinity")
-    starts = np.unique(tables.horizon, return_index=True)[1]
+    starts = tables.horizon_starts
     budgets = []
     for component, owner in (("Load", np.arange(len(tables.names("Load")))), ("Bus", tables.bus_of("Load"))):
         tonnes = tables.values(component, "co2_budget")

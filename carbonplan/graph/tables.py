@@ -123,6 +123,11 @@ class Tables:
         period, periods = pd.factorize(self.snapshots.get_level_values(0))
         return self.scenario * len(periods) + np.tile(period, self.repeats)
 
+    @property
+    def horizon_starts(self) -> Array:
+        """The first step of each horizon."""
+        return np.unique(self.horizon, return_index=True)[1]
+
     def hours(self, kind: str) -> Array:
         """Each step's snapshot weighting: ``objective``, ``generators`` or ``stores``."""
         return np.tile(self.network.snapshot_weightings[kind].to_numpy(float), self.repeats)

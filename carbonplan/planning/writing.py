@@ -79,7 +79,7 @@ def write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
     if np.isfinite(formulation.problem.cap).any():
         per_hour = ratio(graph.by_bus(prices.caps), tables.cost_weight[:, None])
         write_series(tables, "Bus", "mu_co2_intensity_max", per_hour)
-    starts = np.unique(tables.horizon, return_index=True)[1]
+    starts = tables.horizon_starts
     for budgets in formulation.budget_rows:
         per_tonne = ratio(np.append(prices.allowances, np.nan)[budgets.row], tables.discount[starts, None])
         if tables.network.has_periods:

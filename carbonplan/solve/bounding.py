@@ -19,6 +19,7 @@ from carbonplan.solve.lagrangian import Split, duals_of, linear_about, near
 from carbonplan.solve.points import Judge, Point
 from carbonplan.solve.targets import Block, Ranges
 from carbonplan.solve.tightening import tighten
+from carbonplan.tolerances import BOUND_TOLERANCE
 
 # Nodes up to which several steps are bounded as one block from the start.
 _ONE_BLOCK_NODES = 48
@@ -105,10 +106,13 @@ class Prover:
     def _blocks(self, split: Split) -> list[Block]:
         lifted, blocks = None if self._lifted is None else self._lifted(self.box), []
         low, high, owner = self.box.low, self.box.high, split.column_block[self.relaxer.box_columns]
+        rounding = BOUND_TOLERANCE * max(abs(self.cost), 1.0)
         for number in np.unique(split.column_block):
             known = np.inf if lifted is None else split.program.value(lifted * (split.column_block == number))
             entries = np.flatnonzero(owner == number)
-            blocks.append(Block(number, entries, known, Ranges(known, low[entries], high[entries])))
+            blocks.append(
+                Block(number, entries, known, rounding, Ranges(known + rounding, low[entries], high[entries]))
+            )
         return blocks
 
     def _round(self, split: Split, working: list[Block], blocks: list[Block], clock: Clock) -> Array | None:

@@ -36,10 +36,10 @@ class Linearisation:
     def __init__(self, judge: Judge, x: Array) -> None:
         self.problem = problem = judge.problem
         program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
-        self._two_way = two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0) & problem.limited)
+        two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0) & problem.limited)
         self._terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
-        yielding = np.arange(len(self._limit))
+        rows = len(self._limit)
         # Carbon dropped where no cap stands hides a real excess downstream, so it must cost more than any does.
         soft = ~allowances.hard
         dearest = (allowances.price[soft] / allowances.weight[soft].clip(min=1e-12)).max(initial=0.0)
@@ -50,22 +50,17 @@ class Linearisation:
 
         first = program.columns + len(two_way)
         self.intensity_columns = first + np.arange(problem.nodes)
-        self._slack_columns = first + problem.nodes + np.arange(len(yielding))
+        self._slack_columns = first + problem.nodes + np.arange(rows)
         base = program.with_columns(np.zeros(len(two_way)), 0.0, np.inf)
-        base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(
-            np.zeros(len(yielding)), 0, np.inf
-        )
-        helper = sp.csr_array(
-            (np.ones(len(two_way)), (two_way, program.columns + np.arange(len(two_way)))), (flows.size, base.columns)
-        )
+        base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(np.zeros(rows), 0.0, np.inf)
+        place = two_way, program.columns + np.arange(len(two_way))
+        helper = sp.csr_array((np.ones(len(two_way)), place), (flows.size, base.columns))
         signed = widen(flows.matrix, base.columns)
         base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
         self.either_rows = base.rows + np.arange(len(either.constant))
         self._base = base.with_rows(either.matrix, -either.constant, np.inf)
-        self.carbon_rows = self._base.rows + np.arange(len(self._limit))
-        self._slacks = sp.csr_array(
-            (-np.ones(len(yielding)), (yielding, self._slack_columns)), (len(self._limit), base.columns)
-        )
+        self.carbon_rows = self._base.rows + np.arange(rows)
+        self._slacks = sp.csr_array((-np.ones(rows), (np.arange(rows), self._slack_columns)), (rows, base.columns))
 
         # Each part twice: as its flow, signed, and exactly, through the helper where the flow has two ways.
         each, sign = np.repeat(np.arange(flows.size), 2), np.tile([1.0, -1.0], flows.size)
@@ -89,8 +84,8 @@ class Linearisation:
         """The LP in a trust region of relative `radius` about `point`.
 
         A flow that stands still gets credit for bringing cleaner power if `hopeful`, at the price of
-        a false charge for running the other way. Either-or groups that are `watched`
-        keep their present alternative unless the point lies between two.
+        a false charge for running the other way. Either-or groups that are `watched` keep
+        their present alternative unless the point lies between two.
         """
         base, problem, columns = self._base, self.problem, self.problem.program.columns
         matrix, limit = self._carbon_rows(point, hopeful)

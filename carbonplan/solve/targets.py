@@ -7,11 +7,14 @@ runs on until nothing is left, which proves the target. So each block bisects on
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from carbonplan.arrays import Array
+
+logger = logging.getLogger(__name__)
 
 # A round has stalled when it closes less than this share of the distance to its target or, where
 # there is no distance to measure, shrinks the ranges by less than this share on average.
@@ -39,7 +42,8 @@ class Block:
 
     number: int
     entries: Array
-    known: float  # its share of the plan's cost, which no bound can exceed; infinite without a plan
+    known: float  # its share of the plan's cost, which no bound can exceed. Infinite without a plan
+    rounding: float  # by how much a bound may yet appear to
     trying: Ranges
     stalled: list[Ranges] = field(default_factory=list)  # by falling cut-off
     bound: float = -np.inf
@@ -48,10 +52,12 @@ class Block:
 
     def accept(self, bound: float, cutoff: float) -> None:
         """Take in a solver's bound on ranges that hold under `cutoff`."""
-        if cutoff < self.known:
-            self.bound = max(self.bound, min(bound, cutoff))
-        elif bound < np.inf or self.known == np.inf:  # with the plan inside them, "infeasible" is a solver's mistake
-            self.bound = max(self.bound, bound)
+        if cutoff >= self.known and bound > self.known + self.rounding:
+            # The plan lies within these ranges, so the solver is wrong and has proved nothing.
+            if bound < np.inf:
+                logger.warning("A solver's bound was %.3g above a verified cost, and is discarded", bound - self.known)
+            return
+        self.bound = max(self.bound, min(bound, cutoff, self.known))
 
     def record(self, root: float, low: Array, high: Array, tolerance: float) -> None:
         """Take in a round's LP bound and tightened ranges, then keep the target or move it."""
@@ -64,7 +70,7 @@ class Block:
         if self.known == np.inf or root == -np.inf or not len(self.entries):
             self.active = shrunk > _SHRINK and root < np.inf
             return
-        if root < target - tolerance / 2:
+        if root < min(target, self.known) - tolerance / 2:
             if len(self._roots) < 3 or root - self._roots[-2] > _STALL * (target - root):
                 return
             self.stalled.append(self.trying)

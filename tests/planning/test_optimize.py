@@ -34,7 +34,7 @@ def test_the_solvers_agree_on_the_global_optimum():
     results = [cp.optimize(tiny.network(), "global", solver) for solver in ("scip", "gurobi")]
     assert [result.status for result in results] == ["optimal", "optimal"]
     assert results[0].lower_bound == pytest.approx(results[1].lower_bound, rel=2e-4)
-    assert results[0].objective == pytest.approx(tiny.cheapest_sample(), rel=1e-3)
+    assert 0.99 < results[0].objective / tiny.cheapest_sample() <= 1 + 1e-6
 
 
 def test_binary_reports_how_far_its_own_dispatch_broke_the_caps(three_bus):

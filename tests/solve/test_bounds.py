@@ -16,6 +16,7 @@ from carbonplan.solve.convex import solve_convex
 from carbonplan.solve.highs import HighsSession
 from carbonplan.solve.points import Judge
 from carbonplan.solve.starts import Start, descend, priced_dispatch
+from carbonplan.solve.targets import Block, Ranges
 
 GRIDS = [Tiny(10 * number + seed, **kind) for number, kind in enumerate(KINDS) for seed in range(2)]
 each_grid = pytest.mark.parametrize("tiny", GRIDS, ids=repr)
@@ -53,6 +54,15 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
         Clock().within(4), np.zeros(0), lambda _: False
     )
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
+
+
+def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(caplog):
+    block = Block(0, np.zeros(0, int), known=100.0, rounding=0.01, trying=Ranges(100.0, np.zeros(0), np.zeros(0)))
+    block.accept(np.inf, cutoff=90.0)
+    block.accept(np.inf, cutoff=100.0)
+    block.accept(105.0, cutoff=100.0)
+    assert block.bound == 90
+    assert "above a verified cost" in caplog.text
 
 
 @each_kind

@@ -1,0 +1,81 @@
+"""The commands that make one run: solve, trace and verify-ac."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import carbonplan as cp
+from carbonplan.cli.outcome import Outcome, Show, given_options
+from carbonplan.cli.terminal import described
+from carbonplan.planning.options import Options
+from carbonplan.planning.result import listed_breaches, summary_of
+from carbonplan.planning.writing import write_intensity
+from carbonplan.report import plot
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def _with_time_left(arguments: Namespace) -> dict[str, Any]:
+    """The options, with the seconds spent starting and reading taken off the time limit."""
+    options = given_options(arguments)
+    if (limit := Options(time_limit=arguments.time_limit).time_limit) is not None:
+        options["time_limit"] = max(limit - (time.time() - arguments.started), limit / 2)
+    return options
+
+
+def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    result = cp.optimize(n, progress=lambda progress: show(described(progress)), **_with_time_left(arguments))
+    summary = result.summary()
+    summary["options"]["time_limit"] = arguments.time_limit
+    if not result.has_plan:
+        return Outcome(
+            summary,
+            False,
+            {"Missed by the closest dispatch": result.breaches},
+            {"misses": result.breaches} if len(result.breaches) else {},
+        )
+    shown = {"What to build": result.built[result.built["capacity"] > 0], "Soft limits exceeded": result.breaches}
+    figures = {
+        "Dispatch by carrier": lambda: plot.dispatch(result),
+        "Plan and bound over time": lambda: plot.progress(result),
+    }
+    return Outcome(summary, True, shown, {}, figures, n, result.flow)
+
+
+def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    flow = cp.trace(n, arguments.storage)
+    write_intensity(n, flow)
+    exceeded = f"{len(flow.breaches):,} limits are exceeded." if len(flow.breaches) else "No limit is exceeded."
+    summary = summary_of(
+        status="traced",
+        message=exceeded,
+        max_cap_excess=flow._compliance.max_cap_excess,
+        seconds={"search": None, "bound": None, "total": time.time() - arguments.started},
+        emissions=flow.emissions.to_dict(),
+        options={"storage": arguments.storage},
+        breaches=listed_breaches(flow.breaches),
+    )
+    loads = flow.ledger().query("account == 'loads'").nlargest(10, "tonnes")
+    shown = {
+        "Limits exceeded": flow.breaches,
+        "Largest footprints": loads.drop(columns=["account", "scope", "carrier"]),
+    }
+    saved = {} if arguments.by is None else {"zones": flow.ledger(arguments.by).reset_index()}
+    return Outcome(
+        summary, True, shown | {f"Tonnes by {arguments.by}": table for table in saved.values()}, saved, {}, n, flow
+    )
+
+
+def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    show("solving the AC power flow")
+    check = cp.verify_ac(n, **_with_time_left(arguments))
+    saved = (
+        {}
+        if check.flow is None
+        else {"redispatch": check.redispatch.reset_index(allow_duplicates=True), "breaches": check.breaches}
+    )
+    shown = {"Limits exceeded in AC": check.breaches}
+    return Outcome(check.summary(), check.status == "feasible", shown, saved, {}, check.network, check.flow)

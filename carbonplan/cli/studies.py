@@ -1,0 +1,90 @@
+"""The commands that make many runs: compare, sweep and site."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import carbonplan as cp
+from carbonplan.cli.outcome import Outcome, Show, given_options
+from carbonplan.errors import InputError, listing
+from carbonplan.planning.result import summary_of
+from carbonplan.report import plot
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+MAX_SWEEP_STEPS = 10_000
+
+
+def _study(arguments: Namespace, show: Show) -> dict[str, Any]:
+    return given_options(arguments) | {
+        "folder": arguments.output,
+        "progress": lambda done, of: show(f"{done} of {of} runs done"),
+    }
+
+
+def _tabulated(
+    arguments: Namespace, table: pd.DataFrame, name: str, message: str, columns: list[str], draw: Any
+) -> Outcome:
+    planned = bool(table["status"].isin(["optimal", "feasible"]).any())
+    if (table["status"] == "error").all():
+        raise InputError(table["message"].iloc[0])
+    status = "feasible" if planned else "infeasible" if (table["status"] == "infeasible").all() else "no_solution"
+    seconds = {"search": None, "bound": None, "total": time.time() - arguments.started}
+    notes = [f"A run failed: {cause}" for cause in table.loc[table["status"] == "error", "message"].unique()]
+    summary = summary_of(status=status, message=message, seconds=seconds, options=given_options(arguments), notes=notes)
+    figures = {name: lambda: draw(table)} if planned else {}
+    return Outcome(summary, planned, {name.capitalize(): table[columns]}, {name: table}, figures)
+
+
+def compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    table = cp.compare(n, **_study(arguments, show))
+    plans = table[table["status"].isin(["optimal", "feasible"])]
+    message = "No method found a plan."
+    if len(plans):
+        cheapest = plans["objective"].min()
+        methods = ", ".join(plans.loc[plans["objective"] <= cheapest + 1e-6 * abs(cheapest), "method"].unique())
+        bound = table["lower_bound"].max()
+        message = f"The cheapest verified plan costs {cheapest:,.2f} ({methods}); the best bound is {bound:,.2f}."
+    columns = ["method", "segments", "status", "objective", "lower_bound", "gap", "max_cap_excess_before_repair"]
+    columns += ["max_cap_excess", "emissions", "variables", "seconds"]
+    return _tabulated(arguments, table, "compare", message, columns, plot.comparison)
+
+
+def sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    if not 2 <= arguments.steps <= MAX_SWEEP_STEPS:
+        raise InputError(f"--steps must be from 2 to {MAX_SWEEP_STEPS:,}, not {arguments.steps}")
+    table = cp.sweep(n, np.linspace(arguments.first, arguments.last, arguments.steps), **_study(arguments, show))
+    plans, message = table[table["objective"].notna()], "No cap in this range has a plan."
+    if len(plans):
+        tight, loose = plans.iloc[0], plans.iloc[-1]
+        cost, tonnes = (tight[column] - loose[column] for column in ("objective", "emissions"))
+        message = (
+            f"{len(plans)} of {len(table)} caps have a verified plan. From {loose['cap']:.4g} down to "
+            f"{tight['cap']:.4g} t/MWh, cost changes by {cost:+,.0f} and emissions by {tonnes:+,.0f} t."
+        )
+    columns = ["cap", "status", "objective", "lower_bound", "gap", "emissions", "seconds"]
+    return _tabulated(arguments, table, "sweep", message, columns, plot.sweep)
+
+
+def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    buses = None if arguments.buses is None else [bus for bus in arguments.buses.split(",") if bus.strip()]
+    table = cp.site(n, arguments.load, arguments.site_cap, buses, **_study(arguments, show))
+    best = table.iloc[0]
+    if pd.isna(best["objective"]):
+        wanted = f"{arguments.load:g} MW under {arguments.site_cap:g} t/MWh"
+        message = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}."
+    else:
+        message = f"Bus {best['bus']!r} is the cheapest site" + (
+            "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
+        )
+        rivals = table.loc[[best["bus"] in close.split("; ") for close in table["too_close_to"]], "bus"]
+        if len(rivals):
+            message += f" Bus {listing(rivals)} differs from it by less than the search can tell."
+    columns = ["rank", "bus", "status", "added_cost", "gap", "footprint", "intensity", "emissions_change", "built"]
+    return _tabulated(arguments, table, "sites", message, columns, plot.sites)

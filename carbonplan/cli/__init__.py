@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import sys
 import time
@@ -20,8 +21,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     arguments.started = time.time()
     try:
+        if "carbonplan.cli.commands" not in sys.modules:
+            gc.disable()  # PyPSA's imports make millions of objects that live to the end; collecting them is wasted
         from carbonplan.cli.commands import run
 
+        if not gc.isenabled():
+            gc.freeze()
+            gc.enable()
         return run(arguments)
     except (CarbonplanError, OSError) as error:
         print(f"carbonplan: error: {error}", file=sys.stderr)  # noqa: T201

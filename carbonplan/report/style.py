@@ -37,7 +37,7 @@ class Drawing(Figure):
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
         with mpl.rc_context(_SETTINGS):
-            self.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+            self.savefig(picture, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         return picture.getvalue()
 
 

@@ -30,6 +30,9 @@ _POLISH = Start(400, radius=0.02, tolerance=1e-8)
 # Nodes up to which LPs over the whole horizon are quick, and the nodes in a window of a longer one.
 _WHOLE_NODES, _WINDOW_NODES = 1600, 520
 
+# Nodes times rounds of kicks. Each round gains less than the last, and costs more on a larger problem.
+_KICKED_NODES = 1200
+
 # Steps up to which each is also tried as a window of its own.
 _MOST_WINDOWS = 250
 
@@ -86,20 +89,23 @@ class Search:
 
     def _as_a_whole(self, clock: Clock) -> None:
         large, x = self.problem.nodes > _WHOLE_NODES, self.best.x
+        # Over several steps, kicking each one does more than further starts would.
+        enough = 2 if large or not self._thorough else 4 if len(self.steps) > 1 else len(_STARTS)
         for pair in range(0, len(_STARTS), 2):
-            if pair and self.best.feasible and (large or not self._thorough):
+            if pair >= enough and self.best.feasible:
                 break
             self._try([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]])
         if self.problem.program.integer.any():
             self._search_integers(clock)
-        for round_ in self._while_worthwhile(clock):
-            seeds = range(round_ * _KICKS, (round_ + 1) * _KICKS)
+        affordable = _KICKED_NODES // self.problem.nodes
+        for round_ in self._while_worthwhile(clock, min(max(affordable, 1), _MOST_ROUNDS)):
+            seeds = range(round_ * _KICKS, (round_ + 1) * _KICKS)[: 2 + 2 * affordable]
             if 1 < len(self.steps) <= _MOST_WINDOWS:
                 self._sweep(1, 0, [Start(20, kick=seed) for seed in seeds[:2]], clock)
                 self.offer([self._task(self.best.x, _SETTLE, clock)()])
             if not large:
                 self._try([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds])
-        if self._thorough and not large:
+        if self._thorough and affordable:
             self.offer([self._task(self.best.x, _POLISH, clock)()])
 
     def _by_windows(self, clock: Clock) -> None:

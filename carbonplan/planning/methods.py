@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -61,8 +62,12 @@ def binary(run: Run, x: Array) -> None:
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         relaxation = relaxer.build(box, run.options.segments)
-        start = _lifted_plan(run, relaxer, box) if run.options.segments == 1 else None
-        return relaxation, solve_convex(run.backend(), relaxation.program, clock, run.options.gap / 2, start)
+        root = solve_convex(run.backend(), relaxation.program.relaxed(), clock, run.options.gap)
+        solution = solve_convex(run.backend(), relaxation.program, clock, run.options.gap / 2)
+        if solution.outcome == "stopped" and solution.x is None and root.x is not None:
+            run.note("The MILP had no solution when it was stopped, so the dispatch before repair is its LP's.")
+            solution = replace(root, outcome="stopped", bound=solution.bound)
+        return relaxation, replace(solution, bound=max(root.bound, solution.bound))
 
     _relax_and_repair(run, x, solve)
 

@@ -42,8 +42,8 @@ class Session(Protocol):
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None: ...
 
-    def solve(self, clock: Clock, gap: float = 1e-6, start: Array | None = None, nodes: int | None = None) -> Solution:
-        """Solve; a MILP to the relative `gap`, from the solution `start`, in at most `nodes` nodes."""
+    def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
+        """Solve; a MILP to the relative `gap`, in at most `nodes` nodes."""
 
     def duals(self) -> tuple[Array, Array]:
         """The last LP's row duals and reduced costs: the objective's slope in each limit."""

@@ -19,28 +19,18 @@ _TANGENT_ROUNDS = 40
 _FAR = 1e6
 
 
-def spread_tangents(program: Program, count: int = _FIRST_TANGENTS) -> Array:
-    """Points of tangency spread evenly over the range of each column with a quadratic cost."""
-    curved = program.curvature > 0
-    return np.linspace(program.lower[curved].clip(-_FAR, _FAR), program.upper[curved].clip(-_FAR, _FAR), count)
-
-
-def solve_convex(
-    session: Session, program: Program, clock: Clock, gap: float, start: Array | None = None, nodes: int | None = None
-) -> Solution:
+def solve_convex(session: Session, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
     """Add tangents to the quadratic costs until they are exact to `gap` at the solution (Kelley's method).
 
     The solution's objective is its true cost, and its bound stays valid however early the clock stops.
     """
     curved = program.curvature > 0
-    points = spread_tangents(program)
-    if start is not None:
-        points = np.vstack([points, start[curved]])
-        start = np.append(start, start[curved] ** 2)
+    ends = program.lower[curved].clip(-_FAR, _FAR), program.upper[curved].clip(-_FAR, _FAR)
+    points = np.linspace(*ends, _FIRST_TANGENTS)
     linear, best = program.with_tangents(points), Solution("stopped")
     for _ in range(_TANGENT_ROUNDS):
         session.load(linear)
-        solution = session.solve(clock, gap, start, nodes)
+        solution = session.solve(clock, gap, nodes)
         if solution.x is None:
             return solution if best.x is None else replace(best, outcome="stopped")
         x = solution.x[: program.columns]

@@ -53,6 +53,10 @@ class GurobiSession:
             self._model.addConstr(self._x[product] == self._x[first] * self._x[second])
             self._is_lp = False
 
+    def seed(self, x: Array) -> None:
+        """Start the next MILP from a known solution."""
+        self._x.Start = x
+
     def set_cost(self, cost: Array) -> None:
         self._scale = cost_scale(cost)
         self._x.Obj, self._model.ObjCon = cost / self._scale, 0.0
@@ -66,15 +70,13 @@ class GurobiSession:
         for attribute, values in zip(("Sense", "RHS"), _one_side(lower, upper), strict=True):
             self._model.setAttr(attribute, self._rows[rows].tolist(), values.tolist())
 
-    def solve(self, clock: Clock, gap: float = 1e-6, start: Array | None = None, nodes: int | None = None) -> Solution:
+    def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
         model, status = self._model, self._gurobi.GRB
         if clock.expired:
             return Solution("stopped")
         model.Params.TimeLimit, model.Params.MIPGap = min(clock.remaining, 1e20), gap
         model.Params.NodeLimit = nodes or np.inf
         model.Params.OutputFlag = int(not self._is_lp and logger.isEnabledFor(logging.DEBUG))
-        if start is not None and not self._is_lp:
-            self._x[: len(start)].Start = start
         with self._plain_errors():
             model.optimize(None if self._is_lp else lambda running, _: running.terminate() if clock.expired else None)
 

@@ -80,15 +80,13 @@ class HighsSession:
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
-    def solve(self, clock: Clock, gap: float = 1e-6, start: Array | None = None, nodes: int | None = None) -> Solution:
+    def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
         highs = self._highs
         if clock.expired:
             return Solution("stopped")
         if self._integer:
             self._set("mip_rel_gap", gap)
             self._set("mip_max_nodes", nodes or 2**31 - 1)
-            if start is not None:
-                highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         status = self._run(clock)
         if status not in _DECIDED:  # a bad basis, or presolve unable to tell infeasible from unbounded
             highs.clearSolver()

@@ -36,7 +36,9 @@ def solve_exactly(relaxation: Relaxation, solver: str, start: Array | None, gap:
     session = GurobiSession()
     session.load(program)
     session.add_products(*products)
-    return session.solve(clock, gap, start)
+    if start is not None:
+        session.seed(start)
+    return session.solve(clock, gap)
 
 
 def _solve_with_scip(program: Program, products: Products, start: Array | None, gap: float, clock: Clock) -> Solution:

@@ -27,6 +27,9 @@ from carbonplan.solve.tightening import tighten
 # Gap to which a problem without integers or limits is solved: only quadratic costs make it more than zero.
 _CONVEX_GAP = 1e-9
 
+# Share of the search's time that the bound leaves free under a time limit, for pricing the plan.
+_PRICING_SHARE = 0.1
+
 # Seconds that a proof of infeasibility gets even with a `bound_time` of 0.
 _LEAST_PROOF_SECONDS = 2.0
 
@@ -139,7 +142,8 @@ def _search(run: Run, x: Array, clock: Clock, thorough: bool = True) -> Search:
 def _prove(run: Run, search: Search | None) -> None:
     """Spend `bound_time` on the bound. With a `search`, the relaxations' dispatches may also improve the plan."""
     seconds = run.options.bound_time if run.plan is not None else max(run.options.bound_time, _LEAST_PROOF_SECONDS)
-    clock, formulation = run.clock.within(seconds), run.formulation
+    for_prices = _PRICING_SHARE * run.seconds["search"]
+    clock, formulation = run.clock.within(min(seconds, run.clock.remaining - for_prices)), run.formulation
     improved = True
 
     def try_dispatch(x: Array) -> bool:

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from pypsa.network import power_flow
+from pypsa.network.graph import bfs_refined_cycle_basis
 
 from carbonplan.errors import InputError
 from carbonplan.graph.build import CAPACITY
@@ -34,7 +39,8 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
     options.setdefault("multi_investment_periods", network.has_periods)
 
     def create() -> Any:
-        return network.optimize.create_model(include_objective_constant=False, consistency_check=False, **options)
+        with _repeatable_cycles():
+            return network.optimize.create_model(include_objective_constant=False, consistency_check=False, **options)
 
     try:
         try:
@@ -49,6 +55,26 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
             return model
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+
+
+@contextmanager
+def _repeatable_cycles() -> Iterator[None]:
+    """Have PyPSA find its cycles on numbered buses.
+
+    It goes through sets of names, whose order differs in each process. So would Kirchhoff's rows
+    and, by way of the LPs' ties, the plan. Its other method is repeatable but gives longer cycles.
+    """
+
+    def on_numbers(graph: nx.Graph) -> list[list[Any]]:
+        names = list(graph)
+        cycles = bfs_refined_cycle_basis(nx.convert_node_labels_to_integers(graph))
+        return [[names[number] for number in cycle] for cycle in cycles]
+
+    power_flow.bfs_refined_cycle_basis = on_numbers
+    try:
+        yield
+    finally:
+        power_flow.bfs_refined_cycle_basis = bfs_refined_cycle_basis
 
 
 def _refuse_gaps(tables: Tables) -> None:

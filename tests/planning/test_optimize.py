@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -168,6 +170,26 @@ def test_results_repeat_on_threads_in_turn_and_in_processes():
         plans.append(n.generators_t.p)
     assert plans[0].equals(plans[1])
     assert plans[0].equals(plans[2])
+
+
+LATTICE = """
+import networkx, pypsa
+from carbonplan.formulation.dispatch import Dispatch
+start, end = ([str(bus) for bus in side] for side in zip(*networkx.grid_2d_graph(6, 6).edges))
+n = pypsa.Network()
+n.add("Bus", sorted({*start, *end}))
+n.add("Line", range(len(start)), bus0=start, bus1=end, x=1, s_nom=1)
+matrix = Dispatch(n).program.matrix
+print(matrix.indices.tolist(), matrix.data.tolist())
+"""
+
+
+def test_the_model_does_not_depend_on_the_order_of_sets():
+    def built(seed):
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        return subprocess.run([sys.executable, "-c", LATTICE], env=environment, capture_output=True, check=True).stdout
+
+    assert built("1") == built("2") != b""
 
 
 def test_windows_reach_the_plan_of_the_whole_horizon(monkeypatch, solved_ieee39):

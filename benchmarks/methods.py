@@ -23,9 +23,9 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.points import Judge
-from carbonplan.solve.spatial import solve_exactly
+from carbonplan.search.points import Judge
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.spatial import solve_exactly
 
 CASES = ["ieee14_hour", "ieee39_hour", "ieee118_hour", "ieee300_hour", "pegase1354_hour", "ieee39_day", "ieee39_plan"]
 CASES += ["scigrid_de_day", "ieee39_day*10"]

@@ -15,9 +15,9 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.nonlinear.nlp import Answer, Nlp, Symbols, add_at, apply, take, typical_size
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.points import Judge, Point
-from carbonplan.solve.prices import Prices
+from carbonplan.search.points import Judge, Point
+from carbonplan.search.prices import Prices
+from carbonplan.solvers.clock import Clock
 
 # t/MWh, and share of a budget, kept free so that IPOPT's own tolerance stays inside the limit.
 _MARGIN = 1e-7

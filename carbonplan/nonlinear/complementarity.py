@@ -11,7 +11,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.nonlinear.carbon import Attempt, CarbonNlp
 from carbonplan.nonlinear.nlp import Symbols, take
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.clock import Clock
 
 # Products of opposite flows that are allowed in turn, in per-unit squared, when zero fails at the first try.
 _EASED = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)

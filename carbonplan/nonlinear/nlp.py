@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.program import Program
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.clock import Clock
 
 logger = logging.getLogger(__name__)
 

@@ -30,8 +30,8 @@ from carbonplan.planning.options import Options
 from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
 from carbonplan.planning.writing import write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.highs import HighsSession
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:

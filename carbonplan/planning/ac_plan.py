@@ -20,7 +20,7 @@ from carbonplan.planning.conclusion import conclude
 from carbonplan.planning.methods import solve_uncapped
 from carbonplan.planning.result import Result
 from carbonplan.planning.run import Run
-from carbonplan.solve.search import Search
+from carbonplan.search.search import Search
 
 
 def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:

@@ -25,10 +25,10 @@ from carbonplan.planning.writing import (
     write_dispatch,
     write_intensity,
 )
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.points import Point
-from carbonplan.solve.prices import Prices, local_prices
-from carbonplan.solve.starts import typical_price
+from carbonplan.search.points import Point
+from carbonplan.search.prices import Prices, local_prices
+from carbonplan.search.starts import typical_price
+from carbonplan.solvers.clock import Clock
 from carbonplan.tolerances import BOUND_TOLERANCE
 
 logger = logging.getLogger(__name__)

@@ -14,15 +14,15 @@ from carbonplan.formulation.ranges import Box, initial_box
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
 from carbonplan.planning.options import Options
 from carbonplan.planning.run import Run
-from carbonplan.solve.backend import Solution
-from carbonplan.solve.bounding import Prover
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.convex import solve_convex
-from carbonplan.solve.lagrangian import linear_about
-from carbonplan.solve.points import Judge
-from carbonplan.solve.search import Search
-from carbonplan.solve.spatial import solve_exactly
-from carbonplan.solve.tightening import tighten
+from carbonplan.proof.bounding import Prover
+from carbonplan.proof.lagrangian import linear_about
+from carbonplan.proof.tightening import tighten
+from carbonplan.search.points import Judge
+from carbonplan.search.search import Search
+from carbonplan.solvers.backend import Solution
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.spatial import solve_exactly
 
 # Gap to which a problem without integers or limits is solved: only quadratic costs make it more than zero.
 _CONVEX_GAP = 1e-9

@@ -20,7 +20,7 @@ from carbonplan.planning.result import Progress, Result
 from carbonplan.planning.run import Run
 from carbonplan.planning.writing import clear_results, hand_over
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.clock import Clock
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -16,11 +16,11 @@ from carbonplan.formulation.program import Program
 from carbonplan.parallel import Pool
 from carbonplan.planning.options import Options
 from carbonplan.planning.result import Progress, relative_gap
-from carbonplan.solve.backend import Backend, Solution
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.gurobi import GurobiSession
-from carbonplan.solve.highs import HighsSession
-from carbonplan.solve.points import Judge, Point
+from carbonplan.search.points import Judge, Point
+from carbonplan.solvers.backend import Backend, Solution
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.gurobi import GurobiSession
+from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import BOUND_TOLERANCE, IDLE_MW
 
 logger = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.tables import Tables
-from carbonplan.solve.prices import Prices
+from carbonplan.search.prices import Prices
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -13,7 +13,7 @@ from grids import assert_same_tables, at, best_known, independent_check, one_bus
 
 import carbonplan as cp
 from carbonplan.planning import methods
-from carbonplan.solve import search
+from carbonplan.search import search
 
 RUNS = [("auto", "highs"), ("binary", "highs"), ("exact", "highs"), ("global", "scip")]
 RUNS += [("auto", "gurobi"), ("binary", "gurobi"), ("global", "gurobi")]
@@ -108,7 +108,7 @@ def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypat
 
 
 def test_a_plan_that_fails_tracing_is_never_returned(three_bus, monkeypatch):
-    monkeypatch.setattr("carbonplan.solve.points._CAP_SLACK", 1.0)
+    monkeypatch.setattr("carbonplan.search.points._CAP_SLACK", 1.0)
     assert cp.optimize(three_bus).status == "no_solution"
 
 

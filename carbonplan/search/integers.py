@@ -9,11 +9,11 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
-from carbonplan.solve.backend import Backend
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.linearisation import Linearisation
-from carbonplan.solve.points import Judge
-from carbonplan.solve.starts import ROUGH_GAP, ROUGH_NODES
+from carbonplan.search.linearisation import Linearisation
+from carbonplan.search.points import Judge
+from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.clock import Clock
 
 # Bounds to force on a few integer columns: column -> (lower, upper).
 Move = dict[int, tuple[float, float]]

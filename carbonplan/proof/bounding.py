@@ -12,13 +12,13 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import Pool
-from carbonplan.solve.backend import Backend, Solution
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.convex import solve_convex
-from carbonplan.solve.lagrangian import Split, duals_of, linear_about, near
-from carbonplan.solve.points import Judge, Point
-from carbonplan.solve.targets import Block, Ranges
-from carbonplan.solve.tightening import tighten
+from carbonplan.proof.lagrangian import Split, duals_of, linear_about, near
+from carbonplan.proof.targets import Block, Ranges
+from carbonplan.proof.tightening import tighten
+from carbonplan.search.points import Judge, Point
+from carbonplan.solvers.backend import Backend, Solution
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import solve_convex
 from carbonplan.tolerances import BOUND_TOLERANCE
 
 # Nodes up to which several steps are bounded as one block from the start.

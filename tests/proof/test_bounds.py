@@ -10,13 +10,13 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL
-from carbonplan.solve import bounding
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.convex import solve_convex
-from carbonplan.solve.highs import HighsSession
-from carbonplan.solve.points import Judge
-from carbonplan.solve.starts import Start, descend, priced_dispatch
-from carbonplan.solve.targets import Block, Ranges
+from carbonplan.proof import bounding
+from carbonplan.proof.targets import Block, Ranges
+from carbonplan.search.points import Judge
+from carbonplan.search.starts import Start, descend, priced_dispatch
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.highs import HighsSession
 
 GRIDS = [Tiny(10 * number + seed, **kind) for number, kind in enumerate(KINDS) for seed in range(2)]
 each_grid = pytest.mark.parametrize("tiny", GRIDS, ids=repr)

@@ -10,7 +10,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.program import Program
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.clock import Clock
 
 Outcome = Literal["optimal", "infeasible", "unbounded", "stopped", "failed"]
 

@@ -12,8 +12,8 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.errors import SolverError, import_extra
 from carbonplan.formulation.program import Program
-from carbonplan.solve.backend import Solution, cost_scale
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.backend import Solution, cost_scale
+from carbonplan.solvers.clock import Clock
 
 logger = logging.getLogger(__name__)
 

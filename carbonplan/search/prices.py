@@ -11,11 +11,11 @@ from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import window_of
 from carbonplan.parallel import Pool
-from carbonplan.solve.backend import Backend
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.descent import Descent
-from carbonplan.solve.points import Point
-from carbonplan.solve.search import by_windows
+from carbonplan.search.descent import Descent
+from carbonplan.search.points import Point
+from carbonplan.search.search import by_windows
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.clock import Clock
 
 # The trust radius: wide enough for a plan's rounding, narrow enough for the slopes to be the plan's own.
 _RADIUS = 1e-4

@@ -9,8 +9,8 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import TAKEN_MW, Either
 from carbonplan.formulation.program import Program
-from carbonplan.solve.backend import Session, Solution
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.backend import Session, Solution
+from carbonplan.solvers.clock import Clock
 
 _FIRST_TANGENTS = 9
 _TANGENT_ROUNDS = 40

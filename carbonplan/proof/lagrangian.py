@@ -13,8 +13,8 @@ from carbonplan.arrays import Array, times
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation, shared_step
-from carbonplan.solve.backend import Backend
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.clock import Clock
 
 # Each block is cut out of the whole in every round, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240

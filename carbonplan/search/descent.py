@@ -9,11 +9,11 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
-from carbonplan.solve.backend import Backend, Solution
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.convex import settle
-from carbonplan.solve.linearisation import Linearisation
-from carbonplan.solve.points import Judge, Point
+from carbonplan.search.linearisation import Linearisation
+from carbonplan.search.points import Judge, Point
+from carbonplan.solvers.backend import Backend, Solution
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import settle
 
 # Shares of the predicted gain: a step is taken above the first, and the region shrinks below the second
 # and grows above the third.

@@ -11,9 +11,9 @@ from carbonplan.arrays import Array
 from carbonplan.errors import import_extra
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.relaxation import Relaxation
-from carbonplan.solve.backend import Solution, cost_scale
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.gurobi import GurobiSession
+from carbonplan.solvers.backend import Solution, cost_scale
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.gurobi import GurobiSession
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, renumber
 from carbonplan.formulation.program import Program, interval
-from carbonplan.solve.backend import Backend, Session
-from carbonplan.solve.clock import Clock
+from carbonplan.solvers.backend import Backend, Session
+from carbonplan.solvers.clock import Clock
 
 # Added outside every tightened end, absolutely and as a share of it, against the solver's tolerances.
 _PADDING = 1e-6

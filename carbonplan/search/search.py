@@ -16,11 +16,11 @@ from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import window_of
 from carbonplan.parallel import Pool
-from carbonplan.solve.backend import Backend
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.integers import choose_integers, moves_from
-from carbonplan.solve.points import Judge, Point
-from carbonplan.solve.starts import Start, best_descent, descend, priced_dispatch, typical_price
+from carbonplan.search.integers import choose_integers, moves_from
+from carbonplan.search.points import Judge, Point
+from carbonplan.search.starts import Start, best_descent, descend, priced_dispatch, typical_price
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.clock import Clock
 
 # Starts end up to several per cent apart, and no one of them wins on every network.
 _STARTS = [Start(6, 2), Start(20, 8), Start(400, 8), Start(20, 0), Start(400, 2), Start(6, 8)]

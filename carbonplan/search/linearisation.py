@@ -17,7 +17,7 @@ from carbonplan.formulation.flows import Terms, parts_of
 from carbonplan.formulation.problem import TAKEN_MW
 from carbonplan.formulation.program import Program, widen
 from carbonplan.graph.mixing import NOWHERE
-from carbonplan.solve.points import Judge, Point
+from carbonplan.search.points import Judge, Point
 
 # Where a quadratic cost gets tangents, as shares of the trust region.
 _TANGENTS = np.array([-0.7, -0.3, -0.1, 0.0, 0.1, 0.3, 0.7])[:, None]

@@ -8,11 +8,11 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
-from carbonplan.solve.backend import Backend
-from carbonplan.solve.clock import Clock
-from carbonplan.solve.convex import solve_convex
-from carbonplan.solve.descent import Descent, Effort
-from carbonplan.solve.points import Point
+from carbonplan.search.descent import Descent, Effort
+from carbonplan.search.points import Point
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import solve_convex
 
 # A start only has to be near a good dispatch.
 ROUGH_GAP, ROUGH_NODES = 1e-3, 500

@@ -1,0 +1,1 @@
+"""The proof: lower bounds on the cost of any plan."""

@@ -1,0 +1,1 @@
+"""The search for cheap plans that meet the limits."""

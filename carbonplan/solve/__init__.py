@@ -1,1 +1,0 @@
-"""Algorithms on the problem in matrix form: the search for plans and the proof of bounds."""

@@ -18,13 +18,13 @@ import pypsa
 
 import carbonplan as cp
 import cases
+from carbonplan.clock import Clock
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.search.points import Judge
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.spatial import solve_exactly
 
 CASES = ["ieee14_hour", "ieee39_hour", "ieee118_hour", "ieee300_hour", "pegase1354_hour", "ieee39_day", "ieee39_plan"]

@@ -28,3 +28,17 @@ def times(first: Array, second: Array) -> Array:
 def renumber(kept: Array) -> Array:
     """New positions once only the `kept` entries remain. Others map to -1, and so does the index -1."""
     return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+
+
+def shared_label(owner: Array, label: Array, owners: int) -> Array:
+    """For each owner, the label that all its entries share; -1 if they differ or it has none."""
+    first, last = np.full(owners, np.iinfo(int).max), np.full(owners, -1)
+    np.minimum.at(first, owner, label.astype(int, copy=False))
+    np.maximum.at(last, owner, label.astype(int, copy=False))
+    return np.where(first == last, last, -1)
+
+
+def grouped(group: Array, groups: int) -> list[Array]:
+    """The positions of each group's members, in order. A negative number is no group."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.searchsorted(group[order], np.arange(groups)))[1:]

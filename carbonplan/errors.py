@@ -25,10 +25,10 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"unknown {kind} {name!r}" + (f" (did you mean {by_spelling[nearest[0]]!r}?)" if nearest else "")
 
 
-def listing(names: Iterable[object], most: int = 5) -> str:
-    """The first few of `names`, quoted, and a count of the rest."""
-    quoted = [repr(str(name)) for name in names]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+def listing(names: Iterable[object], most: int = 5, quoted: bool = True) -> str:
+    """The first few of `names`, and a count of the rest."""
+    shown = [repr(str(name)) if quoted else str(name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -73,6 +73,13 @@ def _whole_numbers(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, such as presolve=off")
+    return key.strip(), value.strip()
+
+
 def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     add = sub.add_argument_group("solving").add_argument
     if name != "compare":
@@ -80,12 +87,13 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
         add("--segments", type=int, metavar="K", help="McCormick pieces for binary (default 1)")
         add("--power-flow", choices=POWER_FLOWS, help="default dc")
     add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
+    add("--solver-option", type=_setting, action="append", metavar="KEY=VALUE", help="for the solver; may be repeated")
     add("--carbon-price", type=float, metavar="X", help="cost of each tonne generated")
     add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
     scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
     add("--bound-time", type=float, metavar="S", help="seconds for the bound once there is a plan (default 10)")
     add("--gap", type=float, metavar="G", help="stop at this relative gap (default 1e-4)")
-    default = "threads" if name == "solve" else "one for each core"
+    default = "all cores" if name == "solve" else "one for each core"
     add("--workers", type=int, metavar="N", help=f"local processes (default: {default})")
     add("--scheduler", metavar="URL", help="run on this Dask cluster")

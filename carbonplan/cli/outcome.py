@@ -37,4 +37,5 @@ class Outcome:
 
 def given_options(arguments: Namespace) -> dict[str, Any]:
     """The solver flags that were given, as the library's keyword arguments."""
-    return {flag: getattr(arguments, flag) for flag in _SOLVER_FLAGS if getattr(arguments, flag, None) is not None}
+    given = {flag: getattr(arguments, flag) for flag in _SOLVER_FLAGS if getattr(arguments, flag, None) is not None}
+    return given | ({"solver_options": dict(pairs)} if (pairs := getattr(arguments, "solver_option", None)) else {})

@@ -27,7 +27,8 @@ def _with_time_left(arguments: Namespace) -> dict[str, Any]:
 
 
 def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
-    result = cp.optimize(n, progress=lambda progress: show(described(progress)), **_with_time_left(arguments))
+    options = _with_time_left(arguments) | {"folder": arguments.output}
+    result = cp.optimize(n, progress=lambda progress: show(described(progress)), **options)
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
     if not result.has_plan:

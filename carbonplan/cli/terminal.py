@@ -102,6 +102,7 @@ def described(progress: Progress) -> str:
         "none yet" if value is None else f"{value:,.2f}" for value in (progress.objective, progress.lower_bound)
     )
     gap = relative_gap(progress.objective, progress.lower_bound)
-    return f"{progress.stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + (
+    stage = f"{progress.stage} ({progress.step})" if progress.step else progress.stage
+    return f"{stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + (
         "" if gap is None else f", gap {gap:.2%}"
     )

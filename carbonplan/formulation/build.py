@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import sum_at
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.formulation.equations import AllowanceBuilder, BudgetRows, carbon_balance
-from carbonplan.formulation.flows import Arcs, Wiring, part_ranges
+from carbonplan.formulation.equations import AllowanceBuilder, BudgetRows
+from carbonplan.formulation.flows import Wiring, is_two_way, part_of, part_ranges
 from carbonplan.formulation.problem import Problem
 from carbonplan.graph.build import build_graph
 from carbonplan.graph.limits import read_limits
@@ -23,8 +23,6 @@ class Formulation:
 
     dispatch: Dispatch
     wiring: Wiring
-    arcs: Arcs
-    kinds: Array
     problem: Problem
     budget_rows: list[BudgetRows]
 
@@ -34,12 +32,9 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
     tables, program = dispatch.tables, dispatch.program
     graph = build_graph(tables, dispatch.decisions, storage)
     wiring = Wiring(graph, dispatch.matrix)
-    flows, arcs = wiring.flows, wiring.arcs
+    flows = wiring.flows
     low, high = flows.over(*program.implied_bounds())
-    possible = part_ranges(low, high)[1] > 0
-    sends, receives = possible[arcs.sent] & (arcs.sent_scale > 0), possible[arcs.received] & (arcs.received_scale > 0)
-    arcs = replace(arcs, sent_scale=arcs.sent_scale * sends, received_scale=arcs.received_scale * receives)
-    arcs = arcs[(sends | receives) & ((arcs.tail != arcs.head) | arcs.emits)]
+    arcs = wiring.arcs(possible=part_ranges(low, high)[1] > 0)
 
     limits = read_limits(tables)
     allowances = AllowanceBuilder(graph, arcs)
@@ -52,12 +47,12 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
     # price+ * max(flow, 0) + price- * max(-flow, 0) is linear but for (price+ + price-) * max(-flow, 0).
     forward, backward = carbon_price * emission[0::2], carbon_price * emission[1::2]
     slope = np.where(high > 0, forward, -backward)
-    kink = np.where((low < 0) & (high > 0) & ~np.isclose(forward, -backward), forward + backward, 0.0)
+    kink = np.where(is_two_way(low, high) & ~np.isclose(forward, -backward), forward + backward, 0.0)
     for flow in np.flatnonzero(kink < 0):
         raise InputError(
             f"{wiring.owner(int(flow))} runs both ways with a negative factor, so its carbon cannot be priced"
         )
-    allowances.add_charges(2 * np.flatnonzero(kink) + 1, kink[kink > 0])
+    allowances.add_charges(part_of(np.flatnonzero(kink), backward=True), kink[kink > 0])
     cost, offset = program.cost + flows.matrix.T @ slope, program.offset + slope @ flows.constant
     program = replace(program, cost=cost, offset=offset)
 
@@ -73,7 +68,8 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
         flows,
         low,
         high,
-        carbon_balance(arcs, by_outflow=kinds == Kind.CONVERTER),
+        arcs,
+        kinds,
         cap,
         step,
         weight,
@@ -81,4 +77,4 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
         dispatch.either,
         emission,
     )
-    return Formulation(dispatch, wiring, arcs, kinds, problem, allowances.budget_rows)
+    return Formulation(dispatch, wiring, problem, allowances.budget_rows)

@@ -85,6 +85,16 @@ class Dispatch:
         values[self.column_labels] = x
         return values
 
+    def carried_over(self, source: Dispatch, x: Array, otherwise: Array) -> Array:
+        """The values `x` of another model of this network, for each variable that has the same shape there."""
+        known, values = source.by_label(x), self.by_label(otherwise)
+        for name, variable in self.model.variables.items():
+            if name in source.model.variables and source.model.variables[name].shape == variable.shape:
+                given, wanted = source.model.variables[name].labels.to_numpy(), variable.labels.to_numpy()
+                both = (given >= 0) & (wanted >= 0)
+                values[wanted[both]] = known[given[both]]
+        return values[self.column_labels]
+
     def rows_of(self, chosen: Callable[[str], bool]) -> Array:
         """Which rows belong to the constraints whose names are `chosen`."""
         rows = np.zeros(len(self.row_labels), bool)

@@ -1,105 +1,105 @@
-"""The `binary` model's building blocks in linopy: directions with big-M, and McCormick envelopes."""
+"""The `binary` model's building blocks on matrices: directions with big-M, and McCormick envelopes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
-import xarray as xr
-from linopy import LinearExpression, Model, Variable
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, times
+from carbonplan.formulation.program import Program, widen
 
-
-@dataclass(frozen=True)
-class Ranged:
-    """A variable with the range that it is known to lie in. An infinite end is no bound."""
-
-    variable: Variable
-    low: xr.DataArray
-    high: xr.DataArray
-
-    @classmethod
-    def add(cls, model: Model, name: str, dimension: str, low: Array, high: Array) -> Ranged:
-        ends = over(dimension, low), over(dimension, high)
-        return cls(model.add_variables(*ends, name=f"Carbon-{name}"), *ends)
-
-    def take(self, positions: Array, dimension: str) -> Ranged:
-        """The entries at `positions`, along a new `dimension`."""
-        low, high = (over(dimension, end.to_numpy()[positions]) for end in (self.low, self.high))
-        picked = self.variable.isel({self.low.dims[0]: positions}).rename({self.low.dims[0]: dimension})
-        return Ranged(picked.assign_coords({dimension: low.indexes[dimension]}), low, high)
+Term = tuple[Array | float, Array]  # coefficients and their columns, over rows or over (row, term)
 
 
-def over(dimension: str, values: Array) -> xr.DataArray:
-    return xr.DataArray(values, [pd.RangeIndex(len(values), name=dimension)])
+class Builder:
+    """Adds columns and rows to a program. The columns' bounds are the ranges that the rows are built on."""
+
+    def __init__(self, program: Program, step: Array) -> None:
+        self._first, self.step, self.integer = program, step, program.integer
+        self.cost, self.lower, self.upper = program.cost.copy(), program.lower.copy(), program.upper.copy()
+        self._rows = [(program.matrix, program.row_lower, program.row_upper)]
+
+    @property
+    def columns(self) -> int:
+        return len(self.cost)
+
+    def add_columns(
+        self, step: Array, lower: Array | float = -np.inf, upper: Array | float = np.inf, integer: bool = False
+    ) -> Array:
+        """A column for each entry of `step`."""
+        first = self.columns
+        given: dict[str, Any] = {"step": step, "cost": 0.0, "lower": lower, "upper": upper, "integer": integer}
+        for name, new in given.items():
+            setattr(self, name, np.append(getattr(self, name), np.broadcast_to(new, step.shape)))
+        return np.arange(first, self.columns).reshape(step.shape)
+
+    def add_rows(
+        self, lower: Array | float, upper: Array | float, *terms: Term, matrix: sp.csr_array | None = None
+    ) -> None:
+        """``lower <= matrix @ x + sum(coefficient * x[column]) <= upper``; a row with no finite limit is left out."""
+        count = len(terms[0][1]) if matrix is None else matrix.shape[0]
+        total = sp.csr_array((count, self.columns)) if matrix is None else widen(matrix, self.columns)
+        for coefficient, column in terms:
+            entries = np.broadcast_to(coefficient, column.shape).ravel(), column.ravel()
+            total = total + sp.csr_array((*entries, np.arange(count + 1) * (column.size // max(count, 1))), total.shape)
+        lower, upper = np.broadcast_to(lower, count), np.broadcast_to(upper, count)
+        limited = np.isfinite(lower) | np.isfinite(upper)
+        self._rows.append((total[limited], lower[limited], upper[limited]))
+
+    def program(self) -> Program:
+        matrices, *limits = zip(*self._rows, strict=True)
+        matrix = sp.vstack([widen(each, self.columns) for each in matrices], format="csr")
+        matrix.eliminate_zeros()
+        curvature = np.pad(self._first.curvature, (0, self.columns - self._first.columns))
+        columns = self.cost, curvature, self._first.offset, self.lower, self.upper, self.integer
+        return Program(*columns, matrix, *map(np.concatenate, limits))
 
 
-def combine(matrix: sp.sparray, labels: Array, model: Model, dimension: str) -> LinearExpression:
-    """``matrix @ variables`` along `dimension`, for the variables with `labels`."""
-    rows = matrix.tocsr()
-    count = np.diff(rows.indptr)
-    filled = np.arange(max(count.max(initial=0), 1)) < count[:, None]
-    variables, coefficients = np.full(filled.shape, -1), np.zeros(filled.shape)
-    variables[filled], coefficients[filled] = labels[rows.indices], rows.data
-    terms = {"coeffs": ((dimension, "_term"), coefficients), "vars": ((dimension, "_term"), variables)}
-    return LinearExpression(xr.Dataset(terms, {dimension: pd.RangeIndex(len(count), name=dimension)}), model)
+def add_choice(model: Builder, first: Array, second: Array) -> None:
+    """Let at most one of two non-negative columns be positive (Chen et al., eq. n2, the big-M form)."""
+    is_first = model.add_columns(model.step[first], 0.0, 1.0, integer=True)
+    model.add_rows(-np.inf, 0.0, (1.0, first), (-model.upper[first], is_first))
+    model.add_rows(-np.inf, model.upper[second], (1.0, second), (model.upper[second], is_first))
 
 
-def add_choice(model: Model, name: str, first: Ranged, second: Ranged) -> None:
-    """Let at most one of two non-negative variables be positive (Chen et al., eq. n2, the big-M form)."""
-    is_first = model.add_variables(binary=True, coords=first.high.coords, name=f"Carbon-{name}")
-    model.add_constraints(model.linexpr((1, first.variable), (-first.high, is_first)), "<=", 0, f"Carbon-{name}-first")
-    second_side = model.linexpr((1, second.variable), (second.high, is_first))
-    model.add_constraints(second_side, "<=", second.high, f"Carbon-{name}-second")
+def add_envelope(model: Builder, carbon: Array, intensity: Array, power: Array, *less: Term) -> None:
+    """Hold `carbon`, less any other terms, within the McCormick envelope of intensity times power.
 
-
-def add_envelope(
-    model: Model, name: str, product: Variable | LinearExpression, intensity: Ranged, power: Ranged
-) -> None:
-    """Hold `product` within the McCormick envelope of intensity times power.
-
-    Each plane expands (intensity - one end) * (power - one end), whose sign is known. A plane
-    through an infinite end is left out.
+    Each plane expands (intensity - one end) * (power - one end), whose sign is known. A plane through an
+    infinite end is left out, and so is one that repeats another because a range is a single point.
     """
-    corner = pd.Index(["low-low", "high-high", "low-high", "high-low"], name="corner")
-    coords, above = [corner, power.low.indexes[power.low.dims[0]]], xr.DataArray([1.0, 1.0, -1.0, -1.0], [corner])
-    intensity_end = np.array([intensity.low, intensity.high, intensity.low, intensity.high])
-    power_end = np.array([power.low, power.high, power.high, power.low])
-    finite = np.isfinite(intensity_end) & np.isfinite(power_end)
-    at_intensity, at_power = (xr.DataArray(np.where(finite, end, 0.0), coords) for end in (intensity_end, power_end))
+    low, high = model.lower, model.upper
+    others = [(-coefficient, column) for coefficient, column in less]
+    if not less:
+        corners = [times(one[intensity], other[power]) for one in (low, high) for other in (low, high)]
+        low[carbon], high[carbon] = np.min(corners, axis=0), np.max(corners, axis=0)
+    flat = (low[intensity] == high[intensity]) | (low[power] == high[power])
+    for of_intensity, of_power, above in ((low, low, True), (high, high, True), (low, high, False), (high, low, False)):
+        finite = np.isfinite(of_intensity[intensity]) & np.isfinite(of_power[power])
+        at_intensity, at_power = np.where(finite, of_intensity[intensity], 0.0), np.where(finite, of_power[power], 0.0)
+        corner, wanted = -at_intensity * at_power, finite & ~(flat & (of_power is high))
+        floor, ceiling = np.where(wanted & above, corner, -np.inf), np.where(wanted & (not above), corner, np.inf)
+        model.add_rows(floor, ceiling, (1.0, carbon), (-at_intensity, power), (-at_power, intensity), *others)
 
-    plane = model.linexpr((at_intensity, power.variable), (at_power, intensity.variable))
-    limit, mask = -above * at_intensity * at_power, xr.DataArray(finite, coords)
-    model.add_constraints(above * (product - plane), ">=", limit, name=f"Carbon-{name}", mask=mask)
 
-
-def add_piecewise_envelope(
-    model: Model, carbon: Variable, intensity: Ranged, power: Ranged, node: Array, segments: int
-) -> None:
+def add_piecewise_envelope(model: Builder, carbon: Array, intensity: Array, power: Array, segments: int) -> None:
     """Split each intensity's range into equal segments, and apply the envelope of the one that is chosen.
 
-    `intensity` is over nodes and the rest over products, whose `node` is given. Doubling `segments`
-    halves every segment, so the relaxation can only tighten.
+    Doubling `segments` halves every segment, so the relaxation can only tighten.
     """
-    segment = pd.RangeIndex(segments, name="segment")
-    width = (intensity.high - intensity.low) / segments
-    start = intensity.low + width * xr.DataArray(segment, [segment])
-    chosen = model.add_variables(binary=True, coords=start.coords, name="Carbon-segment")
-    rest = Ranged.add(model, "intensity_in_segment", "split_node", np.zeros(len(width)), width.to_numpy())
-    model.add_constraints(chosen.sum("segment") == 1, name="Carbon-one_segment")
-    model.add_constraints(
-        intensity.variable - (start * chosen).sum("segment") - rest.variable == 0, name="Carbon-segments"
-    )
+    split, node = np.unique(intensity, return_inverse=True)
+    width = (model.upper[split] - model.lower[split]) / segments
+    start = model.lower[split, None] + width[:, None] * np.arange(segments)
+    steps = np.repeat(model.step[split, None], segments, axis=1)
+    chosen, rest = model.add_columns(steps, 0.0, 1.0, integer=True), model.add_columns(model.step[split], 0.0, width)
+    model.add_rows(1.0, 1.0, (1.0, chosen))
+    model.add_rows(0.0, 0.0, (1.0, split), (-start, chosen), (-1.0, rest))
 
-    products = power.low.indexes["split_product"]
-    start = start.isel(split_node=node).rename(split_node="split_product").assign_coords(split_product=products)
-    chosen = chosen.isel(split_node=node).rename(split_node="split_product").assign_coords(split_product=products)
-    share = model.add_variables(lower=0, coords=start.coords, name="Carbon-power_in_segment")
-    model.add_constraints(share.sum("segment") - power.variable == 0, name="Carbon-shares")
-    model.add_constraints(share - power.high * chosen <= 0, name="Carbon-share_high")
-    model.add_constraints(share - power.low * chosen >= 0, name="Carbon-share_low")
-    beyond_start = carbon - (start * share).sum("segment")
-    add_envelope(model, "segment_envelope", beyond_start, rest.take(node, "split_product"), power)
+    share = model.add_columns(steps[node], 0.0, model.upper[power, None])
+    model.add_rows(0.0, 0.0, (1.0, share), (-1.0, power))
+    least, most = (np.repeat(end[power], segments) for end in (model.lower, model.upper))
+    model.add_rows(-np.inf, 0.0, (1.0, share.ravel()), (-most, chosen[node].ravel()))
+    model.add_rows(np.where(least > 0, 0.0, -np.inf), np.inf, (1.0, share.ravel()), (-least, chosen[node].ravel()))
+    add_envelope(model, carbon, rest[node], power, (start[node], share))

@@ -1,4 +1,4 @@
-"""The carbon equations and limits, as bilinear terms over the arcs."""
+"""The carbon limits, as bilinear terms over the arcs."""
 
 from __future__ import annotations
 
@@ -11,24 +11,6 @@ from carbonplan.formulation.flows import Arcs, Terms
 from carbonplan.formulation.problem import Allowances
 from carbonplan.graph.limits import Limits
 from carbonplan.graph.mixing import NOWHERE, MixingGraph
-
-
-def carbon_balance(arcs: Arcs, by_outflow: Array) -> Terms:
-    """Carbon in, less intensity times throughput, at each node (Chen et al., eq. mcieq).
-
-    Throughput is what flows in or, at the nodes marked `by_outflow`, what flows out.
-    """
-    into, out_of = arcs[arcs.head != NOWHERE], arcs[arcs.tail != NOWHERE]
-    carbon_per_part = into.received_scale * np.where(into.tail == NOWHERE, into.factor, 1.0)
-    inflow, outflow = into[into.energy & ~by_outflow[into.head]], out_of[by_outflow[out_of.tail]]
-    terms = Terms.join(
-        [
-            Terms(into.head, into.tail, into.received, carbon_per_part),
-            Terms(inflow.head, inflow.head, inflow.received, -inflow.received_scale),
-            Terms(outflow.tail, outflow.tail, outflow.sent, -outflow.sent_scale),
-        ]
-    )
-    return terms[terms.coefficient != 0]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +44,16 @@ def parts_of(flow: Array) -> Array:
     return np.column_stack([flow, -flow]).clip(min=0).ravel()
 
 
+def is_two_way(low: Array, high: Array) -> Array:
+    """Which flows may run in either direction."""
+    return (low < 0) & (high > 0)
+
+
+def part_of(flow: Array, backward: Array | bool) -> Array:
+    """The position of a flow's forward or backward part."""
+    return 2 * flow + backward
+
+
 def part_ranges(low: Array, high: Array) -> tuple[Array, Array]:
     """The range of each part, from those of the flows."""
     return np.column_stack([low, -high]).clip(min=0).ravel(), np.column_stack([high, -low]).clip(min=0).ravel()
@@ -80,6 +89,10 @@ class Terms(Columnar):
     def none(cls) -> Terms:
         return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
+    @property
+    def flow(self) -> Array:
+        return self.part // 2
+
     def values(self, intensity: Array, parts: Array) -> Array:
         """Each term's value."""
         return self.coefficient * np.append(intensity, 1.0)[self.node] * parts[self.part]
@@ -106,6 +119,29 @@ class Arcs(Columnar):
     load: Array  # position of the load that a sink serves; -1 for any other arc
     step: Array
 
+    @property
+    def feeding(self) -> Arcs:
+        """The arcs that can bring something to a node."""
+        return self[(self.head != NOWHERE) & (self.received_scale > 0)]
+
+
+def carbon_balance(arcs: Arcs, by_outflow: Array) -> Terms:
+    """Carbon in, less intensity times throughput, at each node (Chen et al., eq. mcieq).
+
+    Throughput is what flows in or, at the nodes marked `by_outflow`, what flows out.
+    """
+    into, out_of = arcs[arcs.head != NOWHERE], arcs[arcs.tail != NOWHERE]
+    carbon_per_part = into.received_scale * np.where(into.tail == NOWHERE, into.factor, 1.0)
+    inflow, outflow = into[into.energy & ~by_outflow[into.head]], out_of[by_outflow[out_of.tail]]
+    terms = Terms.join(
+        [
+            Terms(into.head, into.tail, into.received, carbon_per_part),
+            Terms(inflow.head, inflow.head, inflow.received, -inflow.received_scale),
+            Terms(outflow.tail, outflow.tail, outflow.sent, -outflow.sent_scale),
+        ]
+    )
+    return terms[terms.coefficient != 0]
+
 
 class Wiring:
     """The flows and arcs of a mixing graph that was built from `Decisions`."""
@@ -127,9 +163,8 @@ class Wiring:
         yield from ((block.assets, [block.p0, block.p1]) for block in self.graph.edges)
         yield from ((block.assets, [block.rate]) for block in self.graph.releases)
 
-    @cached_property
-    def arcs(self) -> Arcs:
-        """Both ways of every element, whether or not its bounds allow both."""
+    def arcs(self, possible: Array) -> Arcs:
+        """Both ways of every element, as far as the parts that are `possible` allow."""
         graph, tables = self.graph, self.graph.tables
         step, spans = np.arange(tables.steps)[:, None], iter(zip(self._starts[1:-1], self._starts[2:], strict=True))
 
@@ -137,25 +172,31 @@ class Wiring:
             """The part and scale of the next power where positive, and where negative."""
             start, stop = next(spans)
             flow, scale = (each[start:stop].reshape(tables.steps, -1) for each in (self._flow, self._scale))
-            return (2 * flow + (scale < 0), abs(scale)), (2 * flow + (scale > 0), abs(scale))
+            return (part_of(flow, scale < 0), abs(scale)), (part_of(flow, scale > 0), abs(scale))
 
-        arcs = []
+        def add(*columns: Any) -> None:
+            new = Arcs.of(*columns)
+            sends, receives = new.sent_scale * possible[new.sent], new.received_scale * possible[new.received]
+            live = ((sends > 0) | (receives > 0)) & ((new.tail != NOWHERE) | (new.head != NOWHERE) | new.emits)
+            arcs.append(replace(new, sent_scale=sends, received_scale=receives)[live])
+
+        arcs: list[Arcs] = []
         for terminals in graph.terminals:
             (into, out_of), node, factor = next_power(), terminals.node, terminals.factor
             emits = terminals.assets.account in ("generation", "loads")
             is_load = terminals.assets.component == "Load"
             load = tables.names("Load").get_indexer(terminals.assets.names) if is_load else -1
-            arcs.append(Arcs.of(NOWHERE, node, *into, *into, factor, True, factor, factor, emits, -1, step))
-            arcs.append(Arcs.of(node, NOWHERE, *out_of, *out_of, 0.0, True, 0.0, 0.0, False, load, step))
+            add(NOWHERE, node, *into, *into, factor, True, factor, factor, emits, -1, step)
+            add(node, NOWHERE, *out_of, *out_of, 0.0, True, 0.0, 0.0, False, load, step)
         for edges in graph.edges:
             (sent0, received0), (sent1, received1) = next_power(), next_power()
             gain = edges.gain or (1.0, 1.0)
-            arcs.append(Arcs.of(edges.node0, edges.node1, *sent0, *received1, 0.0, True, *gain, False, -1, step))
-            arcs.append(Arcs.of(edges.node1, edges.node0, *sent1, *received0, 0.0, True, 1.0, 1.0, False, -1, step))
+            add(edges.node0, edges.node1, *sent0, *received1, 0.0, True, *gain, False, -1, step)
+            add(edges.node1, edges.node0, *sent1, *received0, 0.0, True, 1.0, 1.0, False, -1, step)
         for releases in graph.releases:
             for size, sign in zip(next_power(), (1.0, -1.0), strict=True):
                 span = releases.per_output
-                arcs.append(Arcs.of(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step))
+                add(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step)
         return Arcs.join(arcs)
 
     def owner(self, flow: int) -> str:
@@ -179,5 +220,9 @@ def _distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Arra
 
     key = np.zeros((len(count), 2 * count.max() + 1))
     key[row, 2 * place], key[row, 2 * place + 1], key[:, -1] = matrix.indices + 1, unit.data.round(12), offset.round(12)
-    _, first, flow = np.unique(key + 0.0, axis=0, return_index=True, return_inverse=True)
-    return Flows(unit[first], offset[first]), flow.ravel(), scale
+    order = np.lexsort(key.T[::-1])
+    key = key[order]
+    new = np.append(True, (key[1:] != key[:-1]).any(axis=1))
+    flow = np.empty(len(order), np.int32)
+    flow[order] = np.cumsum(new) - 1
+    return Flows(unit[order[new]], offset[order[new]]), flow, scale

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sum_at
-from carbonplan.formulation.flows import Flows, Terms
+from carbonplan.arrays import Array, shared_label, sum_at
+from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance
 from carbonplan.formulation.program import Program
-from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.mixing import NOWHERE, Kind
 
 # MW within which an alternative of an `Either` counts as taken: a solver's feasibility tolerance, with room.
 TAKEN_MW = 1e-6
@@ -30,9 +30,11 @@ class Allowances:
     def hard(self) -> Array:
         return np.isinf(self.price)
 
+    def used(self, intensity: Array, parts: Array) -> Array:
+        return sum_at(self.terms.row, self.terms.values(intensity, parts), len(self.limit))
+
     def excess(self, intensity: Array, parts: Array) -> Array:
-        used = sum_at(self.terms.row, self.terms.values(intensity, parts), len(self.limit))
-        return (used - self.limit).clip(min=0)
+        return (self.used(intensity, parts) - self.limit).clip(min=0)
 
 
 @dataclass(frozen=True)
@@ -63,23 +65,35 @@ class Either:
         smallest = order[np.searchsorted(self.group[order], np.arange(self.groups))]
         return smallest, slack[smallest]
 
+    def netted(self, x: Array) -> Array:
+        """`x` without what storage charges and discharges at once. The buses still balance; a tank may not."""
+        x, pairs = x.copy(), self.storage_columns
+        x[pairs] -= x[pairs].min(axis=1, keepdims=True).clip(min=0)
+        return x
+
+    def held(self, program: Program, x: Array, groups: Array) -> Program:
+        """`program`, whose first columns are the problem's, with `groups` keeping the alternative nearest to `x`."""
+        nearest, upper = self.least(x)[0], program.upper.copy()
+        stores = self.matrix.indices[nearest[: self.pairs][groups[: self.pairs]]]
+        upper[stores] = program.lower[stores].clip(min=0)
+        rest = nearest[self.pairs :][groups[self.pairs :]]
+        return replace(program, upper=upper).with_rows(self.matrix[rest], -np.inf, -self.constant[rest])
+
     def holds(self, x: Array, tolerance: float = TAKEN_MW) -> bool:
         return bool((self.least(x)[1] <= tolerance).all())
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the program's cost and the allowances' penalties, with `balance` zero and intensities under `cap`.
-
-    `balance` has a row for each node: the carbon that flows in, less the node's intensity times its throughput.
-    """
+    """Minimise the program's cost and the allowances' penalties, with `balance` zero and intensities under `cap`."""
 
     program: Program
     column_step: Array  # -1 for a column of no single step, such as a capacity
     flows: Flows
     flow_low: Array
     flow_high: Array
-    balance: Terms
+    arcs: Arcs
+    kinds: Array
     cap: Array
     node_step: Array
     node_weight: Array  # what a unit of carbon left over in a node's row counts for, if priced at 1 a tonne
@@ -90,6 +104,26 @@ class Problem:
     @property
     def nodes(self) -> int:
         return len(self.cap)
+
+    @cached_property
+    def balance(self) -> Terms:
+        """A row for each node: the carbon that flows in, less the node's intensity times its throughput."""
+        return carbon_balance(self.arcs, by_outflow=self.kinds == Kind.CONVERTER)
+
+    @cached_property
+    def flow_step(self) -> Array:
+        """The step of each flow's columns; -1 if they have none in common."""
+        entries = self.flows.matrix.tocoo()
+        return shared_label(entries.row, self.column_step[entries.col], self.flows.size)
+
+    def step_of(self, terms: Terms) -> Array:
+        """The step of each term's node or, without one, of its flow."""
+        return np.where(terms.node == NOWHERE, self.flow_step[terms.flow], np.append(self.node_step, -1)[terms.node])
+
+    @cached_property
+    def shared(self) -> Array:
+        """Which columns are decisions for the whole horizon."""
+        return (self.column_step < 0) & (self.program.lower < self.program.upper)
 
     @cached_property
     def limited(self) -> bool:
@@ -106,10 +140,14 @@ class Problem:
     def steps(self) -> Array:
         return np.unique(self.column_step[self.column_step >= 0])
 
+    @property
+    def stores_much(self) -> bool:
+        """Whether storage is so large a part of the network that its schedule matters as much as any one step."""
+        return bool((self.kinds == Kind.TANK).sum() > 0.12 * self.nodes)
+
     @cached_property
     def separable(self) -> bool:
         """Whether windows can reach a good plan: no capacity or budget ties the whole horizon together."""
         timed = self.allowances.terms[self.allowances.terms.node != NOWHERE]
-        spans = np.unique([timed.row, self.node_step[timed.node]], axis=1).shape[1] > len(np.unique(timed.row))
-        shared = (self.column_step < 0) & (self.program.lower < self.program.upper)
-        return len(self.steps) > 1 and not spans and not shared.any()
+        spans = shared_label(timed.row, self.node_step[timed.node], len(self.allowances.limit))[timed.row] < 0
+        return len(self.steps) > 1 and not spans.any() and not self.shared.any()

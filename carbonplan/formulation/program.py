@@ -77,14 +77,19 @@ class Program:
 
     def broken_rows(self, x: Array) -> Array:
         """Rows that `x` breaks by more than rounding."""
-        activity, size = self.matrix @ x, abs(self.matrix) @ np.maximum(abs(x), 1)
+        # An integer has no rounding, so a big-M beside one that is zero buys no tolerance.
+        activity, size = self.matrix @ x, abs(self.matrix) @ np.maximum(abs(x), ~self.integer)
         return np.maximum(self.row_lower - activity, activity - self.row_upper) > ROW_TOLERANCE * np.maximum(size, 1)
 
     def admits(self, x: Array) -> bool:
         """Whether `x` meets every bound, row and integrality condition."""
         margin = ROW_TOLERANCE * np.maximum(abs(x), 1)
         within = (x >= self.lower - margin) & (x <= self.upper + margin) & (~self.integer | (abs(x - x.round()) < 1e-5))
-        return bool(within.all() and not self.broken_rows(x).any())
+        return bool(within.all() and not self.broken_rows(self.rounded(x)).any())
+
+    def rounded(self, x: Array) -> Array:
+        """`x` with its integer columns made whole."""
+        return np.where(self.integer, x.round() + 0.0, x)
 
     def with_columns(self, cost: Array, lower: Array | float, upper: Array | float) -> Program:
         """Append continuous columns that no row uses yet."""

@@ -1,79 +1,228 @@
-"""A few steps of a problem, with everything else held where it is."""
+"""A horizon cut into windows of a few steps, each a problem of its own.
+
+Cutting takes time in proportion to the horizon, however many windows there are.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from carbonplan.arrays import Array, renumber, sum_at
-from carbonplan.formulation.flows import Flows, Terms, parts_of
+from carbonplan.arrays import Array, grouped, ratio, shared_label, sum_at, times
+from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
 from carbonplan.formulation.problem import TAKEN_MW, Allowances, Either, Problem
+from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE
 
 
 @dataclass(frozen=True)
-class Window:
-    """The smaller problem, and masks of what it has of the whole."""
+class Places:
+    """The positions in the whole problem of what a window has."""
 
-    problem: Problem
     columns: Array
     rows: Array
+    flows: Array
     nodes: Array
     allowances: Array
+    slacks: Array  # of the either-or groups
+    upstream: Array  # for each arc from outside, the node that it comes from
 
 
-def window_of(whole: Problem, steps: Array, x: Array, intensity: Array, guarded: bool) -> Window:
-    """Cut `steps` out of a problem whose other columns stay at `x` and other nodes at `intensity`.
+@dataclass(frozen=True)
+class Setting:
+    """What the rest of the horizon means for one window, at one dispatch."""
 
-    If `guarded`, a node that feeds the outside is capped at its present intensity. Then no limit
-    out there can break, but a tank can never take in dirtier power than it does now.
+    x: Array
+    flows: Array
+    room_below: Array  # by how much each row may fall
+    room_above: Array
+    slacks: Array
+    intensity: Array
+    cap: Array
+    upstream: Array  # the intensity of each arc from outside
+    spare: Array  # tonnes by which each allowance's use may rise
+
+
+@dataclass(frozen=True)
+class Window:
+    """A problem that has only its own columns and nodes, and lacks the constants that depend on the others."""
+
+    outline: Problem
+    from_outside: Array  # which arcs
+
+    def fed(self, intensity: Array) -> Problem:
+        """The outline, with what comes from outside as sources of `intensity`."""
+        arcs, factor = self.outline.arcs, np.ones(len(self.from_outside))
+        factor[self.from_outside] = intensity
+        ends = times(arcs.low, factor), times(arcs.high, factor)
+        arcs = replace(arcs, low=np.minimum(*ends), high=np.maximum(*ends))
+        return replace(self.outline, arcs=replace(arcs, factor=np.where(self.from_outside, factor, arcs.factor)))
+
+    def at(self, setting: Setting) -> Problem:
+        """The problem with everything outside held where `setting` has it."""
+        own, x = self.fed(setting.upstream), setting.x
+        activity = own.program.matrix @ x
+        program = replace(own.program, row_lower=activity - setting.room_below, row_upper=activity + setting.room_above)
+        flows = Flows(own.flows.matrix, setting.flows - own.flows.matrix @ x)
+        low, high = flows.over(program.lower, program.upper)
+        used = own.allowances.used(setting.intensity, parts_of(setting.flows))
+        return replace(
+            own,
+            program=program,
+            flows=flows,
+            flow_low=np.maximum(low, own.flow_low),
+            flow_high=np.minimum(high, own.flow_high),
+            cap=setting.cap,
+            allowances=replace(own.allowances, limit=used + setting.spare),
+            either=replace(own.either, constant=setting.slacks - own.either.matrix @ x),
+        )
+
+
+class Cutter:
+    """Knows which window each column, node and arc of a problem belongs to; -1 for none."""
+
+    def __init__(self, whole: Problem, windows: list[Array]) -> None:
+        self.whole, self.count = whole, len(windows)
+        self._of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1)
+        self._of_step[np.concatenate(windows)] = np.repeat(np.arange(self.count), [len(each) for each in windows])
+        self.of_column, self.of_node = self._of_step[whole.column_step], self._of_step[np.append(whole.node_step, -1)]
+        self.of_term = self._of_step[whole.step_of(whole.allowances.terms)]
+        self.nodes, self.terms = grouped(self.of_node[:-1], self.count), grouped(self.of_term, self.count)
+        into, out_of = (grouped(self.of_node[end], self.count) for end in (whole.arcs.head, whole.arcs.tail))
+        self.arcs = [np.union1d(*ends) for ends in zip(into, out_of, strict=True)]
+
+    def flows_of(self, window: int, terms: Array) -> Array:
+        arcs, spending = self.whole.arcs, self.whole.allowances.terms
+        parts = [[0], arcs.sent[self.arcs[window]], arcs.received[self.arcs[window]], spending.part[terms]]
+        return np.unique(np.concatenate(parts) // 2)
+
+    def cut(self, window: int, columns: Array, rows: Array, terms: Array, slacks: Array) -> tuple[Window, Places]:
+        """One window, with the given columns, rows, terms of allowances and slacks."""
+        whole, nodes, flows = self.whole, self.nodes[window], self.flows_of(window, terms)
+        arcs, spending = whole.arcs[self.arcs[window]], whole.allowances.terms[terms]
+        allowances, from_outside = np.unique(spending.row), (arcs.tail != NOWHERE) & (self.of_node[arcs.tail] != window)
+
+        def part(parts: Array) -> Array:
+            return part_of(np.searchsorted(flows, parts // 2), parts % 2)
+
+        budget, ends = whole.allowances, {"tail": _among(nodes, arcs.tail), "head": _among(nodes, arcs.head)}
+        rows_here, nodes_here = _among(allowances, spending.row), _among(nodes, spending.node)
+        spending = Terms(rows_here, nodes_here, part(spending.part), spending.coefficient)
+        outline = Problem(
+            _program_of(whole.program, rows, columns),
+            whole.column_step[columns],
+            Flows(_block(whole.flows.matrix, flows, columns), whole.flows.constant[flows]),
+            whole.flow_low[flows],
+            whole.flow_high[flows],
+            replace(arcs, **ends, sent=part(arcs.sent), received=part(arcs.received)),
+            whole.kinds[nodes],
+            whole.cap[nodes],
+            whole.node_step[nodes],
+            whole.node_weight[nodes],
+            Allowances(spending, budget.limit[allowances], budget.price[allowances], budget.weight[allowances]),
+            _either_of(whole.either, slacks, columns),
+            whole.emission.reshape(-1, 2)[flows].ravel(),
+        )
+        places = Places(columns, rows, flows, nodes, allowances, slacks, arcs.tail[from_outside])
+        return Window(outline, from_outside), places
+
+    def touching(self, owner: Array, window: Array) -> list[Array]:
+        """For each window, the owners that have an entry in it."""
+        size = int(owner.max(initial=0)) + 1
+        pairs = np.unique((window * size + owner)[window >= 0])
+        return [pairs[own] % size for own in grouped(pairs // size, self.count)]
+
+
+class Windows:
+    """Windows that can be improved all at once, and put together again without breaking anything.
+
+    Whatever carries carbon over a border is held, and so are capacities. A row or an allowance that
+    several windows draw on has its room shared out between them.
     """
-    nodes = np.isin(whole.node_step, steps)
-    own, outer = whole.balance[nodes[whole.balance.row]], whole.balance[~nodes[whole.balance.row]]
-    free = np.isin(whole.column_step, steps)
-    free[whole.flows.matrix[np.unique(outer.part // 2)].indices] = False
-    cap = whole.cap.copy()
-    if guarded:
-        feeding = outer.node[(outer.node != NOWHERE) & (parts_of(whole.flows.at(x))[outer.part] > TAKEN_MW)]
-        cap[feeding] = np.minimum(cap[feeding], intensity[feeding])
 
-    spending, moving = whole.allowances.terms, abs(whole.flows.matrix) @ free > 0
-    concerned = np.append(nodes, False)[spending.node] | moving[spending.part // 2]
-    touched = np.isin(np.arange(len(whole.allowances.limit)), spending.row[concerned])
-    spending = spending[touched[spending.row]]
-    used = np.isin(np.arange(whole.flows.size), np.concatenate([[0], own.part // 2, spending.part // 2]))
-    node_at, flow_at = renumber(nodes), renumber(used)
+    def __init__(self, whole: Problem, steps: list[Array]) -> None:
+        self.whole, cutter = whole, Cutter(whole, steps)
+        self._cutter, either = cutter, whole.either
+        free = np.where(self._crossing(), -1, cutter.of_column)
+        rows, slacks = whole.program.matrix.tocoo(), either.matrix.tocoo()
+        groups = np.full(either.groups, -1)
+        np.maximum.at(groups, either.group[slacks.row], free[slacks.col])
+        own = grouped(free, cutter.count), cutter.touching(rows.row, free[rows.col]), cutter.terms
+        cuts = [
+            cutter.cut(window, *positions)
+            for window, positions in enumerate(zip(*own, grouped(groups[either.group], cutter.count), strict=True))
+        ]
+        self.parts, self.places = [window for window, _ in cuts], [places for _, places in cuts]
+        self._sharing = np.bincount(np.concatenate(own[1]), minlength=whole.program.rows).clip(min=1)
 
-    def localise(terms: Terms, row_at: Array) -> Terms:
-        frozen = np.where(node_at[terms.node] == NOWHERE, np.append(intensity, 1.0)[terms.node], 1.0)
-        part = 2 * flow_at[terms.part // 2] + terms.part % 2
-        return Terms(row_at[terms.row], node_at[terms.node], part, terms.coefficient * frozen)
+    def settings(self, x: Array, intensity: Array, guarded: bool) -> Iterator[Setting]:
+        """Each window's setting at the dispatch `x`, whose nodes are taken to have `intensity`.
 
-    held, rows = np.where(free, 0.0, x), abs(whole.program.matrix) @ free > 0
-    program = whole.program.keeping_rows(rows).keeping_columns(free, x)
-    flows = Flows(whole.flows.matrix[used][:, free], whole.flows.at(held)[used])
-    low, high = flows.over(program.lower, program.upper)
-    limit, price, weight = (getattr(whole.allowances, name)[touched] for name in ("limit", "price", "weight"))
-    problem = Problem(
-        program,
-        whole.column_step[free],
-        flows,
-        np.maximum(low, whole.flow_low[used]),
-        np.minimum(high, whole.flow_high[used]),
-        localise(own, node_at),
-        cap[nodes],
-        whole.node_step[nodes],
-        whole.node_weight[nodes],
-        Allowances(localise(spending, renumber(touched)), limit, price, weight),
-        _free_part(whole.either, free, held),
-        whole.emission[np.repeat(used, 2)],
-    )
-    return Window(problem, free, rows, nodes, touched)
+        If `guarded`, a node that feeds another window is capped at that intensity. Then no limit
+        out there can break, but a tank can never pass on dirtier power than it does now.
+        """
+        whole, of_node, flows = self.whole, self._cutter.of_node, self.whole.flows.at(x)
+        parts, cap, arcs = parts_of(flows), whole.cap.copy(), whole.arcs
+        if guarded:
+            leaves = (arcs.tail != NOWHERE) & (arcs.head != NOWHERE) & (of_node[arcs.tail] != of_node[arcs.head])
+            feeding = arcs.tail[leaves & (parts[arcs.received] > TAKEN_MW)]
+            cap[feeding] = np.minimum(cap[feeding], intensity[feeding])
+        activity, slacks = whole.program.matrix @ x, whole.either.slack(x)
+        below, above = activity - whole.program.row_lower, whole.program.row_upper - activity
+        below, above = below / self._sharing, above / self._sharing
+        for places, spare in zip(self.places, self._spare(intensity, parts), strict=True):
+            rows = below[places.rows], above[places.rows], slacks[places.slacks]
+            nodes = intensity[places.nodes], cap[places.nodes], intensity[places.upstream]
+            yield Setting(x[places.columns], flows[places.flows], *rows, *nodes, spare)
+
+    def _spare(self, intensity: Array, parts: Array) -> Iterator[Array]:
+        """What is left of each allowance, or missing, shared out by how much of it each window uses."""
+        allowances = self.whole.allowances
+        terms, left = allowances.terms, allowances.limit - allowances.used(intensity, parts)
+        use = (abs(terms.values(intensity, parts)) + 1e-12) * (self._cutter.of_term >= 0)
+        share = ratio(use, sum_at(terms.row, use, len(left))[terms.row]) * left[terms.row]
+        for places, own in zip(self.places, self._cutter.terms, strict=True):
+            yield sum_at(np.searchsorted(places.allowances, terms.row[own]), share[own], len(places.allowances))
+
+    def _crossing(self) -> Array:
+        """The columns that carbon rows outside their own window depend on."""
+        whole, cutter = self.whole, self._cutter
+        flow = np.append(whole.balance.flow, whole.allowances.terms.flow)
+        window = shared_label(flow, np.append(cutter.of_node[whole.balance.row], cutter.of_term), whole.flows.size)
+        entries, used = whole.flows.matrix.tocoo(), np.bincount(flow, minlength=whole.flows.size) > 0
+        foreign = used[entries.row] & (window[entries.row] != cutter.of_column[entries.col])
+        return np.bincount(entries.col[foreign], minlength=whole.program.columns) > 0
 
 
-def _free_part(either: Either, free: Array, held: Array) -> Either:
-    live = sum_at(either.group, abs(either.matrix) @ free, either.groups) > 0
-    slacks = live[either.group]
-    group, pairs = renumber(live)[either.group[slacks]], int(live[: either.pairs].sum())
-    return Either(either.matrix[slacks][:, free], either.slack(held)[slacks], group, int(live.sum()), pairs)
+def runs_of(steps: Array, width: int, offset: int = 0) -> list[Array]:
+    """`steps` in runs of `width`, after a first one of `offset`."""
+    return [each for each in np.split(steps, range(offset or width, len(steps), width)) if len(each)]
+
+
+def _program_of(whole: Program, rows: Array, columns: Array) -> Program:
+    costs = whole.cost[columns], whole.curvature[columns], 0.0
+    ranges = whole.lower[columns], whole.upper[columns], whole.integer[columns]
+    return Program(*costs, *ranges, _block(whole.matrix, rows, columns), whole.row_lower[rows], whole.row_upper[rows])
+
+
+def _either_of(whole: Either, slacks: Array, columns: Array) -> Either:
+    groups, group = np.unique(whole.group[slacks], return_inverse=True)
+    matrix, pairs = _block(whole.matrix, slacks, columns), int((groups < whole.pairs).sum())
+    return Either(matrix, whole.constant[slacks], group, len(groups), pairs)
+
+
+def _among(kept: Array, positions: Array) -> Array:
+    """The place of each position among the sorted `kept`; -1 if it is not there."""
+    place = np.searchsorted(kept, positions)
+    return np.where(np.append(kept, -2)[place] == positions, place, -1)
+
+
+def _block(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:
+    """``matrix[rows][:, columns]``, without a pass over all columns."""
+    entries = matrix[rows].tocoo()
+    place = _among(columns, entries.col)
+    inside = place >= 0
+    return sp.csr_array((entries.data[inside], (entries.row[inside], place[inside])), (len(rows), len(columns)))

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import casadi
 import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.flows import Terms, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -17,7 +20,6 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.nonlinear.nlp import Answer, Nlp, Symbols, add_at, apply, take, typical_size
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.prices import Prices
-from carbonplan.solvers.clock import Clock
 
 # t/MWh, and share of a budget, kept free so that IPOPT's own tolerance stays inside the limit.
 _MARGIN = 1e-7
@@ -42,8 +44,10 @@ class CarbonNlp(ABC):
     one sign is not split. More rows may be added to `nlp` before solving.
     """
 
-    def __init__(self, problem: Problem, program: Program, box: Box, x: Array) -> None:
-        self.problem, self.judge, self.nlp = problem, Judge(problem), Nlp()
+    def __init__(
+        self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
+    ) -> None:
+        self.problem, self.judge, self.nlp = problem, Judge(problem), Nlp(options)
         self.base = typical_size(problem.flows.at(x))
         self.x = self.nlp.add_program(program, x, self.base)
         cost = casadi.dot(program.cost + program.curvature * self.x.symbols, self.x.symbols)

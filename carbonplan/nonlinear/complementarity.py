@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import casadi
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.nonlinear.carbon import Attempt, CarbonNlp
 from carbonplan.nonlinear.nlp import Symbols, take
-from carbonplan.solvers.clock import Clock
 
 # Products of opposite flows that are allowed in turn, in per-unit squared, when zero fails at the first try.
 _EASED = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
@@ -20,9 +23,11 @@ _EASED = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 class Complementarity(CarbonNlp):
     """Opposite flows, like charge and discharge, have a product of at most zero (Chen et al., eq. relax)."""
 
-    def __init__(self, problem: Problem, program: Program, box: Box, x: Array) -> None:
+    def __init__(
+        self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
+    ) -> None:
         self._pairs, self._products = problem.either.storage_columns, casadi.MX(0, 1)
-        super().__init__(problem, program, box, x)
+        super().__init__(problem, program, box, x, options)
         charge, discharge = (take(self.x.symbols, columns) for columns in problem.either.storage_columns.T)
         self._opposed = self.nlp.add_rows(
             casadi.vertcat(charge * discharge, self._products) / self.base**2, -np.inf, 0.0

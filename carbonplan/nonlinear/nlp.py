@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.clock import Clock
 
 logger = logging.getLogger(__name__)
 
@@ -77,7 +78,8 @@ class Variables:
 class Nlp:
     """Collects variables and rows. Their limits may be changed between solves, which share one IPOPT instance."""
 
-    def __init__(self) -> None:
+    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+        self._options = dict(options or {})
         self.lower, self.upper, self.start, self.row_lower, self.row_upper = (np.zeros(0) for _ in range(5))
         self._scale = np.zeros(0)
         self._symbols: list[Symbols] = []
@@ -119,7 +121,7 @@ class Nlp:
         self._stop = _Stop(len(self.start), len(self.row_lower))
         verbose = logger.isEnabledFor(logging.DEBUG)
         options = {
-            "ipopt": _OPTIONS | (_WARM if warm else {}) | {"print_level": 5 * verbose},
+            "ipopt": _OPTIONS | (_WARM if warm else {}) | {"print_level": 5 * verbose} | self._options,
             "print_time": False,
             "show_eval_warnings": False,
             "iteration_callback": self._stop,

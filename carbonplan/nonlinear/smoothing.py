@@ -11,9 +11,9 @@ import casadi
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.nonlinear.carbon import Attempt, CarbonNlp
 from carbonplan.nonlinear.nlp import Symbols, Variables
-from carbonplan.solvers.clock import Clock
 
 # Widths in turn, as shares of the typical flow.
 _WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)

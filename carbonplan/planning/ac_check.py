@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from carbonplan.accounting.flow import CarbonFlow, trace
 from carbonplan.arrays import Array, ratio
+from carbonplan.clock import Clock
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
@@ -30,7 +31,6 @@ from carbonplan.planning.options import Options
 from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
 from carbonplan.planning.writing import write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import IDLE_MW
 

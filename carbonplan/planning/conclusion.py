@@ -14,6 +14,8 @@ import pandas as pd
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.tracing import trace_graph
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.solved import solved_graph
 from carbonplan.planning.result import Result, Status, relative_gap
@@ -28,7 +30,6 @@ from carbonplan.planning.writing import (
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices
 from carbonplan.search.starts import typical_price
-from carbonplan.solvers.clock import Clock
 from carbonplan.tolerances import BOUND_TOLERANCE
 
 logger = logging.getLogger(__name__)
@@ -64,11 +65,17 @@ def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Pr
 
 
 def _prices(run: Run, plan: Point) -> Prices:
-    problem = run.formulation.problem
-    if plan.x is run.uncapped.x and not problem.limited and len(run.uncapped_duals):
-        return replace(Prices.unknown(problem), rows=run.uncapped_duals)
+    problem, plain = run.problem, run.uncapped
+    if not problem.limited and plain.duals is not None and abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
+        return replace(Prices.unknown(problem), rows=plain.duals)
+    run.doing("prices")
     clock = run.clock if run.clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
-    prices = local_prices(problem, plan, typical_price(problem, plan.x), run.backend, run.pool, clock)
+    if isinstance(run.search, HorizonSearch):
+        prices = run.search.prices(plan, clock)
+    elif run.long:
+        prices = Prices.unknown(problem)
+    else:
+        prices = local_prices(problem, plan, typical_price(problem, plan.x), run.backend, run.pool, clock)
     if np.isnan(prices.caps).any() or (len(prices.rows) and np.isnan(prices.rows).all()):
         run.note("Some prices are NaN: the run ended before they were found.")
     return prices
@@ -101,6 +108,8 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
     status: Status = "infeasible" if run.bound == np.inf else "no_solution"
     if run.uncapped.outcome == "infeasible":
         message = "The network is infeasible even without carbon limits."
+        if status != "infeasible":
+            message = "The solver finds the network infeasible even without carbon limits, but its proof does not hold."
     elif status == "infeasible":
         message = "No dispatch can meet the limits."
     elif run.clock.expired:
@@ -134,7 +143,9 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         uncapped_objective=None if run.uncapped.x is None else run.uncapped.objective,
         before_repair=run.before_repair,
         model_size=run.model_size,
-        history=pd.DataFrame(run.history, columns=["stage", "seconds", "objective", "lower_bound"]),
+        history=pd.DataFrame(run.history, columns=["stage", "seconds", "objective", "lower_bound", "step"]).drop(
+            columns="step"
+        ),
         notes=tuple(run.notes),
         interrupted=run.clock.interrupted,
         **found,

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from carbonplan.formulation.build import formulate
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition.horizon import is_long
+from carbonplan.formulation.build import Formulation, formulate
 from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
 from carbonplan.graph.limits import check_network, read_limits
 from carbonplan.graph.mixing import StorageModel
 from carbonplan.graph.tables import Tables
-from carbonplan.parallel import open_pool
+from carbonplan.parallel import cores, open_pool
+from carbonplan.planning.checkpoint import Checkpoint
 from carbonplan.planning.conclusion import conclude
-from carbonplan.planning.methods import METHODS, solve_uncapped, solver_for
+from carbonplan.planning.methods import METHODS, solver_for, solvers_used
 from carbonplan.planning.options import Method, Options, PowerFlow, SolverName, check_workers
 from carbonplan.planning.result import Progress, Result
 from carbonplan.planning.run import Run
+from carbonplan.planning.sample import sampled
+from carbonplan.planning.searching import begin
 from carbonplan.planning.writing import clear_results, hand_over
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
-from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.gurobi import release_licences
+from carbonplan.solvers.options import share_out
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -40,6 +50,8 @@ def optimize(
     gap: float = 1e-4,
     workers: int | None = None,
     scheduler: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
     extra_functionality: ExtraFunctionality | None = None,
     progress: Callable[[Progress], None] | None = None,
     **model_options: Any,
@@ -71,15 +83,22 @@ def optimize(
     time_limit
         Seconds for the whole run. Without it ``"binary"`` and ``"global"`` run until they reach `gap`.
     bound_time
-        Seconds that ``"auto"`` and ``"exact"`` may spend on the bound once they have a plan.
+        Seconds that ``"auto"`` and ``"exact"`` may spend on the bound once they have a plan. On a long
+        horizon any number above 0 also allows half the time that the search took.
     gap
         Relative gap at which the run stops and the plan is called optimal.
     workers, scheduler
-        Run subproblems in this many processes, or on the Dask cluster at this address, not in threads.
+        Run subproblems in this many processes, or on the Dask cluster at this address. The default is a
+        thread for each core or, on a long horizon, a process.
+    solver_options
+        For HiGHS, Gurobi, SCIP or IPOPT. Each goes to those of the run's solvers that know it; one that none
+        knows is refused.
+    folder
+        Where a long run saves its best plan as it goes, and where the same run looks for one to pick up from.
     extra_functionality
         As in PyPSA, called with (network, snapshots) once ``network.model`` exists. That network is a copy of `n`.
     progress
-        Called with the `stage`, `seconds`, `objective` and `lower_bound` whenever one of them improves.
+        Called with the `stage`, `step`, `seconds`, `objective` and `lower_bound` whenever one of them moves on.
     **model_options
         For PyPSA's model: `transmission_losses`, `multi_investment_periods` (on by default where there
         are periods), `linearized_unit_commitment`, `committable_big_m` and `piecewise_options`.
@@ -101,29 +120,49 @@ def optimize(
         time_limit=time_limit,
         bound_time=bound_time,
         gap=gap,
+        solver_options=solver_options,
         **model_options,
     )
     check_workers(workers)
     options, started, clock = replace(options, solver_name=solver_for(options)), time.time(), Clock().within(time_limit)
-    with quiet_pypsa(), clock.catching_interrupts(), open_pool(workers, scheduler) as pool:
+    with quiet_pypsa(), clock.catching_interrupts(), ExitStack() as stack:
+        shared_out = share_out(options.solver_options, solvers_used(options))
 
-        def start(ac: bool) -> Run:
-            began = time.time()
-            dispatch = Dispatch(working_copy(n), extra_functionality, options.model, ac)
-            formulation = formulate(dispatch, options.storage, options.carbon_price)
-            # Writing and verifying a plan takes about as long as building the model did.
-            kept_back = min(time.time() - began, 0.2 * clock.remaining)
-            return Run(formulation, options, pool, clock.within(clock.remaining - kept_back), started, progress)
+        def formulated(network: Network, ac: bool = False) -> Formulation:
+            dispatch = Dispatch(network, extra_functionality, options.model, ac)
+            return formulate(dispatch, options.storage, options.carbon_price)
 
-        run = start(ac=False)
+        def run_of(formulation: Formulation, clock: Clock, options: Options, **more: Any) -> Run:
+            def sample(clock: Clock) -> Array | None:
+                quick = replace(options, bound_time=0)
+                return sampled(formulation, lambda network: run_of(formulated(network), clock, quick))
+
+            run = Run(formulation, options, pool, clock, started, shared_out, sample, **more)
+            stack.callback(run.stop_helper)
+            return run
+
+        formulation = formulated(working_copy(n))
+        # Writing and verifying a plan takes about as long as building the model did.
+        working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
+        # Sweeps of many windows spend their time in Python, where threads would take turns.
+        workers = workers or (cores() if is_long(formulation.problem) else None)
+        pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=release_licences))
+        checkpoint = None if folder is None or power_flow == "ac" else Checkpoint(Path(folder), formulation.problem)
+        run = run_of(formulation, working, options, on_progress=progress, checkpoint=checkpoint)
         if options.power_flow == "ac":
             from carbonplan.planning.ac_plan import solve_in_ac
 
-            run, result = solve_in_ac(run, lambda: start(ac=True))
+            run, result = solve_in_ac(
+                run, lambda: run_of(formulated(working_copy(n), ac=True), working, options, on_progress=progress)
+            )
         else:
-            if (x := solve_uncapped(run)) is not None:
-                METHODS[options.method](run, x)
+            if begin(run):
+                METHODS[options.method](run)
+            run.stop_helper()
+            run.collect()
             result = conclude(run)
+        if checkpoint is not None:
+            checkpoint.close(complete=not run.cut_short)
         if result.has_plan:
             hand_over(run.formulation.dispatch.tables.network, n)
     return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -42,6 +43,7 @@ class Options:
     time_limit: float | None = None
     bound_time: float = 10.0
     gap: float = 1e-4
+    solver_options: dict[str, Any] = field(default_factory=dict)
     model: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -51,8 +53,11 @@ class Options:
         for name in given.keys() - {*own, *_MODEL_OPTIONS}:
             hint = "; select them first with n.copy(snapshots=...)" if name == "snapshots" else ""
             raise InputError(unknown("option", name, [*own, *_MODEL_OPTIONS]) + hint)
+        solver_options = given.pop("solver_options", None) or {}
+        if not isinstance(solver_options, Mapping) or not all(isinstance(name, str) for name in solver_options):
+            raise InputError(f"solver_options must be a dictionary of names and values, not {solver_options!r}")
         model = {name: given.pop(name) for name in _MODEL_OPTIONS if name in given}
-        return cls(**given, model=model)
+        return cls(**given, solver_options=dict(solver_options), model=model)
 
     def __post_init__(self) -> None:
         choices = {"method": METHODS, "storage": STORAGE_MODELS, "power_flow": POWER_FLOWS}

@@ -20,12 +20,13 @@ Status = Literal["optimal", "feasible", "infeasible", "no_solution"]
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a run stands. Cost and bound are None until there is one."""
+    """Where a run stands. Cost and bound are None until there is one; `step` says in words what the stage is at."""
 
     stage: str
     seconds: float
     objective: float | None
     lower_bound: float | None
+    step: str = ""
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,25 +5,36 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition.horizon import HorizonSearch, is_long
 from carbonplan.formulation.build import Formulation
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.parallel import Pool
+from carbonplan.planning.checkpoint import Checkpoint
 from carbonplan.planning.options import Options
 from carbonplan.planning.result import Progress, relative_gap
 from carbonplan.search.points import Judge, Point
+from carbonplan.search.search import Search
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.clock import Clock
-from carbonplan.solvers.gurobi import GurobiSession
-from carbonplan.solvers.highs import HighsSession
+from carbonplan.solvers.options import SolverOptions, backend_of
 from carbonplan.tolerances import BOUND_TOLERANCE, IDLE_MW
 
 logger = logging.getLogger(__name__)
+
+# Plans kept behind the best, in case it fails verification. One for a year is tens of megabytes.
+_KEPT_PLANS = 3
+
+_POLL_SECONDS = 0.1
 
 
 @dataclass
@@ -35,11 +46,17 @@ class Run:
     pool: Pool
     clock: Clock
     started: float
+    solver_options: SolverOptions
+    sample: Callable[[Clock], Array | None]
     on_progress: Callable[[Progress], None] | None = None
+    checkpoint: Checkpoint | None = None
 
+    search: Search | HorizonSearch | None = None
+    finished: set[str] = field(default_factory=set)  # the stages of a long search that led to the plan
+    resumed: bool = False
+    cut_short: bool = False  # whether the clock stopped the search
     uncapped: Solution = field(default_factory=lambda: Solution("stopped"))
-    uncapped_duals: Array = field(default_factory=lambda: np.zeros(0))
-    plans: list[Point] = field(default_factory=list)  # each cheaper than the last
+    plans: list[Point] = field(default_factory=list)  # the first and the last few, each cheaper than the one before
     closest: Point | None = None
     bounds: list[float] = field(default_factory=lambda: [-np.inf])  # each higher than the last
     before_repair: dict[str, float | None] | None = None
@@ -48,10 +65,25 @@ class Run:
     history: list[Progress] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"search": 0.0, "bound": 0.0})
     _stage: str = "search"
+    _step: str = ""
+    _helper: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
+    _pending: list[tuple[Future[Any], Callable[[Any], None], Clock]] = field(default_factory=list)
+
+    @property
+    def problem(self) -> Problem:
+        return self.formulation.problem
+
+    @cached_property
+    def judge(self) -> Judge:
+        return Judge(self.problem)
+
+    @cached_property
+    def long(self) -> bool:
+        return is_long(self.problem)
 
     @property
     def backend(self) -> Backend:
-        return GurobiSession if self.options.solver_name == "gurobi" else HighsSession
+        return backend_of(self.options.solver_name, self.solver_options)
 
     @property
     def plan(self) -> Point | None:
@@ -79,8 +111,53 @@ class Run:
         if self.closest is None or point.rank < self.closest.rank:
             self.closest = point
             if point.feasible:
-                self.plans.append(point)
+                self.plans = [*self.plans[:1], *self.plans[1:][-_KEPT_PLANS:], point]
                 self._report()
+        if self.checkpoint is not None and self.plan is not None:
+            self.checkpoint.keep(self.plan.x, self.finished)
+            self.checkpoint.write_if_due()
+
+    def resume(self) -> None:
+        """Take up the plan that an earlier run of this problem has saved."""
+        saved = None if self.checkpoint is None else self.checkpoint.load()
+        if saved is not None and (point := self.judge(saved[0])).feasible:
+            self.finished, self.resumed = saved[1], True
+            self.note(f"The run picked up from a saved plan that costs {point.cost:,.2f}.")
+            self.found(point)
+
+    def doing(self, step: str) -> None:
+        """Say what the stage is at."""
+        self._step = step
+        self.collect()
+        if self.checkpoint is not None:
+            self.checkpoint.write_if_due()
+        self._report(news=False)
+
+    def meanwhile(self, task: Callable[[Clock], Any], then: Callable[[Any], None]) -> None:
+        """Run `task` on a spare core, after those given before it. `collect` passes its answer to `then`."""
+        if self.pool.workers == 1:
+            then(task(self.clock))
+        else:
+            clock = self.clock.branch()
+            self._pending.append((self._helper.submit(task, clock), then, clock))
+
+    def collect(self, clock: Clock | None = None, first_only: bool = False) -> None:
+        """Take in what has been done meanwhile, waiting for as long as `clock` allows."""
+        while self._pending:
+            future, then, _ = self._pending[0]
+            while clock is not None and not clock.expired and not future.done():
+                wait([future], _POLL_SECONDS)
+            if not future.done():
+                return
+            del self._pending[0]
+            then(future.result())
+            if first_only:
+                return
+
+    def stop_helper(self) -> None:
+        for _, _, clock in self._pending:
+            clock.halt()
+        self._helper.shutdown()
 
     def proved(self, bound: float) -> None:
         if bound > self.bound:
@@ -100,21 +177,23 @@ class Run:
 
     def note_unrepaired(self, x: Array, objective: float) -> None:
         """Record how far a solver's own dispatch is from meeting the caps."""
-        problem = self.formulation.problem
-        intensity, throughput = Judge(problem).traced(x)
+        problem = self.problem
+        intensity, throughput = self.judge.traced(x)
         excess = (intensity - problem.cap)[np.isfinite(problem.cap) & (throughput > IDLE_MW)]
         self.before_repair = {"objective": objective, "max_cap_excess": max(excess.max(), 0.0) if len(excess) else None}
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Book the time of a stage."""
-        self._stage, began = name, time.time()
+        self._stage, self._step, began = name, "", time.time()
         self._report()
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.time() - began
 
-    def _report(self) -> None:
+    def _report(self, news: bool = True) -> None:
         cost, bound = None if self.plan is None else self.plan.cost, self.bound if np.isfinite(self.bound) else None
-        self.history.append(Progress(self._stage, time.time() - self.started, cost, bound))
+        progress = Progress(self._stage, time.time() - self.started, cost, bound, self._step)
+        if news:
+            self.history.append(progress)
         if self.on_progress is not None:
-            self.on_progress(self.history[-1])
+            self.on_progress(progress)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from carbonplan.arrays import Array, sum_at
+from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
@@ -17,7 +18,6 @@ from carbonplan.proof.targets import Block, Ranges
 from carbonplan.proof.tightening import tighten
 from carbonplan.search.points import Judge, Point
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.tolerances import BOUND_TOLERANCE
 
@@ -53,7 +53,7 @@ class Prover:
         self.cost = np.inf if plan is None else plan.cost
         self.tolerance = 0.0 if plan is None else max(gap, 1e-7) * abs(plan.cost) * 0.99
         self.bound = -np.inf
-        self.box = initial_box(self.problem, relaxer.arcs, relaxer.kinds, relaxer.cutoff)
+        self.box = initial_box(self.problem, relaxer.cutoff)
         self._lifted = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
@@ -135,7 +135,7 @@ class Prover:
         low, high, roots = box.low, box.high, {}
         for (block, entries), answer in zip(jobs, answers, strict=True):
             low[entries], high[entries], roots[block.number] = answer.low, answer.high, answer.bound
-        box = narrowed(box.with_ends(low, high), self.problem, self.relaxer.arcs, self.relaxer.kinds)
+        box = narrowed(box.with_ends(low, high), self.problem)
         low, high = box.low, box.high
         for block in working:
             block.record(roots[block.number], low[block.entries], high[block.entries], self.tolerance / len(blocks))

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, times
+from carbonplan.arrays import Array, shared_label, times
+from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
-from carbonplan.formulation.relaxation import Relaxation, shared_step
+from carbonplan.formulation.relaxation import Relaxation
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.clock import Clock
 
 # Each block is cut out of the whole in every round, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
@@ -41,7 +41,7 @@ class Split:
             return cls(replace(program, offset=0.0), program.offset, *whole)
         entries = program.matrix.tocoo()
         column_block = relaxation.column_step // (relaxation.column_step.max() // _MOST_BLOCKS + 1)
-        row_block = shared_step(entries.row, column_block[entries.col] + 1, program.rows) - 1
+        row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
         price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == -2)
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
@@ -71,4 +71,4 @@ def duals_of(relaxation: Relaxation, x: Array, backend: Backend, clock: Clock) -
     """The LP's duals for the rows that last, with quadratic costs most accurate at the plan `x`."""
     session = backend()
     session.load(linear_about(relaxation.program, x))
-    return session.duals()[0][: relaxation.lasting_rows] if session.solve(clock).outcome == "optimal" else None
+    return session.duals()[: relaxation.lasting_rows] if session.guess(clock).outcome == "optimal" else None

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, renumber
+from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program, interval
 from carbonplan.solvers.backend import Backend, Session
-from carbonplan.solvers.clock import Clock
 
 # Added outside every tightened end, absolutely and as a share of it, against the solver's tolerances.
 _PADDING = 1e-6
@@ -79,6 +79,6 @@ def _push(session: Session, size: int, columns: Array, low: Array, high: Array, 
         solution = session.solve(clock)
         x = solution.x
         if solution.outcome == "optimal":
-            end = sign * (solution.objective - _PADDING * (1 + abs(solution.objective)))
+            end = sign * (solution.bound - _PADDING * (1 + abs(solution.objective)))
             (high if side else low)[which] = np.clip(end, low[which], high[which])
             session.set_column_bounds(columns[[which]], low[[which]], high[[which]])

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Judge, Point
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.convex import settle
 
 # Shares of the predicted gain: a step is taken above the first, and the region shrinks below the second
@@ -48,7 +48,7 @@ class Descent:
 
     def __init__(self, problem: Problem, backend: Backend, x: Array) -> None:
         self.problem, self.judge, self.session = problem, Judge(problem), backend()
-        self.linearisation = Linearisation(self.judge, x)
+        self.linearisation = Linearisation(problem, x)
         self._watched = np.zeros(problem.either.groups, bool)
 
     def run(self, x: Array, effort: Effort, clock: Clock) -> Point:
@@ -147,7 +147,7 @@ class Descent:
         if program is not None:
             self.session.load(program)
         rows = self.linearisation.either_rows
-        solution, forced = settle(self.session, self.problem.either, rows, self.session.solve(clock), clock)
+        solution, forced = settle(self.session, self.problem.either, rows, self.session.guess(clock), clock)
         self._watched |= forced
         return solution
 

@@ -8,12 +8,13 @@ from itertools import product
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.convex import solve_whole
 
 # Bounds to force on a few integer columns: column -> (lower, upper).
 Move = dict[int, tuple[float, float]]
@@ -42,11 +43,9 @@ def choose_integers(
     """Make `move` and let a MILP, on the problem linearised about `x`, choose everything else."""
     judge = Judge(problem)
     point, unwatched = judge(x), np.zeros(problem.either.groups, bool)
-    program = Linearisation(judge, x).at(point, 4.0, np.full(len(point.overflow), penalty), True, unwatched)
+    program = Linearisation(problem, x).at(point, 4.0, np.full(len(point.overflow), penalty), True, unwatched)
     lower, upper = program.lower.copy(), program.upper.copy()
     for column, bounds in move.items():
         lower[column], upper[column] = bounds
-    session = backend()
-    session.load(replace(program, lower=lower, upper=upper))
-    chosen = session.solve(clock, ROUGH_GAP / 10, nodes=ROUGH_NODES).x
+    chosen = solve_whole(backend(), replace(program, lower=lower, upper=upper), clock, ROUGH_GAP / 10, ROUGH_NODES).x
     return None if chosen is None else chosen[: len(x)]

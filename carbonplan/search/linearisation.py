@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, sum_at
-from carbonplan.formulation.flows import Terms, parts_of
-from carbonplan.formulation.problem import TAKEN_MW
+from carbonplan.formulation.flows import Terms, is_two_way, parts_of
+from carbonplan.formulation.problem import TAKEN_MW, Problem
 from carbonplan.formulation.program import Program, widen
 from carbonplan.graph.mixing import NOWHERE
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Point
 
 # Where a quadratic cost gets tangents, as shares of the trust region.
 _TANGENTS = np.array([-0.7, -0.3, -0.1, 0.0, 0.1, 0.3, 0.7])[:, None]
@@ -33,10 +33,10 @@ class Linearisation:
     intensities, the slacks, and last the squares of quadratic costs.
     """
 
-    def __init__(self, judge: Judge, x: Array) -> None:
-        self.problem = problem = judge.problem
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem = problem
         program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
-        two_way = np.flatnonzero((problem.flow_low < 0) & (problem.flow_high > 0) & problem.limited)
+        two_way = np.flatnonzero(is_two_way(problem.flow_low, problem.flow_high) & problem.limited)
         self._terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
         rows = len(self._limit)
@@ -57,6 +57,7 @@ class Linearisation:
         helper = sp.csr_array((np.ones(len(two_way)), place), (flows.size, base.columns))
         signed = widen(flows.matrix, base.columns)
         base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
+        self._helper_rows = program.rows + np.arange(len(two_way))
         self.either_rows = base.rows + np.arange(len(either.constant))
         self._base = base.with_rows(either.matrix, -either.constant, np.inf)
         self.carbon_rows = self._base.rows + np.arange(rows)
@@ -71,7 +72,9 @@ class Linearisation:
         self._parts = sp.vstack([along, helper[each] + sp.diags_array(uses_flow) @ along], format="csr")
         constant = sign * flows.constant[each]
         self._part_constant = np.append(constant, uses_flow * constant)
-        pairs, self._pair = np.unique(self._terms.row * 2 * flows.size + self._terms.part, return_inverse=True)
+        pairs, self._pair = np.unique(
+            self._terms.row.astype(int) * 2 * flows.size + self._terms.part, return_inverse=True
+        )
         self._pair_row, self._pair_part = np.divmod(pairs, 2 * flows.size)
 
         moves = np.isin(np.arange(program.columns), flows.matrix.indices) | (program.curvature > 0)
@@ -88,7 +91,7 @@ class Linearisation:
         their present alternative unless the point lies between two.
         """
         base, problem, columns = self._base, self.problem, self.problem.program.columns
-        matrix, limit = self._carbon_rows(point, hopeful)
+        matrix, limit = self._carbon_rows(problem.flows.at(point.x), point.intensity, hopeful)
         lower, upper, cost, row_upper = base.lower.copy(), base.upper.copy(), base.cost.copy(), base.row_upper.copy()
         x = point.x.clip(lower[:columns], upper[:columns])
         lower[:columns] = np.maximum(lower[:columns], x - radius * self._reach)
@@ -107,6 +110,25 @@ class Linearisation:
         points = x[curved] + _TANGENTS * min(radius, 1.0) * self._reach[curved].clip(max=1e6)
         return program.with_rows(matrix, -np.inf, limit).with_tangents(points)
 
+    def confined(self, x: Array | None, intensity: Array, low: Array, high: Array, penalty: float = np.inf) -> Program:
+        """The program about `x` and `intensity` in which only the intensities have a trust region, `low` to `high`.
+
+        Without `x` all two-way flows are taken to stand still. Quadratic costs stay as they are.
+        """
+        base, flows = self._base, self.problem.flows
+        flow = np.eye(1, flows.size)[0] if x is None else flows.at(x)
+        matrix, limit = self._carbon_rows(flow, intensity, hopeful=False)
+        lower, upper, cost, floor = base.lower.copy(), base.upper.copy(), base.cost.copy(), base.row_lower.copy()
+        lower[self.intensity_columns], upper[self.intensity_columns] = low, high
+        if np.isinf(penalty):
+            upper[self._slack_columns[self._slack_weight > 0]], penalty = 0.0, 0.0
+        cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
+        # An interior point method pays for every row and column, and would let an unused helper drift off.
+        helpers = self.problem.program.columns + np.arange(len(self._helper_rows))
+        unused = np.bincount(matrix.indices, minlength=base.columns)[helpers] == 0
+        upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.either_rows] = 0.0, -np.inf, -np.inf
+        return replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor).with_rows(matrix, -np.inf, limit)
+
     def error(self, program: Program, solution: Array) -> Array:
         """By how much the true carbon rows exceed the linearised ones at an LP's `solution`."""
         parts = parts_of(self.problem.flows.at(solution[: self.problem.program.columns]))
@@ -114,10 +136,9 @@ class Linearisation:
         linear = (program.matrix @ solution - program.row_upper)[self.carbon_rows]
         return true - self._limit + self._slacks @ solution[: self._base.columns] - linear
 
-    def _carbon_rows(self, point: Point, hopeful: bool) -> tuple[sp.csr_array, Array]:
-        terms, rows, flow = self._terms, len(self._limit), self.problem.flows.at(point.x)
-        parts = parts_of(flow)
-        slope = sum_at(self._pair, terms.coefficient * np.append(point.intensity, 1.0)[terms.node], len(self._pair_row))
+    def _carbon_rows(self, flow: Array, intensity: Array, hopeful: bool) -> tuple[sp.csr_array, Array]:
+        terms, rows, parts = self._terms, len(self._limit), parts_of(flow)
+        slope = sum_at(self._pair, terms.coefficient * np.append(intensity, 1.0)[terms.node], len(self._pair_row))
 
         # Taking in dirtier power is convex in the flow and stays exact. Only the cleaner direction is linearised.
         moving = np.column_stack([flow, -flow]).ravel() > (-_STILL if hopeful else _STILL)
@@ -130,5 +151,5 @@ class Linearisation:
         mixed = (terms.node != NOWHERE) & (parts[terms.part] > 1e-9)
         row, node, size = terms.row[mixed], terms.node[mixed], (terms.coefficient * parts[terms.part])[mixed]
         by_intensity = sp.csr_array((size, (row, self.intensity_columns[node])), self._slacks.shape)
-        limit = self._limit - by_part @ self._part_constant + sum_at(row, size * point.intensity[node], rows)
+        limit = self._limit - by_part @ self._part_constant + sum_at(row, size * intensity[node], rows)
         return by_part @ self._parts + by_intensity + self._slacks, limit

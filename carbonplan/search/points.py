@@ -53,7 +53,7 @@ class Judge:
         self._own = terms.row == terms.node
         self._linear = terms.node == NOWHERE
         piped = ~self._own & ~self._linear
-        arc = terms.row * 2 * problem.flows.size + terms.part
+        arc = terms.row.astype(int) * 2 * problem.flows.size + terms.part
         earlier = piped & (problem.node_step[terms.node] != problem.node_step[terms.row])
         self._trickle = np.select(
             [terms.part <= 1, np.isin(arc, arc[earlier]), np.isin(arc, arc[piped])],
@@ -61,7 +61,7 @@ class Judge:
             _SOURCE_TRICKLE,
         )
         # The matrix keeps its pattern, so each term's place among its entries is found once.
-        keys = np.append((terms.node * nodes + terms.row)[piped], np.arange(nodes) * (nodes + 1))
+        keys = np.append((terms.node.astype(int) * nodes + terms.row)[piped], np.arange(nodes) * (nodes + 1))
         entries, place = np.unique(keys, return_inverse=True)
         self._piped, self._place, self._diagonal = piped, place[: piped.sum()], place[piped.sum() :]
         self._rows = (entries % nodes).astype(np.int32)

@@ -8,14 +8,16 @@ from functools import partial
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.formulation.windows import window_of
-from carbonplan.parallel import Pool
+from carbonplan.formulation.program import Program
+from carbonplan.formulation.windows import Setting, Window, Windows, runs_of
+from carbonplan.parallel import Parts, Pool
 from carbonplan.search.descent import Descent
+from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Point
 from carbonplan.search.search import by_windows
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.clock import Clock
 
 # The trust radius: wide enough for a plan's rounding, narrow enough for the slopes to be the plan's own.
 _RADIUS = 1e-4
@@ -43,24 +45,50 @@ def local_prices(problem: Problem, plan: Point, unit: float, backend: Backend, p
     """Prices at `plan`; NaN where the clock stops first. A large problem is priced step by step, storage held."""
     if not by_windows(problem):
         return _prices(problem, plan.x, unit, backend, clock)
-    prices = Prices.unknown(problem)
-    windows = [window_of(problem, step[None], plan.x, plan.intensity, guarded=False) for step in problem.steps]
-    tasks = [partial(_prices, window.problem, plan.x[window.columns], unit, backend, clock) for window in windows]
-    for window, own in zip(windows, pool.map(tasks), strict=True):
-        prices.rows[window.rows], prices.caps[window.nodes] = own.rows, own.caps
-        prices.allowances[window.allowances] = own.allowances
+    windows = Windows(problem, runs_of(problem.steps, 1))
+    return prices_by_window(windows, Parts(windows.parts), plan, unit, backend, pool, clock)
+
+
+def prices_by_window(
+    windows: Windows, parts: Parts[Window], plan: Point, unit: float, backend: Backend, pool: Pool, clock: Clock
+) -> Prices:
+    """Each window's prices with the rest held. An allowance that several share gets the mean of theirs."""
+    prices, counts = Prices.unknown(windows.whole), np.zeros(len(windows.whole.allowances.limit))
+    total = counts.copy()
+
+    def priced(window: int, own: Prices) -> None:
+        places = windows.places[window]
+        prices.rows[places.rows], prices.caps[places.nodes] = own.rows, own.caps
+        total[places.allowances] += own.allowances
+        counts[places.allowances] += 1
+
+    settings = enumerate(windows.settings(plan.x, plan.intensity, guarded=False))
+    pool.run_on(parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced)
+    np.divide(total, counts, out=prices.allowances, where=counts > 0)
     return prices
+
+
+def prices_of(linear: Linearisation, program: Program, duals: Array | None) -> Prices:
+    """The prices in the `duals` of a `program` that `linear` has built."""
+    problem = linear.problem
+    if duals is None:
+        return Prices.unknown(problem)
+    at_cap = program.upper[linear.intensity_columns] >= problem.cap
+    caps = (program.matrix.T @ duals[: program.rows])[linear.intensity_columns].clip(min=0) * at_cap
+    return Prices(duals[: problem.program.rows], caps, -duals[linear.carbon_rows[problem.nodes :]] + 0.0)
+
+
+def _of_window(setting: Setting, unit: float, backend: Backend, clock: Clock, window: Window) -> Prices:
+    if clock.expired or not len(setting.x):
+        return Prices.unknown(window.outline)
+    return _prices(window.at(setting), setting.x, unit, backend, clock)
 
 
 def _prices(problem: Problem, x: Array, unit: float, backend: Backend, clock: Clock) -> Prices:
     if clock.expired:
         return Prices.unknown(problem)
     descent = Descent(problem, backend, x)
-    point, linear = descent.judge(x), descent.linearisation
+    point = descent.judge(x)
     program = descent.local_program(point, _RADIUS, np.full(len(point.overflow), _PENALTY * unit))
-    if descent.solve(program, clock).x is None:
-        return Prices.unknown(problem)
-    rows, columns = descent.session.duals()
-    at_cap = program.upper[linear.intensity_columns] >= problem.cap
-    caps = (-columns[linear.intensity_columns]).clip(min=0) * at_cap
-    return Prices(rows[: problem.program.rows], caps, -rows[linear.carbon_rows[problem.nodes :]] + 0.0)
+    solved = descent.solve(program, clock).x is not None
+    return prices_of(descent.linearisation, program, descent.session.duals() if solved else None)

@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.formulation.windows import window_of
+from carbonplan.formulation.windows import Setting, Window, Windows, runs_of
 from carbonplan.parallel import Pool
 from carbonplan.search.integers import choose_integers, moves_from
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.starts import Start, best_descent, descend, priced_dispatch, typical_price
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.clock import Clock
 
 # Starts end up to several per cent apart, and no one of them wins on every network.
 _STARTS = [Start(6, 2), Start(20, 8), Start(400, 8), Start(20, 0), Start(400, 2), Start(6, 8)]
@@ -28,7 +28,7 @@ _SETTLE = Start(20, radius=0.05)
 _POLISH = Start(400, radius=0.02, tolerance=1e-8)
 
 # Nodes up to which LPs over the whole horizon are quick, and the nodes in a window of a longer one.
-_WHOLE_NODES, _WINDOW_NODES = 1600, 520
+WHOLE_NODES, _WINDOW_NODES = 1600, 520
 
 # Nodes times rounds of kicks. Each round gains less than the last, and costs more on a larger problem.
 _KICKED_NODES = 1200
@@ -43,17 +43,27 @@ _MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
 
 def by_windows(problem: Problem) -> bool:
     """Whether a problem is better taken a few steps at a time."""
-    return problem.separable and problem.nodes > _WHOLE_NODES
+    return problem.separable and problem.nodes > WHOLE_NODES
 
 
 class Search:
-    """Holds the best dispatch found for a problem, and tells `on_plan` of each cheaper plan."""
+    """Holds the best dispatch found for a problem, and tells `on_plan` of each cheaper plan.
+
+    If the first starts find no plan, `hopeless` is asked whether the search may end there.
+    """
 
     def __init__(
-        self, problem: Problem, x: Array, backend: Backend, pool: Pool, on_plan: Callable[[Point], None]
+        self,
+        problem: Problem,
+        x: Array,
+        backend: Backend,
+        pool: Pool,
+        on_plan: Callable[[Point], None],
+        unit: float | None = None,
+        hopeless: Callable[[], bool] = lambda: False,
     ) -> None:
         self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
-        self.judge, self.unit = Judge(problem), typical_price(problem, x)
+        self.judge, self.unit, self._hopeless = Judge(problem), unit or typical_price(problem, x), hopeless
         self.steps, self._thorough = problem.steps, True
         self.best = self.judge(x)
         if self.best.feasible:
@@ -88,12 +98,14 @@ class Search:
                     self.on_plan(point)
 
     def _as_a_whole(self, clock: Clock) -> None:
-        large, x = self.problem.nodes > _WHOLE_NODES, self.best.x
+        large, x = self.problem.nodes > WHOLE_NODES, self.best.x
         # Over several steps, kicking each one does more than further starts would.
         enough = 2 if large or not self._thorough else 4 if len(self.steps) > 1 else len(_STARTS)
         for pair in range(0, len(_STARTS), 2):
             if pair >= enough and self.best.feasible:
                 break
+            if pair == 2 and not self.best.feasible and self._hopeless():
+                return
             self._try([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]])
         if self.problem.program.integer.any():
             self._search_integers(clock)
@@ -118,6 +130,8 @@ class Search:
         width = max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
         # A window may foul the storage that a later one counts on, which the next sweep then makes up for.
         for starts in ([Start(20)], [_SETTLE], [Start(20, 8), Start(6, 2)], [_SETTLE]):
+            if len(starts) > 1 and not self.best.feasible and self._hopeless():
+                return
             if not self.best.feasible or (self._thorough and _SETTLE not in starts):
                 self._sweep(width, 0, starts, clock, guarded=False)
         for round_ in self._while_worthwhile(clock, 2):
@@ -141,20 +155,20 @@ class Search:
 
     def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock, guarded: bool = True) -> None:
         """Improve windows of `width` steps: every other one at once, as neighbours share ramps and storage."""
-        windows = [each for each in np.split(self.steps, range(offset or width, len(self.steps), width)) if len(each)]
-        for together in (windows[0::2], windows[1::2]):
+        runs = runs_of(self.steps, width, offset)
+        for together in (runs[0::2], runs[1::2]):
             if clock.expired or not together:
                 return
-            current = self.best
-            parts = [window_of(self.problem, steps, current.x, current.intensity, guarded) for steps in together]
-            parts = [part for part in parts if part.columns.any()]
-            settings = starts, self.unit, self.backend, clock
-            found = self.pool.map(
-                [partial(_improve, part.problem, current.x[part.columns], *settings) for part in parts]
-            )
-            changes = [(part.columns, x) for part, x in zip(parts, found, strict=True) if x is not None]
+            current, windows = self.best, Windows(self.problem, together)
+            settings = windows.settings(current.x, current.intensity, guarded)
+            tasks = [
+                partial(_improve, window, setting, starts, self.unit, self.backend, clock)
+                for window, setting in zip(windows.parts, settings, strict=True)
+            ]
+            found = zip(windows.places, self.pool.map(tasks), strict=True)
+            changes = [(places.columns, x) for places, x in found if x is not None]
             self._apply(changes)
-            if self.best is current and len(changes) > 1:  # together they overdraw something that they share
+            if self.best is current and len(changes) > 1:  # one of them fouls the storage that another counts on
                 for change in changes:
                     if not clock.expired:
                         self._apply([change])
@@ -172,7 +186,7 @@ class Search:
         centre = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x
         choose = partial(choose_integers, problem, penalty=20 * self.unit, backend=self.backend, clock=clock)
         tried: set[bytes] = set()
-        most = _MOVES if problem.nodes <= _WHOLE_NODES else 2
+        most = _MOVES if problem.nodes <= WHOLE_NODES else 2
         for _ in self._while_worthwhile(clock, 3 * _MOST_ROUNDS):
             tasks = [partial(choose, centre, {}), partial(choose, self.best.x, {})]
             tasks += [partial(choose, self.best.x, move) for move in moves_from(problem, self.best.x, most, rng)]
@@ -189,10 +203,11 @@ class Search:
 
 
 def _improve(
-    window: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock
+    window: Window, setting: Setting, starts: list[Start], unit: float, backend: Backend, clock: Clock
 ) -> Array | None:
     """A better dispatch for a window, if `starts` find one."""
-    if clock.expired:
+    if clock.expired or not len(setting.x):
         return None
-    found = best_descent(window, x, starts, unit, backend, clock)
-    return found.x if found.rank[:2] < Judge(window)(x).rank else None
+    problem = window.at(setting)
+    found = best_descent(problem, setting.x, starts, unit, backend, clock)
+    return found.x if found.rank[:2] < Judge(problem)(setting.x).rank else None

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.search.descent import Descent, Effort
 from carbonplan.search.points import Point
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.convex import solve_convex
 
 # A start only has to be near a good dispatch.
@@ -29,14 +29,25 @@ class Start:
     tolerance: float = 1e-5
 
 
-def typical_price(problem: Problem, x: Array) -> float:
-    """Money per tonne on this network's scale, so that no setting depends on a currency: cost over emissions."""
+def typical_price(problem: Problem, x: Array | None = None) -> float:
+    """Money per tonne on this network's scale, so that no setting depends on a currency: cost over emissions at `x`."""
     program, emission = problem.program, problem.linear_emission
-    running = abs(program.cost[(problem.column_step >= 0) & (program.cost != 0)])
     tonnes = abs(emission[emission != 0])
-    by_unit = np.median(running) / np.median(tonnes) if len(running) and len(tonnes) else 1.0
+    by_unit = running_cost(problem) / np.median(tonnes) if len(tonnes) else 1.0
+    if x is None:
+        return float(by_unit)
     overall = abs(program.value(x) - program.offset) / max(abs(float(emission @ x)), 1e-9)
     return float(np.clip(overall, by_unit / 4, by_unit * 20))
+
+
+def running_cost(problem: Problem) -> float:
+    """The typical cost of a MW for a step. Token costs and shedding, far from any fuel's, may be most of them."""
+    cost = abs(problem.program.cost) * (problem.column_step >= 0)
+    running, fuels = cost[cost > 0], cost[(cost > 0) & (problem.linear_emission != 0)]
+    if len(fuels):
+        fuel = np.quantile(fuels, 0.5, method="lower")
+        running = running[(running > fuel / 200) & (running < fuel * 50)]
+    return float(np.median(running)) if len(running) else 1.0
 
 
 def priced_dispatch(problem: Problem, price: float, backend: Backend, clock: Clock) -> Array | None:

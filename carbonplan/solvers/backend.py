@@ -1,18 +1,26 @@
-"""What the algorithms need of an LP and MILP solver."""
+"""What the algorithms need of an LP and MILP solver, and what they do not take on its word."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 
 Outcome = Literal["optimal", "infeasible", "unbounded", "stopped", "failed"]
+
+# A cost scale may be this many times the cost of what a solution uses, before the solve is repeated on that scale.
+_COARSEST = 64
+
+# Simplex iterations for each row and column, and to spare. A solve that needs more is going round in circles.
+_PIVOTS, _SPARE_PIVOTS = 20, 5000
 
 
 @dataclass(frozen=True)
@@ -23,36 +31,122 @@ class Solution:
     x: Array | None = None
     objective: float = np.inf
     bound: float = -np.inf
+    duals: Array | None = None  # of an LP: the objective's slope in each row's limit
 
     @classmethod
     def infeasible(cls) -> Solution:
         return cls("infeasible", bound=np.inf)
 
 
-class Session(Protocol):
+class Session(ABC):
     """One solver instance, which keeps its basis from one solve to the next."""
+
+    program: Program
+    scale: float
 
     def load(self, program: Program) -> None:
         """Replace the program. If it extends the last one's rows, or has its shape, the basis is kept."""
+        ends = {end: getattr(program, end).copy() for end in ("lower", "upper", "row_lower", "row_upper")}
+        self.program, self.scale = replace(program, **ends), cost_scale(program.cost)
+        self._load()
 
     def set_cost(self, cost: Array) -> None:
         """Replace the objective, with no constant."""
+        self.program, self.scale = replace(self.program, cost=cost, offset=0.0), cost_scale(cost)
+        self._pass_cost()
 
-    def set_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None: ...
+    def set_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        self.program.lower[columns], self.program.upper[columns] = lower, upper
+        self._pass_column_bounds(columns, lower, upper)
 
-    def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None: ...
+    def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
+        self.program.row_lower[rows], self.program.row_upper[rows] = lower, upper
+        self._pass_row_bounds(rows, lower, upper)
+
+    def guess(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
+        """Solve for the solution alone; a MILP to the relative `gap`, in at most `nodes` nodes. Nothing is proved."""
+        return Solution("stopped") if clock.expired else replace(self._solve(clock, gap, nodes), bound=-np.inf)
 
     def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
-        """Solve; a MILP to the relative `gap`, in at most `nodes` nodes."""
+        """As `guess`, with a bound. An LP's is worked out from its duals, so that no tolerance can raise it."""
+        if clock.expired:
+            return Solution("stopped")
+        solution = self._solve(clock, gap, nodes)
+        if solution.x is not None and _COARSEST * (used := _used_scale(self.program.cost, solution.x)) < self.scale:
+            self.scale = used
+            self._pass_cost()
+            finer = self._solve(clock, gap, nodes)
+            if finer.x is None:
+                return replace(solution, outcome="stopped", bound=-np.inf)
+            solution = finer
+        if self.branches:
+            return solution
+        if solution.outcome == "infeasible":
+            return solution if proves_infeasible(self.program, self._ray(clock)) else Solution("infeasible")
+        if solution.x is None:
+            return solution
+        duals = self.duals()
+        return replace(solution, bound=dual_bound(self.program, duals, solution.x), duals=duals)
 
-    def duals(self) -> tuple[Array, Array]:
-        """The last LP's row duals and reduced costs: the objective's slope in each limit."""
+    @property
+    def branches(self) -> bool:
+        """Whether the solver must branch, so that its bound has no duals to show for it."""
+        return bool(self.program.integer.any())
+
+    @property
+    def most_pivots(self) -> int:
+        return min(_PIVOTS * (self.program.rows + self.program.columns) + _SPARE_PIVOTS, 2**31 - 1)
+
+    @abstractmethod
+    def duals(self) -> Array:
+        """The last LP's row duals."""
+
+    @abstractmethod
+    def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
+        """Solve a large program without integers from cold, by an interior point method, to a relative `gap`."""
+
+    @abstractmethod
+    def _load(self) -> None: ...
+
+    @abstractmethod
+    def _pass_cost(self) -> None: ...
+
+    @abstractmethod
+    def _pass_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None: ...
+
+    @abstractmethod
+    def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None: ...
+
+    @abstractmethod
+    def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution: ...
+
+    @abstractmethod
+    def _ray(self, clock: Clock) -> Array | None:
+        """Row multipliers that show the last LP to be infeasible."""
 
 
 Backend = Callable[[], Session]
 
 
 def cost_scale(cost: Array) -> float:
-    """A power of two near the typical cost. Solver tolerances are absolute, and yearly costs run to billions."""
+    """A power of two near the typical cost. Solver tolerances are absolute, and yearly costs run to billions.
+
+    A penalty on every bus may be most of the costs, so each order of magnitude also gets one vote.
+    """
     used = abs(cost[cost != 0])
-    return float(2 ** np.round(np.log2(np.median(used)))) if len(used) else 1.0
+    return min(float(2 ** np.round(np.log2(np.median(used)))), 1024 * middle_order(cost)) if len(used) else 1.0
+
+
+def middle_order(cost: Array) -> float:
+    """The median of the powers of two that occur among the costs."""
+    powers = np.log2(abs(cost[cost != 0]))
+    orders = np.unique(powers[powers > powers.max(initial=-np.inf) - 44].round())  # the rest is rounding
+    return float(2 ** orders[(len(orders) - 1) // 2]) if len(orders) else 1.0
+
+
+def _used_scale(cost: Array, x: Array) -> float:
+    """A power of two near the mean cost of what `x` uses; infinite if it uses nothing that has one."""
+    spent, amount = abs(cost) @ abs(x), abs(x[cost != 0]).sum()
+    if amount < 1e-6:
+        return np.inf
+    return float(2 ** np.round(np.log2(max(spent / amount, 1e-12 * abs(cost).max()))))

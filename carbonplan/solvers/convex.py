@@ -7,16 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.formulation.problem import TAKEN_MW, Either
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.backend import Session, Solution
-from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.backend import Backend, Session, Solution
 
 _FIRST_TANGENTS = 9
 _TANGENT_ROUNDS = 40
 
 # MW at which the tangents of an unbounded column end.
 _FAR = 1e6
+
+# Rows and columns from which an interior point method is worth its start, and its solution being no vertex.
+_INTERIOR_SIZE = 20_000
+
+# How deep to branch on integers that a solver takes for whole, before all are rounded and held.
+_MOST_LEAKS = 6
+
+
+def solve_cold(backend: Backend, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
+    """Solve a program that resembles none before it, by the method that suits its size."""
+    if program.integer.any() or program.rows + program.columns < _INTERIOR_SIZE:
+        return solve_convex(backend(), program, clock, gap, nodes)
+    return backend().solve_interior(program, clock, gap)
 
 
 def solve_convex(session: Session, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
@@ -29,17 +42,49 @@ def solve_convex(session: Session, program: Program, clock: Clock, gap: float, n
     points = np.linspace(*ends, _FIRST_TANGENTS)
     linear, best = program.with_tangents(points), Solution("stopped")
     for _ in range(_TANGENT_ROUNDS):
-        session.load(linear)
-        solution = session.solve(clock, gap, nodes)
+        solution = solve_whole(session, linear, clock, gap, nodes)
         if solution.x is None:
             return solution if best.x is None else replace(best, outcome="stopped")
-        x = solution.x[: program.columns]
+        x, duals = solution.x[: program.columns], None if solution.duals is None else solution.duals[: program.rows]
         cost, bound = program.value(x), max(best.bound, solution.bound)
-        best = Solution(solution.outcome, x, cost, bound) if cost <= best.objective else replace(best, bound=bound)
+        best = replace(
+            Solution(solution.outcome, x, cost) if cost <= best.objective else best, bound=bound, duals=duals
+        )
         if cost - solution.objective <= gap * abs(cost) + 1e-9 or not curved.any():
             break
         linear = linear.with_rows(*program.tangent_rows(x[curved][None]), np.inf)
     return best
+
+
+def solve_whole(
+    session: Session, program: Program, clock: Clock, gap: float, nodes: int | None, depth: int = _MOST_LEAKS
+) -> Solution:
+    """Solve a program without quadratic costs, so that its rows still hold once its integers are rounded.
+
+    A solver takes 1e-7 for zero, and a big-M of 1e9 makes 100 MW of that. Such a column is branched on here.
+    """
+    session.load(program)
+    solution = session.solve(clock, gap, nodes)
+    if solution.x is None or not program.integer.any():
+        return solution
+    x = program.rounded(solution.x)
+    leak = abs(program.matrix[program.broken_rows(x)]).sum(axis=0) * abs(x - solution.x)
+    if not leak.any():
+        return replace(solution, x=x, objective=program.value(x))
+    if depth == 0:
+        session.load(program.holding_integers(x))
+        held = session.guess(clock)
+        return Solution("stopped", held.x, held.objective, solution.bound)
+
+    column = int(leak.argmax())
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[column], upper[column] = np.ceil(solution.x[column]), np.floor(solution.x[column])
+    sides = [replace(program, upper=upper), replace(program, lower=lower)]
+    answers = [solve_whole(session, side, clock, gap, nodes, depth - 1) for side in sides]
+    best, bound = min(answers, key=lambda each: each.objective), min(each.bound for each in answers)
+    if any(each.outcome not in ("optimal", "infeasible") for each in answers):
+        best = replace(best, outcome="stopped")
+    return replace(best, bound=max(bound, solution.bound))
 
 
 def settle(session: Session, either: Either, rows: Array, solution: Solution, clock: Clock) -> tuple[Solution, Array]:
@@ -56,5 +101,5 @@ def settle(session: Session, either: Either, rows: Array, solution: Solution, cl
         forced |= open_
         closing = nearest[open_]
         session.set_row_bounds(rows[closing], -either.constant[closing], -either.constant[closing])
-        solution = session.solve(clock)
+        solution = session.guess(clock)
     return solution, forced

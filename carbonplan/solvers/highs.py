@@ -3,51 +3,68 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 import highspy
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.errors import SolverError
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.backend import Solution, cost_scale
-from carbonplan.solvers.clock import Clock
+from carbonplan.solvers.backend import Session, Solution
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.interior import solve_interior
 
 logger = logging.getLogger(__name__)
 
 _Status = highspy.HighsModelStatus
-_STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit, _Status.kIterationLimit)
+_STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
 _DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, *_STOPPED)
-_DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX = 1, 4, 1
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
 
 # Rows from which an LP is slow enough to poll for Ctrl-C, which costs a Python call in every iteration.
 _SLOW_ROWS = 20_000
 
 
-class HighsSession:
-    """A `Session` on HiGHS."""
+class HighsSession(Session):
+    """A `Session` on HiGHS. The user's `options` win over those that it would set."""
 
-    def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        self._shape, self._scale, self._integer = (-1, -1), 1.0, False
-        self._set("output_flag", False)
+    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+        self._highs, self._options = highspy.Highs(), {"output_flag": False, **(options or {})}
+        self._shape, self._had_integers = (-1, -1), False
+        for option, value in self._options.items():
+            if self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
+                raise SolverError(f"HiGHS rejected the option {option}={value!r}")
+        self._options = dict(options or {})
         self._set("simplex_dual_edge_weight_strategy", _DEVEX)  # steepest edge weights are dear to restart
         self._set("small_matrix_value", 1e-12)
 
-    def load(self, program: Program) -> None:
-        highs, matrix = self._highs, program.matrix
-        extends = program.columns == self._shape[1] and program.rows >= self._shape[0] and not self._integer
+    def duals(self) -> Array:
+        return np.array(self._highs.getSolution().row_dual) * self.scale
+
+    def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
+        """HiGHS's own interior point methods are several times slower on long horizons, and run only if asked for."""
+        if "solver" not in self._options:
+            solution = solve_interior(program, clock, gap)
+            if solution.outcome != "failed":
+                return solution
+        self._set("simplex_dual_edge_weight_strategy", _CHOSEN_BY_HIGHS)
+        return solve_convex(self, program, clock, gap)
+
+    def _load(self) -> None:
+        highs, program, matrix = self._highs, self.program, self.program.matrix
+        extends = program.columns == self._shape[1] and program.rows >= self._shape[0] and not self._had_integers
         basis = highs.getBasis() if extends else None
-        self._scale, self._integer = cost_scale(program.cost), bool(program.integer.any())
         status = highs.passModel(
             program.columns,
             program.rows,
             matrix.nnz,
             int(highspy.MatrixFormat.kRowwise),
             int(highspy.ObjSense.kMinimize),
-            program.offset / self._scale,
-            program.cost / self._scale,
+            program.offset / self.scale,
+            program.cost / self.scale,
             program.lower,
             program.upper,
             program.row_lower,
@@ -57,41 +74,43 @@ class HighsSession:
             matrix.data,
             program.integer.astype(np.int32),
         )
-        if status == highspy.HighsStatus.kError:
+        if status == highspy.HighsStatus.kError or not np.isfinite(matrix.data).all():
             raise SolverError("HiGHS refused the model: look for NaN, infinite or extreme values among the inputs")
-        if basis is not None and basis.valid and not self._integer:
+        if basis is not None and basis.valid and not self.branches:
             if added := program.rows - self._shape[0]:
                 basis.row_status = [*basis.row_status, *[highspy.HighsBasisStatus.kBasic] * added]
             basis.alien = True  # new coefficients may have made it singular
             highs.setBasis(basis)
-        self._shape = program.rows, program.columns
+        self._shape, self._had_integers = (program.rows, program.columns), self.branches
         self._set("simplex_strategy", _DUAL_SIMPLEX)
-        self._set("output_flag", self._integer and logger.isEnabledFor(logging.DEBUG))
+        self._set("simplex_iteration_limit", 2**31 - 1 if self.branches else self.most_pivots)
+        self._set("output_flag", self.branches and logger.isEnabledFor(logging.DEBUG))
 
-    def set_cost(self, cost: Array) -> None:
-        self._scale = cost_scale(cost)
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / self._scale)
-        self._highs.changeObjectiveOffset(0.0)
+    def _pass_cost(self) -> None:
+        cost = self.program.cost / self.scale
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        self._highs.changeObjectiveOffset(self.program.offset / self.scale)
         self._set("simplex_strategy", _PRIMAL_SIMPLEX)
 
-    def set_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+    def _pass_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
-    def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
+    def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
-    def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
-        highs = self._highs
-        if clock.expired:
-            return Solution("stopped")
-        if self._integer:
+    def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
+        highs, integer = self._highs, self.branches
+        if integer:
             self._set("mip_rel_gap", gap)
             self._set("mip_max_nodes", nodes or 2**31 - 1)
         status = self._run(clock)
-        if status not in _DECIDED:  # a bad basis, or presolve unable to tell infeasible from unbounded
+        # A bad basis, cycling, or a presolve that cannot tell infeasible from unbounded. And presolve's word
+        # that a MILP is infeasible has no certificate, and can be wrong beside a large big-M.
+        if status not in _DECIDED or (integer and nodes is None and status == _Status.kInfeasible):
             highs.clearSolver()
             self._set("simplex_strategy", _DUAL_SIMPLEX)
-            self._set("presolve", "off" if status == _Status.kUnboundedOrInfeasible else "choose")
+            doubted = status in (_Status.kUnboundedOrInfeasible, _Status.kInfeasible)
+            self._set("presolve", "off" if doubted else "choose")
             status = self._run(clock)
             self._set("presolve", "choose")
 
@@ -99,33 +118,39 @@ class HighsSession:
             return Solution.infeasible()
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
             return Solution("unbounded")
-        if status != _Status.kOptimal and not (self._integer and status in _STOPPED):
+        if status != _Status.kOptimal and not (integer and status in _STOPPED):
             return Solution("stopped" if status in _STOPPED else "failed")
         info = highs.getInfo()
-        objective = info.objective_function_value * self._scale
-        bound = info.mip_dual_bound * self._scale if self._integer else objective
+        bound = info.mip_dual_bound * self.scale if integer else -np.inf
         if status != _Status.kOptimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return Solution("stopped", bound=bound)
-        x = np.array(highs.getSolution().col_value)
+        x, objective = np.array(highs.getSolution().col_value), info.objective_function_value * self.scale
         return Solution("optimal" if status == _Status.kOptimal else "stopped", x, objective, bound)
 
-    def duals(self) -> tuple[Array, Array]:
-        solution = self._highs.getSolution()
-        return np.array(solution.row_dual) * self._scale, np.array(solution.col_dual) * self._scale
+    def _ray(self, clock: Clock) -> Array | None:
+        if not self._highs.getDualRayExist()[1]:  # presolve and the primal simplex leave none
+            self._set("presolve", "off")
+            self._set("simplex_strategy", _DUAL_SIMPLEX)
+            self._highs.clearSolver()
+            self._run(clock)
+            self._set("presolve", "choose")
+        return np.asarray(self._highs.getDualRay()[2]) if self._highs.getDualRayExist()[1] else None
 
     def _run(self, clock: Clock) -> Any:
         highs = self._highs
         # An LP's limit is on all the time that this instance has run.
-        self._set("time_limit", clock.remaining + (0.0 if self._integer else highs.getRunTime()))
+        seconds = min(clock.remaining, float(self._options.get("time_limit", np.inf)))
+        highs.setOptionValue("time_limit", seconds + (0.0 if self.branches else highs.getRunTime()))
 
         def poll(event: Any) -> None:
             if clock.expired:
                 event.interrupt()
 
-        if self._integer:
+        if self.branches:
             highs.cbMipInterrupt.subscribe(poll)
         elif self._shape[0] > _SLOW_ROWS:
             highs.cbSimplexInterrupt.subscribe(poll)
+            highs.cbIpmInterrupt.subscribe(poll)
         try:
             highs.run()
         finally:
@@ -133,5 +158,5 @@ class HighsSession:
         return highs.getModelStatus()
 
     def _set(self, option: str, value: Any) -> None:
-        if self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
+        if option not in self._options and self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
             raise SolverError(f"HiGHS rejected the option {option}={value!r}")

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from carbonplan.arrays import Array
+from carbonplan.clock import Clock
 from carbonplan.errors import import_extra
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.relaxation import Relaxation
 from carbonplan.solvers.backend import Solution, cost_scale
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.gurobi import GurobiSession
 
 logger = logging.getLogger(__name__)
@@ -20,7 +21,9 @@ logger = logging.getLogger(__name__)
 Products = tuple[Array, Array, Array]
 
 
-def solve_exactly(relaxation: Relaxation, solver: str, start: Array | None, gap: float, clock: Clock) -> Solution:
+def solve_exactly(
+    relaxation: Relaxation, solver: str, options: Mapping[str, Any], start: Array | None, gap: float, clock: Clock
+) -> Solution:
     """Solve the relaxation with each product made exact, which is the true problem."""
     program, (product, first, second) = relaxation.program, relaxation.products
     curved = np.flatnonzero(program.curvature)
@@ -32,8 +35,8 @@ def solve_exactly(relaxation: Relaxation, solver: str, start: Array | None, gap:
     program = program.with_tangents(np.zeros((1, len(curved))))
     start = None if start is None else np.append(start, start[curved] ** 2)
     if solver == "scip":
-        return _solve_with_scip(program, products, start, gap, clock)
-    session = GurobiSession()
+        return _solve_with_scip(program, products, options, start, gap, clock)
+    session = GurobiSession(options)
     session.load(program)
     session.add_products(*products)
     if start is not None:
@@ -41,7 +44,9 @@ def solve_exactly(relaxation: Relaxation, solver: str, start: Array | None, gap:
     return session.solve(clock, gap)
 
 
-def _solve_with_scip(program: Program, products: Products, start: Array | None, gap: float, clock: Clock) -> Solution:
+def _solve_with_scip(
+    program: Program, products: Products, options: Mapping[str, Any], start: Array | None, gap: float, clock: Clock
+) -> Solution:
     scip = import_extra("pyscipopt", "scip")
     model, scale = scip.Model(), cost_scale(program.cost)
     model.hideOutput(not logger.isEnabledFor(logging.DEBUG))
@@ -65,8 +70,11 @@ def _solve_with_scip(program: Program, products: Products, start: Array | None, 
             model.setSolVal(seed, variable, value)
         model.addSol(seed)
 
-    model.setParams({"limits/time": min(clock.remaining, 1e20), "limits/gap": gap})
-    model.optimize()  # SCIP catches Ctrl-C itself, and stops with what it has
+    seconds = min(clock.remaining, options.get("limits/time", 1e20))
+    model.setParams({"limits/gap": gap, **options, "limits/time": seconds})
+    model.optimize()
+    if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself, and stops with what it has
+        clock.interrupt()
     return _scip_solution(model, x, scale)
 
 

@@ -5,6 +5,7 @@ import pytest
 from brute_force import KINDS, Tiny
 
 import carbonplan as cp
+from carbonplan.clock import Clock
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
@@ -14,7 +15,6 @@ from carbonplan.proof import bounding
 from carbonplan.proof.targets import Block, Ranges
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import Start, descend, priced_dispatch
-from carbonplan.solvers.clock import Clock
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 

@@ -22,6 +22,7 @@ class Clock:
 
     deadline: float = math.inf
     _interrupt: _Flag = field(default_factory=_Flag)
+    _halt: _Flag = field(default_factory=_Flag)
 
     @property
     def interrupted(self) -> bool:
@@ -29,7 +30,7 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(self.deadline - time.time(), 0.0)
+        return 0.0 if self.interrupted or self._halt.raised else max(self.deadline - time.time(), 0.0)
 
     @property
     def expired(self) -> bool:
@@ -43,6 +44,18 @@ class Clock:
         """This clock, but stopping once `fraction` of what remains has passed."""
         return self.within(self.remaining * fraction)
 
+    def branch(self) -> Clock:
+        """This clock, but with a `halt` of its own."""
+        return replace(self, _halt=_Flag())
+
+    def halt(self) -> None:
+        """Run out this clock now, and all that were made from it in this process."""
+        self._halt.raised = True
+
+    def interrupt(self) -> None:
+        """Take in a Ctrl-C that a solver has caught."""
+        self._interrupt.raised = True
+
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Let the first Ctrl-C run out this clock and all made from it. A second one interrupts as usual."""
@@ -53,7 +66,7 @@ class Clock:
         def handle(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
-            self._interrupt.raised = True
+            self.interrupt()
 
         previous = signal.signal(signal.SIGINT, handle)
         try:

@@ -1,0 +1,124 @@
+"""LPs over the whole horizon in which dispatch and capacities are free, and only the intensities are confined.
+
+With every intensity pinned, the linearised rows never understate carbon. That LP is a *restriction*: any
+solution of it is a plan.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.clock import Clock
+from carbonplan.formulation.flows import part_ranges
+from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.program import Program
+from carbonplan.formulation.ranges import intensity_ranges
+from carbonplan.graph.mixing import NOWHERE, Kind
+from carbonplan.search.linearisation import Linearisation
+from carbonplan.search.points import Judge, Point
+from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES, running_cost
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.convex import solve_cold
+
+# Relative gap of an LP whose solution is to be a plan.
+_PLAN_GAP = 1e-6
+
+# Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
+_TOKEN = 5e-3
+
+
+class Pinned:
+    """Builds and solves those LPs for one problem."""
+
+    def __init__(self, judge: Judge, backend: Backend) -> None:
+        self.problem, self.judge, self.backend = judge.problem, judge, backend
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.problem, np.zeros(self.problem.program.columns))
+
+    def plan(self, program: Program, clock: Clock, near: Array | None = None) -> Point | None:
+        """Solve `program` so that every either-or holds; given a dispatch `near`, in the way that it does there."""
+        either = self.problem.either
+        if near is None:
+            if (near := self.solve(program, clock, _PLAN_GAP)) is None:
+                return None
+            if either.holds(near) and self.problem.program.admits(near):
+                return self.judge(near)
+        held = program.holding_integers(np.pad(near, (0, program.columns - len(near))))
+        x = self.solve(either.held(held, near, np.ones(either.groups, bool)), clock, _PLAN_GAP)
+        return None if x is None else self.judge(x)
+
+    def solve(self, program: Program, clock: Clock, gap: float) -> Array | None:
+        """The dispatch that solves `program`, with what storage charges and discharges at once netted out."""
+        pairs, cost = self.problem.either.storage_columns, program.cost.copy()
+        cost[pairs[:, 0]] += _TOKEN * running_cost(self.problem) * (program.upper[pairs] > 0).all(axis=1)
+        gap = ROUGH_GAP if program.integer.any() else gap
+        x = solve_cold(self.backend, replace(program, cost=cost), clock, gap, ROUGH_NODES).x
+        return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
+
+
+def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
+    """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one."""
+    pinned = Pinned(judge, backend)
+    for program in _restrictions(pinned):
+        if clock.expired:
+            break
+        if (point := pinned.plan(program, clock)) is not None and point.feasible:
+            return point
+    return None
+
+
+def working_caps(problem: Problem) -> Array:
+    """The caps, with each hard budget as the one intensity at which its loads would use it up."""
+    allowances, cap = problem.allowances, problem.cap.copy()
+    terms = allowances.terms[(allowances.terms.node != NOWHERE) & allowances.hard[allowances.terms.row]]
+    energy = terms.coefficient * part_ranges(problem.flow_low, problem.flow_high)[1][terms.part]
+    level = ratio(allowances.limit, sum_at(terms.row, energy, len(allowances.limit)), np.inf)
+    np.minimum.at(cap, terms.node, level[terms.row].clip(min=0))
+    return cap
+
+
+def _restrictions(pinned: Pinned) -> Iterator[Program]:
+    problem, cap = pinned.problem, working_caps(pinned.problem)
+    if np.isinf(cap).all():
+        yield problem.program
+        return
+
+    def at(caps: Array) -> Program:
+        intensity = intensity_ranges(problem, caps)[1]
+        intensity[np.isinf(intensity)] = intensity[np.isfinite(intensity)].max(initial=0.0)
+        return pinned.linearisation.confined(None, intensity, intensity, intensity)
+
+    # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
+    lowest = _lowest_in_each_grid(problem, cap)
+    yield at(lowest)
+    yield _without_dirty_sources(problem, cap.min())
+    if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
+        yield at(cap)
+
+
+def _lowest_in_each_grid(problem: Problem, cap: Array) -> Array:
+    wired = np.append(np.isin(problem.kinds, (Kind.BUS, Kind.JUNCTION)), False)
+    joins = wired[problem.arcs.tail] & wired[problem.arcs.head]
+    ends = problem.arcs.tail[joins], problem.arcs.head[joins]
+    count, grid = connected_components(sp.coo_array((joins[joins], ends), (problem.nodes,) * 2), directed=False)
+    lowest = np.full(count, np.inf)
+    np.minimum.at(lowest, grid, cap)
+    return lowest[grid]
+
+
+def _without_dirty_sources(problem: Problem, most: float) -> Program:
+    sources = problem.arcs.feeding
+    flow, backward = np.divmod(np.unique(sources.received[(sources.tail == NOWHERE) & (sources.high > most)]), 2)
+    flow, backward = flow[flow > 0], backward[flow > 0] == 1
+    still = -problem.flows.constant[flow]
+    limits = np.where(backward, still, -np.inf), np.where(backward, np.inf, still)
+    return problem.program.with_rows(problem.flows.matrix[flow], *limits)

@@ -1,0 +1,81 @@
+"""The script that `interior` runs: ``barrier.py LIBRARY FOLDER GAP``. It imports nothing of ours, to start quickly."""
+
+from __future__ import annotations
+
+import ctypes
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+_MOST_ITERATIONS = 200
+
+# Relative gap and residual of an iterate that is still of use. Whoever takes it checks its rows and its duals.
+_NEAR_GAP, _NEAR_RESIDUAL = 5e-3, 1e-6
+
+Answer = tuple[str, Any, Any]  # the status, the solution and the row duals
+
+
+def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
+    import piqp
+
+    floor, ceiling = given["row_lower"], given["row_upper"]
+    equal, solver = floor == ceiling, piqp.SparseSolver()
+    settings = solver.settings
+    settings.max_iter, settings.eps_duality_gap_rel = _MOST_ITERATIONS, gap
+    settings.eps_abs, settings.eps_rel = min(gap / 10, 3e-5), min(gap / 1000, 1e-8)
+    settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-12, 1e-14
+    equations, inequalities = sp.csc_matrix(matrix[equal]), sp.csc_matrix(matrix[~equal])
+    rows = equations, floor[equal], inequalities, floor[~equal], ceiling[~equal]
+    solver.setup(_hessian(given), given["cost"], *rows, given["lower"], given["upper"])
+    names = {"PIQP_SOLVED": "solved", "PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "unbounded"}
+    status, result, duals = solver.solve().name, solver.result, np.zeros(len(equal))
+    duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
+    near = result.info.duality_gap_rel < _NEAR_GAP and result.info.primal_res_rel < _NEAR_RESIDUAL
+    return names.get(status, "solved" if near else status), result.x, duals
+
+
+def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
+    import clarabel
+
+    floor, ceiling = np.append(given["row_lower"], given["lower"]), np.append(given["row_upper"], given["upper"])
+    equal = floor == ceiling
+    sides = [np.flatnonzero(each) for each in (equal, np.isfinite(ceiling) & ~equal, np.isfinite(floor) & ~equal)]
+    row, sign = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], [len(side) for side in sides])
+    stacked = sp.diags_array(sign) @ sp.vstack([matrix, sp.eye_array(matrix.shape[1])], format="csr")[row]
+    cones = [clarabel.ZeroConeT(len(sides[0])), clarabel.NonnegativeConeT(len(row) - len(sides[0]))]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_iter, settings.max_threads = False, _MOST_ITERATIONS, 1
+    settings.tol_gap_rel, settings.tol_feas = gap, min(gap / 1000, 1e-8)
+    limit = np.where(sign > 0, ceiling[row], -floor[row])
+    result = clarabel.DefaultSolver(
+        _hessian(given), given["cost"], sp.csc_matrix(stacked), limit, cones, settings
+    ).solve()
+    names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+    names["AlmostSolved"] = "solved"
+    duals = np.bincount(row, -sign * np.array(result.z), len(equal))[: matrix.shape[0]]
+    return names.get(str(result.status), str(result.status)), np.array(result.x), duals
+
+
+def _hessian(given: Any) -> sp.csc_matrix:
+    hessian = sp.csc_matrix(sp.diags_array(2 * given["curvature"]))
+    hessian.eliminate_zeros()
+    return hessian
+
+
+def main(library: str, folder: str, gap: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: do not outlive a parent that is killed
+    with np.load(Path(folder, "program.npz")) as given:
+        shape = len(given["row_lower"]), len(given["lower"])
+        matrix = sp.csr_array((given["data"], given["indices"], given["indptr"]), shape)
+        status, x, duals = {"piqp": with_piqp, "clarabel": with_clarabel}[library](matrix, given, float(gap))
+    np.savez(Path(folder, "answer.npz"), status=status, x=x, duals=duals)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

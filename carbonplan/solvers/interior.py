@@ -1,0 +1,129 @@
+"""Large programs from cold, by an interior point method in a process of its own.
+
+A horizon is a chain of steps, which a sparse factorisation takes in time proportional to its length. Simplex
+needs ever more pivots, each made dear by the capacity columns that run through every step.
+
+The process is what lets a clock stop the solver, and it hands its memory back when it ends.
+"""
+
+from __future__ import annotations
+
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.errors import SolverError
+from carbonplan.formulation.program import Program
+from carbonplan.parallel import single_threaded
+from carbonplan.solvers.backend import Solution, middle_order
+from carbonplan.solvers.certificate import dual_bound, proves_infeasible
+from carbonplan.solvers.presolve import Reduced
+
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.1
+
+# What the scaled program's mean demand comes to, with the middle order of magnitude of its costs as the unit of
+# money. PIQP stalls if the solution is under about 100 times its duals, or over about 100,000 times.
+_DEMAND = 1e3
+
+# Columns through many steps from which the factors have large dense blocks. Clarabel's supernodal factorisation
+# then beats PIQP's plain one by as much as it loses to it otherwise.
+_MANY_LONG_COLUMNS, _LONG_COLUMN = 200, 24
+
+
+def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
+    """Solve to a relative `gap`. The solution is no vertex: where several are optimal, it lies between them."""
+    if clock.expired:
+        return Solution("stopped")
+    reduced = Reduced(program)
+    if proves_infeasible(reduced.program, None):
+        return Solution("failed")  # presolve has no certificate; simplex will find one at once
+    long_columns = (np.bincount(reduced.program.matrix.indices, minlength=1) > _LONG_COLUMN).sum()
+    for library in ("clarabel", "piqp") if long_columns > _MANY_LONG_COLUMNS else ("piqp", "clarabel"):
+        solution = _solve_with(library, reduced, clock, gap)
+        if solution.outcome != "failed":
+            break
+    return solution
+
+
+def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Solution:
+    lean, began = reduced.program, time.time()
+    rows, columns, money = _scales(lean)
+    with tempfile.TemporaryDirectory(prefix="carbonplan-") as folder:
+        _write(Path(folder, "program.npz"), lean, rows, columns, money)
+        if not _run(library, folder, gap, clock):
+            return Solution("stopped")
+        with np.load(Path(folder, "answer.npz")) as answer:
+            status, z, duals = str(answer["status"]), answer["x"] * columns, answer["duals"] * rows * money
+    logger.debug("%s on %d x %d: %s in %.1f s", library, lean.rows, lean.columns, status, time.time() - began)
+
+    if status == "infeasible":
+        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("infeasible")
+    if status == "unbounded" or not np.isfinite(z).all():
+        return Solution("unbounded" if status == "unbounded" else "failed")
+    if status != "solved":
+        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("failed")
+    z = z.clip(lean.lower, lean.upper)
+    cost, bound = lean.value(z), dual_bound(lean, duals, z)
+    x, duals = reduced.restore(z, duals)
+    return Solution("optimal", x, cost, bound, duals)
+
+
+def _scales(program: Program) -> tuple[Array, Array, float]:
+    """Factors for the rows and columns that bring each one's largest entry to 1, and the unit of money."""
+    entries = program.matrix.tocoo()
+    rows, columns = np.ones(program.rows), np.ones(program.columns)
+    for _ in range(2):
+        for factors, index in ((columns, entries.col), (rows, entries.row)):
+            largest = np.zeros(len(factors))
+            np.maximum.at(largest, index, abs(entries.data) * rows[entries.row] * columns[entries.col])
+            factors /= np.where(largest > 0, largest, 1.0)
+    demands = abs(program.row_upper * rows)[program.row_lower == program.row_upper]
+    power = demands[demands > 1e-6].mean() / _DEMAND if (demands > 1e-6).any() else 1.0
+    return rows / power, columns * power, middle_order(program.cost) * power
+
+
+def _write(path: Path, program: Program, rows: Array, columns: Array, money: float) -> None:
+    matrix = sp.diags_array(rows) @ program.matrix @ sp.diags_array(columns)
+    np.savez(
+        path,
+        data=matrix.data,
+        indices=matrix.indices,
+        indptr=matrix.indptr,
+        cost=program.cost * columns / money,
+        curvature=program.curvature * columns**2 / money,
+        lower=program.lower / columns,
+        upper=program.upper / columns,
+        row_lower=program.row_lower * rows,
+        row_upper=program.row_upper * rows,
+    )
+
+
+def _run(library: str, folder: str, gap: float, clock: Clock) -> bool:
+    """Run the solver until it ends or the clock stops, and tell whether it ended."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("barrier.py")), library, folder, repr(gap)]
+    log = Path(folder, "log")
+    with (
+        log.open("wb") as said,
+        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=said, stderr=said, env=single_threaded()) as process,
+    ):
+        try:
+            while process.poll() is None and not clock.expired:
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_POLL_SECONDS)
+        finally:
+            process.kill()
+    if process.returncode and not clock.expired:
+        cause = (log.read_text(errors="replace").splitlines() or ["it was killed, perhaps for want of memory"])[-1]
+        raise SolverError(f"the interior point solver {library} ended early: {cause}")
+    return process.returncode == 0

@@ -1,0 +1,145 @@
+"""Shrink a linear program before a solver sees it, for the methods that have no presolve of their own.
+
+Interior point libraries have none, and a simplex solver skips its own when it starts from a basis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.flows import Columnar
+from carbonplan.formulation.program import Program, interval
+
+# A flow, its part and that part's carbon are the longest chain of columns that stand for one another.
+_PASSES = 6
+
+# A column is replaced by a multiple of another only if that multiple is within this factor of 1.
+_STEEPEST = 1e3
+
+
+@dataclass(frozen=True)
+class _Entries(Columnar):
+    row: Array
+    column: Array
+    coefficient: Array
+
+
+@dataclass(frozen=True)
+class _Step:
+    """How to get back to `program` from a smaller one, whose solutions z give ``x = expansion @ z + shift``."""
+
+    program: Program
+    kept_rows: Array
+    expansion: sp.csr_array
+    shift: Array
+    defining: _Entries  # the equations that gave way, each with the column that went with it
+    floors: _Entries  # the rows that a column's new lower bound stands for
+    ceilings: _Entries
+
+    def undo(self, z: Array, duals: Array) -> tuple[Array, Array]:
+        program, x, full = self.program, self.expansion @ z + self.shift, np.zeros(self.program.rows)
+        full[self.kept_rows], slope = duals, program.cost + 2 * program.curvature * x
+        defining = self.defining
+        full[defining.row] = (slope - program.matrix.T @ full)[defining.column] / defining.coefficient
+        reduced = slope - program.matrix.T @ full
+        for entries, pressed in ((self.floors, reduced.clip(min=0)), (self.ceilings, reduced.clip(max=0))):
+            full[entries.row] += pressed[entries.column] / entries.coefficient
+        return x, full
+
+
+class Reduced:
+    """A `program` with the same solutions as a larger one.
+
+    It lacks the fixed columns, those that an equation ties to one other, and the rows that are bounds or never bind.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._steps: list[_Step] = []
+        for _ in range(_PASSES):
+            size = program.columns
+            for shrink in (_substitute, _drop_rows):
+                program, step = shrink(program)
+                self._steps.append(step)
+            if program.columns > 0.995 * size:
+                break
+        self.program = program
+
+    def restore(self, z: Array, duals: Array) -> tuple[Array, Array]:
+        """A solution and its row duals, for the larger program."""
+        for step in reversed(self._steps):
+            z, duals = step.undo(z, duals)
+        return z, duals
+
+    def mapping(self) -> tuple[sp.csr_array, Array]:
+        """The larger program's columns as ``matrix @ z + constant``, with at most one entry in each row."""
+        matrix, constant = sp.eye_array(self.program.columns, format="csr"), np.zeros(self.program.columns)
+        for step in reversed(self._steps):
+            matrix, constant = step.expansion @ matrix, step.expansion @ constant + step.shift
+        return matrix, constant
+
+
+def _drop_rows(program: Program) -> tuple[Program, _Step]:
+    matrix, count = program.matrix, np.diff(program.matrix.indptr)
+    row = np.flatnonzero(count == 1)
+    single = _Entries(row, matrix.indices[matrix.indptr[row]], matrix.data[matrix.indptr[row]])
+    lower, upper, *sources = _bounded_by(program, single, program.row_lower[row], program.row_upper[row])
+    least, most = interval(matrix, lower, upper)
+    binds = (count > 1) & ((least < program.row_lower) | (most > program.row_upper))
+    # An empty row is left with the rounding of the columns that were taken out of it.
+    binds |= (count == 0) & ((program.row_lower > 1e-6) | (program.row_upper < -1e-6))
+    same = sp.eye_array(program.columns, format="csr"), np.zeros(program.columns)
+    step = _Step(program, binds, *same, single[row < 0], *sources)
+    return replace(program, lower=lower, upper=upper).keeping_rows(binds), step
+
+
+def _substitute(program: Program) -> tuple[Program, _Step]:
+    """Take out the fixed columns, and write the later column of each two-column equation as the earlier one."""
+    matrix, fixed = program.matrix, program.lower == program.upper
+    fixed[:1] = False  # solvers refuse a program with no column
+    row = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper))
+    swapped = matrix.indices[matrix.indptr[row]] > matrix.indices[matrix.indptr[row] + 1]
+    places = matrix.indptr[row] + swapped, matrix.indptr[row] + ~swapped
+    stays, goes = (_Entries(row, matrix.indices[at], matrix.data[at]) for at in places)
+    steep = abs(stays.coefficient) > _STEEPEST * abs(goes.coefficient)
+    steep |= abs(goes.coefficient) >= _STEEPEST * abs(stays.coefficient)
+    usable = ~(steep | fixed[stays.column] | (fixed | program.integer | (program.curvature > 0))[goes.column])
+    usable &= ~np.isin(stays.column, goes.column[usable])
+    chosen = np.flatnonzero(usable)[np.unique(goes.column[usable], return_index=True)[1]]
+    stays, goes = stays[chosen], goes[chosen]
+
+    total = program.row_upper[goes.row]
+    left = [total - goes.coefficient * end[goes.column] for end in (program.lower, program.upper)]
+    lower, upper, *sources = _bounded_by(program, stays, np.minimum(*left), np.maximum(*left))
+    shift, free, kept = np.where(fixed, program.lower, 0.0), ~fixed, np.ones(program.rows, bool)
+    shift[goes.column], free[goes.column], kept[goes.row] = total / goes.coefficient, False, False
+    own, place = np.flatnonzero(free), np.cumsum(free) - 1
+    slopes = np.append(np.ones(len(own)), -stays.coefficient / goes.coefficient)
+    positions = np.append(own, goes.column), place[np.append(own, stays.column)]
+    expansion = sp.csr_array((slopes, positions), (program.columns, len(own)))
+
+    narrow, used = matrix[kept] @ expansion, (matrix @ shift)[kept]
+    narrow.data[abs(narrow.data) < 1e-12] = 0.0
+    narrow.eliminate_zeros()
+    columns = program.curvature[free], program.value(shift), lower[free], upper[free], program.integer[free]
+    rows = narrow, program.row_lower[kept] - used, program.row_upper[kept] - used
+    return Program(expansion.T @ program.cost, *columns, *rows), _Step(program, kept, expansion, shift, goes, *sources)
+
+
+def _bounded_by(program: Program, terms: _Entries, low: Array, high: Array) -> tuple[Array, Array, _Entries, _Entries]:
+    """The columns' bounds once each term lies between `low` and `high`, and the terms that set those bounds."""
+    ends = low / terms.coefficient, high / terms.coefficient
+    floor, ceiling = np.where(terms.coefficient > 0, *ends), np.where(terms.coefficient > 0, *ends[::-1])
+    lower, upper = program.lower.copy(), program.upper.copy()
+    np.maximum.at(lower, terms.column, floor)
+    np.minimum.at(upper, terms.column, ceiling)
+
+    def setting(end: Array, new: Array, old: Array) -> _Entries:
+        own = terms[(end == new[terms.column]) & (end != old[terms.column])]
+        return own[np.unique(own.column, return_index=True)[1]]
+
+    sources = setting(floor, lower, program.lower), setting(ceiling, upper, program.upper)
+    return lower, np.where((upper < lower) & np.isclose(upper, lower, atol=1e-7), lower, upper), *sources

@@ -36,8 +36,8 @@ Plans = list[tuple[float, float]]  # seconds and cost
 def untightened_scip(n: pypsa.Network, time_limit: float) -> tuple[Plans, float | None]:
     began, clock = time.time(), Clock().within(time_limit)
     built = formulate(Dispatch(n), "water_tank", 0.0)
-    box = initial_box(built.problem, built.arcs, built.kinds)
-    solution = solve_exactly(Relaxer(built.problem, built.arcs, built.kinds).build(box), "scip", None, 1e-4, clock)
+    box = initial_box(built.problem)
+    solution = solve_exactly(Relaxer(built.problem).build(box), "scip", {}, None, 1e-4, clock)
     plans = []
     if solution.x is not None:
         intensity, throughput = Judge(built.problem).traced(solution.x[: built.problem.program.columns])

@@ -36,7 +36,7 @@ _FIRST_PRICE = 4.0
 # Share of the cost that a round must save for another to follow.
 _WORTHWHILE, _MOST_ROUNDS = 2e-3, 4
 
-_AFRESH, _NEARBY = [Start(20, 4)], [Start(400, radius=0.05)]
+_AFRESH, _NEARBY = [Start(20, 2, tolerance=5e-4)], [Start(400, radius=0.05)]
 
 # Trust radius of the LP whose duals are the prices.
 _PRICING_RADIUS = 1e-3
@@ -65,6 +65,11 @@ def is_long(problem: Problem) -> bool:
 def is_affordable(problem: Problem) -> bool:
     """Whether a dozen LPs over the whole horizon, intensities included, take minutes and not hours."""
     return problem.nodes <= max(_AFFORDABLE_NODES, _ZONAL_NODES * len(problem.steps))
+
+
+def is_coordinated(problem: Problem) -> bool:
+    """Whether those LPs are also worth it, because much is decided across the steps."""
+    return is_affordable(problem) and (not problem.separable or problem.stores_much)
 
 
 class HorizonSearch:
@@ -102,7 +107,7 @@ class HorizonSearch:
         if not problem.limited:
             self._offer(self.pinned.plan(problem.program, clock, near=self.best.x) or self.best)
             return
-        coordinated = is_affordable(problem) and (not problem.separable or problem.stores_much)
+        coordinated = is_coordinated(problem)
         point = self.best
         if "start" not in finished:
             if coordinated or not problem.separable or not point.feasible:
@@ -118,7 +123,11 @@ class HorizonSearch:
             if clock.expired or (self.best.feasible and not thorough and (coordinated or round_ > 1)):
                 return
             before = point
-            if round_ > 1 and f"pin {round_}" not in finished:
+            if (
+                round_ > 1
+                and (coordinated or not problem.separable or not point.feasible)
+                and f"pin {round_}" not in finished
+            ):
                 point = self.coordinator.pin(point, clock)
                 self._offer(point, f"pin {round_}", clock)
                 point = min(point, before, key=lambda each: each.rank)
@@ -130,14 +139,14 @@ class HorizonSearch:
     def repair(self, x: Array, clock: Clock) -> Point:
         """Turn a relaxed dispatch into a plan, if one is near."""
         point = self.judge(self.problem.program.rounded(x))
-        point = self.coordinator.descend(point, clock) if is_affordable(self.problem) else point
+        point = self.coordinator.descend(point, clock) if is_coordinated(self.problem) else point
         self._offer(point := self._sweep(point, 0, _NEARBY, clock))
         return point
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
         """Prices at `plan`: over the whole horizon if that is affordable, else with capacities and borders held."""
         problem = self.problem
-        if problem.limited and (problem.separable or not is_affordable(problem)):
+        if problem.limited and not is_coordinated(problem):
             return prices_by_window(
                 self.sweeper.windows, self.sweeper.parts, plan, self.unit, self.backend, self.pool, clock
             )
@@ -158,7 +167,7 @@ class HorizonSearch:
         self.reporter.doing("whole horizon, under a carbon price")
         for each in programs:
             if (x := self.pinned.solve(each, clock, ROUGH_GAP / 100)) is not None:
-                if not is_affordable(problem):  # windows start from it, so its storage must be in order
+                if not is_coordinated(problem):  # windows start from it, so its storage must be in order
                     return self.pinned.plan(each, clock, near=x) or self.judge(x)
                 return self.judge(x)
         return None

@@ -19,8 +19,8 @@ from carbonplan.search.search import Search
 from carbonplan.search.starts import Start, best_descent
 from carbonplan.solvers.backend import Backend
 
-# Nodes in a window: a day of a regional grid, or weeks of a few zones.
-WINDOW_NODES = 1800
+# Nodes in a window: most of a day of a regional grid, or weeks of a few zones.
+WINDOW_NODES = 1350
 
 # Seconds between looks at the whole, at the least, and as a multiple of what the last look took.
 _LOOK_SECONDS, _LOOK_SPACING = 5.0, 10.0

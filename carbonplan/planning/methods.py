@@ -10,7 +10,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.horizon import is_affordable
+from carbonplan.decomposition.horizon import is_coordinated
 from carbonplan.errors import InputError, import_extra
 from carbonplan.formulation.ranges import Box, initial_box
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
@@ -30,7 +30,7 @@ _SEARCH_SHARE = 0.85
 
 def auto(run: Run) -> None:
     """Search for the plan by LPs, then tighten the bound."""
-    after = run.long and run.options.bound_time and (run.pool.workers == 1 or not is_affordable(run.problem))
+    after = run.long and run.options.bound_time and (run.pool.workers == 1 or not is_coordinated(run.problem))
     search(run, run.clock.share(_SEARCH_SHARE) if after else run.clock)
     prove(run)
 

@@ -7,7 +7,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.bound import bound_by_windows, whole_bound
-from carbonplan.decomposition.horizon import is_affordable
+from carbonplan.decomposition.horizon import is_coordinated
 from carbonplan.errors import listing
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxer
@@ -51,7 +51,7 @@ def _prove_long(run: Run, clock: Clock) -> None:
         run.collect(run.clock, first_only=run.uncapped.outcome == "stopped" and run.uncapped.x is None)
         if not problem.limited:
             return
-        if is_affordable(problem) and not run.settled:
+        if is_coordinated(problem) and not run.settled:
             run.doing("whole horizon")
             if run.pool.workers == 1 or not run.options.bound_time:
                 run.proved(whole_bound(problem, run.backend, clock))

@@ -9,7 +9,7 @@ import numpy as np
 
 from carbonplan.clock import Clock
 from carbonplan.decomposition.bound import whole_bound
-from carbonplan.decomposition.horizon import HorizonSearch, is_affordable
+from carbonplan.decomposition.horizon import HorizonSearch, is_affordable, is_coordinated
 from carbonplan.errors import InputError, SolverError
 from carbonplan.formulation.ranges import initial_box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
@@ -88,7 +88,7 @@ def short_search(run: Run) -> Search:
 
 def _horizon_search(run: Run) -> HorizonSearch:
     problem = run.problem
-    if problem.limited and is_affordable(problem) and run.options.bound_time and run.pool.workers > 1:
+    if problem.limited and is_coordinated(problem) and run.options.bound_time and run.pool.workers > 1:
         run.meanwhile(partial(whole_bound, problem, run.backend), run.proved)
     start = run.plan or run.judge(problem.either.netted(np.asarray(run.uncapped.x)))
     run.found(start)

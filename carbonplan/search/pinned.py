@@ -27,8 +27,9 @@ from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES, running_cost
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_cold
 
-# Relative gap of an LP whose solution is to be a plan.
-_PLAN_GAP = 1e-6
+# Relative gap of an LP whose solution is to be a plan. An interior point leaves a trace of everything running, in
+# proportion to it.
+_PLAN_GAP = 1e-8
 
 # Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
 _TOKEN = 5e-3

@@ -26,12 +26,12 @@ def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     equal, solver = floor == ceiling, piqp.SparseSolver()
     settings = solver.settings
     settings.max_iter, settings.eps_duality_gap_rel = _MOST_ITERATIONS, gap
-    settings.eps_abs, settings.eps_rel = min(gap / 10, 3e-5), min(gap / 1000, 1e-8)
-    settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-12, 1e-14
+    settings.eps_abs, settings.eps_rel = np.clip(gap * 10, 1e-5, 3e-4), np.clip(gap / 100, 1e-8, 1e-7)
+    settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-9, 1e-11
     equations, inequalities = sp.csc_matrix(matrix[equal]), sp.csc_matrix(matrix[~equal])
     rows = equations, floor[equal], inequalities, floor[~equal], ceiling[~equal]
     solver.setup(_hessian(given), given["cost"], *rows, given["lower"], given["upper"])
-    names = {"PIQP_SOLVED": "solved", "PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "unbounded"}
+    names = {"PIQP_SOLVED": "solved", "PIQP_PRIMAL_INFEASIBLE": "infeasible"}
     status, result, duals = solver.solve().name, solver.result, np.zeros(len(equal))
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
     near = result.info.duality_gap_rel < _NEAR_GAP and result.info.primal_res_rel < _NEAR_RESIDUAL
@@ -49,13 +49,12 @@ def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     cones = [clarabel.ZeroConeT(len(sides[0])), clarabel.NonnegativeConeT(len(row) - len(sides[0]))]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter, settings.max_threads = False, _MOST_ITERATIONS, 1
-    settings.tol_gap_rel, settings.tol_feas = gap, min(gap / 1000, 1e-8)
+    settings.tol_gap_rel, settings.tol_feas = gap, np.clip(gap / 100, 1e-8, 1e-7)
     limit = np.where(sign > 0, ceiling[row], -floor[row])
     result = clarabel.DefaultSolver(
         _hessian(given), given["cost"], sp.csc_matrix(stacked), limit, cones, settings
     ).solve()
-    names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
-    names["AlmostSolved"] = "solved"
+    names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "AlmostSolved": "solved"}
     duals = np.bincount(row, -sign * np.array(result.z), len(equal))[: matrix.shape[0]]
     return names.get(str(result.status), str(result.status)), np.array(result.x), duals
 

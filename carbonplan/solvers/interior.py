@@ -32,9 +32,9 @@ logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 
-# What the scaled program's mean demand comes to, with the middle order of magnitude of its costs as the unit of
-# money. PIQP stalls if the solution is under about 100 times its duals, or over about 100,000 times.
-_DEMAND = 1e3
+# What the scaled program's mean demand and its middle order of cost come to. Neither library pivots or scales the
+# solution, and each stalls, or takes the program for unbounded, when these are far from what suits it.
+_UNITS = {"piqp": (1e3, 1e2), "clarabel": (10.0, 1e-2)}
 
 # Columns through many steps from which the factors have large dense blocks. Clarabel's supernodal factorisation
 # then beats PIQP's plain one by as much as it loses to it otherwise.
@@ -58,7 +58,7 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
 
 def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Solution:
     lean, began = reduced.program, time.time()
-    rows, columns, money = _scales(lean)
+    rows, columns, money = _scales(lean, *_UNITS[library])
     with tempfile.TemporaryDirectory(prefix="carbonplan-") as folder:
         _write(Path(folder, "program.npz"), lean, rows, columns, money)
         if not _run(library, folder, gap, clock):
@@ -67,30 +67,28 @@ def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Sol
             status, z, duals = str(answer["status"]), answer["x"] * columns, answer["duals"] * rows * money
     logger.debug("%s on %d x %d: %s in %.1f s", library, lean.rows, lean.columns, status, time.time() - began)
 
-    if status == "infeasible":
-        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("infeasible")
-    if status == "unbounded" or not np.isfinite(z).all():
-        return Solution("unbounded" if status == "unbounded" else "failed")
-    if status != "solved":
-        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("failed")
+    if status != "solved" or not np.isfinite(z).all():
+        # That a program is unbounded is left to simplex to confirm.
+        unproved = Solution("infeasible" if status == "infeasible" else "failed")
+        return Solution.infeasible() if proves_infeasible(lean, duals) else unproved
     z = z.clip(lean.lower, lean.upper)
     cost, bound = lean.value(z), dual_bound(lean, duals, z)
     x, duals = reduced.restore(z, duals)
     return Solution("optimal", x, cost, bound, duals)
 
 
-def _scales(program: Program) -> tuple[Array, Array, float]:
-    """Factors for the rows and columns that bring each one's largest entry to 1, and the unit of money."""
-    entries = program.matrix.tocoo()
-    rows, columns = np.ones(program.rows), np.ones(program.columns)
-    for _ in range(2):
-        for factors, index in ((columns, entries.col), (rows, entries.row)):
-            largest = np.zeros(len(factors))
-            np.maximum.at(largest, index, abs(entries.data) * rows[entries.row] * columns[entries.col])
-            factors /= np.where(largest > 0, largest, 1.0)
-    demands = abs(program.row_upper * rows)[program.row_lower == program.row_upper]
-    power = demands[demands > 1e-6].mean() / _DEMAND if (demands > 1e-6).any() else 1.0
-    return rows / power, columns * power, middle_order(program.cost) * power
+def _scales(program: Program, scaled_demand: float, scaled_cost: float) -> tuple[Array, Array, float]:
+    """Factors for the rows, the unit of each column, and the unit of money."""
+    size, equal = abs(program.matrix), program.row_lower == program.row_upper
+
+    def largest(matrix: sp.csr_array) -> Array:
+        return matrix.max(axis=1).toarray().clip(min=1e-12) if program.rows else np.ones(0)
+
+    demands = abs(program.row_upper / largest(size))[equal]
+    demand = max(demands[demands > 1e-6].mean(), 1e-2) if (demands > 1e-6).any() else 1.0
+    columns = np.maximum(abs(program.lower), abs(program.upper)).clip(1e-2, demand) / scaled_demand
+    rows = 1 / largest(size @ sp.diags_array(columns))
+    return rows, columns, middle_order(program.cost) * demand / scaled_demand / scaled_cost
 
 
 def _write(path: Path, program: Program, rows: Array, columns: Array, money: float) -> None:

@@ -101,7 +101,7 @@ def test_ctrl_c_returns_the_best_plan_so_far():
 
 
 def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch):
-    monkeypatch.setattr(methods, "_prove", lambda run, _: run.proved(11_000.0))
+    monkeypatch.setattr(methods, "prove", lambda run: run.proved(11_000.0))
     result = cp.optimize(three_bus)
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "above the verified cost" in result.notes[0]
@@ -193,7 +193,7 @@ def test_the_model_does_not_depend_on_the_order_of_sets():
 
 
 def test_windows_reach_the_plan_of_the_whole_horizon(monkeypatch, solved_ieee39):
-    monkeypatch.setattr(search, "_WHOLE_NODES", 100)
+    monkeypatch.setattr(search, "WHOLE_NODES", 100)
     monkeypatch.setattr(search, "_WINDOW_NODES", 170)
     n = cp.read("ieee39")
     result = cp.optimize(n, bound_time=0)

@@ -25,7 +25,7 @@ each_kind = pytest.mark.parametrize("tiny", GRIDS[1::2], ids=repr)
 
 def relaxer_of(tiny, cutoff=np.inf):
     built = formulate(Dispatch(tiny.network()), "water_tank", 0.0)
-    return Relaxer(built.problem, built.arcs, built.kinds, cutoff)
+    return Relaxer(built.problem, cutoff)
 
 
 @each_grid
@@ -68,7 +68,7 @@ def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(ca
 @each_kind
 def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     relaxer = relaxer_of(tiny)
-    box = initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
+    box = initial_box(relaxer.problem)
     bounds = [
         solve_convex(HighsSession(), relaxer.build(box, count).program, Clock(), 1e-8).bound for count in (1, 2, 4)
     ]
@@ -78,7 +78,7 @@ def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
 @each_kind
 def test_every_plan_is_a_solution_of_the_relaxation(tiny):
     relaxer = relaxer_of(tiny)
-    problem, box = relaxer.problem, initial_box(relaxer.problem, relaxer.arcs, relaxer.kinds)
+    problem, box = relaxer.problem, initial_box(relaxer.problem)
     plan = descend(problem, priced_dispatch(problem, 1e4, HighsSession, Clock()), Start(20), 30, HighsSession, Clock())
     lifted, program = relaxer.lift(plan.x, Judge(problem).traced(plan.x)[0], box), relaxer.build(box).program
     assert program.admits(lifted)

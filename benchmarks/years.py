@@ -1,0 +1,112 @@
+"""Plan the years in ../shared/cases beside plain PyPSA, and print Markdown tables.
+
+    python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--scaling] [--dask]
+
+`rts73_year` is also set beside twelve of its days, each solved alone with storage held as the year's plan has it.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+import pypsa
+from measuring import alone, checked, header, row
+
+import carbonplan as cp
+import cases
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+
+# Seconds allowed. The others end by themselves.
+LIMITS = {"france50_year": 1800, "rts73_year": 1500, "rts73_plan_year": 2700}
+CASES = ["node1_year", "europe4_year", "europe4_budget_year", *LIMITS]
+
+
+def plain(case: str, limit: float) -> dict[str, Any]:
+    n, began = cases.load(case), time.time()
+    with quiet_pypsa():
+        options = {"log_to_console": False, "include_objective_constant": False, "progress": False}
+        _, condition = n.optimize(solver_options={"time_limit": limit}, **options)
+    return {"seconds": f"{time.time() - began:.0f}" if condition == "optimal" else f"over {limit:.0f}"}
+
+
+def planned(case: str, steps: slice, options: dict[str, Any], check: bool = True) -> dict[str, Any]:
+    n = cases.load(case)
+    n.set_snapshots(n.snapshots[steps])
+    n.snapshot_weightings = n.snapshot_weightings * (steps.step or 1)
+    given = private_copy(n)
+    result = cp.optimize(n, **options)
+    first = result.history.dropna(subset="objective")["seconds"].min()
+    figures = {"first": first, "seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
+    if check and result.has_plan:
+        figures["check"] = checked(given, n)
+        figures["days"] = over_days_alone(given, n) if case == "rts73_year" else None
+    return figures
+
+
+def over_days_alone(given: pypsa.Network, year: pypsa.Network) -> float:
+    """The year's cost on twelve days over that of solving each alone, with each unit's output as in the year."""
+    own = apart = 0.0
+    for day in np.linspace(14, len(year.snapshots) // 24 - 16, 12).astype(int):
+        hours = year.snapshots[24 * day : 24 * day + 24]
+        with quiet_pypsa():
+            n = given.copy(snapshots=hours)
+            n.remove("StorageUnit", n.storage_units.index)
+            # Carbon-free when it gives, which can only favour the day alone.
+            units = year.storage_units
+            n.add("Load", units.index, bus=units["bus"], p_set=-year.storage_units_t.p.loc[hours])
+        apart += cp.optimize(n, bound_time=0).objective
+        own += (year.generators_t.p.loc[hours] * year.generators["marginal_cost"]).sum().sum()
+    return own / apart - 1
+
+
+def years(names: list[str], time_limit: float | None, plain_limit: float) -> None:
+    times = ["Plain PyPSA, s", "First plan, s", "Total, s"]
+    header(["Case", "Check"], [*times, "Cost", "Over best known", "Gap", "Over days alone", "Peak MB"])
+    for case in names:
+        baseline = alone(plain, case, plain_limit)["seconds"] if plain_limit else "not run"
+        own = alone(planned, case, slice(None), {"time_limit": time_limit or LIMITS.get(case)})
+        best = cases.best_known(case)
+        over = own["cost"] / best - 1 if best and own["cost"] else None
+        figures = (own["cost"], ".5g"), (over, "+.2%"), (own["gap"], ".2%"), (own.get("days"), "+.2%")
+        times = baseline, (own["first"], ".0f"), (own["seconds"], ".0f")
+        row(f"`{case}`", own.get("check", "no plan"), *times, *figures, (own["megabytes"], ",.0f"))
+
+
+def scaling() -> None:
+    header(["Case"], ["Every 2nd step, s", "Every step, s", "Ratio"])
+    for case in CASES[:2]:
+        half, whole = (alone(planned, case, slice(None, None, every), {}, False)["seconds"] for every in (2, 1))
+        row(f"`{case}`", (half, ".0f"), (whole, ".0f"), (whole / half, ".2f"))
+
+
+def on_dask() -> None:
+    from distributed import LocalCluster
+
+    header(["Case"], ["One Dask worker, s", "Two, s", "Ratio"])
+    seconds = []
+    for workers in (1, 2):
+        with LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+            options = {"scheduler": cluster.scheduler_address, "bound_time": 0}
+            seconds.append(alone(planned, "rts73_year", slice(4368, 4368 + 31 * 24), options, False)["seconds"])
+    row("July of `rts73_year`", (seconds[0], ".0f"), (seconds[1], ".0f"), (seconds[1] / seconds[0], ".2f"))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--time-limit", type=float, help="in place of each case's own")
+    parser.add_argument("--plain-limit", type=float, default=300, help="0 leaves plain PyPSA out")
+    parser.add_argument("--scaling", action="store_true", help="time half the steps beside all")
+    parser.add_argument("--dask", action="store_true", help="time a month on one Dask worker and on two")
+    arguments = parser.parse_args()
+    if arguments.cases or not (arguments.scaling or arguments.dask):
+        years(arguments.cases or CASES, arguments.time_limit, arguments.plain_limit)
+    if arguments.scaling:
+        scaling()
+    if arguments.dask:
+        on_dask()
+
+
+if __name__ == "__main__":
+    main()

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from carbonplan.accounting.flow import CarbonFlow, trace
     from carbonplan.io.networks import read
     from carbonplan.planning.ac_check import ACCheck, verify_ac
+    from carbonplan.planning.model import create_model
     from carbonplan.planning.optimize import optimize
     from carbonplan.planning.result import Result
     from carbonplan.report import plot
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "SolverError",
     "compare",
+    "create_model",
     "optimize",
     "plot",
     "read",
@@ -44,6 +46,7 @@ _HOMES = {
     "CarbonFlow": "accounting.flow",
     "Result": "planning.result",
     "compare": "studies.comparison",
+    "create_model": "planning.model",
     "optimize": "planning.optimize",
     "read": "io.networks",
     "site": "studies.siting",

@@ -42,3 +42,8 @@ def grouped(group: Array, groups: int) -> list[Array]:
     """The positions of each group's members, in order. A negative number is no group."""
     order = np.argsort(group, kind="stable")
     return np.split(order, np.searchsorted(group[order], np.arange(groups)))[1:]
+
+
+def anywhere(table: Array) -> Array:
+    """For each column of a table, whether any entry is true."""
+    return np.asarray(table.any(axis=0))

@@ -18,10 +18,10 @@ class SolverError(CarbonplanError, RuntimeError):
     """A solver is not licensed for the problem, or failed on it."""
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+def unknown(kind: str, name: object, known: Iterable[object], cutoff: float = 0.5) -> str:
     """Say that `name` is no known `kind`, and suggest the nearest one."""
     by_spelling = {str(candidate).casefold(): str(candidate) for candidate in known}
-    nearest = get_close_matches(str(name).casefold(), by_spelling, n=1, cutoff=0.5)
+    nearest = get_close_matches(str(name).casefold(), by_spelling, n=1, cutoff=cutoff)
     return f"unknown {kind} {name!r}" + (f" (did you mean {by_spelling[nearest[0]]!r}?)" if nearest else "")
 
 

@@ -209,7 +209,7 @@ class _Cluster(_Remote):
                 if not running:
                     time.sleep(_POLL_SECONDS)
                     continue
-                with suppress(TimeoutError):
+                with suppress(TimeoutError), self._client.as_current():
                     self._dask.wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
                     deliver(running.pop(future), future.result())

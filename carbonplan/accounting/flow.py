@@ -13,9 +13,11 @@ from carbonplan.accounting import ledger
 from carbonplan.accounting.compliance import Compliance, check_limits
 from carbonplan.accounting.mix import supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
+from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
-from carbonplan.graph.limits import check_network, read_limits
-from carbonplan.graph.mixing import Kind, StorageModel
+from carbonplan.graph.checks import check_network
+from carbonplan.graph.limits import read_limits
+from carbonplan.graph.mixing import Kind
 from carbonplan.graph.solved import solved_graph
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables

@@ -32,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, solved: bool = False) -> Any:
         sub = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False)
-        source = "three_bus, ieee39, ieee39_plan, a .nc or MATPOWER .m file, or a CSV folder"
+        source = "three_bus, ieee39, ieee39_plan, island_year, a .nc or MATPOWER .m file, or a CSV folder"
         sub.add_argument(
             "case",
             metavar="SOLVED" if solved else "CASE",
@@ -73,6 +73,11 @@ def _whole_numbers(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
+def _span(text: str) -> tuple[str, str]:
+    first, dots, last = text.partition("..")
+    return first.strip(), (last if dots else first).strip()
+
+
 def _setting(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
@@ -89,6 +94,8 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
     add("--solver-option", type=_setting, action="append", metavar="KEY=VALUE", help="for the solver; may be repeated")
     add("--carbon-price", type=float, metavar="X", help="cost of each tonne generated")
+    add("--snapshots", type=_span, metavar="FROM..TO", help="solve only these, ends included; either may be left out")
+    add("--n-1", dest="branch_outages", action="store_const", const=True, help="keep flow limits after any one outage")
     add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
     scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")

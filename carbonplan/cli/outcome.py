@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _SOLVER_FLAGS = (
     *("method", "solver_name", "segments", "storage", "power_flow", "carbon_price", "transmission_losses"),
-    *("time_limit", "bound_time", "gap", "workers", "scheduler"),
+    *("time_limit", "bound_time", "gap", "workers", "scheduler", "snapshots", "branch_outages"),
 )
 
 Show = Callable[[str], None]

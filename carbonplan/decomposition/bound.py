@@ -57,6 +57,7 @@ def bound_by_windows(
     rows, columns = _local_rows(problem, cutter), grouped(cutter.of_column, cutter.count)
     spending = problem.allowances.terms
     local = shared_label(spending.row, cutter.of_term, len(problem.allowances.limit))[spending.row] >= 0
+    local &= not problem.allowances.rewarding  # the cleanest stored carbon would not be the best case
 
     def task(window: int) -> Callable[[], float]:
         terms = cutter.terms[window][local[cutter.terms[window]]]

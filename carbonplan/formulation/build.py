@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carbonplan.arrays import sum_at
-from carbonplan.errors import InputError
+from carbonplan.arrays import Array, sum_at
+from carbonplan.choices import StorageModel
+from carbonplan.errors import InputError, listing
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.equations import AllowanceBuilder, BudgetRows
 from carbonplan.formulation.flows import Wiring, is_two_way, part_of, part_ranges
 from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.ranges import Box
 from carbonplan.graph.build import build_graph
 from carbonplan.graph.limits import read_limits
-from carbonplan.graph.mixing import Kind, StorageModel
+from carbonplan.graph.mixing import Kind
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,20 @@ class Formulation:
     wiring: Wiring
     problem: Problem
     budget_rows: list[BudgetRows]
+    own_labels: Array  # for each of the last allowances, the label of the user's row that it stands for, or -1
+    own_multiples: Array  # and what that row was multiplied by
+
+    def without_big_m(self, box: Box) -> str:
+        """The assets whose flows run both ways without a known limit, in words."""
+        flows = np.flatnonzero(np.isinf(box.flow_high - box.flow_low) & box.two_way & (self.problem.nodes > 0))
+        return listing(dict.fromkeys(self.wiring.owner(flow) for flow in flows[:50]), quoted=False)
 
 
-def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) -> Formulation:
-    """Add carbon flow, its limits and a price on generated carbon (Chen et al., eq. ccarbon) to `dispatch`."""
+def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, traced: bool = False) -> Formulation:
+    """Add carbon flow, its limits and a price on generated carbon (Chen et al., eq. ccarbon) to `dispatch`.
+
+    If nothing depends on where carbon goes, the nodes are left out unless they are to be `traced`.
+    """
     tables, program = dispatch.tables, dispatch.program
     graph = build_graph(tables, dispatch.decisions, storage)
     wiring = Wiring(graph, dispatch.matrix)
@@ -53,28 +65,19 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float) ->
             f"{wiring.owner(int(flow))} runs both ways with a negative factor, so its carbon cannot be priced"
         )
     allowances.add_charges(part_of(np.flatnonzero(kink), backward=True), kink[kink > 0])
-    cost, offset = program.cost + flows.matrix.T @ slope, program.offset + slope @ flows.constant
-    program = replace(program, cost=cost, offset=offset)
+    dispatch.charge("carbon_price", flows.matrix.T @ slope, float(slope @ flows.constant))
 
     kinds, step = graph.kinds(), graph.node_steps()
     hours = np.where(kinds == Kind.TANK, tables.hours("stores")[step].clip(min=1e-3), 1.0)  # a tank's row is in tonnes
     weight = tables.cost_weight.clip(min=1e-6 * tables.cost_weight.max())[step] / hours
-    rows = allowances.build()
-    if np.isinf(cap).all() and not len(rows.limit):  # nothing depends on where carbon goes
-        arcs, (kinds, cap, step, weight) = arcs[np.zeros(0, int)], (each[:0] for each in (kinds, cap, step, weight))
+    rows, either = allowances.build(), dispatch.either
     problem = Problem(
-        program,
-        dispatch.column_step,
-        flows,
-        low,
-        high,
-        arcs,
-        kinds,
-        cap,
-        step,
-        weight,
-        rows,
-        dispatch.either,
-        emission,
+        dispatch.program, dispatch.column_step, flows, low, high, arcs, kinds, cap, step, weight, rows, either, emission
     )
-    return Formulation(dispatch, wiring, problem, allowances.budget_rows)
+    labels, multiples = np.zeros(0, int), np.zeros(0)
+    if dispatch.own_rows is not None:
+        problem, labels, multiples = dispatch.own_rows.joined(problem)
+    if not (problem.limited or traced):
+        nodes = {name: getattr(problem, name)[:0] for name in ("kinds", "cap", "node_step", "node_weight")}
+        problem = replace(problem, arcs=arcs[np.zeros(0, int)], **nodes)
+    return Formulation(dispatch, wiring, problem, allowances.budget_rows, labels, multiples)

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import xarray as xr
 from linopy import Model
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.affine import Affine
+from carbonplan.formulation.expressions import expression_of
 from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables
+from carbonplan.pypsa_support import label_counts
 
 
 class Decisions:
     """`Readings` from a linopy model, which is to have PyPSA's variables and may have carbonplan's.
 
-    carbonplan's are named ``Carbon-<component>-<quantity>`` and lie over (step, name).
+    carbonplan's are named ``Carbon-<component>-<quantity>``.
     """
 
     def __init__(self, tables: Tables, model: Model) -> None:
@@ -69,30 +72,62 @@ class Decisions:
         """The labels of a variable or constraint over (step, asset), with -1 for the assets that it leaves out."""
         table = np.full((self.tables.steps, len(names)), -1)
         if labels.size:
-            own = labels.transpose(*(dim for dim in ("scenario", "snapshot", "step", "name") if dim in labels.dims))
+            own = labels.transpose(*(dim for dim in ("scenario", "snapshot", "name") if dim in labels.dims))
             table[:, names.get_indexer(labels.indexes["name"])] = own.to_numpy().reshape(self.tables.steps, -1)
         return table
+
+    @property
+    def labels(self) -> int:
+        """How many labels the model's variables have."""
+        return label_counts(self.model)[0]
+
+    def by_label(self, expression: Affine) -> sp.csr_array:
+        """An expression's coefficients, with a row for each (step, asset) and a column for each label."""
+        return expression.matrix(np.arange(self.labels), self.labels)
+
+    def labelled(self, table: Array, names: pd.Index) -> xr.DataArray:
+        """An array over (step, asset) with the model's own coordinates: ([scenario,] snapshot, name)."""
+        tables, snapshots = (
+            self.tables,
+            self.model.parameters.snapshots.to_index().set_names(
+                self.tables.snapshots.names if self._stacked else "snapshot"
+            ),
+        )
+        cube = xr.DataArray(table.reshape(tables.repeats, len(snapshots), -1), dims=("scenario", "snapshot", "name"))
+        coords = (
+            xr.Coordinates.from_pandas_multiindex(snapshots, "snapshot") if self._stacked else {"snapshot": snapshots}
+        )
+        cube = cube.assign_coords(coords).assign_coords(name=names.rename("name"))
+        if tables.scenarios is None:
+            return cube[0]
+        return cube.assign_coords(scenario=tables.scenarios)
+
+    @property
+    def _stacked(self) -> bool:
+        return isinstance(self.model.parameters.snapshots.to_index(), pd.MultiIndex)
 
     def add_variable(
         self, component: str, quantity: str, lower: Array | float, upper: Array | float, where: Array
     ) -> None:
         """Give the model a variable of carbonplan's own, for the (step, asset) pairs in `where`."""
-        coords = [pd.RangeIndex(self.tables.steps, name="step"), self.tables.names(component).rename("name")]
-        low, high, mask = (xr.DataArray(np.broadcast_to(each, where.shape), coords) for each in (lower, upper, where))
+        names = self.tables.names(component)
+        low, high, mask = (self.labelled(np.broadcast_to(each, where.shape), names) for each in (lower, upper, where))
         self.model.add_variables(low, high, name=f"Carbon-{component}-{quantity}", mask=mask)
+
+    def add_rows(self, component: str, name: str, expression: Affine, sense: str, limit: Array, where: Array) -> None:
+        """Give the model a constraint of carbonplan's own, for the (step, asset) pairs in `where`."""
+        rhs, mask = (self.labelled(each, self.tables.names(component)) for each in (limit - expression.constant, where))
+        lhs = expression_of(self.model, self.by_label(expression), rhs)
+        self.model.add_constraints(lhs, sense, rhs, name=f"Carbon-{component}-{name}", mask=mask)
 
     def steps_of_labels(self) -> Array:
         """The step of each variable; -1 for one that belongs to no single step, such as a capacity."""
-        steps = np.full(self.model._xCounter, -1)
+        steps = np.full(self.labels, -1)
         tables = self.tables
         for _, variable in self.model.variables.items():
             labels = variable.labels
-            timed = [dim for dim in ("scenario", "snapshot", "step") if dim in labels.dims]
-            if (
-                labels.size
-                and {"snapshot", "step"} & {*timed}
-                and np.prod([labels.sizes[d] for d in timed]) == tables.steps
-            ):
+            timed = [dim for dim in ("scenario", "snapshot") if dim in labels.dims]
+            if labels.size and "snapshot" in timed and np.prod([labels.sizes[d] for d in timed]) == tables.steps:
                 table = labels.transpose(*timed, ...).to_numpy().reshape(tables.steps, -1)
                 steps[table[table >= 0]] = np.nonzero(table >= 0)[0]
         return steps

@@ -1,7 +1,8 @@
-"""PyPSA's own model of a network, with carbonplan's decisions and costs added to it."""
+"""PyPSA's own model of a network with carbonplan's decisions and costs added to it, and then its matrices."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,23 +10,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from linopy import breakpoints
 
 from carbonplan.arrays import Array
+from carbonplan.errors import listing
+from carbonplan.formulation import additions
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.decisions import Decisions
+from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting
+from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables
 from carbonplan.formulation.problem import Either
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
-from carbonplan.graph import carriers
 from carbonplan.graph.build import BRANCHES
-from carbonplan.graph.curves import curves
 from carbonplan.graph.tables import Tables
+from carbonplan.pypsa_support import label_counts, labels_in_matrices
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 ExtraFunctionality = Callable[[Any, pd.Index], None]
 
@@ -37,6 +42,8 @@ class Dispatch:
     left out, for the AC equations to take their place.
     """
 
+    program: Program
+
     def __init__(
         self,
         network: Network,
@@ -44,31 +51,42 @@ class Dispatch:
         model_options: Mapping[str, Any] | None = None,
         ac: bool = False,
     ) -> None:
-        self.model = model = create_model(network, dict(model_options or {}))
-        self.tables = tables = Tables(network)
+        options = dict(model_options or {})
+        self.all_duals = bool(options.pop("assign_all_duals", False)) and not ac
+        self.model = model = create_model(network, options)
+        self.tables = tables = Tables(network, options.get("snapshots"))
         self.decisions = decisions = Decisions(tables, model)
         add_load_shifting(decisions)
         add_sites(tables, model)
-        _add_fuel_curves(decisions)
-        _add_shunts(decisions, ac)
-        if ac:
-            _free_the_flows(decisions)
+        additions.add_fuel_curves(decisions)
+        additions.add_shunts(decisions, ac)
+        (additions.free_the_flows if ac else additions.add_angle_limits)(decisions)
+        additions.add_injections(decisions, ac)
         if extra_functionality is not None:
+            add_carbon_variables(decisions)
             extra_functionality(network, model.parameters.snapshots.to_index())
+        additions.add_running_costs(decisions)
+        self.notes: list[str] = []
+        self.constants: dict[str, float] = {}  # by the variable, fixed at 1, that carries each in the objective
+        if ignored := additions.add_global_constraints(decisions):
+            self.notes.append(f"Nothing enforces the global constraint {listing(ignored, quoted=False)}.")
+            logger.warning("%s Add it in extra_functionality, as GlobalConstraint-<name>", self.notes[-1])
         if len(model.variables.sos):
             model.apply_sos_reformulation()
+        self._read_matrices()
+        constant = tables.values("Generator", "constant_cost", 0.0) * tables.active("Generator")
+        self.charge("constant_cost", np.zeros(self.program.columns), float(tables.cost_weight @ constant.sum(axis=1)))
 
-        self.column_labels: Array = model.variables.label_index.vlabels
-        self._column_of: Array = model.variables.label_index.label_to_pos
-        self.column_step: Array = decisions.steps_of_labels()[self.column_labels]
-        self.row_labels: Array = model.constraints.label_index.clabels
-        program = self._with_own_costs(self._with_own_injections(Program.from_linopy(model), ac))
-        self.either = self._either(program)
-        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or name.startswith("GlobalConstraint"))
-        if not ac:
-            program = self._with_angle_limits(program)
-        self.program, kept = program.without_bound_rows(np.pad(priced, (0, program.rows - len(priced))))
-        self.row_labels = self.row_labels[kept[: len(priced)]]
+    def charge(self, name: str, cost: Array, constant: float) -> None:
+        """Add to the objective, of the model and of its matrices alike."""
+        model, program = self.model, self.program
+        self.program = replace(program, cost=program.cost + cost, offset=program.offset + constant)
+        if cost.any():
+            priced = sp.csr_array((cost, self.column_labels, [0, len(cost)]))
+            model.objective = model.objective.expression + total_of(model, priced)
+        if constant:  # linopy's objective cannot have one
+            one, self.constants[f"Carbon-{name}"] = model.add_variables(1, 1, name=f"Carbon-{name}"), constant
+            model.objective = model.objective.expression + constant * one
 
     def matrix(self, expression: Affine) -> sp.csr_array:
         """An expression's coefficients on the program's columns."""
@@ -81,7 +99,8 @@ class Dispatch:
 
     def by_label(self, x: Array) -> Array:
         """Values of the program's columns, in the places of their linopy labels."""
-        values = np.full(len(self._column_of), np.nan)
+        values = np.full(label_counts(self.model)[0], np.nan)
+        values[len(self._column_of) :] = 1.0  # the constants that were charged
         values[self.column_labels] = x
         return values
 
@@ -103,58 +122,18 @@ class Dispatch:
                 rows |= (constraint.range[0] <= self.row_labels) & (self.row_labels < constraint.range[1])
         return rows
 
-    def _with_own_injections(self, program: Program, ac: bool) -> Program:
-        """Enter shifted load, shunts and AC losses in PyPSA's nodal balances."""
-        tables, decisions = self.tables, self.decisions
-        injections = [
-            ("Load", "bus", decisions.shift() * tables.values("Load", "sign")),
-            ("ShuntImpedance", "bus", decisions("ShuntImpedance", "p") * tables.values("ShuntImpedance", "sign")),
-        ]
-        if ac:
-            ends = [(component, end) for component in BRANCHES for end in ("bus0", "bus1")]
-            injections += [(component, end, decisions.variable(component, "loss") * -0.5) for component, end in ends]
-        label = np.full((tables.steps, len(tables.buses)), -1)
-        for name, constraint in self.model.constraints.items():
-            if name.endswith("nodal_balance"):
-                label = np.maximum(label, decisions.spread(constraint.labels, tables.buses))
-
-        matrix = program.matrix
-        for component, end, injection in injections:
-            entries, own = self.matrix(injection).tocoo(), label[:, tables.bus_of(component, end)].ravel()
-            balanced = own[entries.row] >= 0
-            row = np.searchsorted(self.row_labels, own[entries.row[balanced]])
-            matrix = matrix + sp.csr_array((entries.data[balanced], (row, entries.col[balanced])), matrix.shape)
-        return replace(program, matrix=matrix)
-
-    def _with_own_costs(self, program: Program) -> Program:
-        """Add the costs of storage throughput and of shifted load, and the generators' constant terms."""
-        tables, variable = self.tables, self.decisions.variable
-        weight = tables.cost_weight[:, None]
-        throughput = variable("StorageUnit", "p_store") + variable("StorageUnit", "p_dispatch")
-        charges = [
-            throughput * (tables.values("StorageUnit", "throughput_cost", 0.0) * weight),
-            variable("Load", "less") * (tables.values("Load", "shift_cost", 0.0) * weight),
-        ]
-        cost = program.cost + sum(self.matrix(charge).sum(axis=0) for charge in charges)
-        constant = tables.values("Generator", "constant_cost", 0.0) * tables.active("Generator") * weight
-        return replace(program, cost=cost, offset=float(constant.sum()))
-
-    def _with_angle_limits(self, program: Program) -> Program:
-        """Add `angle_min` and `angle_max`, the limits that PyPSA's symmetric `v_ang_max` cannot express."""
-        tables, decisions = self.tables, self.decisions
-        for component in BRANCHES:
-            low, high = (np.radians(tables.values(component, f"angle_{end}")) for end in ("min", "max"))
-            if (given := (np.isfinite(low) | np.isfinite(high)) & tables.active(component)).any():
-                reactance = tables.values(component, "x_pu_eff")
-                size = abs(reactance).clip(min=1e-12)
-                across = (decisions.variable(component, "s") * reactance + decisions.phase_shift(component)) * (
-                    1 / size
-                )
-                ends = np.nan_to_num(low, nan=-np.inf, neginf=-np.inf), np.nan_to_num(high, nan=np.inf, posinf=np.inf)
-                program = program.with_rows(
-                    self.matrix(across)[given.ravel()], *((end / size - across.constant)[given] for end in ends)
-                )
-        return program
+    def _read_matrices(self) -> None:
+        program = Program.from_linopy(self.model)
+        self.own_rows, program, self.column_labels, self.row_labels = OwnRows.taken_from(
+            self.decisions, program, *labels_in_matrices(self.model)
+        )
+        self._column_of = np.full(label_counts(self.model)[0], -1)
+        self._column_of[self.column_labels] = np.arange(program.columns)
+        self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
+        self.either = self._either(program)
+        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or name.startswith("GlobalConstraint"))
+        self.program, kept = program.without_bound_rows(priced | self.all_duals)
+        self.row_labels = self.row_labels[kept]
 
     def _either(self, program: Program) -> Either:
         """No charging while discharging (Chen et al., eq. ES:comple), and no loss above its curve."""
@@ -174,45 +153,3 @@ class Dispatch:
             len(paired) + len(losses),
             len(paired),
         )
-
-
-def _add_fuel_curves(decisions: Decisions) -> None:
-    """Tie fuel to output for the generators whose emissions follow a piecewise efficiency."""
-    tables, model = decisions.tables, decisions.model
-    curved = carriers.burns_on_a_curve(tables) & tables.active("Generator").any(axis=0)
-    if not curved.any():
-        return
-    output = model["Generator-p"].sel(name=tables.names("Generator")[curved])
-    fuel = model.add_variables(lower=0, coords=output.coords, name="Carbon-Generator-fuel", mask=output.mask)
-    for name in output.indexes["name"]:
-        curve = curves(tables, "Generator", "efficiency")[name]
-        dispatch, burnt = curve.dispatch, curve.fuel
-        if dispatch[0] > 0:  # a committable unit is also off
-            dispatch, burnt = np.append(0.0, dispatch), np.append(0.0, burnt)
-        model.add_piecewise_formulation(
-            (fuel.sel(name=[name]), breakpoints(burnt.tolist())),
-            (output.sel(name=[name]), breakpoints(dispatch.tolist())),
-            name=f"Carbon-fuel_curve-{name}",
-            method="incremental",
-        )
-
-
-def _add_shunts(decisions: Decisions, ac: bool) -> None:
-    """PyPSA's optimiser ignores shunts. Those marked `dc_load` draw their power at nominal voltage, as in MATPOWER."""
-    tables = decisions.tables
-    nominal = tables.values("Bus", "v_nom")[:, tables.bus_of("ShuntImpedance")]
-    drawn = tables.values("ShuntImpedance", "g", 0.0) * nominal**2 * tables.active("ShuntImpedance")
-    if ac and drawn.any():
-        lower, upper = np.where(drawn > 0, 0.0, -np.inf), np.where(drawn > 0, np.inf, 0.0)
-        decisions.add_variable("ShuntImpedance", "p", lower, upper, drawn != 0)
-    elif (drawn := drawn * (tables.values("ShuntImpedance", "dc_load", 0.0) != 0)).any():
-        decisions.add_variable("ShuntImpedance", "p", drawn, drawn, drawn != 0)
-
-
-def _free_the_flows(decisions: Decisions) -> None:
-    model = decisions.model
-    for name in [name for name in model.constraints if name.startswith("Kirchhoff") or "-v_ang-" in name]:
-        model.remove_constraints(name)
-    for component in BRANCHES:
-        if (active := decisions.tables.active(component)).any():
-            decisions.add_variable(component, "loss", -np.inf, np.inf, active)

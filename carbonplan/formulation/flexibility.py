@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import xarray as xr
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.decisions import Decisions
+from carbonplan.formulation.expressions import expression_of
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
 
@@ -24,11 +26,12 @@ def add_load_shifting(decisions: Decisions) -> None:
     decisions.add_variable("Load", "more", 0.0, reach, reach > 0)
     decisions.add_variable("Load", "less", 0.0, reach, reach > 0)
 
-    more, less = model["Carbon-Load-more"], model["Carbon-Load-less"]
-    steps = [more.indexes["step"]]
-    hours, day = xr.DataArray(tables.hours("generators"), steps), xr.DataArray(_days(tables), steps, name="day")
-    moved = ((more.fillna(0) - less.fillna(0)) * hours).groupby(day).sum()
-    model.add_constraints(moved == 0, name="Carbon-energy_kept", mask=moved.has_terms)
+    moved, day = decisions.shift() * tables.hours("generators")[:, None], _days(tables)
+    loads = np.flatnonzero(reach.any(axis=0))
+    by_day = sp.kron(sp.csr_array((np.ones(len(day)), (day, np.arange(len(day))))), sp.eye_array(len(loads)))
+    coords = [pd.RangeIndex(day.max() + 1, name="day"), tables.names("Load")[loads].rename("name")]
+    kept = expression_of(model, by_day @ decisions.by_label(moved[:, loads]), xr.DataArray(0.0, coords))
+    model.add_constraints(kept == 0, name="Carbon-Load-energy_kept", mask=kept.has_terms)
 
 
 def _days(tables: Tables) -> Array:

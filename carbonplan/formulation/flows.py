@@ -119,6 +119,11 @@ class Arcs(Columnar):
     load: Array  # position of the load that a sink serves; -1 for any other arc
     step: Array
 
+    def load_terms(self, loads: int) -> Terms:
+        """The carbon that each of so many `loads` takes, with a row for each (step, load)."""
+        sinks = self[self.load >= 0]
+        return Terms(sinks.step * loads + sinks.load, sinks.tail, sinks.sent, sinks.sent_scale)
+
     @property
     def feeding(self) -> Arcs:
         """The arcs that can bring something to a node."""
@@ -149,19 +154,21 @@ class Wiring:
     def __init__(self, graph: MixingGraph, as_matrix: Callable[[Affine], sp.csr_array]) -> None:
         self.graph = graph
         powers = [Affine.of_constant(np.ones((1, 1)))]
-        self._owners: list[Assets] = [graph.nodes[0].assets[np.array([0])]]
-        for block, own in self._blocks():
-            powers += own
-            self._owners += [block] * len(own)
+        self._owners: list[tuple[Assets, str]] = [(graph.nodes[0].assets[np.array([0])], "")]
+        for assets, role, power in self._powers():
+            powers.append(power)
+            self._owners.append((assets, role))
         self._starts = np.cumsum([0] + [power.constant.size for power in powers])
         matrix = sp.vstack([as_matrix(power) for power in powers], format="csr")
         constant = np.concatenate([power.constant.ravel() for power in powers])
         self.flows, self._flow, self._scale = _distinct(matrix, constant)
 
-    def _blocks(self) -> Iterator[tuple[Assets, list[Affine]]]:
-        yield from ((block.assets, [block.power]) for block in self.graph.terminals)
-        yield from ((block.assets, [block.p0, block.p1]) for block in self.graph.edges)
-        yield from ((block.assets, [block.rate]) for block in self.graph.releases)
+    def _powers(self) -> Iterator[tuple[Assets, str, Affine]]:
+        yield from ((block.assets, block.role, block.power) for block in self.graph.terminals)
+        for edges in self.graph.edges:
+            yield edges.assets, edges.role, edges.p0
+            yield edges.assets, f"{edges.role}_at_end1".lstrip("_"), edges.p1
+        yield from ((block.assets, block.role, block.rate) for block in self.graph.releases)
 
     def arcs(self, possible: Array) -> Arcs:
         """Both ways of every element, as far as the parts that are `possible` allow."""
@@ -199,11 +206,20 @@ class Wiring:
                 add(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step)
         return Arcs.join(arcs)
 
+    def owners(self) -> Iterator[tuple[str, str, Array, Array, Array]]:
+        """For each block: its name and component, the flows that it is first to have, their steps and their assets."""
+        first = np.unique(self._flow, return_index=True)[1]
+        for (assets, role), start, stop in list(zip(self._owners, self._starts, self._starts[1:], strict=False))[1:]:
+            flows = np.flatnonzero((start <= first) & (first < stop))
+            step, asset = np.divmod(first[flows] - start, max(len(assets.names), 1))
+            among_all = self.graph.tables.names(assets.component).get_indexer(assets.names)
+            yield f"{assets.component}-{role}".rstrip("-"), assets.component, flows, step, among_all[asset]
+
     def owner(self, flow: int) -> str:
         """The asset that a flow belongs to, in words."""
         position = int(np.argmax(self._flow == flow))
         block = int(np.searchsorted(self._starts, position, side="right")) - 1
-        assets = self._owners[block]
+        assets = self._owners[block][0]
         return f"{assets.component} {assets.names[(position - self._starts[block]) % len(assets.names)]!r}"
 
 

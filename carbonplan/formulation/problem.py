@@ -30,6 +30,16 @@ class Allowances:
     def hard(self) -> Array:
         return np.isinf(self.price)
 
+    @cached_property
+    def rewarding(self) -> bool:
+        """Whether a higher intensity somewhere helps to meet a row. Then overstating one is no longer safe."""
+        return bool((self.terms.coefficient[self.terms.node != NOWHERE] < 0).any())
+
+    def size(self, intensity: Array, parts: Array) -> Array:
+        """What each row's tolerance is a share of: the larger of its limit, its terms and a tonne."""
+        terms = sum_at(self.terms.row, abs(self.terms.values(intensity, parts)), len(self.limit))
+        return np.maximum(np.maximum(abs(self.limit), terms / 2), 1.0)
+
     def used(self, intensity: Array, parts: Array) -> Array:
         return sum_at(self.terms.row, self.terms.values(intensity, parts), len(self.limit))
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, sum_at, times
 from carbonplan.errors import InputError
+from carbonplan.pypsa_support import unscaled_matrices
 from carbonplan.tolerances import ROW_TOLERANCE
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Program:
     @classmethod
     def from_linopy(cls, model: Model) -> Program:
         """The matrices of a linopy model, in its own order of columns and rows."""
-        matrices = model.matrices
+        matrices = unscaled_matrices(model)
         if (matrices.vtypes == "S").any() or matrices.indicator_A is not None:
             raise InputError("semi-continuous variables and indicator constraints are not supported; use binaries")
         if model.sense != "min":

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
-from pypsa.network import power_flow
-from pypsa.network.graph import bfs_refined_cycle_basis
 
 from carbonplan.errors import InputError
+from carbonplan.formulation.outages import outages_of
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
+from carbonplan.pypsa_support import add_outage_limits, repeatable_cycles
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -36,45 +33,34 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         refuse(tables, component, extendable & (low > high), f"{capacity}_min is above {capacity}_max")
     _refuse_stranded_loads(tables)
     _refuse_gaps(tables)
-    options.setdefault("multi_investment_periods", network.has_periods)
-
-    def create() -> Any:
-        with _repeatable_cycles():
-            return network.optimize.create_model(include_objective_constant=False, consistency_check=False, **options)
-
+    options = {"multi_investment_periods": network.has_periods, "include_objective_constant": False} | options
+    options |= options.pop("model_kwargs", None) or {}
+    outages = options.pop("branch_outages", None)
+    for decided in ("consistency_check", "freeze_constraints"):  # the check is made here, and rows are yet to change
+        options.pop(decided, None)
     try:
-        try:
-            network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
-            return create()
-        except ValueError as error:
-            if "Objective function could not be created" not in str(error):
-                raise
-            # Nothing costs money, which leaves a valid question: a carbon price, or plain feasibility.
-            model = network.model
-            model.objective = 0.0 * model[next(iter(model.variables))].sum()
-            return model
+        network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+        with repeatable_cycles(network):
+            model = _created(network, options)
+        if outages is not None and outages is not False:
+            add_outage_limits(network, outages_of(Tables(network, options.get("snapshots")), outages))
+    except InputError:
+        raise
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
+    return model
 
 
-@contextmanager
-def _repeatable_cycles() -> Iterator[None]:
-    """Have PyPSA find its cycles on numbered buses.
-
-    It goes through sets of names, whose order differs in each process. So would Kirchhoff's rows
-    and, by way of the LPs' ties, the plan. Its other method is repeatable but gives longer cycles.
-    """
-
-    def on_numbers(graph: nx.Graph) -> list[list[Any]]:
-        names = list(graph)
-        cycles = bfs_refined_cycle_basis(nx.convert_node_labels_to_integers(graph))
-        return [[names[number] for number in cycle] for cycle in cycles]
-
-    power_flow.bfs_refined_cycle_basis = on_numbers
+def _created(network: Network, options: dict[str, Any]) -> Any:
     try:
-        yield
-    finally:
-        power_flow.bfs_refined_cycle_basis = bfs_refined_cycle_basis
+        return network.optimize.create_model(consistency_check=False, **options)
+    except ValueError as error:
+        if "Objective function could not be created" not in str(error):
+            raise
+    # Nothing costs money, which leaves a valid question: a carbon price, or plain feasibility.
+    model = network.model
+    model.objective = 0.0 * model[next(iter(model.variables))].sum()
+    return model
 
 
 def _refuse_gaps(tables: Tables) -> None:

@@ -98,6 +98,9 @@ def narrowed(box: Box, problem: Problem, passes: int = _PASSES) -> Box:
     feeding = problem.arcs.feeding
     across = (feeding.tail != NOWHERE) & (problem.node_step[feeding.tail] != problem.node_step[feeding.head])
     mixes = (sum_at(feeding.head, across | ~feeding.energy, problem.nodes) == 0) & (problem.kinds != Kind.CONVERTER)
+    # A row on the bare intensity of a bus that may be idle can use any value that the bus could have had.
+    bare = problem.allowances.terms[(problem.allowances.terms.flow == 0) & (problem.allowances.terms.node != NOWHERE)]
+    mixes[np.setdiff1d(bare.node, problem.arcs.tail[problem.arcs.sent == 0])] = False
     least, most = (end[feeding.received] * feeding.received_scale for end in part_ranges(box.flow_low, box.flow_high))
     live = (most > 0) & mixes[feeding.head]
     feeding, least, most = feeding[live], least[live], most[live]

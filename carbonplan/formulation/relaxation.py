@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, shared_label, sum_at
-from carbonplan.formulation.envelopes import Builder, add_choice, add_envelope, add_piecewise_envelope
-from carbonplan.formulation.flows import Terms, carbon_balance, part_of, part_ranges, parts_of
+from carbonplan.arrays import Array, shared_label, sum_at, times
+from carbonplan.formulation.envelopes import Builder, Family, add_choice, add_envelope, add_segments
+from carbonplan.formulation.flows import Terms, carbon_balance, part_ranges, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
@@ -28,6 +28,7 @@ class Relaxation:
     column_step: Array
     lasting_rows: int  # the first rows, which are the same in every box: all but big-Ms and envelopes
     products: tuple[Array, Array, Array]  # columns of each product, its intensity and its power
+    families: tuple[Family, ...]
 
 
 class Relaxer:
@@ -43,38 +44,69 @@ class Relaxer:
         self._products = np.unique(self._key(terms[(terms.node != NOWHERE) & (terms.flow > 0)]))
         self.node, self.part = np.divmod(self._products, 2 * problem.flows.size)
 
-        model, flows, allowances = Builder(self.program, problem.column_step), problem.flows, problem.allowances
-        self._flow = model.add_columns(problem.flow_step)
-        self._part = model.add_columns(np.repeat(problem.flow_step, 2))
-        self._intensity = model.add_columns(problem.node_step)
-        self._carbon = model.add_columns(problem.node_step[self.node])
-        excess = model.add_columns(self._allowance_steps(), 0.0, np.where(allowances.hard, 0.0, np.inf))
-        model.cost[excess] = np.where(allowances.hard, 0.0, allowances.price)
-        self.box_columns = np.append(self._flow, self._intensity)
+        model = Builder(self.program, problem.column_step)
+        self._add_flows(model)
+        self._add_carbon_balance(model)
+        self._add_allowances(model)
+        self._lasting = model.program(), model.step, model.families
+        self.box_columns = np.append(self.flow, self.intensity)
         """The columns of the flows and intensities, in the order of `Box.low`."""
-
-        model.add_rows(flows.constant, flows.constant, (1.0, self._flow), matrix=-flows.matrix)
-        model.add_rows(0.0, 0.0, (-1.0, self._flow), (1.0, self._part[0::2]), (-1.0, self._part[1::2]))
-        balance, injected = self._linear(self.balance, problem.nodes, model.columns)
-        model.add_rows(-injected, -injected, matrix=balance)
-        spent, fixed = self._linear(allowances.terms, len(allowances.limit), model.columns)
-        model.add_rows(-np.inf, allowances.limit - fixed, (-1.0, excess), matrix=spent)
-        self._lasting = model.program(), model.step
 
     def build(self, box: Box, segments: int = 1, split: Array | None = None) -> Relaxation:
         """The relaxation on `box`, with the intensities of the nodes in `split` (default: all) in `segments` pieces."""
-        model = Builder(*self._lasting)
-        model.lower[self.box_columns], model.upper[self.box_columns] = box.low, box.high
-        model.lower[self._part], model.upper[self._part] = part_ranges(box.flow_low, box.flow_high)
-        products = self._carbon, self._intensity[self.node], self._part[self.part]
-        two_way = self.directed(box)
-        add_choice(model, self._part[part_of(two_way, backward=False)], self._part[part_of(two_way, backward=True)])
-        add_choice(model, *self.storage_pairs.T)
-        add_envelope(model, *products)
+        model, products = Builder(*self._lasting), (self.carbon, self.intensity[self.node], self.parts[self.part])
+        self._add_ranges(model, box)
+        self._add_directions(model, box)
+        add_envelope(model, "envelope", *products)
         if segments > 1:
             carbon, intensity, power = (columns[self.pieced(box, split)] for columns in products)
-            add_piecewise_envelope(model, carbon, intensity, power, segments)
-        return Relaxation(model.program(), model.step, self._lasting[0].rows, products)
+            add_segments(model, carbon, intensity, power, segments)
+        return Relaxation(model.program(), model.step, self._lasting[0].rows, products, model.families)
+
+    def _add_flows(self, model: Builder) -> None:
+        """flow = forward - backward (Chen et al., eq. n1)."""
+        flows, step = self.problem.flows, self.problem.flow_step
+        self.flow = model.add_columns("flow", step)
+        forward, backward = (model.add_columns(way, step, self.flow) for way in ("forward", "backward"))
+        self.parts = np.column_stack([forward, backward]).ravel()
+        value = flows.constant, flows.constant
+        model.add_rows("flow", self.flow, *value, (1.0, self.flow), matrix=-flows.matrix)
+        model.add_rows("split", self.flow, *value, (1.0, forward), (-1.0, backward), matrix=-flows.matrix)
+
+    def _add_carbon_balance(self, model: Builder) -> None:
+        """Carbon in = carbon out at each bus, link and tank (eq. mcieq), with a column for each product."""
+        problem = self.problem
+        self.intensity = model.add_columns("intensity", problem.node_step)
+        self.carbon = model.add_columns("carbon", problem.node_step[self.node])
+        balance, injected = self.linear(self.balance, problem.nodes, model.columns)
+        model.add_rows("balance", self.intensity, -injected, -injected, matrix=balance)
+
+    def _add_allowances(self, model: Builder) -> None:
+        """Budgets, and limits that may be exceeded at a price (eq. capne and cap:relax)."""
+        allowances = self.problem.allowances
+        self.excess = model.add_columns(
+            "excess", self._allowance_steps(), None, 0.0, np.where(allowances.hard, 0, np.inf)
+        )
+        model.cost[self.excess] = np.where(allowances.hard, 0.0, allowances.price)
+        spent, fixed = self.linear(allowances.terms, len(allowances.limit), model.columns)
+        model.add_rows("limit", self.excess, -np.inf, allowances.limit - fixed, (-1.0, self.excess), matrix=spent)
+
+    def _add_ranges(self, model: Builder, box: Box) -> None:
+        """The box as bounds. The caps (eq. cap:node) are the upper ends of the intensities."""
+        model.lower[self.box_columns], model.upper[self.box_columns] = box.low, box.high
+        model.lower[self.parts], model.upper[self.parts] = powers = part_ranges(box.flow_low, box.flow_high)
+        corners = [
+            times(one[self.node], other[self.part])
+            for one in (box.intensity_low, box.intensity_high)
+            for other in powers
+        ]
+        model.lower[self.carbon], model.upper[self.carbon] = np.min(corners, axis=0), np.max(corners, axis=0)
+
+    def _add_directions(self, model: Builder, box: Box) -> None:
+        """Each flow runs one way (eq. n2), and storage charges or discharges (eq. ES:comple)."""
+        two_way, (charge, discharge) = self.directed(box), self.storage_pairs.T
+        add_choice(model, ("forward", "backward"), self.flow[two_way], *self.parts.reshape(-1, 2)[two_way].T)
+        add_choice(model, ("charging", "discharging"), charge, charge, discharge)
 
     def lift(self, x: Array, intensity: Array, box: Box) -> Array:
         """A plan with its traced intensities, as a solution of the relaxation on `box` with one segment."""
@@ -83,7 +115,17 @@ class Relaxer:
         carbon, excess = intensity[self.node] * parts[self.part], self.problem.allowances.excess(intensity, parts)
         excess = excess * ~self.problem.allowances.hard
         return np.concatenate(
-            [x, flow, parts, intensity, carbon, excess, flow[self.directed(box)] > 0, x[charge] > x[discharge]]
+            [
+                x,
+                flow,
+                parts[0::2],
+                parts[1::2],
+                intensity,
+                carbon,
+                excess,
+                flow[self.directed(box)] > 0,
+                x[charge] > x[discharge],
+            ]
         )
 
     def directed(self, box: Box) -> Array:
@@ -109,12 +151,12 @@ class Relaxer:
     def _key(self, terms: Terms) -> Array:
         return terms.node.astype(int) * 2 * self.problem.flows.size + terms.part
 
-    def _linear(self, terms: Terms, rows: int, columns: int) -> tuple[sp.csr_array, Array]:
+    def linear(self, terms: Terms, rows: int, columns: int) -> tuple[sp.csr_array, Array]:
         """`terms` as a matrix on the model's columns, and a constant. A fixed load needs no product."""
         terms = terms[terms.part != 1]  # the backward part of the constant 1
         fixed, plain = terms.flow == 0, terms.node == NOWHERE
-        column = np.where(plain, self._part[terms.part], np.append(self._intensity, 0)[terms.node])
-        column[~fixed & ~plain] = self._carbon[self.product_of(terms[~fixed & ~plain])]
+        column = np.where(plain, self.parts[terms.part], np.append(self.intensity, 0)[terms.node])
+        column[~fixed & ~plain] = self.carbon[self.product_of(terms[~fixed & ~plain])]
         varies = ~(fixed & plain)
         matrix = sp.csr_array((terms.coefficient[varies], (terms.row[varies], column[varies])), (rows, columns))
         return matrix, sum_at(terms.row, terms.coefficient * ~varies, rows)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
+from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph import carriers
 from carbonplan.graph.curves import curves
+from carbonplan.graph.fuels import Fuels, fuels_of, own_factors
 from carbonplan.graph.links import add_links
 from carbonplan.graph.mixing import (
     NOWHERE,
@@ -20,11 +23,10 @@ from carbonplan.graph.mixing import (
     MixingGraph,
     Readings,
     Releases,
-    StorageModel,
     Terminals,
     assets_of,
 )
-from carbonplan.graph.storage import add_storage
+from carbonplan.graph.storage import Chain, add_storage, chain_of
 from carbonplan.graph.tables import Tables
 
 BRANCHES = ("Line", "Transformer")
@@ -38,14 +40,16 @@ CAPACITY = {
 _ONE_PORTS: dict[str, Account] = {"Generator": "generation", "Load": "loads", "ShuntImpedance": "losses"}
 
 
-def build_graph(tables: Tables, read: Readings, storage: StorageModel, open_ended: tuple[str, ...] = ()) -> MixingGraph:
+def build_graph(
+    tables: Tables, read: Readings, storage: StorageModel, chains: Mapping[str, Chain] | None = None
+) -> MixingGraph:
     """Describe how carbon can move through the network, with flows from `read`.
 
-    The tanks of the components in `open_ended` do not wrap round even if cyclic.
+    `chains` say how the tanks' steps follow one another, where that is not as the attributes have it.
     """
     if storage not in get_args(StorageModel):
         raise InputError(unknown("storage model", storage, get_args(StorageModel)))
-    graph = MixingGraph(tables)
+    graph, fuels = MixingGraph(tables), fuels_of(tables)
     every_bus = np.arange(len(tables.buses))
     graph.add_nodes(Kind.BUS, Assets("Bus", tables.buses, every_bus, tables.static("Bus", "carrier"), "losses"))
 
@@ -53,29 +57,28 @@ def build_graph(tables: Tables, read: Readings, storage: StorageModel, open_ende
         return [component for component in components if len(tables.names(component))]
 
     for component in present(tuple(_ONE_PORTS)):
-        _add_one_ports(graph, read, component)
+        _add_one_ports(graph, read, component, fuels)
     for component in present(BRANCHES):
         assets = assets_of(tables, component, "losses", "bus0")
         ends = graph.at_bus(assets.bus), graph.at_bus(tables.bus_of(component, "bus1"))
         graph.edges.append(Edges(assets, *ends, read(component, "p0"), read(component, "p1")))
     for component in present(LINKS):
-        add_links(graph, read, component)
+        add_links(graph, read, component, fuels)
     for component in present(STORAGE):
-        add_storage(graph, read, component, storage, wrap=component not in open_ended)
+        add_storage(
+            graph, read, component, storage, (chains or {}).get(component) or chain_of(tables, component), fuels
+        )
     if (curved := carriers.burns_on_a_curve(tables)).any():
         _add_fuel_curves(graph, read, curved)
     return graph
 
 
-def _add_one_ports(graph: MixingGraph, read: Readings, component: str) -> None:
+def _add_one_ports(graph: MixingGraph, read: Readings, component: str, fuels: Fuels) -> None:
     tables = graph.tables
     assets = assets_of(tables, component, _ONE_PORTS[component])
     sign = tables.values(component, "sign", 1.0)
     power = read(component, "p") * sign
-    if component == "Generator":
-        factor = carriers.generator_factors(tables)
-    else:
-        factor = tables.values(component, "co2_factor", 0.0)
+    factor = fuels.factors(assets.bus, own_factors(tables, component))
 
     on_co2 = carriers.carries_co2(tables)[assets.bus]
     energy = ~on_co2 if on_co2.any() else slice(None)

@@ -58,19 +58,5 @@ def generator_factors(tables: Tables) -> Array:
     return np.broadcast_to(factor, (tables.steps, factor.shape[1]))
 
 
-def fuel_factors(tables: Tables) -> Array:
-    """For each bus that carries a fuel, the tonnes per MWh already declared where that fuel is supplied."""
-    commodity = commodities(tables)
-    declared = [
-        pd.Series(factors.max(axis=0), commodity[tables.bus_of(component)])
-        for component, factors in (
-            ("Generator", tables.of_carrier("Generator", "co2_emissions")),
-            ("Store", tables.of_carrier("Store", "co2_emissions")),
-        )
-    ]
-    by_commodity = pd.concat(declared).groupby(level=0).max().drop("electricity", errors="ignore")
-    return by_commodity.reindex(commodity, fill_value=0.0).clip(lower=0).to_numpy()
-
-
 def _matches(labels: Array | pd.Index, pattern: str) -> Array:
     return pd.Series(labels, dtype=object).astype(str).str.contains(pattern, case=False).to_numpy(bool)

@@ -38,10 +38,13 @@ def curves(tables: Tables, component: str, attribute: str) -> dict[str, Curve]:
     frame = assets.piecewise.get(attribute)
     if frame is None or frame.empty:
         return {}
-    size = dict(zip(tables.names(component), tables.static(component, "p_nom"), strict=True))
-    points = {name: frame[name].dropna() for name in frame.columns.unique(0) if name in size}
-    return {
-        name: Curve(table["p_pu"].to_numpy(float) * size[name], table[attribute].to_numpy(float))
-        for name, table in points.items()
-        if len(table)
-    }
+    names, found = tables.names(component), {}
+    size, peak = tables.static(component, "p_nom"), tables.values(component, "p_max_pu", 1.0).max(axis=0)
+    for name in frame.columns.unique(0).intersection(names):
+        table, at = frame[name].dropna(), names.get_loc(name)
+        if len(table):
+            share, value = table["p_pu"].to_numpy(float), table[attribute].to_numpy(float)
+            if component == "Generator" and peak[at] > share[-1]:  # PyPSA lets it run beyond the curve's end
+                share, value = np.append(share, peak[at]), np.append(value, value[-1])
+            found[name] = Curve(share * size[at], value)
+    return found

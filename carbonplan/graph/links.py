@@ -8,6 +8,7 @@ import numpy as np
 
 from carbonplan.arrays import Array, ratio, sum_at, times
 from carbonplan.graph import carriers
+from carbonplan.graph.fuels import Fuels
 from carbonplan.graph.mixing import NOWHERE, Assets, Edges, Kind, MixingGraph, Power, Readings, Releases, Terminals
 from carbonplan.graph.ports import Port, ports_of
 
@@ -26,7 +27,7 @@ class _Links:
     high: Array
 
 
-def add_links(graph: MixingGraph, read: Readings, component: str) -> None:
+def add_links(graph: MixingGraph, read: Readings, component: str, fuels: Fuels) -> None:
     """Add each link as a plain edge, as a junction or as a converter, by what its ports carry."""
     tables = graph.tables
     ports = ports_of(tables, component)
@@ -54,10 +55,10 @@ def add_links(graph: MixingGraph, read: Readings, component: str) -> None:
         for index in range(len(ports)):
             _connect(graph, links, index, node, junctions & energy[index])
     if converts.any():
-        _add_converters(graph, links, converts)
+        _add_converters(graph, links, converts, fuels)
 
 
-def _add_converters(graph: MixingGraph, links: _Links, converts: Array) -> None:
+def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: Fuels) -> None:
     """Pass all carbon on to the energy outputs. A link with none, such as air capture, is a consumer."""
     node = _inner_nodes(graph, Kind.CONVERTER, links.assets, converts)
     energy = links.energy[:, None, :]
@@ -81,9 +82,11 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array) -> None:
         _connect(graph, links, index, node, which, delivers, gain)
         if (idle := which & ~delivers.all(axis=0)).any():
             power = -links.withdrawn[index][:, idle] * ~delivers[:, idle]
-            graph.terminals.append(Terminals(consumers[idle], graph.at_bus(links.bus[index, idle]), power))
+            graph.terminals.append(
+                Terminals(consumers[idle], graph.at_bus(links.bus[index, idle]), power, role=f"use{index}")
+            )
 
-    emitted, low, high = _own_emissions(graph, links)
+    emitted, low, high = _own_emissions(graph, links, fuels)
     backwards = (graph.tables.values(links.assets.component, "p_min_pu", 0.0) < 0) & inputs.any(axis=0)
     corners = [
         times(rate, ratio(np.where(backwards, sign, 1.0), np.where(backwards, total(rates, side), forward), np.inf))
@@ -96,22 +99,35 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array) -> None:
     for owners, where, inside in ((links.assets, delivers, node), (consumers, ~delivers, np.full_like(node, NOWHERE))):
         if (which := emits & where.any(axis=0)).any():
             span = np.min(corners, axis=0)[:, which], np.max(corners, axis=0)[:, which]
-            graph.releases.append(Releases(owners[which], inside[:, which], (emitted * where)[:, which], span))
+            graph.releases.append(
+                Releases(
+                    owners[which],
+                    inside[:, which],
+                    (emitted * where)[:, which],
+                    span,
+                    "emission" if owners is links.assets else "own_emission",
+                )
+            )
 
 
-def _own_emissions(graph: MixingGraph, links: _Links) -> tuple[Power, Array, Array]:
+def _own_emissions(graph: MixingGraph, links: _Links, fuels: Fuels) -> tuple[Power, Array, Array]:
     """Tonnes per hour that each link adds to what its inputs bring, and their range per MW of dispatch.
 
-    Where the fuel's carrier has declared its carbon already, a port to the atmosphere replaces
-    that figure, and without such a port whatever goes to a CO2 store is taken off it.
+    Where the fuel's supplies have declared its carbon already, a port to the atmosphere replaces
+    that figure, and without such a port whatever goes to a CO2 store is taken off it. Fuel that a
+    link makes gets the same figure, if some port is going to replace it.
     """
     tables = graph.tables
     used = links.bus >= 0
     to_air = used & carriers.is_atmosphere(tables)[links.bus]
     captures = used & ~links.energy & ~to_air
-    declared = carriers.fuel_factors(tables)[links.bus] * (links.energy & (links.low < 0).any(axis=1))
-    vents = (to_air & (links.high > 0).any(axis=1)).any(axis=0)
-    per_delivered = to_air + declared * vents - 1.0 * captures * (declared.any(axis=0) & ~to_air.any(axis=0))
+    takes = links.energy & (links.low < 0).any(axis=1)
+    declared, made = (
+        fuels.declared[links.bus] * takes,
+        (fuels.declared * fuels.uniform)[links.bus] * (links.energy & ~takes),
+    )
+    vents = (to_air & (links.high >= 0).any(axis=1)).any(axis=0)
+    per_delivered = to_air + declared * vents + made - 1.0 * captures * (declared.any(axis=0) & ~to_air.any(axis=0))
 
     emitted = links.dispatch * 0.0
     for port, withdrawn, weight in zip(links.ports, links.withdrawn, per_delivered, strict=True):
@@ -150,6 +166,6 @@ def _connect(
         arrivals = sum_at(inner, 1.0 * (port.origin[:, which] >= 0), graph.size)
         inside = at_bus * ratio(np.ones(inner.shape), arrivals[inner])
         lost = (links.dispatch * (port.rate * where))[:, which] * (arrivals[node[:, which]] == 0)
-        graph.terminals.append(Terminals(assets, node[:, which], -lost))
+        graph.terminals.append(Terminals(assets, node[:, which], -lost, role=f"lost{index}"))
     span = None if gain is None else (gain[0][origin, each], gain[1][origin, each])
-    graph.edges.append(Edges(assets, graph.at_bus(port.bus[which]), inner, at_bus, -inside, span))
+    graph.edges.append(Edges(assets, graph.at_bus(port.bus[which]), inner, at_bus, -inside, span, f"port{index}"))

@@ -17,7 +17,6 @@ from carbonplan.arrays import Array
 from carbonplan.graph.tables import Tables
 
 Account = Literal["generation", "loads", "losses", "storage"]
-StorageModel = Literal["water_tank", "load_generator"]
 
 # An array over (step, asset), of numbers or of affine expressions. Both add, scale and index alike.
 Power: TypeAlias = Any
@@ -76,6 +75,7 @@ class Terminals:
     node: Array
     power: Power
     factor: Array | float = 0.0
+    role: str = ""  # tells an asset's several flows apart
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ class Edges:
     p0: Power
     p1: Power
     gain: tuple[Array, Array] | None = None
+    role: str = ""
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class Releases:
     node: Array
     rate: Power
     per_output: tuple[Array | float, Array | float] = (0.0, 0.0)
+    role: str = "emission"
 
 
 @dataclass

@@ -24,7 +24,8 @@ class Port:
 
     def rate_range(self) -> tuple[Array, Array]:
         """The least and the greatest rate, whatever the dispatch."""
-        low, high = self.rate.copy(), self.rate.copy()
+        # A delayed port delivers at the rate of its arrival, which may be any step's.
+        low, high = (np.where(self.delayed, end(self.rate, axis=0), self.rate) for end in (np.min, np.max))
         for asset, curve in self.curves.items():
             low[:, asset], high[:, asset] = curve.running.min(), curve.running.max()
         return low, high
@@ -55,7 +56,7 @@ def _port(tables: Tables, component: str, label: str) -> Port:
     origin = np.repeat(np.arange(tables.steps)[:, None], len(names), axis=1)
     for lag, wraps in {(lag, wraps) for lag, wraps in zip(delay, cyclic, strict=True) if lag > 0}:
         source, arrives = tables.network.components[component].get_delay_source_indexer(
-            tables.snapshots, tables.network.snapshot_weightings["generators"], lag, wraps
+            tables.snapshots, tables.network.snapshot_weightings["generators"].loc[tables.snapshots], lag, wraps
         )
         steps = np.tile(source, tables.repeats) + tables.scenario * len(tables.snapshots)
         origin[:, (delay == lag) & (cyclic == wraps)] = np.where(np.tile(arrives, tables.repeats), steps, -1)[:, None]

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from carbonplan.arrays import Array, ratio
+from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
 from carbonplan.graph.build import BRANCHES, LINKS, STORAGE, build_graph
 from carbonplan.graph.curves import curves
-from carbonplan.graph.mixing import MixingGraph, StorageModel
+from carbonplan.graph.mixing import MixingGraph
 from carbonplan.graph.ports import ports_of
-from carbonplan.graph.storage import LEVEL, chain_of
+from carbonplan.graph.storage import LEVEL, Chain, chain_of
 from carbonplan.graph.tables import Tables
 from carbonplan.tolerances import IMBALANCE_MW
 
@@ -22,7 +24,7 @@ logger = logging.getLogger(__name__)
 def solved_graph(tables: Tables, storage: StorageModel) -> MixingGraph:
     """The mixing graph with the network's results as its flows."""
     read = Results(tables)
-    return build_graph(tables, read, storage, open_ended=tuple(read.without_levels))
+    return build_graph(tables, read, storage, read.chains)
 
 
 class Results:
@@ -31,7 +33,7 @@ class Results:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.derived: dict[tuple[str, str], Array] = {}
-        self.without_levels: list[str] = []
+        self.chains: dict[str, Chain] = {}
         recorded = [("Generator", "p"), ("Load", "p"), *((kind, "p") for kind in STORAGE)]
         recorded += [(kind, "p0") for kind in BRANCHES + LINKS]
         if all(tables.network.components[kind].dynamic[quantity].empty for kind, quantity in recorded):
@@ -110,21 +112,22 @@ class Results:
             gain = (stored - drained + self(component, "inflow") - self(component, "spill")) * hours
 
         level, chain = self(component, LEVEL[component]), chain_of(tables, component)
-        kept = np.take_along_axis(level, chain.previous, axis=0) * chain.kept
-        astray = (~np.isclose(level, kept + gain, atol=IMBALANCE_MW) & ~chain.opens).any(axis=0)
-        astray |= ((level - gain < -IMBALANCE_MW) & chain.opens & (level >= 0)).any(axis=0)
         opening = level - gain
-        if astray.any() and not level.any():
+        astray = ~np.isclose(opening, chain.brought(level), atol=IMBALANCE_MW) & ~chain.opens & tables.active(component)
+        short = (opening < -IMBALANCE_MW) & (level >= 0)
+        if (astray | (short & chain.opens)).any() and not level.any():
             level, opening = self._integrate(component, gain)
-        elif astray.any():
-            names = listing(tables.names(component)[astray])
-            logger.warning("%s %s: the recorded level does not follow from the recorded power", component, names)
+        elif astray.any() or short.any():
+            self.chains[component], unexplained = _rolled(chain, level, opening, astray)
+            if len(names := tables.names(component)[(unexplained | short).any(axis=0)]):
+                logger.warning(
+                    "%s %s: the recorded level does not follow from the recorded power", component, listing(names)
+                )
         self.derived[component, LEVEL[component]], self.derived[component, "opening"] = level, opening
 
     def _integrate(self, component: str, gain: Array) -> tuple[Array, Array]:
         """Levels from power alone, with the opening charge raised where it would not last."""
-        self.without_levels.append(component)
-        chain = chain_of(self.tables, component, wrap=False)
+        chain = self.chains[component] = chain_of(self.tables, component, wrap=False)
         initial = self._input(component, f"{LEVEL[component]}_initial")
         level, left = gain + initial * chain.opens, 1.0 * chain.opens
         for step in range(1, self.tables.steps):
@@ -135,3 +138,20 @@ class Results:
             names = listing(self.tables.names(component)[short])
             logger.warning("%s %s: gives more than it holds; traced with a larger opening charge", component, names)
         return level + missing * left, initial + missing
+
+
+def _rolled(chain: Chain, level: Array, opening: Array, astray: Array) -> tuple[Chain, Array]:
+    """The chain of a rolling horizon, whose windows start where the levels go `astray`, and what is unexplained.
+
+    A window of a cyclic unit wraps round by itself. Any other starts from the last one's level, without standing loss.
+    """
+    step = np.arange(len(level))[:, None]
+    starts = astray | chain.opens | (chain.previous >= step)
+    end = np.minimum.accumulate(np.where(np.roll(starts, -1, axis=0), step, len(level) - 1)[::-1], axis=0)[::-1]
+    alone = replace(chain, previous=np.where(starts, end, chain.previous))
+    wraps = starts & chain.cyclic & np.isclose(opening, alone.brought(level), atol=IMBALANCE_MW)
+    before = np.take_along_axis(level, chain.previous, axis=0)
+    opens = chain.opens | (astray & ~wraps & ((before <= IMBALANCE_MW) | (chain.previous >= step)))
+    kept = np.where(astray & ~wraps, ratio(opening, before).clip(min=0) * ~opens, chain.kept)
+    unexplained = astray & ~wraps & ~np.isclose(opening, before, atol=IMBALANCE_MW)
+    return replace(chain, previous=np.where(wraps, end, chain.previous), kept=kept, opens=opens), unexplained

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from carbonplan.arrays import Array, ratio
+from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError
 from carbonplan.graph import carriers
+from carbonplan.graph.fuels import Fuels, own_factors
 from carbonplan.graph.mixing import (
     NOWHERE,
     Edges,
@@ -16,7 +18,6 @@ from carbonplan.graph.mixing import (
     MixingGraph,
     Readings,
     Releases,
-    StorageModel,
     Terminals,
     assets_of,
 )
@@ -35,6 +36,10 @@ class Chain:
     opens: Array  # starts from the opening charge
     closes: Array  # its level goes nowhere
     cyclic: Array
+
+    def brought(self, level: Array) -> Array:
+        """The energy that each step starts with, from the steps before."""
+        return np.take_along_axis(level, self.previous, axis=0) * self.kept
 
 
 def chain_of(tables: Tables, component: str, wrap: bool = True) -> Chain:
@@ -62,7 +67,9 @@ def chain_of(tables: Tables, component: str, wrap: bool = True) -> Chain:
     return Chain(previous, decay * (follows | (first & cyclic)), first & ~cyclic, last & ~cyclic, cyclic)
 
 
-def add_storage(graph: MixingGraph, read: Readings, component: str, model: StorageModel, wrap: bool) -> None:
+def add_storage(
+    graph: MixingGraph, read: Readings, component: str, model: StorageModel, chain: Chain, fuels: Fuels
+) -> None:
     """Add each unit as a water tank, or as a load that is a carbon-free generator when it discharges."""
     tables = graph.tables
     assets = assets_of(tables, component, "storage")
@@ -76,19 +83,19 @@ def add_storage(graph: MixingGraph, read: Readings, component: str, model: Stora
     assets, hours, sign = assets[which], tables.hours("stores")[:, None], value("sign", 1.0)
     for _, asset in np.argwhere(sign <= 0):
         raise InputError(f"{component} {assets.names[asset]!r}: sign must be positive, or charging would supply power")
-    # Each way between bus and tank: MW to the bus, and the MWh that one of them takes from the tank.
+    # Each way between bus and tank: MW to the bus, and the MWh that one of them takes from the tank, and its name.
     if component == "Store":
-        ways = [(read(component, "p")[:, which], hours)]
+        ways = [(read(component, "p")[:, which], hours, "power")]
     else:
         ways = [
-            (read(component, "p_dispatch")[:, which], ratio(hours, value("efficiency_dispatch", 1.0))),
-            (-read(component, "p_store")[:, which], hours * value("efficiency_store", 1.0)),
+            (read(component, "p_dispatch")[:, which], ratio(hours, value("efficiency_dispatch", 1.0)), "discharge"),
+            (-read(component, "p_store")[:, which], hours * value("efficiency_store", 1.0), "charge"),
         ]
 
-    bus, chain = graph.at_bus(assets.bus), chain_of(tables, component, wrap)
+    bus = graph.at_bus(assets.bus)
     level, opening = read(component, LEVEL[component])[:, which], read(component, "opening")[:, which]
     before = chain.previous[:, which], np.arange(which.sum())
-    fuel = tables.of_carrier(component, "co2_emissions")[:, which]
+    fuel = fuels.factors(assets.bus, own_factors(tables, component)[:, which])
     opens, cyclic = chain.opens[:, which], chain.cyclic[:, which]
     stock = np.count_nonzero(fuel * ~cyclic, axis=0) > 0
     if stock.any():
@@ -98,15 +105,15 @@ def add_storage(graph: MixingGraph, read: Readings, component: str, model: Stora
         graph.releases.append(Releases(assets[stock], np.full((tables.steps, stock.sum()), NOWHERE), rate))
 
     if model == "load_generator":
-        graph.terminals.extend(Terminals(assets, bus, power * sign) for power, _ in ways)
+        graph.terminals.extend(Terminals(assets, bus, power * sign, role=role) for power, _, role in ways)
         return
     tank = graph.add_nodes(Kind.TANK, assets)
-    graph.edges.extend(Edges(assets, tank, bus, power * drain, -power * sign) for power, drain in ways)
-    carried = level[before] * (cyclic | ~opens)
-    graph.edges.append(Edges(assets, tank[before], tank, carried, -carried * chain.kept[:, which]))
+    graph.edges.extend(Edges(assets, tank, bus, power * drain, -power * sign, role=role) for power, drain, role in ways)
+    carried = level[before] * ~opens
+    graph.edges.append(Edges(assets, tank[before], tank, carried, -carried * chain.kept[:, which], role="kept"))
     given = value("co2_intensity_initial", np.nan)
-    graph.terminals.append(Terminals(assets, tank, opening * opens, np.where(np.isnan(given), fuel, given)))
-    graph.terminals.append(Terminals(assets, tank, -level * chain.closes[:, which]))
+    graph.terminals.append(Terminals(assets, tank, opening * opens, np.where(np.isnan(given), fuel, given), "opening"))
+    graph.terminals.append(Terminals(assets, tank, -level * chain.closes[:, which], role="closing"))
     if component == "StorageUnit":
-        graph.terminals.append(Terminals(assets, tank, read(component, "inflow")[:, which] * hours))
-        graph.terminals.append(Terminals(assets, tank, -read(component, "spill")[:, which] * hours))
+        graph.terminals.append(Terminals(assets, tank, read(component, "inflow")[:, which] * hours, role="inflow"))
+        graph.terminals.append(Terminals(assets, tank, -read(component, "spill")[:, which] * hours, role="spill"))

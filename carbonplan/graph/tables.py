@@ -11,24 +11,31 @@ import xarray as xr
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, unknown
+from carbonplan.pypsa_support import optimised_by_period
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+# Bus-snapshots. About twenty years of 585 buses, hour by hour.
+MAX_NODES = 100_000_000
 
 
 class Tables:
     """Read-only view of a network in which every attribute is an array over (step, asset).
 
     A *step* is one snapshot of one scenario. Steps run through the first scenario's snapshots, then the next's.
+    Given `snapshots`, it sees only those.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, snapshots: pd.Index | None = None) -> None:
         self.network = network
-        self.snapshots: pd.Index = network.snapshots
+        self.snapshots: pd.Index = network.snapshots if snapshots is None else snapshots
         self.scenarios: pd.Index | None = network.scenarios if network.has_scenarios else None
         self.repeats = 1 if self.scenarios is None else len(self.scenarios)
         self.steps = self.repeats * len(self.snapshots)
         self.buses = self.names("Bus")
+        if self.steps * len(self.buses) > MAX_NODES:
+            raise InputError(f"{len(self.buses):,} buses x {self.steps:,} snapshots is over the limit of {MAX_NODES:,}")
 
     def names(self, component: str) -> pd.Index:
         """The assets of a component, each once."""
@@ -64,18 +71,21 @@ class Tables:
             return None
         names = self.names(component)
         where = f"the {attribute} series of {component}"
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{where} must be a DataFrame with a column for each {component.lower()}")
         if len(strangers := frame.columns.get_level_values(-1).difference(names)):
             raise InputError(f"{where}: {unknown(component.lower(), strangers[0], names)}")
         if frame.columns.has_duplicates:
             raise InputError(f"{where} has two columns for {frame.columns[frame.columns.duplicated()][0]!r}")
         if not frame.index.equals(self.snapshots):
-            if len(strays := [label for label in frame.index if label not in self.snapshots]):
+            whole = self.network.snapshots
+            if not frame.index.equals(whole) and len(strays := [label for label in frame.index if label not in whole]):
                 raise InputError(f"{where}: {strays[0]} is not one of the network's snapshots")
             frame = frame.reindex(self.snapshots)
         if frame.columns.nlevels == 1:
             table = _numbers(frame.reindex(columns=names), component, attribute)
             return table if self.repeats == 1 else np.tile(table, (self.repeats, 1))
-        table = _numbers(frame.reindex(columns=self._columns(names)), component, attribute)
+        table = _numbers(frame.reindex(columns=self.columns(names)), component, attribute)
         return table.reshape(len(self.snapshots), self.repeats, -1).swapaxes(0, 1).reshape(self.steps, -1)
 
     def of_carrier(self, component: str, attribute: str) -> Array:
@@ -108,7 +118,7 @@ class Tables:
     @property
     def by_period(self) -> bool:
         """Whether the network is, or was, optimised over investment periods."""
-        return bool(self.network.has_periods and self.network._multi_invest)
+        return optimised_by_period(self.network)
 
     @cached_property
     def scenario(self) -> Array:
@@ -130,7 +140,7 @@ class Tables:
 
     def hours(self, kind: str) -> Array:
         """Each step's snapshot weighting: ``objective``, ``generators`` or ``stores``."""
-        return np.tile(self.network.snapshot_weightings[kind].to_numpy(float), self.repeats)
+        return np.tile(self.network.snapshot_weightings[kind].reindex(self.snapshots).to_numpy(float), self.repeats)
 
     @cached_property
     def probability(self) -> Array:
@@ -173,7 +183,7 @@ class Tables:
     def frame(self, table: Array, names: pd.Index) -> pd.DataFrame:
         """An array over (step, asset), laid out as PyPSA keeps a time series."""
         wide = table.reshape(self.repeats, len(self.snapshots), -1).swapaxes(0, 1).reshape(len(self.snapshots), -1)
-        return pd.DataFrame(wide, self.snapshots, self._columns(names))
+        return pd.DataFrame(wide, self.snapshots, self.columns(names))
 
     def labelled(self, table: Array, dimension: str, names: pd.Index) -> xr.DataArray:
         """An array over (step, asset) with dimensions ([scenario,] snapshot, `dimension`)."""
@@ -187,14 +197,15 @@ class Tables:
         array = array.assign_coords({dimension: names.to_numpy(object)})
         return array[0] if self.scenarios is None else array.assign_coords(scenario=self.scenarios.to_numpy(object))
 
-    def _columns(self, names: pd.Index) -> pd.Index:
+    def columns(self, names: pd.Index) -> pd.Index:
+        """The assets `names` in every scenario, as PyPSA labels them."""
         if self.scenarios is None:
             return names
         return pd.MultiIndex.from_product([self.scenarios, names], names=["scenario", "name"])
 
     def _static_frame(self, component: str) -> pd.DataFrame:
         frame = self.network.components[component].static
-        return frame if self.scenarios is None else frame.reindex(self._columns(self.names(component)))
+        return frame if self.scenarios is None else frame.reindex(self.columns(self.names(component)))
 
     def _over_steps(self, static: Array) -> Array:
         if self.repeats == 1:

@@ -3,44 +3,37 @@
 from __future__ import annotations
 
 import csv
+import logging
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pypsa
 
-from carbonplan.errors import InputError, unknown
-from carbonplan.graph.limits import ATTRIBUTES
-from carbonplan.io.dates import readings
+from carbonplan.errors import InputError, listing, unknown
+from carbonplan.graph.attributes import RESULTS
+from carbonplan.io.csv_static import MARK, Column, Table, columns_of, read_static
+from carbonplan.io.dates import TIME_TITLES, readings
 from carbonplan.io.names import Names, as_attribute, canonical
-from carbonplan.io.sheets import Sheet, read_sheet
+from carbonplan.io.output import OUTPUT_NAMES
+from carbonplan.io.sheets import PLACEHOLDERS, Sheet, read_sheet
+from carbonplan.io.units import split_title
 
-_TRUE = {"true", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "prawda"}
-_FALSE = {"false", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}
-_LABELS = ("", "snapshot", "name")
-_WEIGHTS = dict.fromkeys(("objective", "stores", "generators", "weightings", "years", "weight"), "float")
-_OWN = {name: "float" for names in ATTRIBUTES.values() for name in names}
-_OWN |= dict.fromkeys(
-    ("q_min", "q_max", "constant_cost", "site_cost", "site_group_max", "angle_min", "angle_max"), "float"
-)
-_OWN |= {"dc_load": "boolean", "site_group": "string"}
+logger = logging.getLogger(__name__)
+
+_LABELS = ("", "name", *TIME_TITLES)
+_WEIGHTS = dict.fromkeys(("objective", "stores", "generators", "weightings"), Column("float", "h"))
 _OTHER_FILES = {
-    "snapshots": _WEIGHTS | dict.fromkeys(("snapshot", "timestep", "period", "name"), "string"),
-    "investment_periods": _WEIGHTS | {"period": "string"},
-    "network": {"name": "string", "srid": "int", "_objective": "float", "_objective_constant": "float"},
+    "snapshots": _WEIGHTS | dict.fromkeys((*TIME_TITLES, "period", "name"), Column("string")),
+    "investment_periods": dict.fromkeys(("objective", "years"), Column("float")) | {"period": Column("string")},
+    "network": {"name": Column("string"), "srid": Column("int")}
+    | dict.fromkeys(("_objective", "_objective_constant"), Column("float", optional=True)),
 }
-
-# Where a cell such as "n/a" must not fall back to the default of 0.
-_ESSENTIAL = {"p_nom", "s_nom", "e_nom", "marginal_cost", "capital_cost", "co2_emissions"}
-
-# Names in the clean copy start with this, so that pandas turns none into a number or NaN.
-_TEXT = "\u2063"
-
-Table = list[list[str]]
 
 
 def read_csv_folder(folder: Path) -> pypsa.Network:
@@ -49,7 +42,7 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
     if "buses" not in files:
         raise InputError(f"{folder}: is not a PyPSA CSV folder: it has no buses.csv")
     components = {each.list_name: each for each in pypsa.Network().components.values()}
-    kinds = _OTHER_FILES | {name: _kinds(component) for name, component in components.items()}
+    kinds = _OTHER_FILES | {name: columns_of(component) for name, component in components.items()}
     tables: dict[str, Table] = {}
     for stem in sorted(files.keys() & kinds.keys(), key=lambda stem: (stem != "carriers", stem != "buses", stem)):
         known = {
@@ -57,7 +50,9 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
             for kind, own in (("bus", "buses"), ("carrier", "carriers"))
             if own in tables
         }
-        tables[stem] = _static(files[stem], kinds[stem], stem in components, known)
+        tables[stem] = read_static(
+            files[stem], kinds[stem], components[stem].name if stem in components else None, known
+        )
     if "snapshots" in tables:
         _clean_snapshots(tables["snapshots"], files["snapshots"])
     for stem, path in files.items():
@@ -65,6 +60,8 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
         if "-" in stem and owner in components:
             names = _names("name", tables.get(owner, []))
             tables[stem] = _piecewise(path) if stem.endswith("-pw") else _series(path, names, tables.get("snapshots"))
+    _warn_of_unread(files, tables, kinds)
+    _warn_of_blank_loads(tables, folder)
 
     with tempfile.TemporaryDirectory() as clean:
         for stem, table in tables.items():
@@ -79,87 +76,57 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
 
 
 def _names(kind: str, table: Table) -> Names:
-    return Names(kind, pd.Index([row[0].removeprefix(_TEXT) for row in table[1:]], dtype=object))
+    return Names(kind, pd.Index([row[0].removeprefix(MARK) for row in table[1:]], dtype=object))
 
 
-def _kinds(component: Any) -> dict[str, str]:
-    declared = component.defaults["type"].to_dict()
-    return _OWN | {
-        name: kind if kind in ("string", "boolean", "int", "geometry") else "float" for name, kind in declared.items()
-    }
+def _warn_of_unread(files: dict[str, Path], read: Collection[str], columns: dict[str, dict[str, Column]]) -> None:
+    """Name the files that are no table of PyPSA's, and the series of attributes that their component lacks."""
+    for stem, path in files.items():
+        owner, _, attribute = stem.removesuffix("-pw").partition("-")
+        if stem not in read:
+            if path.name not in OUTPUT_NAMES:
+                logger.warning("%s is not read: %s", path, unknown("table", owner, columns, cutoff=0.7))
+        elif not {attribute, re.sub(r"^mu_.*|^loss$|\d+$", "", attribute)} & {"", *columns[owner], *RESULTS}:
+            logger.warning("%s plays no part in the model: %s", path, unknown("attribute", attribute, columns[owner]))
 
 
-def _static(path: Path, kinds: dict[str, str], has_names: bool, known: dict[str, Names]) -> Table:
-    def attribute(title: str) -> str:
-        plain = as_attribute(title)
-        return plain if plain in kinds or re.fullmatch(r"(bus|efficiency|rate|delay|cyclic_delay)\d+", plain) else title
-
-    def is_header(cells: list[str]) -> bool:
-        return any(attribute(cell) in kinds for cell in cells) or (
-            has_names and cells[0].casefold() in ("bus", "carrier", path.stem.casefold()[:-1])
-        )
-
-    sheet = read_sheet(path, is_header, "PyPSA's attribute names")
-    header = [attribute(title) for title in sheet.header]
-    if repeated := [title for title in header if header.count(title) > 1]:
-        raise InputError(f"{path}: the column {repeated[0]!r} appears twice")
-    if has_names and "name" in header[1:]:
-        sheet = sheet.starting_with(header.index("name"))
-        header = [attribute(title) for title in sheet.header]
-    readers = [
-        _cell_reader(sheet, title, kinds, known, is_name=has_names and not at) for at, title in enumerate(header)
-    ]
-    table = [[read(cell, line) for read, cell in zip(readers, cells, strict=True)] for line, cells in sheet.rows]
-    seen: set[str] = set()
-    for (line, _), row in zip(sheet.rows, table if has_names else [], strict=False):
-        if row[0] in seen or not row[0]:
-            raise sheet.error(line, f"the name {row[0][1:]!r} appears twice" if row[0] else "the name is blank")
-        seen.add(row[0])
-    return [header, *table]
+def _warn_of_blank_loads(tables: dict[str, Table], folder: Path) -> None:
+    header, *rows = tables.get("loads", [[]])
+    timed, column = {*tables.get("loads-p_set", [[]])[0]}, header.index("p_set") if "p_set" in header else None
+    if column is not None and (blank := [row[0][1:] for row in rows if not row[column] and row[0] not in timed]):
+        logger.warning("%s: the p_set of %s is blank, and counts as 0", folder / "loads.csv", listing(blank))
 
 
-def _cell_reader(
-    sheet: Sheet, title: str, kinds: dict[str, str], known: dict[str, Names], is_name: bool
-) -> Callable[[str, int], str]:
-    kind = kinds.get(title) or kinds.get(title.rstrip("0123456789")) or kinds.get(title.rstrip("0123456789") + "1")
-    is_standard_type = sheet.path.stem.casefold().endswith("_types")
-    names = None if is_name else known.get(title.rstrip("0123456789"))
+def _time_column(table: Table, path: Path) -> None:
+    """Give the table of snapshots a row number, and a column of times under PyPSA's title."""
+    header = table[0]
+    others = [at for at, title in enumerate(header) if title not in (*_WEIGHTS, "period")]
 
-    def name(cell: str, line: int) -> str:
-        required = title in ("bus", "bus0", "bus1") or (title != "carrier" and cell)
-        if names is not None and (required or cell in names):
-            with sheet.located(line):
-                cell = names(cell)
-        return cell and _TEXT + canonical(cell)
+    def is_time(at: int) -> tuple[bool, bool, bool, bool]:
+        dated = any(None not in dates for dates in readings([row[at] for row in table[1:4]]))
+        return header[at] in ("timestep", "snapshot"), dated, header[at] in _LABELS[1:], bool(header[at])
 
-    if (is_name and not is_standard_type) or re.fullmatch(r"bus\d*|carrier|site_group", title):
-        return name
-
-    def number(cell: str, line: int) -> str:
-        value = sheet.number(cell, line, title)
-        if pd.isna(value) and cell and title in _ESSENTIAL:
-            raise sheet.error(line, f"{title} {cell!r} is not a number")
-        return "" if pd.isna(value) else f"{value:.0f}" if kind == "int" and value.is_integer() else repr(value)
-
-    def truth(cell: str, line: int) -> str:
-        if cell and cell.casefold() not in _TRUE | _FALSE:
-            raise sheet.error(line, f"{title} {cell!r} is neither true nor false")
-        return cell and str(cell.casefold() in _TRUE)
-
-    def anything(cell: str, line: int) -> str:
-        return number(cell, line) if re.fullmatch(r"-?\d+,\d+", cell) and sheet.delimiter != "," else cell
-
-    return {"float": number, "int": number, "boolean": truth, None: anything}.get(kind, lambda cell, _: cell)
+    if not others:
+        logger.warning("%s has no column of times, so the snapshots are numbered", path)
+        for number, row in enumerate(table):
+            row.append(str(number - 1) if number else "snapshot")
+    else:
+        time = max(others, key=is_time)
+        if unused := [header[at] for at in others if at != time and header[at]]:
+            raise InputError(
+                f"{path}: the times are in {header[time] or 'the first column'!r}, and {listing(unused)} would not "
+                "be used; weightings are titled objective, stores and generators"
+            )
+        header[time] = "timestep" if "period" in header else "snapshot"
+    if header[0]:  # PyPSA takes the first column for a row number
+        for number, row in enumerate(table):
+            row.insert(0, str(number - 1) if number else "")
 
 
 def _clean_snapshots(table: Table, path: Path) -> None:
     """Write dates year first. Where they read both ways, the evenly spaced reading is the one meant."""
+    _time_column(table, path)
     header = table[0]
-    if not {"timestep", "snapshot"} & {*header}:
-        header[header.index("name") if "name" in header else 0] = "snapshot"
-    if header[0]:  # PyPSA takes the first column for a row number
-        for number, row in enumerate(table):
-            row.insert(0, str(number - 1) if number else "")
     column = header.index("timestep" if "timestep" in header else "snapshot")
     texts = [row[column] for row in table[1:]]
     options = [pd.DatetimeIndex(dates) for dates in readings(texts) if None not in dates]
@@ -180,11 +147,18 @@ def _clean_snapshots(table: Table, path: Path) -> None:
 def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
     def is_header(cells: list[str]) -> bool:
         named = [cell in names for cell in cells if cell]
-        return any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:]))
+        alone = named == [True] and not re.fullmatch(r"[\d.,]+", "".join(cells))
+        return alone or (any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:])))
 
     sheet = read_sheet(path, is_header, "the names of assets", names.known)
-    labelled = [as_attribute(title) in _LABELS and title not in names for title in sheet.header]
-    sheet = sheet.starting_with(labelled.index(True) if any(labelled) else 0)
+    labelled = [as_attribute(split_title(title)[0]) in _LABELS and title not in names for title in sheet.header]
+    if any(labelled):
+        sheet = sheet.starting_with(labelled.index(True))
+    elif sheet.header[0] in names:  # there is no column of times
+        numbered = [(line, [str(at), *cells]) for at, (line, cells) in enumerate(sheet.rows)]
+        sheet = replace(sheet, header=["", *sheet.header], rows=numbered)
+    elif not any(None not in dates for dates in readings([cells[0] for _, cells in sheet.rows[:3]])):
+        logger.warning("%s: the first column, %r, names no asset and is taken for the times", path, sheet.header[0])
     for title in sheet.header[1:]:
         if title not in names:
             raise InputError(f"{path}: {unknown('name', title, names.known)}")
@@ -200,8 +174,28 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
             by_label = dict(zip(wanted if wanted in found else found[0], sheet.rows, strict=True))
             rows = [by_label[label] for label in wanted]
             break
+    else:
+        _check_order(sheet, spellings, snapshots)
     body = [[str(at), *_numbers(sheet, line, cells)] for at, (line, cells) in enumerate(rows)]
-    return [["", *(_TEXT + names(title) for title in sheet.header[1:])], *body]
+    return [["", *(MARK + names(title) for title in sheet.header[1:])], *body]
+
+
+def _check_order(sheet: Sheet, spellings: list[list[str]], snapshots: Table | None) -> None:
+    """Rows whose labels are not the snapshots' are taken in order, which is safe only if they are row numbers."""
+    labels = spellings[0]
+    counted = any(labels == [str(first + at) for at in range(len(labels))] for first in (0, 1))
+    if snapshots is None or counted or len(labels) == 1:
+        return
+    times = [row[snapshots[0].index("timestep" if "timestep" in snapshots[0] else "snapshot")] for row in snapshots[1:]]
+    if times in spellings:
+        return
+    dated = [each for each in spellings[1:] if "None" not in each]
+    if dated and None not in readings(times)[0]:
+        at = next(at for at, (label, time) in enumerate(zip(dated[0], times, strict=True)) if label != time)
+        raise sheet.error(sheet.rows[at][0], f"{labels[at]!r} stands where snapshots.csv has {times[at]}")
+    logger.warning(
+        "%s: its times, from %r on, are not the snapshots', so the rows are taken in order", sheet.path, labels[0]
+    )
 
 
 def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[str]:
@@ -210,12 +204,15 @@ def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[str]:
             return [repr(float(cell)) for cell in cells[1:]]
         except ValueError:
             pass
+    for title, cell in zip(sheet.header[1:], cells[1:], strict=True):
+        if cell.casefold() in PLACEHOLDERS:
+            sheet.warn(line, f"{title} {cell!r} is read as blank")
     return [repr(sheet.number(cell, line, title)) for title, cell in zip(sheet.header[1:], cells[1:], strict=True)]
 
 
 def _piecewise(path: Path) -> Table:
     sheet = read_sheet(path, lambda cells: cells[0].casefold() == "name" and len(cells) > 1, "the names of assets")
-    header = [sheet.header[0], *(_TEXT + canonical(name) for name in sheet.header[1:])]
+    header = [sheet.header[0], *(MARK + canonical(name) for name in sheet.header[1:])]
     labels = [cells for _, cells in sheet.rows if not cells[0].isdigit()]
     return [
         header,
@@ -226,12 +223,12 @@ def _piecewise(path: Path) -> Table:
 
 def _unmark(network: pypsa.Network) -> None:
     def plain(label: Any) -> Any:
-        return label.removeprefix(_TEXT) if isinstance(label, str) else label
+        return label.removeprefix(MARK) if isinstance(label, str) else label
 
     for component in network.components:
         static = component.static
         static.index = static.index.map(plain).astype(static.index.dtype)
-        for column in static.filter(regex=r"^(bus\d*|carrier|site_group)$"):
+        for column in static.select_dtypes(["object", "string"]).columns.difference(["geometry", "obj"]):
             static[column] = static[column].map(plain).astype(static[column].dtype)
         for frame in (*component.dynamic.values(), *component.piecewise.values()):
             if not frame.empty:

@@ -4,8 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import pandas as pd
+
+from carbonplan.errors import InputError
+
+# What people call a column of snapshots, in PyPSA's spelling.
+TIME_TITLES = (
+    *("snapshot", "timestep", "time_step", "time", "timestamp", "time_stamp", "date", "datetime"),
+    *("date_time", "date/time", "hour", "utc", "zeit", "datum", "heure", "fecha"),
+)
 
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 
@@ -17,6 +26,25 @@ def readings(texts: Sequence[str]) -> list[list[pd.Timestamp | None]]:
         parsed = {text: _parse(text, day_first) for text in set(texts)}
         both.append([parsed[text] for text in texts])
     return both[:1] if both[0] == both[1] else both
+
+
+def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
+    """The snapshots from the one that `first` names to that of `last`. A date names its whole day; blank is open."""
+    times = snapshots.get_level_values(-1)
+
+    def named(text: str) -> list[int]:
+        found = pd.Series(range(len(times)), times if isinstance(times, pd.DatetimeIndex) else times.astype(str))
+        if isinstance(times, pd.DatetimeIndex) and re.match(r"\d{1,2}[./-]\d", text):
+            raise InputError(f"--snapshots: write the year first in {text!r}")
+        with suppress(KeyError, ValueError):
+            if positions := pd.Series(found.loc[text] if text else found).tolist():
+                return positions
+        raise InputError(f"--snapshots: {text!r} is not a snapshot; they run from {times[0]} to {times[-1]}")
+
+    start, stop = min(named(first)), max(named(last)) + 1
+    if start >= stop:
+        raise InputError(f"--snapshots: {first!r} comes after {last!r}")
+    return snapshots[start:stop]
 
 
 def _parse(text: str, day_first: bool) -> pd.Timestamp | None:

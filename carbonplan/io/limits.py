@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -14,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.arrays import Array
-from carbonplan.errors import InputError, unknown
+from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
-from carbonplan.io.dates import readings
+from carbonplan.io.dates import TIME_TITLES, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.units import split_unit, unit_factor
+from carbonplan.io.units import split_title, split_unit, unit_factor
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -30,7 +29,7 @@ logger = logging.getLogger(__name__)
 MAX_TABLE_BYTES = 2**28
 
 _CAP = "co2_intensity_max"
-_SYNONYMS = {_CAP: "cap", "co2_factor": "factor", "units": "unit", "time": "snapshot", "timestamp": "snapshot"}
+_SYNONYMS = {_CAP: "cap", "co2_factor": "factor", "units": "unit"} | dict.fromkeys(TIME_TITLES, "snapshot")
 
 
 def cap_load_buses(n: Network, cap: float) -> None:
@@ -126,6 +125,14 @@ class _Table:
                 _similar(column, each) for each in ("unit", "snapshot") if each not in columns
             ):
                 raise InputError(f"{path}: {unknown('column', title, understood)}")
+        others = [at for at, column in enumerate(columns) if column not in understood]
+        for at in others:
+            cells = [cells[at] for _, cells in sheet.rows if cells[at]]
+            timed = "snapshot" in {*understood} - {*columns} and cells and all(":" in cell for cell in cells)
+            if timed and any(None not in dates for dates in readings(cells)):
+                raise InputError(f"{path}: the column {sheet.header[at]!r} holds times; title it 'snapshot'")
+        if others:
+            logger.warning("%s: the column %s is not used", path, listing(sheet.header[at] for at in others))
         if not sheet.rows:
             raise InputError(f"{path}: has a header but no rows")
         return cls(sheet, columns, value, units[columns.index(value)])
@@ -149,9 +156,8 @@ class _Table:
 
 def _title(cell: str) -> tuple[str, str]:
     """A column's name, and the unit in brackets after it."""
-    name, *unit = re.split(r"[(\[]", canonical(cell), maxsplit=1)
-    name = as_attribute(name)
-    return _SYNONYMS.get(name, name), "".join(unit).rstrip(")] ")
+    name, unit = split_title(canonical(cell))
+    return _SYNONYMS.get(as_attribute(name), as_attribute(name)), unit
 
 
 def _similar(first: str, second: str) -> bool:

@@ -3,50 +3,31 @@
 from __future__ import annotations
 
 import logging
-import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pypsa
-from matpowercaseframes.constants import COLUMNS
-from matpowercaseframes.reader import parse_file
 
 from carbonplan.arrays import Array, ratio
 from carbonplan.errors import InputError, listing
-from carbonplan.io.text import read_text
+from carbonplan.io.matpower_text import Case, labels_of
 from carbonplan.io.units import UNITS
 
 logger = logging.getLogger(__name__)
 
-MAX_CASE_BYTES = 2**28
-
 # lb per kWh of output in 2022, from the U.S. Energy Information Administration, which counts biomass as neutral.
 _POUNDS_PER_KWH = {"coal": 2.30, "gas": 0.97, "oil": 2.38}
 _POUNDS_PER_KWH |= dict.fromkeys(("nuclear", "hydro", "wind", "solar", "biomass", "storage", "condenser"), 0.0)
-_TAGS = {
-    "coal": "cow bit sub lig lignite",
-    "gas": "ng natural_gas",
-    "oil": "pel dfo rfo distillate",
-    "nuclear": "nuc",
-    "hydro": "hyd wat water",
-    "wind": "wnd",
-    "solar": "sun pv",
-    "biomass": "wood",
-    "storage": "ess hydrops",
-    "condenser": "sync syncgen",
-}
-_FUELS = {tag: fuel for fuel, tags in _TAGS.items() for tag in (fuel, *tags.split())}
-_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}
 _PIECEWISE, _ISOLATED = 1, 4
 
 
 def read_matpower(path: Path) -> pypsa.Network:
     """A one-snapshot network with the case's costs, limits and AC data."""
-    case = _Case(path)
+    case = Case(path)
     n = pypsa.Network(name=path.stem)
     bus = case.table("bus")
-    bus.index = _labels(bus["BUS_I"])
+    bus.index = labels_of(bus["BUS_I"])
     if bus.index.has_duplicates:
         raise InputError(f"{path}: mpc.bus has bus {bus.index[bus.index.duplicated()][0]} twice")
     bus["v_nom"], bus["on"] = bus["BASE_KV"].where(bus["BASE_KV"] > 0, 1.0), bus["BUS_TYPE"] != _ISOLATED
@@ -62,60 +43,11 @@ def read_matpower(path: Path) -> pypsa.Network:
     _add_generators(n, case, bus)
     _add_branches(n, case, bus)
     _add_dc_lines(n, case, bus)
+    case.warn_of_the_rest()
     return n
 
 
-class _Case:
-    """The matrices of a case file."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.text = path, read_text(path, most_bytes=MAX_CASE_BYTES)
-        code = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", self.text)))
-        if computed := re.search(r"(?m)^\s*mpc\.(bus|gen|branch|gencost)\s*\(.*", code):
-            raise InputError(
-                f"{path}: computes its data with {computed[0].strip()!r}; save it with MATPOWER's savecase"
-            )
-        # The parser wants one row a line, and no commas.
-        self._code = re.sub(r"\]\s*;?", "];", code.replace(",", " ").replace(";", ";\n"))
-        base = parse_file("baseMVA", self._code)
-        if not base or isinstance(base[0][0], str) or base[0][0] <= 0:
-            raise InputError(f"{path}: is not a MATPOWER case of version 2: it has no positive mpc.baseMVA")
-        self.base = float(base[0][0])
-
-    def matrix(self, name: str) -> Array:
-        rows = parse_file(name, self._code) or []
-        if not rows and name in ("bus", "gen"):
-            raise InputError(f"{self.path}: mpc.{name} is missing, empty or not closed by ]")
-        width = max((len(row) for row in rows), default=_LEAST_COLUMNS[name])
-        for number, row in enumerate(rows, start=1):
-            if words := [cell for cell in row if isinstance(cell, str) or np.isnan(cell)]:
-                raise InputError(f"{self.path}: mpc.{name}, row {number}: {words[0]!r} is not a number")
-            if len(row) < (needed := _LEAST_COLUMNS[name] if name == "gencost" else max(width, _LEAST_COLUMNS[name])):
-                raise InputError(f"{self.path}: mpc.{name}, row {number}: has {len(row)} values, not {needed}")
-        return np.array([row + [np.nan] * (width - len(row)) for row in rows], float).reshape(-1, width)
-
-    def table(self, name: str) -> pd.DataFrame:
-        matrix = self.matrix(name)[:, : len(COLUMNS[name])]
-        return pd.DataFrame(matrix, columns=COLUMNS[name][: matrix.shape[1]])
-
-    def buses_of(self, name: str, numbers: pd.Series, bus: pd.DataFrame) -> pd.DataFrame:
-        labels = _labels(numbers)
-        for row in np.flatnonzero(~labels.isin(bus.index)):
-            raise InputError(f"{self.path}: mpc.{name}, row {row + 1}: unknown bus {labels[row]}")
-        return bus.loc[labels]
-
-    def fuels(self, count: int) -> list[str]:
-        """Each generator's fuel, from mpc.genfuel or, as in PGLib, a comment after its row."""
-        if listed := re.search(r"mpc\.genfuel\s*=\s*\{(.*?)\}", self._code, re.DOTALL):
-            tags = re.findall(r"['\"]([^'\"]*)['\"]", listed[1])
-        else:
-            rows = re.search(r"(?ms)^\s*mpc\.gen\s*=\s*\[(.*?)\]", self.text)
-            tags = re.findall(r"(?m)^[ \t]*\d[^%\n]*(?:%[ \t]*(\w*).*)?$", rows[1] if rows else "")
-        plain = [tag.strip().casefold().replace(" ", "_") for tag in (tags if len(tags) == count else [""] * count)]
-        return [_FUELS.get(tag, tag or "unknown") for tag in plain]
-
-
-def _add_generators(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
+def _add_generators(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     gen = case.table("gen")
     at, names = case.buses_of("gen", gen["GEN_BUS"], bus), pd.Index([f"gen {row + 1}" for row in gen.index])
     for row in gen.index[(gen["PMIN"] > gen["PMAX"]) | ~np.isfinite(gen["PMIN"])]:
@@ -124,7 +56,8 @@ def _add_generators(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     fuels = np.array(case.fuels(len(gen)), dtype=object)
     kinds = list(dict.fromkeys(fuels))
     n.add("Carrier", kinds, co2_emissions=[_POUNDS_PER_KWH.get(fuel, 0.0) * UNITS["lb/kWh"] for fuel in kinds])
-    if (unknown := ~np.isin(fuels, list(_POUNDS_PER_KWH)) & (gen["PMAX"] > 0).to_numpy()).any():
+    factor = gen.get("CO2", pd.Series(np.nan, gen.index))
+    if (unknown := ~np.isin(fuels, list(_POUNDS_PER_KWH)) & ((gen["PMAX"] > 0) & factor.isna()).to_numpy()).any():
         logger.warning(
             "%s: no emission factor is known for the fuel %s of %s. Unless given one (--factors), they count as 0",
             case.path.name,
@@ -149,15 +82,20 @@ def _add_generators(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
         marginal_cost=polynomial[:, 1],
         marginal_cost_quadratic=polynomial[:, 2],
     )
-    for row, curve in curves.items():
-        given = n.generators.loc[names[row]].drop(["marginal_cost", "p_nom_opt"], errors="ignore").dropna()
-        n.add(
-            "Generator", names[row], overwrite=True, **given, marginal_cost={x / size[row]: y for x, y in curve.items()}
-        )
-    n.components["Generator"].static = n.generators.loc[names].rename_axis("name")
+    if factor.notna().any():
+        n.generators["co2_factor"] = factor.to_numpy()
+    if curves:
+        given = n.generators.loc[names[list(curves)]].drop(columns=["marginal_cost", "p_nom_opt"]).dropna(axis=1)
+        points = {
+            names[row]: pd.DataFrame({"p_pu": np.array(list(curve)) / size[row], "marginal_cost": list(curve.values())})
+            for row, curve in curves.items()
+        }
+        bent = pd.concat(points, axis=1, names=["name", "attribute"]).rename_axis("breakpoint")
+        n.add("Generator", given.index, overwrite=True, **given, marginal_cost=bent)
+        n.components["Generator"].static = n.generators.loc[names].rename_axis("name")
 
 
-def _costs(case: _Case, gen: pd.DataFrame) -> tuple[Array, dict[int, dict[float, float]]]:
+def _costs(case: Case, gen: pd.DataFrame) -> tuple[Array, dict[int, dict[float, float]]]:
     """Constant, linear and quadratic coefficients, and for piecewise costs the marginal cost up to each MW."""
     rows, polynomial, curves = case.matrix("gencost"), np.zeros((len(gen), 3)), {}
     if not len(rows):
@@ -193,7 +131,7 @@ def _costs(case: _Case, gen: pd.DataFrame) -> tuple[Array, dict[int, dict[float,
     return polynomial, curves
 
 
-def _add_branches(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
+def _add_branches(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     branch = case.table("branch")
     start, end = (case.buses_of("branch", branch[side], bus) for side in ("F_BUS", "T_BUS"))
     names = pd.Index([f"branch {row + 1}" for row in branch.index])
@@ -238,7 +176,7 @@ def _add_branches(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
     _add(n, "Transformer", own.index, s_nom=size, s_max_pu=share, **taps, **shared(own, size / case.base))
 
 
-def _add_dc_lines(n: pypsa.Network, case: _Case, bus: pd.DataFrame) -> None:
+def _add_dc_lines(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     line = case.table("dcline")
     start, end = (case.buses_of("dcline", line[side], bus) for side in ("F_BUS", "T_BUS"))
     names, on = pd.Index([f"dcline {row + 1}" for row in line.index]), line["BR_STATUS"] > 0
@@ -272,7 +210,3 @@ def _add(n: pypsa.Network, component: str, names: pd.Index | list[str], **attrib
             {key: value if np.isscalar(value) else np.asarray(value) for key, value in attributes.items()}, names
         )
         n.add(component, frame.index, **frame)
-
-
-def _labels(numbers: pd.Series) -> pd.Index:
-    return pd.Index([f"{number:.0f}" for number in numbers], dtype=object)

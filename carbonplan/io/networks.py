@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from pathlib import Path
 
 import pypsa
 
-from carbonplan.errors import InputError, unknown
+from carbonplan.errors import InputError, listing, unknown
 from carbonplan.io.csv_folder import read_csv_folder
 from carbonplan.io.matpower import read_matpower
+from carbonplan.io.output import OUTPUT_NAMES
 from carbonplan.io.text import check_file
 from carbonplan.pypsa_support import quiet_pypsa
+
+logger = logging.getLogger(__name__)
 
 MAX_NETCDF_BYTES = 2**35
 
@@ -31,19 +35,37 @@ def read(case: str | os.PathLike[str]) -> pypsa.Network:
     ----------
     case
         A PyPSA netCDF file or CSV folder, a MATPOWER ``.m`` file, an output folder of the command
-        line, or a built-in case: ``"three_bus"``, ``"ieee39"`` or ``"ieee39_plan"``.
+        line, or a built-in case: ``"three_bus"``, ``"ieee39"``, ``"ieee39_plan"`` or ``"island_year"``.
     """
+    return open_network(locate(case))
+
+
+def locate(case: str | os.PathLike[str], solved: bool = False) -> Path:
+    """The file or folder that `case` means. One that could be inputs or results is the results if `solved`."""
     path = Path(case).expanduser()
+    plan, has_tables = path / "network.nc", (path / "buses.csv").exists()
     # A folder of results named after a built-in case does not hide it; "./ieee39" means the folder.
-    if case in built_in_cases() and not (path / "buses.csv").exists():
-        path = _CASES / path
-    elif (path / "network.nc").is_file() and not (path / "buses.csv").exists():
-        path = path / "network.nc"
+    if case in built_in_cases() and not has_tables and not (solved and plan.is_file()):
+        return _CASES / path
+    if plan.is_file():
+        if has_tables and not solved:
+            logger.warning("%s holds CSV tables, which are read, and also network.nc, which is not", path)
+            return path
+        inputs = [file for file in path.glob("*.csv") if has_tables and file.name not in OUTPUT_NAMES]
+        if newer := [file.name for file in inputs if file.stat().st_mtime > plan.stat().st_mtime]:
+            raise InputError(f"{path}: {listing(newer)} is newer than the plan. Solve again, or name {plan} itself")
+        if any(file.stat().st_mtime > plan.stat().st_mtime for file in path.glob("checkpoint-*.npz")):
+            logger.warning("%s holds a newer plan from a run that did not end. Run that command again to get it", path)
+        return plan
     if not path.exists():
         cases = built_in_cases()
         raise InputError(
             f"no file or folder of this name, and {unknown('case', str(case), cases)}; built in: {', '.join(cases)}"
         )
+    return path
+
+
+def open_network(path: Path) -> pypsa.Network:
     try:
         with quiet_pypsa():
             network = _open(path)

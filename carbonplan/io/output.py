@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,9 @@ from carbonplan.pypsa_support import private_copy, quiet_pypsa
 if TYPE_CHECKING:
     from pypsa import Network
 
+_TABLES = ("ledger", "misses", "zones", "redispatch", "breaches", "compare", "sweep", "sites", "limits")
+OUTPUT_NAMES = ("summary.json", "report.html", "network.nc", *(f"{table}.csv" for table in _TABLES))
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -28,6 +32,17 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {existing} is a file")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write to {folder}: no permission")
+
+
+def is_output(path: Path, folder: Path, names: Iterable[str]) -> bool:
+    """Whether writing the files `names` into `folder` would replace `path`."""
+    return any((folder / name).exists() and path.exists() and path.samefile(folder / name) for name in names)
+
+
+def spare_name(folder: Path) -> str:
+    """A name under which the network that a run read can stay beside the one that it writes."""
+    names = (f"network-before{f'-{number}' if number > 1 else ''}.nc" for number in count(1))
+    return next(name for name in names if not (folder / name).exists())
 
 
 def holds_results(folder: Path) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import logging
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -12,15 +13,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from carbonplan.errors import InputError
+from carbonplan.errors import InputError, listing
 from carbonplan.io.text import MAX_TEXT_BYTES, check_file, read_text
+
+logger = logging.getLogger(__name__)
 
 MAX_WORKBOOK_BYTES = 2**28
 
 # Rows that may stand above the header.
 _TITLE_ROWS = 30
 
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "\u2013", "\u2014"}
+# What people and spreadsheets write where a number is missing.
+PLACEHOLDERS = {"na", "n/a", "#n/a", "#nv", "#n/d", "null", "none", "-", "\u2013", "\u2014"}
+_BLANKS = {"", "nan", *PLACEHOLDERS}
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 Row = tuple[int, list[str]]
@@ -51,6 +56,9 @@ class Sheet:
         order = sorted(range(len(self.header)), key=lambda at: at != column)
         rows = [(line, [cells[at] for at in order]) for line, cells in self.rows] if column else self.rows
         return replace(self, header=[self.header[at] for at in order], rows=rows)
+
+    def warn(self, line: int, cause: str) -> None:
+        logger.warning("%s, line %d: %s", self.path, line, cause)
 
     def number(self, text: str, line: int, column: str) -> float:
         """A cell as a number; NaN if it is blank."""
@@ -133,7 +141,11 @@ def _workbook(path: Path) -> Iterable[tuple[str, Iterable[Row]]]:
             return f"{value:.0f}" if value.is_integer() else f"{value!r}e0" if "e" not in repr(value) else repr(value)
         return str(formula or "") if value is None else str(value)  # a formula that was never calculated is no blank
 
-    for page in values.worksheets:
+    filled = [page for page in values.worksheets if any(cell is not None for row in page.values for cell in row)]
+    if len(filled) > 1:
+        names = listing(page.title for page in filled)
+        logger.warning("%s: of the sheets %s, only the first that has the table is read", path, names)
+    for page in filled:
         pairs = zip(page.values, formulas[page.title].values, strict=True)
         yield "", ((line, list(map(text, *cells))) for line, cells in enumerate(pairs, start=1))
 

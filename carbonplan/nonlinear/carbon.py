@@ -107,7 +107,7 @@ class CarbonNlp(ABC):
             return 0.0
         start = allowances.excess(traced, parts_of(problem.flows.at(x)))
         excess = nlp.add_variables(0.0, np.where(allowances.hard, 0.0, np.inf), start, self.base).symbols
-        limit = allowances.limit - _MARGIN * abs(allowances.limit) * allowances.hard
+        limit = allowances.limit - _MARGIN * abs(allowances.limit) * (allowances.hard & (not allowances.rewarding))
         spent = total(allowances.terms, len(limit)) - excess / self.base
         self._allowance_rows = nlp.add_rows(spent, -np.inf, limit / self.base)
         return casadi.dot(casadi.DM(np.where(allowances.hard, 0.0, allowances.price)), excess)

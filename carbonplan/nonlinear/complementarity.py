@@ -57,7 +57,7 @@ class Complementarity(CarbonNlp):
         first = self.point(answer)
         if answer.converged and not first.feasible and not clock.expired:
             idle = self._pairs[np.arange(len(self._pairs)), answer.values[self._pairs].argmin(axis=1)]
-            nlp.upper[idle], nlp.row_upper[self._opposed] = nlp.lower[idle], np.inf
+            nlp.upper[idle], nlp.row_upper[self._opposed] = nlp.lower[idle].clip(min=0), np.inf
             polished = nlp.solve(clock, answer)
             answer = polished if polished.converged else answer
         return Attempt(answer, self.point(answer), first)

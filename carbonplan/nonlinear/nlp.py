@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.program import Program
+from carbonplan.formulation.program import Program, widen
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +67,13 @@ class Answer:
     row_multipliers: Array
 
 
+def why_none(answer: Answer, clock: Clock) -> str:
+    """Why there is no AC operating point, in words."""
+    if clock.expired:
+        return f"{'The run was interrupted' if clock.interrupted else 'The time ran out'} before an AC point was found"
+    return f"IPOPT found no AC operating point within the limits: {answer.status}"
+
+
 @dataclass(frozen=True)
 class Variables:
     """A block of variables, and its place among all."""
@@ -85,6 +92,7 @@ class Nlp:
         self._symbols: list[Symbols] = []
         self._rows: list[Symbols] = []
         self._solver: Any = None
+        self._linear: sp.csr_array | None = None
 
     @property
     def size(self) -> dict[str, int]:
@@ -114,11 +122,18 @@ class Nlp:
         """A linear program's columns and rows. Call it first, so that both keep their positions."""
         x = self.add_variables(program.lower, program.upper, start, scale)
         self.add_rows(apply(program.matrix, x.symbols), program.row_lower, program.row_upper)
+        self._linear = program.matrix * scale if program.rows else None
         return x
 
     def minimise(self, objective: Symbols, warm: bool = False) -> None:
         """Finish building. If `warm`, a solve that follows another keeps close to its answer and multipliers."""
-        self._stop = _Stop(len(self.start), len(self.row_lower))
+        self._objective, self._warm, self._solver = objective, warm, None
+
+    def _build(self) -> Any:
+        self._stop, objective, warm = _Stop(len(self.start), len(self.row_lower)), self._objective, self._warm
+        x, rows, none = casadi.vertcat(*self._symbols), casadi.vertcat(*self._rows), casadi.MX.sym("p", 0)
+        # Block by block: together, a row and a column through every step would cost a pass for each step.
+        slopes = casadi.vertcat(*(self._slopes(at, x) for at in range(len(self._rows))))
         verbose = logger.isEnabledFor(logging.DEBUG)
         options = {
             "ipopt": _OPTIONS | (_WARM if warm else {}) | {"print_level": 5 * verbose} | self._options,
@@ -126,9 +141,16 @@ class Nlp:
             "show_eval_warnings": False,
             "iteration_callback": self._stop,
             "expand": True,
+            "jac_g": casadi.Function("nlp_jac_g", [x, none], [rows, slopes], ["x", "p"], ["g", "jac_g_x"]).expand(),
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
         }
-        problem = {"x": casadi.vertcat(*self._symbols), "f": objective, "g": casadi.vertcat(*self._rows)}
-        self._solver = casadi.nlpsol("carbonplan", "ipopt", problem, options)
+        return casadi.nlpsol("carbonplan", "ipopt", {"x": x, "f": objective, "g": rows}, options)
+
+    def _slopes(self, block: int, x: Symbols) -> Symbols:
+        if block or self._linear is None:
+            return casadi.jacobian(self._rows[block], x)
+        return casadi.MX(casadi.DM(sp.csc_matrix(widen(self._linear, x.numel()))))
 
     def evaluate(self, expression: Symbols, values: Array) -> Array:
         """An expression in the variables, at an answer's `values`."""
@@ -136,8 +158,12 @@ class Nlp:
         return function(values / self._scale).full().ravel()
 
     def solve(self, clock: Clock, after: Answer | None = None) -> Answer:
-        self._stop.clock, scale = clock, self._scale
         start = (self.start if after is None else after.values).clip(self.lower, self.upper)
+        if self._solver is None and not clock.expired:
+            self._solver = self._build()
+        if clock.expired:
+            return Answer("User_Requested_Stop", False, start, np.zeros(len(start)), np.zeros(len(self.row_lower)))
+        self._stop.clock, scale = clock, self._scale
         duals = {} if after is None else {"lam_x0": after.bound_multipliers * scale, "lam_g0": after.row_multipliers}
         found = self._solver(
             x0=start / scale,

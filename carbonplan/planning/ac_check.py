@@ -13,21 +13,22 @@ import scipy.sparse as sp
 
 from carbonplan.accounting.flow import CarbonFlow, trace
 from carbonplan.arrays import Array, ratio
+from carbonplan.choices import StorageModel
 from carbonplan.clock import Clock
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.electrical import Grid, read_grid
-from carbonplan.graph.mixing import Readings, StorageModel
+from carbonplan.graph.mixing import Readings
 from carbonplan.graph.solved import Results
 from carbonplan.graph.tables import Tables
 from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.nonlinear.nlp import Nlp, typical_size
+from carbonplan.nonlinear.nlp import Nlp, typical_size, why_none
 from carbonplan.planning.ac_writing import write_ac
 from carbonplan.planning.conclusion import traced
-from carbonplan.planning.optimize import working_copy
 from carbonplan.planning.options import Options
+from carbonplan.planning.preparation import working_copy
 from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
 from carbonplan.planning.writing import write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
@@ -126,10 +127,11 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         nlp.minimise(casadi.sumsqr((x.symbols - plan) * (movable / base * 10)))
         answer = nlp.solve(clock)
         if not answer.converged:
-            message = f"IPOPT found no AC operating point for this plan: {answer.status}."
+            message = f"{why_none(answer, clock)}."
             return ACCheck("no_solution", message, time.time() - started, used)
 
-        write_dispatch(dispatch, answer.values[x.place], dispatch.program.value(answer.values[x.place]))
+        found = answer.values[x.place]
+        write_dispatch(dispatch, dispatch.by_label(found), dispatch.program.value(found))
         write_ac(flow, answer.values)
         carbon = traced(dispatch, storage)
     broken = int(carbon.breaches["hard"].sum())

@@ -12,6 +12,7 @@ from carbonplan.graph.electrical import read_grid
 from carbonplan.nonlinear.ac import PowerFlow
 from carbonplan.nonlinear.carbon import CarbonNlp
 from carbonplan.nonlinear.complementarity import Complementarity
+from carbonplan.nonlinear.nlp import why_none
 from carbonplan.nonlinear.smoothing import Smoothed
 from carbonplan.planning.ac_writing import write_ac
 from carbonplan.planning.conclusion import conclude
@@ -50,5 +51,5 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
     if found.answer.converged:
         run.found(found.point)
     else:
-        run.note(f"IPOPT found no AC operating point within the limits: {found.answer.status}.")
+        run.note(f"{why_none(found.answer, run.clock)}.")
     return run, conclude(run, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))

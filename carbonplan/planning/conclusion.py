@@ -13,15 +13,16 @@ import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.tracing import trace_graph
-from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.solved import solved_graph
 from carbonplan.planning.result import Result, Status, relative_gap
 from carbonplan.planning.run import Run
 from carbonplan.planning.writing import (
     built_capacities,
+    duals_by_label,
     output_by_carrier,
     write_carbon_prices,
     write_dispatch,
@@ -30,7 +31,7 @@ from carbonplan.planning.writing import (
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices
 from carbonplan.search.starts import typical_price
-from carbonplan.tolerances import BOUND_TOLERANCE
+from carbonplan.tolerances import BOUND_TOLERANCE, BUDGET_TOLERANCE, CAP_TOLERANCE
 
 logger = logging.getLogger(__name__)
 
@@ -49,19 +50,37 @@ def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Pr
     """The result of a run. `write_more` completes the network after a dispatch is written into it."""
     dispatch = run.formulation.dispatch
 
-    def write_and_trace(point: Point, row_prices: Array | None) -> CarbonFlow:
-        write_dispatch(dispatch, point.x, point.cost, row_prices)
+    def write_and_trace(point: Point, prices: Prices | None) -> CarbonFlow:
+        values, own = dispatch.by_label(point.x), dispatch.own_rows
+        if own is not None and run.problem.limited:
+            carbon = own.values(run.problem, point.intensity, parts_of(run.problem.flows.at(point.x)))
+            values[own.labels[own.labels >= 0]] = carbon[own.labels >= 0]
+        write_dispatch(
+            dispatch, values, point.cost, None if prices is None else duals_by_label(run.formulation, prices)
+        )
         write_more()
         return traced(dispatch, run.options.storage)
 
     for plan in reversed(run.plans):
         own_prices = prices or _prices(run, plan)
-        flow = write_and_trace(plan, own_prices.rows)
-        if flow._compliance.met:
+        flow = write_and_trace(plan, own_prices)
+        if flow._compliance.met and not _broken_own_rows(run, plan, flow):
             write_carbon_prices(run.formulation, own_prices)
             return _with_plan(run, plan, flow)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
     return _without_plan(run, None if run.closest is None else write_and_trace(run.closest, None))
+
+
+def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
+    """Whether a row of the user's own on carbon fails under `flow`. An idle bus has the intensity it would get."""
+    problem, traced = run.problem, flow.intensity.to_numpy().ravel()
+    if run.formulation.dispatch.own_rows is None or not problem.limited:
+        return False
+    intensity, parts = point.intensity.copy(), parts_of(problem.flows.at(point.x))
+    intensity[: len(traced)] = np.where(np.isnan(traced), intensity[: len(traced)], traced)
+    allowances = problem.allowances
+    over = allowances.excess(intensity, parts) > BUDGET_TOLERANCE * allowances.size(intensity, parts)
+    return bool(over[allowances.hard].any() or (intensity > problem.cap + CAP_TOLERANCE).any())
 
 
 def _prices(run: Run, plan: Point) -> Prices:
@@ -125,6 +144,8 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
             f" The closest dispatch misses {len(hard):,}; the worst is the {worst['limit']} of {worst['component']} "
             f"{worst['name']!r} ({worst['snapshot']}), by {worst['excess']:.4g} {unit}."
         )
+    elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
+        message += " The closest dispatch misses a row on carbon from extra_functionality."
     return _result(run, status, message, closest, lower_bound=run.bound if np.isfinite(run.bound) else None)
 
 
@@ -133,6 +154,8 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         run.notes.append("The run was interrupted.")
     options = asdict(run.options)
     options |= options.pop("model")
+    if (snapshots := options.get("snapshots")) is not None:
+        options["snapshots"] = {"first": snapshots[0], "last": snapshots[-1], "count": len(snapshots)}
     if checked is not None:
         found |= {"breaches": checked.breaches, "max_cap_excess": checked._compliance.max_cap_excess}
     return Result(
@@ -146,7 +169,7 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         history=pd.DataFrame(run.history, columns=["stage", "seconds", "objective", "lower_bound", "step"]).drop(
             columns="step"
         ),
-        notes=tuple(run.notes),
+        notes=(*run.formulation.dispatch.notes, *run.notes),
         interrupted=run.clock.interrupted,
         **found,
     )

@@ -15,7 +15,7 @@ from carbonplan.errors import InputError, import_extra
 from carbonplan.formulation.ranges import Box, initial_box
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
 from carbonplan.planning.options import Options
-from carbonplan.planning.proving import prove, without_big_m
+from carbonplan.planning.proving import prove
 from carbonplan.planning.run import Run
 from carbonplan.planning.searching import search, short_search
 from carbonplan.proof.lagrangian import linear_about
@@ -145,6 +145,6 @@ def _bounded_box(run: Run, relaxer: Relaxer) -> Box:
         found = tighten(program, relaxer.box_columns[open_], relaxer.cutoff, run.backend, run.clock, np.inf)
         low[open_], high[open_] = found.low, found.high
         box = box.with_ends(low, high)
-        if (unbounded := without_big_m(run, box)) and found.bound < np.inf and not run.clock.expired:
+        if (unbounded := run.formulation.without_big_m(box)) and found.bound < np.inf and not run.clock.expired:
             raise InputError(f"the flow of {unbounded} has no finite big-M: give it a finite (maximum) capacity")
     return box

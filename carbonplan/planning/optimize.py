@@ -11,24 +11,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from carbonplan.arrays import Array
+from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import is_long
 from carbonplan.formulation.build import Formulation, formulate
 from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
-from carbonplan.graph.limits import check_network, read_limits
-from carbonplan.graph.mixing import StorageModel
-from carbonplan.graph.tables import Tables
 from carbonplan.parallel import cores, open_pool
 from carbonplan.planning.checkpoint import Checkpoint
 from carbonplan.planning.conclusion import conclude
 from carbonplan.planning.methods import METHODS, solver_for, solvers_used
-from carbonplan.planning.options import Method, Options, PowerFlow, SolverName, check_workers
+from carbonplan.planning.options import Options, check_workers
+from carbonplan.planning.preparation import prepared
 from carbonplan.planning.result import Progress, Result
 from carbonplan.planning.run import Run
 from carbonplan.planning.sample import sampled
 from carbonplan.planning.searching import begin
-from carbonplan.planning.writing import clear_results, hand_over
-from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.planning.writing import hand_over
+from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.solvers.gurobi import release_licences
 from carbonplan.solvers.options import share_out
 
@@ -97,11 +96,13 @@ def optimize(
         Where a long run saves its best plan as it goes, and where the same run looks for one to pick up from.
     extra_functionality
         As in PyPSA, called with (network, snapshots) once ``network.model`` exists. That network is a copy of `n`.
+        Rows and costs may use ``"Bus-co2_intensity"`` (t/MWh) and ``"Load-co2_rate"`` (t/h), and hold under tracing.
     progress
         Called with the `stage`, `step`, `seconds`, `objective` and `lower_bound` whenever one of them moves on.
     **model_options
-        For PyPSA's model: `transmission_losses`, `multi_investment_periods` (on by default where there
-        are periods), `linearized_unit_commitment`, `committable_big_m` and `piecewise_options`.
+        `snapshots` solves a part of the horizon, with storage and its carbon carried on from any results before it.
+        `branch_outages` names the lines whose loss the flow limits must survive, or is True for all branches.
+        The rest are those of ``n.optimize``; `multi_investment_periods` is on by default where there are periods.
 
     Examples
     --------
@@ -128,20 +129,21 @@ def optimize(
     with quiet_pypsa(), clock.catching_interrupts(), ExitStack() as stack:
         shared_out = share_out(options.solver_options, solvers_used(options))
 
-        def formulated(network: Network, ac: bool = False) -> Formulation:
-            dispatch = Dispatch(network, extra_functionality, options.model, ac)
+        def formulated(network: Network, ac: bool = False, **changes: Any) -> Formulation:
+            dispatch = Dispatch(network, extra_functionality, options.model | changes, ac)
             return formulate(dispatch, options.storage, options.carbon_price)
 
         def run_of(formulation: Formulation, clock: Clock, options: Options, **more: Any) -> Run:
             def sample(clock: Clock) -> Array | None:
                 quick = replace(options, bound_time=0)
-                return sampled(formulation, lambda network: run_of(formulated(network), clock, quick))
+                return sampled(formulation, lambda network: run_of(formulated(network, snapshots=None), clock, quick))
 
             run = Run(formulation, options, pool, clock, started, shared_out, sample, **more)
             stack.callback(run.stop_helper)
             return run
 
-        formulation = formulated(working_copy(n))
+        network, options = prepared(n, options)
+        formulation = formulated(network)
         # Writing and verifying a plan takes about as long as building the model did.
         working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
         # Sweeps of many windows spend their time in Python, where threads would take turns.
@@ -153,7 +155,8 @@ def optimize(
             from carbonplan.planning.ac_plan import solve_in_ac
 
             run, result = solve_in_ac(
-                run, lambda: run_of(formulated(working_copy(n), ac=True), working, options, on_progress=progress)
+                run,
+                lambda: run_of(formulated(prepared(n, options)[0], ac=True), working, options, on_progress=progress),
             )
         else:
             if begin(run):
@@ -164,15 +167,5 @@ def optimize(
         if checkpoint is not None:
             checkpoint.close(complete=not run.cut_short)
         if result.has_plan:
-            hand_over(run.formulation.dispatch.tables.network, n)
+            hand_over(run.formulation.dispatch.tables, n)
     return result
-
-
-def working_copy(n: Network) -> Network:
-    """A checked copy of `n`, without results, on which a model may be built."""
-    copy = private_copy(n)
-    tables = Tables(copy)
-    check_network(tables)
-    read_limits(tables)
-    clear_results(copy)
-    return copy

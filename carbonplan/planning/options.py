@@ -2,32 +2,47 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
+from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
 from carbonplan.errors import InputError, unknown
 
-Method = Literal["auto", "binary", "exact", "global"]
-SolverName = Literal["highs", "gurobi", "scip"]
-PowerFlow = Literal["dc", "ac"]
+logger = logging.getLogger(__name__)
 
 METHODS = get_args(Method)
 SOLVERS = get_args(SolverName)
 POWER_FLOWS = get_args(PowerFlow)
-STORAGE_MODELS = ("water_tank", "load_generator")
+STORAGE_MODELS = get_args(StorageModel)
 MAX_SEGMENTS = 256
 
-# The arguments of PyPSA's `create_model` that pass through.
+# The arguments of PyPSA's `optimize` that pass through, and those that do not apply.
 _MODEL_OPTIONS = (
+    "snapshots",
+    "branch_outages",
     "transmission_losses",
     "multi_investment_periods",
     "linearized_unit_commitment",
     "committable_big_m",
     "piecewise_options",
+    "cycle_basis_method",
+    "meshed_thresholds",
+    "include_objective_constant",
+    "consistency_check",
+    "model_kwargs",
+    "assign_all_duals",
 )
+_WITHOUT_EFFECT = {
+    "log_to_console": "set the carbonplan logger to DEBUG",
+    "compute_infeasibilities": "the result lists the limits that the closest dispatch misses",
+}
+
+# The arguments of `optimize` that do not decide its result.
+_OTHERS = ("workers", "scheduler", "folder", "extra_functionality", "progress")
 
 
 @dataclass(frozen=True)
@@ -50,9 +65,11 @@ class Options:
     def of(cls, **given: Any) -> Options:
         """Sort keyword arguments into carbonplan's options and PyPSA's."""
         own = [each.name for each in fields(cls) if each.name != "model"]
-        for name in given.keys() - {*own, *_MODEL_OPTIONS}:
-            hint = "; select them first with n.copy(snapshots=...)" if name == "snapshots" else ""
-            raise InputError(unknown("option", name, [*own, *_MODEL_OPTIONS]) + hint)
+        for name, instead in _WITHOUT_EFFECT.items():
+            if given.pop(name, None):
+                logger.warning("The option %s has no effect here: %s", name, instead)
+        for name in sorted(given.keys() - {*own, *_MODEL_OPTIONS}):
+            raise InputError(unknown("option", name, {*own, *_MODEL_OPTIONS, *_OTHERS} - {name}))
         solver_options = given.pop("solver_options", None) or {}
         if not isinstance(solver_options, Mapping) or not all(isinstance(name, str) for name in solver_options):
             raise InputError(f"solver_options must be a dictionary of names and values, not {solver_options!r}")
@@ -78,6 +95,8 @@ class Options:
             raise InputError(f"AC power flow is solved by IPOPT, with the method auto or exact, not {self.method}")
         if self.power_flow == "ac" and self.model.get("transmission_losses"):
             raise InputError("AC power flow has its own losses; leave out transmission_losses")
+        if self.power_flow == "ac" and not any(self.model.get("branch_outages") is none for none in (None, False)):
+            raise InputError("branch_outages rest on DC power flow; leave them out under AC")
 
 
 def check_workers(workers: object) -> None:

@@ -8,8 +8,6 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.bound import bound_by_windows, whole_bound
 from carbonplan.decomposition.horizon import is_coordinated
-from carbonplan.errors import listing
-from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.run import Run
 from carbonplan.planning.searching import LEAST_PROOF_SECONDS
@@ -32,12 +30,6 @@ def prove(run: Run, repair: bool = True) -> None:
         _prove_long(run, _leaving_time_for_prices(run, seconds and max(seconds, _LONG_SHARE * run.seconds["search"])))
     if not run.long or run.problem.nodes <= _TIGHTENED_NODES:
         _tighten(run, _leaving_time_for_prices(run, seconds), repair and not run.long)
-
-
-def without_big_m(run: Run, box: Box) -> str:
-    """The assets whose flows run both ways without a known limit, in words."""
-    flows = np.flatnonzero(np.isinf(box.flow_high - box.flow_low) & box.two_way & run.problem.limited)
-    return listing(dict.fromkeys(run.formulation.wiring.owner(flow) for flow in flows[:50]), quoted=False)
 
 
 def _leaving_time_for_prices(run: Run, seconds: float) -> Clock:
@@ -77,5 +69,5 @@ def _tighten(run: Run, clock: Clock, repair: bool) -> None:
             relaxer = Relaxer(run.problem, run.cutoff)
             prover, improved = Prover(relaxer, run.plan, run.backend, run.pool, run.options.gap, run.proved), False
             prover.run(clock, np.zeros(0) if run.uncapped.duals is None else run.uncapped.duals, try_dispatch)
-        if not improved and not run.settled and (unbounded := without_big_m(run, prover.box)):
+        if not improved and not run.settled and (unbounded := run.formulation.without_big_m(prover.box)):
             run.note(f"The bound is weaker than it could be: no limit is known on the flow of {unbounded}.")

@@ -185,7 +185,7 @@ def _versions() -> dict[str, str]:
 def _for_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): _for_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | pd.Index):
         return [_for_json(each) for each in value]
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float):

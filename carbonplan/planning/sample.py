@@ -37,6 +37,7 @@ def sampled(whole: Formulation, start: Callable[[Network], Run]) -> Array | None
     problem = whole.problem
     nodes = WHOLE_NODES if is_affordable(problem) else _SAMPLE_NODES
     network = private_copy(whole.dispatch.tables.network)
+    network.set_snapshots(whole.dispatch.tables.snapshots)
     _thin(network, 0.9 * nodes / problem.nodes)
     try:
         run = start(network)

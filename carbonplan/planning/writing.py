@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from linopy import constants
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array, ratio
@@ -15,42 +14,44 @@ from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.tables import Tables
+from carbonplan.planning.angles import angles_of
+from carbonplan.pypsa_support import adopt_model, label_counts, write_solution
 from carbonplan.search.prices import Prices
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-_OWN_SERIES = ("co2_intensity", "mu_co2_intensity_max", "mu_co2_budget", "loss")
+_OWN_SERIES = ("co2_intensity", "mu_co2_intensity_max", "mu_co2_budget", "co2_marginal", "loss")
 _OWN_STATIC = ("mu_co2_budget",)
 
 # PyPSA marks these as outputs, but they describe the topology, and users set them for a power flow.
 _NOT_RESULTS = ("control", "generator", "sub_network", "obj", "slack_bus")
 
 
-def clear_results(network: Network) -> None:
-    """Drop every result series, so that none of an earlier solve survives beside a new plan."""
+def clear_results(network: Network, snapshots: pd.Index | None = None) -> None:
+    """Drop every result series, or its `snapshots`, so that none of an earlier solve survives beside a new plan."""
     for component, series, _ in _results(network):
         for attribute in series:
-            if attribute in component.defaults.index:
-                component.dynamic[attribute] = component.dynamic[attribute].iloc[:, :0]
+            frame = component.dynamic[attribute]
+            if snapshots is not None:
+                component.dynamic[attribute] = frame.mask(
+                    np.broadcast_to(frame.index.isin(snapshots)[:, None], frame.shape)
+                )
+            elif attribute in component.defaults.index:
+                component.dynamic[attribute] = frame.iloc[:, :0]
             else:
                 del component.dynamic[attribute]
         for attribute in component.static.columns.intersection(_OWN_STATIC):
             del component.static[attribute]
 
 
-def write_dispatch(dispatch: Dispatch, x: Array, objective: float, row_prices: Array | None = None) -> None:
-    """Give the model its solution, and let PyPSA write it into the network that the model was built on."""
-    tables, model, values = dispatch.tables, dispatch.model, dispatch.by_label(x)
-    duals = np.full(model._cCounter, np.nan)
-    if row_prices is not None:
-        duals[dispatch.row_labels] = row_prices[: len(dispatch.row_labels)]
-    status = constants.Status.from_termination_condition("optimal")
-    model.assign_result(constants.Result(status, constants.Solution(values, duals, objective)))
-    network = tables.network
-    network.optimize.assign_solution()
-    network.optimize.assign_duals()
-    network.optimize.post_processing()
+def write_dispatch(dispatch: Dispatch, values: Array, objective: float, duals: Array | None = None) -> None:
+    """Write a solution, with the `values` and `duals` by label, into the network that the model was built on."""
+    tables = dispatch.tables
+    duals = np.full(label_counts(dispatch.model)[1], np.nan) if duals is None else duals
+    write_solution(tables.network, values, duals, objective, dispatch.all_duals)
+    if tables.scenarios is None:
+        write_series(tables, "Bus", "v_ang", angles_of(dispatch.decisions, values))
 
     added = np.zeros((tables.steps, len(tables.buses)))
     for component, extra in (
@@ -61,7 +62,19 @@ def write_dispatch(dispatch: Dispatch, x: Array, objective: float, row_prices: A
             write_series(tables, component, "p", dispatch.decisions(component, "p").at(values))
             np.add.at(added.T, tables.bus_of(component), (extra.at(values) * tables.values(component, "sign")).T)
     if added.any():
-        network.components["Bus"].dynamic["p"] += tables.frame(added, tables.buses)
+        injected = tables.series("Bus", "p")
+        write_series(tables, "Bus", "p", added if injected is None else injected + added)
+
+
+def duals_by_label(formulation: Formulation, prices: Prices) -> Array:
+    """The prices as the duals of the model's rows, the user's own on carbon among them."""
+    dispatch, labels = formulation.dispatch, formulation.own_labels
+    duals = np.full(label_counts(dispatch.model)[1], np.nan)
+    duals[dispatch.row_labels] = prices.rows
+    own = -prices.allowances[len(prices.allowances) - len(labels) :] * formulation.own_multiples
+    duals[labels[labels >= 0]] = 0.0
+    np.add.at(duals, labels[labels >= 0], own[labels >= 0])
+    return duals
 
 
 def write_series(tables: Tables, component: str, attribute: str, values: Array) -> None:
@@ -69,7 +82,7 @@ def write_series(tables: Tables, component: str, attribute: str, values: Array) 
 
 
 def write_intensity(network: Network, flow: CarbonFlow) -> None:
-    tables = Tables(network)
+    tables = Tables(network, flow._tables.snapshots)
     write_series(tables, "Bus", "co2_intensity", flow.intensity.to_numpy().reshape(tables.steps, -1))
 
 
@@ -89,17 +102,20 @@ def write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
             tables.network.components[budgets.component].static["mu_co2_budget"] = labelled
 
 
-def hand_over(solved: Network, n: Network) -> None:
-    """Copy the results, and nothing else, from a private copy to the user's network."""
-    clear_results(n)
-    for component, series, static in _results(solved):
+def hand_over(solved: Tables, n: Network) -> None:
+    """Copy the results, and nothing else, from a private copy to the user's network. Other snapshots keep theirs."""
+    elsewhere = ~n.snapshots.isin(solved.snapshots)
+    clear_results(n, solved.snapshots if elsewhere.any() else None)
+    for component, series, static in _results(solved.network):
         target = n.components[component.name]
         for attribute in series:
-            target.dynamic[attribute] = component.dynamic[attribute].copy()
+            new, old = component.dynamic[attribute].reindex(n.snapshots), target.dynamic.get(attribute)
+            if elsewhere.any() and old is not None and not old.empty:
+                new.loc[elsewhere] = old.reindex(index=n.snapshots, columns=new.columns).loc[elsewhere]
+            target.dynamic[attribute] = new
         for attribute in static:
             target.static[attribute] = component.static[attribute]
-    for attribute in ("_model", "_objective", "_objective_constant", "_multi_invest", "_linearized_uc"):
-        setattr(n, attribute, getattr(solved, attribute))
+    adopt_model(solved.network, n)
 
 
 def built_capacities(tables: Tables) -> pd.DataFrame:
@@ -141,7 +157,7 @@ def _results(network: Network) -> Iterator[tuple[Any, list[str], list[str]]]:
             continue
         declared = component.defaults
         outputs = {*declared.index[declared["status"] == "Output"]} - {*_NOT_RESULTS}
-        ports = {name for name in component.dynamic if name[:1] == "p" and name[1:].isdigit()}
+        ports = {name for name in component.dynamic if (name[:1] == "p" and name[1:].isdigit()) or name[:3] == "mu_"}
         series = [name for name in component.dynamic if name in outputs | ports | {*_OWN_SERIES}]
         static = [name for name in component.static if name in _OWN_STATIC or (name in outputs and "_pu" not in name)]
         yield component, series, static

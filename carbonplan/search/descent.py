@@ -162,6 +162,6 @@ class Descent:
         """The step again, with the carbon rows moved by the error that it revealed: a second-order correction."""
         assert solution.x is not None
         rows = self.linearisation.carbon_rows
-        limit = program.row_upper[rows] - self.linearisation.error(program, solution.x)
-        self.session.set_row_bounds(rows, program.row_lower[rows], limit)
+        error = self.linearisation.error(program, solution.x)
+        self.session.set_row_bounds(rows, program.row_lower[rows] - error, program.row_upper[rows] - error)
         return self._trial(self.solve(None, clock), near)

@@ -30,7 +30,7 @@ class Linearisation:
     """Builds the LPs of a problem. They all have one shape, so that each can start from the last one's basis.
 
     Columns: the program's own, a helper for the positive part of each two-way flow, the
-    intensities, the slacks, and last the squares of quadratic costs.
+    intensities, the slacks, any surpluses, and last the squares of quadratic costs.
     """
 
     def __init__(self, problem: Problem, x: Array) -> None:
@@ -53,6 +53,8 @@ class Linearisation:
         self._slack_columns = first + problem.nodes + np.arange(rows)
         base = program.with_columns(np.zeros(len(two_way)), 0.0, np.inf)
         base = base.with_columns(np.zeros(problem.nodes), -np.inf, np.inf).with_columns(np.zeros(rows), 0.0, np.inf)
+        self._surplus_columns = base.columns + np.arange(problem.nodes * allowances.rewarding)
+        base = base.with_columns(np.zeros(len(self._surplus_columns)), 0.0, np.inf)
         place = two_way, program.columns + np.arange(len(two_way))
         helper = sp.csr_array((np.ones(len(two_way)), place), (flows.size, base.columns))
         signed = widen(flows.matrix, base.columns)
@@ -62,6 +64,8 @@ class Linearisation:
         self._base = base.with_rows(either.matrix, -either.constant, np.inf)
         self.carbon_rows = self._base.rows + np.arange(rows)
         self._slacks = sp.csr_array((-np.ones(rows), (np.arange(rows), self._slack_columns)), (rows, base.columns))
+        surplus = np.arange(len(self._surplus_columns)), self._surplus_columns
+        self._slacks += sp.csr_array((np.ones(len(surplus[0])), surplus), self._slacks.shape)
 
         # Each part twice: as its flow, signed, and exactly, through the helper where the flow has two ways.
         each, sign = np.repeat(np.arange(flows.size), 2), np.tile([1.0, -1.0], flows.size)
@@ -108,7 +112,7 @@ class Linearisation:
         program = replace(base, lower=lower, upper=upper, cost=cost, row_upper=row_upper)
         curved = problem.program.curvature > 0
         points = x[curved] + _TANGENTS * min(radius, 1.0) * self._reach[curved].clip(max=1e6)
-        return program.with_rows(matrix, -np.inf, limit).with_tangents(points)
+        return self._with_carbon_rows(program, matrix, limit).with_tangents(points)
 
     def confined(self, x: Array | None, intensity: Array, low: Array, high: Array, penalty: float = np.inf) -> Program:
         """The program about `x` and `intensity` in which only the intensities have a trust region, `low` to `high`.
@@ -127,7 +131,18 @@ class Linearisation:
         helpers = self.problem.program.columns + np.arange(len(self._helper_rows))
         unused = np.bincount(matrix.indices, minlength=base.columns)[helpers] == 0
         upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.either_rows] = 0.0, -np.inf, -np.inf
-        return replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor).with_rows(matrix, -np.inf, limit)
+        return self._with_carbon_rows(
+            replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor), matrix, limit
+        )
+
+    def _with_carbon_rows(self, program: Program, matrix: sp.csr_array, limit: Array) -> Program:
+        """Where a row rewards intensity, the balances are equations, and making up carbon is penalised too."""
+        nodes = self._slack_columns[: len(self._surplus_columns)]
+        program.cost[self._surplus_columns], program.upper[self._surplus_columns] = (
+            program.cost[nodes],
+            program.upper[nodes],
+        )
+        return program.with_rows(matrix, np.where(np.arange(len(limit)) < len(nodes), limit, -np.inf), limit)
 
     def error(self, program: Program, solution: Array) -> Array:
         """By how much the true carbon rows exceed the linearised ones at an LP's `solution`."""
@@ -143,7 +158,7 @@ class Linearisation:
         # Taking in dirtier power is convex in the flow and stays exact. Only the cleaner direction is linearised.
         moving = np.column_stack([flow, -flow]).ravel() > (-_STILL if hopeful else _STILL)
         running = np.where(self._is_two_way, moving, self._one_way_on)
-        exact = (slope > 0) & self._is_two_way[self._pair_part]
+        exact = (slope > 0) & self._is_two_way[self._pair_part] & (not self.problem.allowances.rewarding)
         used = (exact | running[self._pair_part]) & (abs(slope) > 1e-11)
         place = self._pair_row[used], (self._pair_part + len(parts) * exact)[used]
         by_part = sp.csr_array((slope[used], place), (rows, 2 * len(parts)))

@@ -81,6 +81,7 @@ def working_caps(problem: Problem) -> Array:
     """The caps, with each hard budget as the one intensity at which its loads would use it up."""
     allowances, cap = problem.allowances, problem.cap.copy()
     terms = allowances.terms[(allowances.terms.node != NOWHERE) & allowances.hard[allowances.terms.row]]
+    terms = terms[terms.coefficient > 0]
     energy = terms.coefficient * part_ranges(problem.flow_low, problem.flow_high)[1][terms.part]
     level = ratio(allowances.limit, sum_at(terms.row, energy, len(allowances.limit)), np.inf)
     np.minimum.at(cap, terms.node, level[terms.row].clip(min=0))

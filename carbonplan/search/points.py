@@ -83,7 +83,7 @@ class Judge:
             exact = self._solve(*system, np.zeros(problem.nodes, bool)) if spilt.any() else intensity
             excess = allowances.excess(exact, parts)
             feasible = bool((exact <= problem.cap + _CAP_SLACK)[system[1] > IDLE_MW / 2].all())
-            feasible &= bool((excess <= _BUDGET_SLACK * np.maximum(abs(allowances.limit), 1))[hard].all())
+            feasible &= bool((excess <= _BUDGET_SLACK * allowances.size(exact, parts))[hard].all())
             feasible = feasible and problem.either.holds(x) and problem.program.admits(x)
         cost = problem.program.value(x) + allowances.price[~hard] @ excess[~hard]
         return Point(x, intensity, float(cost), overflow, feasible)

@@ -50,13 +50,16 @@ def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter, settings.max_threads = False, _MOST_ITERATIONS, 1
     settings.tol_gap_rel, settings.tol_feas = gap, np.clip(gap / 100, 1e-8, 1e-7)
+    settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
     limit = np.where(sign > 0, ceiling[row], -floor[row])
     result = clarabel.DefaultSolver(
         _hessian(given), given["cost"], sp.csc_matrix(stacked), limit, cones, settings
     ).solve()
     names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "AlmostSolved": "solved"}
     duals = np.bincount(row, -sign * np.array(result.z), len(equal))[: matrix.shape[0]]
-    return names.get(str(result.status), str(result.status)), np.array(result.x), duals
+    status, spread = str(result.status), abs(result.obj_val - result.obj_val_dual)
+    near = spread < _NEAR_GAP * abs(result.obj_val) and result.r_prim < _NEAR_RESIDUAL
+    return names.get(status, "solved" if near else status), np.array(result.x), duals
 
 
 def _hessian(given: Any) -> sp.csc_matrix:

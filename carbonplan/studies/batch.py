@@ -17,11 +17,16 @@ import pandas as pd
 
 import carbonplan
 from carbonplan.errors import CarbonplanError
+from carbonplan.graph.limits import read_limits
+from carbonplan.graph.tables import Tables
 from carbonplan.io.output import check_folder, staged, write_json
 from carbonplan.parallel import cores, open_pool
-from carbonplan.planning.optimize import optimize, working_copy
+from carbonplan.planning.optimize import optimize
 from carbonplan.planning.options import Options, check_workers
+from carbonplan.planning.preparation import selected, working_copy
 from carbonplan.planning.result import Result, summary_of
+from carbonplan.pypsa_support import private_copy
+from carbonplan.solvers.gurobi import release_licences
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -52,7 +57,10 @@ class Job:
 def checked(options: dict[str, Any]) -> dict[str, Any]:
     """Refuse a bad option before any run starts."""
     Options.of(**{name: value for name, value in options.items() if name != "extra_functionality"})
-    return dict(sorted(options.items()))
+    # A job is known by its repr, in which a long array would be cut short.
+    return {
+        name: list(value) if hasattr(value, "ndim") and value.ndim else value for name, value in sorted(options.items())
+    }
 
 
 def run_jobs(
@@ -60,7 +68,9 @@ def run_jobs(
 ) -> list[Record]:
     """Each job's summary. Those that `folder` holds for exactly these inputs are not run again."""
     check_workers(workers)
-    network = working_copy(n)
+    snapshots = next((job.options["snapshots"] for job in jobs if job.options.get("snapshots") is not None), None)
+    network = working_copy(n, None if snapshots is None else n.snapshots[selected(n.snapshots, snapshots)])
+    read_limits(Tables(network))
     files: list[Path | None] = [None] * len(jobs)
     # What a user's function does cannot be told from outside, so runs with one are never reused.
     if folder is not None and not any(job.options.get("extra_functionality") for job in jobs):
@@ -83,7 +93,7 @@ def run_jobs(
     if progress is not None:
         progress(len(records), len(jobs))
     if waiting:
-        with open_pool(min(workers or cores(), len(waiting)), scheduler) as pool:
+        with open_pool(min(workers or cores(), len(waiting)), scheduler, tidy=release_licences) as pool:
             pool.run([partial(_run, network, jobs[at]) for at in waiting], finished)
     return [records[at] for at in range(len(jobs))]
 
@@ -106,7 +116,7 @@ def table_of(rows: list[Record]) -> pd.DataFrame:
 def _run(network: Network, job: Job) -> Record:
     try:
         with _without_warnings():
-            return job.solve(working_copy(network))
+            return job.solve(private_copy(network))
     except Exception as error:  # one run's failure is a row of the study, whatever its cause
         cause = str(error) if isinstance(error, CarbonplanError) else f"{type(error).__name__}: {error}"
         return summary_of(status="error", message=cause)

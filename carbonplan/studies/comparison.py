@@ -10,7 +10,8 @@ import pandas as pd
 
 from carbonplan.accounting.compliance import check_limits
 from carbonplan.errors import InputError
-from carbonplan.graph.limits import LIMITS, read_limits
+from carbonplan.graph.attributes import LIMITS
+from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.methods import installed_global_solver
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of

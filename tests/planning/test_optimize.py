@@ -109,7 +109,8 @@ def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypat
 
 def test_a_plan_that_fails_tracing_is_never_returned(three_bus, monkeypatch):
     monkeypatch.setattr("carbonplan.search.points._CAP_SLACK", 1.0)
-    assert cp.optimize(three_bus).status == "no_solution"
+    assert cp.optimize(three_bus).objective == pytest.approx(15_000)  # the first plan, with coal switched off
+    assert at(cp.trace(three_bus), "city") <= 0.55
 
 
 def test_a_problem_too_large_for_gurobis_licence_suggests_highs():

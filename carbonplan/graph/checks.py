@@ -1,0 +1,122 @@
+"""Refuse what cannot be a study, and warn of what is probably a slip."""
+
+from __future__ import annotations
+
+import logging
+import re
+from difflib import get_close_matches
+
+import numpy as np
+
+from carbonplan.errors import InputError, listing, unknown
+from carbonplan.graph import carriers, fuels
+from carbonplan.graph.attributes import ATTRIBUTES, RESULTS
+from carbonplan.graph.build import LINKS
+from carbonplan.graph.ports import ports_of
+from carbonplan.graph.tables import Tables
+
+logger = logging.getLogger(__name__)
+
+# t/MWh. No fuel comes near this, while nearly every cap written in g/kWh exceeds it.
+_SUSPICIOUS_INTENSITY = 5.0
+
+
+def check_network(tables: Tables) -> None:
+    if not len(tables.buses):
+        raise InputError("the network has no buses")
+    for component in ATTRIBUTES:
+        _check_names(tables, component)
+    weights = tables.network.snapshot_weightings.reindex(columns=["objective", "stores", "generators"])
+    for snapshot, kind in np.argwhere(~(np.isfinite(weights) & (weights >= 0)).to_numpy()):
+        raise InputError(
+            f"the {weights.columns[kind]} weighting of {tables.label(snapshot)} must be a number of 0 or more"
+        )
+    cap = tables.values("Bus", "co2_intensity_max")
+    if len(high := tables.buses[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
+        logger.warning(
+            "The cap at bus %s is above %g t/MWh and looks like g/kWh; 500 g/kWh is 0.5 t/MWh",
+            listing(high),
+            _SUSPICIOUS_INTENSITY,
+        )
+    _check_factors(tables)
+    _check_links(tables)
+
+
+def _check_factors(tables: Tables) -> None:
+    declared = [
+        carriers.generator_factors(tables),
+        carriers.burns_on_a_curve(tables),
+        carriers.is_atmosphere(tables),
+        tables.values("Load", "co2_factor", 0.0),
+        *(tables.of_carrier(component, "co2_emissions") for component in ("StorageUnit", "Store")),
+    ]
+    if not any(factors.any() for factors in declared):
+        logger.warning("Every emission factor is 0. Set co2_emissions on the carriers or co2_factor on the generators")
+    else:
+        kinds, own = tables.static("Generator", "carrier"), ~np.isnan(tables.values("Generator", "co2_factor")[0])
+        for fuel in dict.fromkeys(kinds[~own & ~np.isin(kinds, ["", *tables.names("Carrier")])]):
+            logger.warning(
+                "Generators have the %s, and count as carbon-free", unknown("carrier", fuel, tables.names("Carrier"))
+            )
+    if supplies := fuels.set_aside(tables):
+        logger.warning(
+            "%s: its own factor is not used, as the fuel is counted at its users' ports to the atmosphere "
+            "and, for users without one, at the largest factor of any supply",
+            listing(supplies, quoted=False),
+        )
+    named = np.array([bool(re.search(r"(?i)(?<![a-z])co2(?!\d)|atmosphere", str(bus))) for bus in tables.buses])
+    if len(
+        doubtful := tables.buses[
+            named & ~carriers.carries_co2(tables) & (carriers.commodities(tables) == "electricity")
+        ]
+    ):
+        logger.warning(
+            "Bus %s is taken for an electric one. If it carries CO2, give it a carrier such as 'co2 stored'",
+            listing(doubtful),
+        )
+
+
+def _check_links(tables: Tables) -> None:
+    commodity = carriers.commodities(tables)
+    for component in (each for each in LINKS if len(tables.names(each))):
+        first, second, *_ = ports_of(tables, component)
+        backwards = (tables.values(component, "p_min_pu", 0.0) < 0) & tables.active(component)
+        gains = (backwards & (abs(second.rate) < abs(first.rate))).any(axis=0)
+        if len(names := tables.names(component)[gains & (commodity[first.bus] == commodity[second.bus])]):
+            logger.warning(
+                "%s %s has losses and may run backwards, where PyPSA turns them into a gain of energy and the "
+                "ledger books a negative loss. Use one link for each direction",
+                component,
+                listing(names),
+            )
+
+
+def _check_names(tables: Tables, component: str) -> None:
+    """Catch ``n.buses.loc["typo", ...] = cap``, which adds a row, and limits under a misspelt attribute."""
+    assets, own = tables.network.components[component], ATTRIBUTES[component]
+    if {"carrier", "type"} <= {*assets.static} and (
+        phantom := assets.static[["carrier", "type"]].isna().all(axis=1)
+    ).any():
+        known = assets.static.index[~phantom]
+        raise InputError(f"{unknown(component.lower(), assets.static.index[phantom][0], known)} has attributes set")
+    given = {
+        *assets.static.columns[assets.static.notna().any()],
+        *(k for k, v in assets.dynamic.items() if not v.empty),
+    }
+    for attribute in sorted(map(str, given - {*own, *assets.defaults.index})):
+        if attribute in RESULTS and (attribute in assets.dynamic or attribute.startswith("mu_")):
+            continue
+        if hint := misplaced(attribute, component):
+            logger.warning("%s attribute %r is ignored%s", component, attribute, hint)
+
+
+def misplaced(attribute: str, component: str) -> str:
+    """What an attribute that `component` does not have was probably meant to be; empty if it resembles none of ours."""
+    own, plain = list(ATTRIBUTES.get(component, ())), re.sub(r"\s*[(\[].*", "", attribute).casefold()
+    if homes := [other for other, names in ATTRIBUTES.items() if attribute in names]:
+        return f": it belongs on a {' or '.join(homes).lower()}"
+    about_carbon = re.search(r"co2|co₂|carbon|emission|intensity", plain)
+    plain = re.sub(r"carbon|co₂|emissions?(?=[ _])", "co2", plain)
+    if meant := get_close_matches(plain, own, n=1, cutoff=0.5 if about_carbon else 0.85):
+        return f". Did you mean {meant[0]!r}?"
+    return ": carbonplan does not know it" if about_carbon else ""

@@ -1,0 +1,39 @@
+"""Voltage angles that agree with a DC plan's flows."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from carbonplan.arrays import Array
+from carbonplan.formulation.decisions import Decisions
+from carbonplan.graph.build import BRANCHES
+
+
+def angles_of(decisions: Decisions, values: Array) -> Array:
+    """Radians over (step, bus), zero at each island's slack bus. On a DC grid they are the voltage's deviation."""
+    tables = decisions.tables
+    is_dc = tables.static("Bus", "carrier") != "AC"
+    start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
+    active, across = np.hstack([tables.active(kind) for kind in BRANCHES]), []
+    for kind in BRANCHES:
+        resistive = is_dc[tables.bus_of(kind, "bus0")]
+        impedance = np.where(resistive, tables.values(kind, "r_pu_eff"), tables.values(kind, "x_pu_eff"))
+        drop = decisions.variable(kind, "s") * np.where(np.isfinite(impedance), impedance, 0.0)
+        across.append((drop + decisions.phase_shift(kind)).at(values))
+    drops, angles = np.hstack(across), np.zeros((tables.steps, len(tables.buses)))
+    each = sp.eye_array(len(tables.buses), format="csr")
+    slack_first = np.argsort(tables.static("Bus", "control") != "Slack", kind="stable")
+    for horizon, first in enumerate(tables.horizon_starts):
+        on, steps = active[first], tables.horizon == horizon
+        incidence = each[start[on]] - each[end[on]]
+        island = connected_components(incidence.T @ incidence, directed=False)[1]
+        free = np.delete(np.arange(len(island)), slack_first[np.unique(island[slack_first], return_index=True)[1]])
+        if len(free):
+            incidence = incidence[:, free]
+            angles[np.ix_(steps, free)] = (
+                splu((incidence.T @ incidence).tocsc()).solve(incidence.T @ drops[steps][:, on].T).T
+            )
+    return angles

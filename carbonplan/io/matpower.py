@@ -12,13 +12,13 @@ import pypsa
 from carbonplan.arrays import Array, ratio
 from carbonplan.errors import InputError, listing
 from carbonplan.io.matpower_text import Case, labels_of
-from carbonplan.io.units import UNITS
 
 logger = logging.getLogger(__name__)
 
-# lb per kWh of output in 2022, from the U.S. Energy Information Administration, which counts biomass as neutral.
-_POUNDS_PER_KWH = {"coal": 2.30, "gas": 0.97, "oil": 2.38}
-_POUNDS_PER_KWH |= dict.fromkeys(("nuclear", "hydro", "wind", "solar", "biomass", "storage", "condenser"), 0.0)
+# The U.S. Energy Information Administration's 2.30, 0.97 and 2.38 lb per kWh of output in 2022, to the three decimals
+# that the manual gives. It counts biomass as neutral.
+_TONNES_PER_MWH = {"coal": 1.043, "gas": 0.44, "oil": 1.08}
+_TONNES_PER_MWH |= dict.fromkeys(("nuclear", "hydro", "wind", "solar", "biomass", "storage", "condenser"), 0.0)
 _PIECEWISE, _ISOLATED = 1, 4
 
 
@@ -55,9 +55,9 @@ def _add_generators(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     size = np.maximum(gen["PMAX"].abs(), gen["PMIN"].abs()).to_numpy()
     fuels = np.array(case.fuels(len(gen)), dtype=object)
     kinds = list(dict.fromkeys(fuels))
-    n.add("Carrier", kinds, co2_emissions=[_POUNDS_PER_KWH.get(fuel, 0.0) * UNITS["lb/kWh"] for fuel in kinds])
+    n.add("Carrier", kinds, co2_emissions=[_TONNES_PER_MWH.get(fuel, 0.0) for fuel in kinds])
     factor = gen.get("CO2", pd.Series(np.nan, gen.index))
-    if (unknown := ~np.isin(fuels, list(_POUNDS_PER_KWH)) & ((gen["PMAX"] > 0) & factor.isna()).to_numpy()).any():
+    if (unknown := ~np.isin(fuels, list(_TONNES_PER_MWH)) & ((gen["PMAX"] > 0) & factor.isna()).to_numpy()).any():
         logger.warning(
             "%s: no emission factor is known for the fuel %s of %s. Unless given one (--factors), they count as 0",
             case.path.name,

@@ -36,6 +36,8 @@ def sampled(whole: Formulation, start: Callable[[Network], Run]) -> Array | None
     """Solve a thinned copy, and give its values for the whole problem's shared columns; NaN for the others."""
     problem = whole.problem
     nodes = WHOLE_NODES if is_affordable(problem) else _SAMPLE_NODES
+    if nodes >= problem.nodes:
+        return None
     network = private_copy(whole.dispatch.tables.network)
     network.set_snapshots(whole.dispatch.tables.snapshots)
     _thin(network, 0.9 * nodes / problem.nodes)
@@ -62,7 +64,7 @@ def _thin(network: Network, share: float) -> None:
     weight = np.zeros(count)
     for period in np.unique(tables.horizon[:count]):
         own = np.flatnonzero(tables.horizon[:count] == period)
-        wanted = max(int(share * len(own)), 1)
+        wanted = int(np.clip(share * len(own), 1, len(own)))
         length = min(day, max(wanted // _FEWEST_RUNS, 1))
         runs = own[: len(own) // length * length].reshape(-1, length)
         stands_for = _medoids(

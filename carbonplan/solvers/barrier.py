@@ -13,6 +13,9 @@ import scipy.sparse as sp
 
 _MOST_ITERATIONS = 200
 
+# A relative gap above which nothing is to be proved, so that the duals need not be accurate.
+_ROUGH = 2e-4
+
 # Relative gap and residual of an iterate that is still of use. Whoever takes it checks its rows and its duals.
 _NEAR_GAP, _NEAR_RESIDUAL = 5e-3, 1e-6
 
@@ -49,7 +52,7 @@ def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     cones = [clarabel.ZeroConeT(len(sides[0])), clarabel.NonnegativeConeT(len(row) - len(sides[0]))]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter, settings.max_threads = False, _MOST_ITERATIONS, 1
-    settings.tol_gap_rel, settings.tol_feas = gap, np.clip(gap / 100, 1e-8, 1e-7)
+    settings.tol_gap_rel, settings.tol_feas = gap, 1e-7 if gap > _ROUGH else 1e-9
     settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
     limit = np.where(sign > 0, ceiling[row], -floor[row])
     result = clarabel.DefaultSolver(

@@ -12,8 +12,8 @@ import numpy as np
 from carbonplan.arrays import Array, times
 from carbonplan.formulation.program import Program
 
-# Where no row or cost limits a column, its error is charged up to this many times the largest value in the solution.
-_FAR = 100.0
+# Where no row or cost limits a column, its error is charged up to this many times its own size and the mean size.
+_FAR = 10.0
 
 # Share of the terms of a sum that may be rounding.
 _ROUNDING = 1e-13
@@ -29,7 +29,7 @@ def dual_bound(program: Program, duals: Array, x: Array) -> float:
     duals = usable(program, np.nan_to_num(duals))
     reduced = program.cost - program.matrix.T @ duals
     priced = program.offset + times(duals, np.where(duals > 0, program.row_lower, program.row_upper)).sum()
-    far, cost = _FAR * max(abs(x).max(initial=0.0), 1.0), program.value(x)
+    far, cost = _FAR * (abs(x) + abs(x).sum() / max(len(x), 1) + 1.0), program.value(x)
 
     def least(lower: Array, upper: Array) -> float:
         lower = np.where(np.isinf(lower), np.minimum(upper, 0) - far, lower)
@@ -39,7 +39,7 @@ def dual_bound(program: Program, duals: Array, x: Array) -> float:
         return float(priced + (reduced + program.curvature * best) @ best)
 
     bound, margin = least(program.lower, program.upper), max(abs(cost), 1.0)
-    if abs(reduced[np.isinf(np.where(reduced > 0, program.lower, program.upper))]).sum() * far > 1e-7 * margin:
+    if abs(reduced * far) @ np.isinf(np.where(reduced > 0, program.lower, program.upper)) > 1e-7 * margin:
         cutoff = cost + 1e-3 * margin
         bound = min(least(*program.implied_bounds(cutoff)), cutoff)
     return bound if np.isfinite(bound) else -np.inf

@@ -34,7 +34,7 @@ _POLL_SECONDS = 0.1
 
 # What the scaled program's mean demand and its middle order of cost come to. Neither library pivots or scales the
 # solution, and each stalls, or takes the program for unbounded, when these are far from what suits it.
-_UNITS = {"piqp": (1e3, 1e2), "clarabel": (10.0, 1e-2)}
+_UNITS = {"piqp": (1e3, 1e2), "clarabel": (1.0, 1.0)}
 
 # Columns through many steps from which the factors have large dense blocks. Clarabel's supernodal factorisation
 # then beats PIQP's plain one by as much as it loses to it otherwise.

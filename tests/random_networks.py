@@ -1,0 +1,274 @@
+"""Random networks with every supported feature and extreme scales, whose limits a known plan just meets.
+
+The plan is plain PyPSA's under other, random costs. So it is no optimum, and any bound above its cost is false.
+"""
+
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.ranges import initial_box
+from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.planning.preparation import working_copy
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.search.points import Judge
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.highs import HighsSession
+
+FEATURES = (
+    *("battery", "store", "link", "fuel", "hydrogen", "delay", "curve", "commitment", "expansion", "site"),
+    *("quadratic", "ramps", "negative", "shedding", "transformer", "scenarios", "periods", "capture", "co2 limit"),
+)
+
+
+# The sizes at which each way through the package begins, lowered so that a tiny network takes it.
+_LONG = {
+    "decomposition.horizon.WHOLE_NODES": 0,
+    "decomposition.horizon._SHORT_STEPS": 1,
+    "decomposition.sweeps.WINDOW_NODES": 12,
+}
+_LONG |= {"planning.proving._TIGHTENED_NODES": 0}
+PATHS = {
+    "plain": {},
+    "windows": {"search.search.WHOLE_NODES": 0, "search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
+    "decomposed": _LONG,
+    "decomposed, large": _LONG
+    | {
+        "decomposition.horizon._AFFORDABLE_NODES": 0,
+        "decomposition.horizon._ZONAL_NODES": 0,
+        "decomposition.bound.WINDOW_NODES": 12,
+    },
+    "binary": {},
+}
+
+
+@contextmanager
+def taking(path):
+    """Send networks down one of the `PATHS`, and give the options for `optimize`."""
+    with ExitStack() as stack:
+        for name, value in PATHS[path].items():
+            stack.enter_context(patch(f"carbonplan.{name}", value))
+        if path == "decomposed":  # an interior point method takes a process to start, so only for the bound
+            stack.enter_context(patch("carbonplan.decomposition.bound.solve_cold", _by_interior_point))
+        yield (
+            {"method": "binary", "time_limit": 3}
+            if path == "binary"
+            else {"bound_time": 0.4 if PATHS[path] else 0.25, "time_limit": 6}
+        )
+
+
+def _by_interior_point(backend, program, clock, gap):
+    return backend().solve_interior(program, Clock().within(10), gap)
+
+
+def draw(seed, steps=None):
+    """A network without limits, and the names of its features."""
+    rng, n = np.random.default_rng(seed), pypsa.Network()
+    has = {feature for feature in FEATURES if rng.random() < 0.25}
+    has -= {"periods", "curve", "commitment", "site", "co2 limit", "delay"} if "scenarios" in has else set()
+    has -= {"quadratic"} if has & {"curve", "commitment", "site"} else set()
+    steps = steps or int(rng.integers(1, 5))
+    power, money = 10.0 ** rng.choice([-1, 0, 0, 0, 3]), 10.0 ** rng.choice([-3, 0, 0, 0, 5])
+    times = pd.date_range("2030-01-01", periods=steps, freq="h")
+    if "periods" in has:
+        n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], times]))
+        n.investment_periods = [2030, 2040]
+        n.investment_period_weightings["objective"] = [1.0, 0.6]
+    else:
+        n.set_snapshots(times)
+    hours = rng.choice([1.0, 1.0, 3.0], len(n.snapshots)) if "delay" not in has else np.ones(len(n.snapshots))
+    n.snapshot_weightings.loc[:, :] = hours[:, None]
+    n.snapshot_weightings["objective"] *= rng.choice([1, 1, 2920])
+    buses = [str(bus) for bus in range(rng.integers(2, 6))]
+
+    def bus():
+        return str(rng.choice(buses))
+
+    def series(low, high):
+        return pd.Series(rng.uniform(low, high, len(n.snapshots)), n.snapshots)
+
+    def plant(name, carrier, size, cost, **more):
+        n.add(
+            "Generator", name, **{"bus": bus(), **more}, carrier=carrier, p_nom=size * power, marginal_cost=cost * money
+        )
+
+    n.add("Carrier", ["AC", "coal", "gas", "wind", "H2", "co2"], co2_emissions=[0, 1.0, 0.2, 0, 0, 0])
+    n.add("Bus", buses, v_nom=100)
+    for k, (start, end) in enumerate([*zip(buses, buses[1:] + buses[:1], strict=True), rng.choice(buses, 2, False)]):
+        rating = rng.uniform(60, 200) * power
+        if k == 0 and "transformer" in has:
+            n.add("Transformer", "t", bus0=start, bus1=end, x=rng.uniform(0.01, 0.1), s_nom=rating)
+        else:
+            growing = {"s_nom_extendable": True, "capital_cost": money / 10} if "expansion" in has and k == 1 else {}
+            n.add("Line", f"l{k}", bus0=start, bus1=end, x=rng.uniform(1, 5) / power, s_nom=rating, **growing)
+    for name in buses:
+        n.add("Load", name, bus=name, p_set=series(10, 60) * power * (name == "0" or rng.random() < 0.8))
+        plant(f"peaker {name}", "gas", 70, rng.uniform(80, 120), bus=name, efficiency=0.35)
+    coal = {"committable": True, "p_min_pu": 0.3, "start_up_cost": 50 * money * power} if "commitment" in has else {}
+    coal |= {"ramp_limit_up": 0.3, "ramp_limit_down": 0.4} if "ramps" in has and not coal else {}
+    coal |= {"marginal_cost_quadratic": 0.05 * money / power} if "quadratic" in has else {}
+    plant("coal", "coal", 150, rng.uniform(10, 30), **coal)
+    plant("wind", "wind", 100, 0.01, p_max_pu=series(0, 1))
+
+    if "curve" in has:
+        plant("bent", "gas", 60, 35, p_max_pu=rng.choice([1.0, 1.2]), efficiency={0.0: 0.4, 0.5: 0.45, 1.0: 0.55})
+    if "negative" in has:
+        plant("beccs", "wind", 20, 90, co2_factor=-0.7)
+        n.add("Load", "rooftop", bus=bus(), p_set=-series(0, 5) * power, co2_factor=0.05)
+    if "shedding" in has:
+        n.add(
+            "Generator",
+            buses,
+            " shed",
+            bus=buses,
+            sign=rng.choice([1, 1e-3]),
+            p_nom=1e9,
+            marginal_cost=1e9,
+            co2_factor=0,
+        )
+    tank = {"bus": bus(), "standing_loss": rng.choice([0, 0.05])}
+    if "battery" in has:
+        flows = {"efficiency_store": 0.9, "efficiency_dispatch": 0.95, "inflow": series(0, 5) * power * rng.integers(2)}
+        opening = {"state_of_charge_initial": 20 * power, "cyclic_state_of_charge": bool(rng.integers(2))}
+        n.add(
+            "StorageUnit",
+            "battery",
+            p_nom=30 * power,
+            max_hours=3,
+            co2_intensity_initial=0.5,
+            **tank,
+            **flows,
+            **opening,
+        )
+    if "store" in has:
+        opening = {"e_initial": 30 * power, "e_cyclic": bool(rng.integers(2)), "e_min_pu": rng.choice([0, 0.3])}
+        n.add("Store", "store", e_nom=60 * power, **tank | {"bus": bus()}, **opening)
+    if "link" in has:
+        ends = dict(zip(("bus0", "bus1"), rng.choice(buses, 2, False), strict=True))
+        n.add(
+            "Link", "cable", p_nom=40 * power, **ends, **({"efficiency": 0.9} if rng.integers(2) else {"p_min_pu": -1})
+        )
+    if has & {"fuel", "delay", "capture"}:
+        n.add("Bus", ["gas", "co2 atmosphere", "co2 stored"], carrier=["gas", "co2", "co2 stored"])
+        n.add("Store", ["air", "cavern"], bus=["co2 atmosphere", "co2 stored"], e_nom=1e5 * power, e_min_pu=[-1, 0])
+        plant("well", "gas", 500, 12, bus="gas")
+        turbine = {
+            "bus0": "gas",
+            "p_nom": 120 * power,
+            "bus2": "co2 atmosphere" if rng.integers(2) else "",
+            "efficiency2": 0.2,
+        }
+        late = {"delay": 1, "cyclic_delay": bool(rng.integers(2))} if "delay" in has else {}
+        n.add("Link", "turbine", bus1=bus(), efficiency=series(0.3, 0.6), **turbine, **late)
+    if "capture" in has:
+        ports = {"bus2": "co2 atmosphere", "bus3": "co2 stored", "efficiency2": 0.02, "efficiency3": 0.18}
+        n.add(
+            "Link", "ccs", bus0="gas", bus1=bus(), efficiency=0.45, p_nom=60 * power, marginal_cost=9 * money, **ports
+        )
+        plant("import", "wind", 40, 11, bus="gas")
+    if "hydrogen" in has:
+        n.add("Bus", "H2", carrier="H2")
+        n.add(
+            "Link", ["split", "cell"], bus0=[bus(), "H2"], bus1=["H2", bus()], efficiency=[0.7, 0.5], p_nom=40 * power
+        )
+        n.add("Store", "H2", bus="H2", e_cyclic=True, e_nom_extendable=True, capital_cost=0.1 * money)
+        n.add("Load", "H2", bus="H2", p_set=3 * power)
+    growing = {"p_nom_extendable": True, "capital_cost": 30 * money * n.snapshot_weightings["objective"].mean()}
+    if "expansion" in has:
+        plant("new wind", "wind", 0, 0, p_max_pu=series(0.1, 1), **growing, build_year=2040 * ("periods" in has))
+    for name in ("north", "south") if "site" in has else ():
+        site = {"site_cost": 200 * money * power, "site_group": "g", "site_group_max": 1}
+        plant(name, "wind", 0, 0, p_nom_max=rng.choice([80 * power, 1e9]), **growing, **site)
+    if "co2 limit" in has:
+        tonnes = 0.7 * n.snapshot_weightings["generators"] @ n.loads_t.p_set.sum(axis=1)
+        n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
+    if "scenarios" in has:
+        n.set_scenarios({"calm": 0.3, "windy": 0.7})
+        n.generators_t.p_max_pu["calm"] *= 0.3
+    return n, has
+
+
+@dataclass
+class Known:
+    """A network whose limits the plan `x`, over the columns of `problem`, meets at `cost`."""
+
+    network: pypsa.Network
+    problem: object
+    x: np.ndarray
+    cost: float
+    storage: str
+
+
+def known_plan(seed, path="plain"):
+    """None where PyPSA finds no plan, or one that charges and discharges at once."""
+    (n, has), rng = draw(seed, 4 if PATHS[path] else None), np.random.default_rng([seed, 1])
+    other, storage = private_copy(n), str(rng.choice(["water_tank", "water_tank", "load_generator"]))
+    costs = other.generators["marginal_cost"]
+    other.generators["marginal_cost"] = np.where(costs < 1e9, costs[costs < 1e9].max() * rng.random(len(costs)), costs)
+    other.generators["marginal_cost"] = other.generators["marginal_cost"].clip(upper=1e3 * costs[costs < 1e9].max())
+    other.storage_units["marginal_cost"] = 1e-3 * costs[costs < 1e9].max()
+    if "site" in has:
+        other.generators.loc[str(rng.choice(["north", "south"])), "p_nom_max"] = 0.0
+    with quiet_pypsa():
+        options = {"include_objective_constant": False, "log_to_console": False, "progress": False}
+        if other.optimize(multi_investment_periods=other.has_periods, **options)[1] != "optimal":
+            return None
+        _limit(n, cp.trace(other, storage), rng)
+        dispatch = Dispatch(working_copy(n))
+        problem = formulate(dispatch, storage, 0.0).problem
+    x = _as_columns(dispatch, other.model)
+    return Known(n, problem, x, problem.program.value(x), storage) if problem.either.holds(x) else None
+
+
+def _limit(n, flow, rng):
+    """Caps and budgets at the plan's own values."""
+    tables = flow._tables
+    traced = flow.intensity.to_numpy().reshape(tables.steps, -1)
+    chosen = rng.random(traced.shape[1]) < 0.6
+    chosen[0] = True
+    caps = np.where(chosen & ~np.isnan(traced), np.fmax.reduce(traced) if rng.integers(2) else traced, np.nan)
+    n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
+    if rng.random() < 0.4:
+        rate = tables.values("Load", "p_set")[:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
+        budget = np.bincount(tables.horizon, rate).max()
+        n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
+
+
+def _as_columns(dispatch, solved):
+    """PyPSA's solution in our model, with the columns that PyPSA lacks filled in by the cheapest completion."""
+    values, program = dispatch.by_label(np.full(dispatch.program.columns, np.nan)), dispatch.program
+    for name, variable in solved.variables.items():
+        if name in dispatch.model.variables:
+            labels = dispatch.model[name].labels.to_numpy()
+            values[labels[labels >= 0]] = variable.solution.to_numpy()[labels >= 0]
+    x = values[dispatch.column_labels]
+    if np.isnan(x).any():
+        rest = program.keeping_columns(np.isnan(x), np.nan_to_num(x))
+        rest = rest.keeping_rows(np.diff(rest.matrix.indptr) > 0)
+        x[np.isnan(x)] = solve_convex(HighsSession(), replace(rest, offset=0.0), Clock(), 1e-9).x
+    return x
+
+
+def false_claims(known, **options):
+    """What is wrong with the relaxation and with a run, in words."""
+    problem, wrong, margin = known.problem, [], 1e-5 * max(abs(known.cost), 1.0)
+    if not problem.program.admits(known.x):
+        wrong.append("our rows cut off PyPSA's plan")
+    for cutoff in (np.inf, known.cost + margin):
+        relaxer, box = Relaxer(problem, cutoff), initial_box(problem, cutoff)
+        lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
+        if not relaxer.build(box).program.admits(lifted):
+            wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
+    result = cp.optimize(private_copy(known.network), storage=known.storage, workers=1, **options)
+    bounds = [*result.history["lower_bound"].dropna(), np.inf if result.status == "infeasible" else -np.inf]
+    if max(bounds) > min(known.cost, np.inf if result.objective is None else result.objective + margin) + margin:
+        wrong.append(f"{result.status} with a bound of {max(bounds)}, but a plan costs {known.cost}")
+    return wrong, result

@@ -7,31 +7,36 @@ decomposition with a bound from windows, and `binary`. The networks are those of
 """
 
 import argparse
+import gc
 import logging
 import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import count, islice
+from multiprocessing import get_context
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from measuring import header, row
-from random_networks import PATHS, false_claims, known_plan, taking
+from random_networks import PATHS, false_claims, known_plans, taking
+
+# Building PyPSA's model takes longer than all the rest, so each network serves for several plans and their limits.
+PLANS = 5
 
 
-def examine(seed: int) -> tuple[str, str, list[str]] | None:
+def examine(seed: int) -> list[tuple[str, str, list[str]]]:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    path = [*PATHS, "plain", "plain", "plain"][seed % 8]
+    path, found = [*PATHS, "plain", "plain", "plain"][seed % 8], []
     try:
-        if (known := known_plan(seed, path)) is None:
-            return None
-        with taking(path) as options:
-            wrong, result = false_claims(known, **options)
+        for known in known_plans(seed, path, PLANS):
+            with taking(path) as options:
+                wrong, result = false_claims(known, **options)
+            found.append((path, result.status, wrong))
     except Exception as error:
-        return path, "error", [f"{type(error).__name__}: {error}"]
-    return path, result.status, wrong
+        found.append((path, "error", [f"{type(error).__name__}: {error}"]))
+    return found
 
 
 def main() -> None:
@@ -42,18 +47,25 @@ def main() -> None:
     arguments = parser.parse_args()
     tally: Counter[tuple[str, str]] = Counter()
     seeds, done = count(arguments.first), 0
-    with ProcessPoolExecutor(arguments.workers) as pool:
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn"), gc.freeze) as pool:
         while done < arguments.count:
-            batch = list(islice(seeds, min(arguments.count - done, 50)))
+            batch = list(islice(seeds, min((arguments.count - done) // PLANS + 1, 16)))
             for seed, found in zip(batch, pool.map(examine, batch), strict=True):
-                if found is not None:
-                    (path, status, wrong), done = found, done + 1
-                    tally.update([(path, "all"), (path, status), *[(path, "false")] * bool(wrong)])
+                for number, (path, status, wrong) in enumerate(found):
+                    tally.update([(path, "cases"), (path, status), *[(path, "false")] * bool(wrong)])
+                    tally[path, "networks"] += not number
                     print(*(f"seed {seed}, {path}: {each}\n" for each in wrong), sep="", end="", file=sys.stderr)
-            print(f"{done} networks", file=sys.stderr, flush=True)
-    header(["Path"], ["Networks", "`optimal`", "`feasible`", "`no_solution`", "False claims or errors"])
+                done += len(found)
+            print(f"{done} cases", file=sys.stderr, flush=True)
+    header(["Path"], ["Networks", "Cases", "`optimal`", "`feasible`", "`no_solution`", "False claims or errors"])
     for path in PATHS:
-        row(path, *((tally[path, each], ",") for each in ("all", "optimal", "feasible", "no_solution", "false")))
+        row(
+            path,
+            *(
+                (tally[path, each], ",")
+                for each in ("networks", "cases", "optimal", "feasible", "no_solution", "false")
+            ),
+        )
 
 
 if __name__ == "__main__":

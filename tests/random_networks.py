@@ -1,25 +1,29 @@
 """Random networks with every supported feature and extreme scales, whose limits a known plan just meets.
 
-The plan is plain PyPSA's under other, random costs. So it is no optimum, and any bound above its cost is false.
+The plan is that of PyPSA's own model under other, random costs. Any bound above its cost is false.
 """
 
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pypsa
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.preparation import working_copy
-from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.planning.writing import write_dispatch
+from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.search.points import Judge
+from carbonplan.search.starts import Start
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
@@ -36,6 +40,13 @@ _LONG = {
     "decomposition.sweeps.WINDOW_NODES": 12,
 }
 _LONG |= {"planning.proving._TIGHTENED_NODES": 0}
+# A brief search. A plan near the optimum would hide a false bound behind it.
+_BRIEF = {
+    "search.search._KICKED_NODES": 0,
+    "search.search._STARTS": [Start(400, 8, tolerance=0.01)],
+    "search.search._MOVES": 0,
+}
+_BRIEF |= {"search.search.Search._while_worthwhile": lambda *_: ()}
 PATHS = {
     "plain": {},
     "windows": {"search.search.WHOLE_NODES": 0, "search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
@@ -54,15 +65,11 @@ PATHS = {
 def taking(path):
     """Send networks down one of the `PATHS`, and give the options for `optimize`."""
     with ExitStack() as stack:
-        for name, value in PATHS[path].items():
+        for name, value in (_BRIEF | PATHS[path]).items():
             stack.enter_context(patch(f"carbonplan.{name}", value))
         if path == "decomposed":  # an interior point method takes a process to start, so only for the bound
             stack.enter_context(patch("carbonplan.decomposition.bound.solve_cold", _by_interior_point))
-        yield (
-            {"method": "binary", "time_limit": 3}
-            if path == "binary"
-            else {"bound_time": 0.4 if PATHS[path] else 0.25, "time_limit": 6}
-        )
+        yield ({"method": "binary", "time_limit": 1.5} if path == "binary" else {"bound_time": 0.2, "time_limit": 5})
 
 
 def _by_interior_point(backend, program, clock, gap):
@@ -198,34 +205,58 @@ def draw(seed, steps=None):
 
 @dataclass
 class Known:
-    """A network whose limits the plan `x`, over the columns of `problem`, meets at `cost`."""
+    """A plan `x`, over the columns of `problem`, that meets the limits on the network of `dispatch` at `cost`."""
 
-    network: pypsa.Network
+    dispatch: Dispatch
     problem: object
     x: np.ndarray
     cost: float
     storage: str
 
 
-def known_plan(seed, path="plain"):
-    """None where PyPSA finds no plan, or one that charges and discharges at once."""
-    (n, has), rng = draw(seed, 4 if PATHS[path] else None), np.random.default_rng([seed, 1])
-    other, storage = private_copy(n), str(rng.choice(["water_tank", "water_tank", "load_generator"]))
-    costs = other.generators["marginal_cost"]
-    other.generators["marginal_cost"] = np.where(costs < 1e9, costs[costs < 1e9].max() * rng.random(len(costs)), costs)
-    other.generators["marginal_cost"] = other.generators["marginal_cost"].clip(upper=1e3 * costs[costs < 1e9].max())
-    other.storage_units["marginal_cost"] = 1e-3 * costs[costs < 1e9].max()
-    if "site" in has:
-        other.generators.loc[str(rng.choice(["north", "south"])), "p_nom_max"] = 0.0
+def known_plans(seed, path, count):
+    """Up to `count` sets of limits on one network. A plan that charges and discharges at once is passed over."""
+    n, _ = draw(seed, 4 if PATHS[path] else None)
     with quiet_pypsa():
-        options = {"include_objective_constant": False, "log_to_console": False, "progress": False}
-        if other.optimize(multi_investment_periods=other.has_periods, **options)[1] != "optimal":
-            return None
-        _limit(n, cp.trace(other, storage), rng)
         dispatch = Dispatch(working_copy(n))
-        problem = formulate(dispatch, storage, 0.0).problem
-    x = _as_columns(dispatch, other.model)
-    return Known(n, problem, x, problem.program.value(x), storage) if problem.either.holds(x) else None
+    plain = Program.from_linopy(dispatch.model)
+    for number in range(count):
+        rng = np.random.default_rng([seed, number])
+        x, storage = _plain_plan(dispatch, plain, rng), str(rng.choice(["water_tank", "water_tank", "load_generator"]))
+        if x is not None and dispatch.either.holds(x):
+            with quiet_pypsa():
+                write_dispatch(dispatch, dispatch.by_label(x), 0.0)
+            _limit(dispatch.tables.network, cp.trace(dispatch.tables.network, storage), rng)
+            problem = formulate(dispatch, storage, 0.0).problem
+            yield Known(dispatch, problem, x, problem.program.value(x), storage)
+
+
+def _plain_plan(dispatch, plain, rng):
+    """The optimum of PyPSA's own rows under random costs, by SciPy; then the cheapest values for our columns."""
+    model, (columns, rows) = dispatch.model, labels_in_matrices(dispatch.model)
+
+    def ours(items, labels):
+        return np.isin(
+            labels, [label for name, each in items.items() if name[:6] == "Carbon" for label in range(*each.range)]
+        )
+
+    own_rows, own_columns = ours(model.constraints, rows), ours(model.variables, columns)
+    cost, upper = np.where(plain.cost > 0, rng.uniform(0.1, 1, plain.columns), 0.0), plain.upper.copy()
+    cost[dispatch.either.storage_columns] = 1e-3
+    cost[plain.cost >= 1e9] = 1e3
+    if "north" in dispatch.tables.names("Generator"):
+        upper[columns == model["Generator-p_nom"].labels.sel(name=str(rng.choice(["north", "south"]))).item()] = 0.0
+    theirs = plain.keeping_rows(~own_rows)
+    constraints = LinearConstraint(theirs.matrix, theirs.row_lower, theirs.row_upper)
+    x = milp(
+        cost, constraints=constraints, bounds=Bounds(plain.lower, upper), integrality=plain.integer & ~own_columns
+    ).x
+    if x is not None and own_columns.any():
+        rest = plain.keeping_rows(own_rows).keeping_columns(own_columns, x)
+        completed = solve_convex(HighsSession(), rest.keeping_rows(np.diff(rest.matrix.indptr) > 0), Clock(), 1e-9).x
+        assert completed is not None, "our rows cut off PyPSA's plan"
+        x[own_columns] = completed
+    return None if x is None else plain.rounded(x)
 
 
 def _limit(n, flow, rng):
@@ -236,29 +267,15 @@ def _limit(n, flow, rng):
     chosen[0] = True
     caps = np.where(chosen & ~np.isnan(traced), np.fmax.reduce(traced) if rng.integers(2) else traced, np.nan)
     n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
+    n.loads["co2_budget"] = np.nan
     if rng.random() < 0.4:
         rate = tables.values("Load", "p_set")[:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
         budget = np.bincount(tables.horizon, rate).max()
         n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
 
 
-def _as_columns(dispatch, solved):
-    """PyPSA's solution in our model, with the columns that PyPSA lacks filled in by the cheapest completion."""
-    values, program = dispatch.by_label(np.full(dispatch.program.columns, np.nan)), dispatch.program
-    for name, variable in solved.variables.items():
-        if name in dispatch.model.variables:
-            labels = dispatch.model[name].labels.to_numpy()
-            values[labels[labels >= 0]] = variable.solution.to_numpy()[labels >= 0]
-    x = values[dispatch.column_labels]
-    if np.isnan(x).any():
-        rest = program.keeping_columns(np.isnan(x), np.nan_to_num(x))
-        rest = rest.keeping_rows(np.diff(rest.matrix.indptr) > 0)
-        x[np.isnan(x)] = solve_convex(HighsSession(), replace(rest, offset=0.0), Clock(), 1e-9).x
-    return x
-
-
 def false_claims(known, **options):
-    """What is wrong with the relaxation and with a run, in words."""
+    """What is wrong with the relaxation and with a run, in words. The run takes the model that is already built."""
     problem, wrong, margin = known.problem, [], 1e-5 * max(abs(known.cost), 1.0)
     if not problem.program.admits(known.x):
         wrong.append("our rows cut off PyPSA's plan")
@@ -267,7 +284,8 @@ def false_claims(known, **options):
         lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
         if not relaxer.build(box).program.admits(lifted):
             wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
-    result = cp.optimize(private_copy(known.network), storage=known.storage, workers=1, **options)
+    with patch("carbonplan.planning.optimize.Dispatch", lambda *_: known.dispatch):
+        result = cp.optimize(private_copy(known.dispatch.tables.network), storage=known.storage, workers=1, **options)
     bounds = [*result.history["lower_bound"].dropna(), np.inf if result.status == "infeasible" else -np.inf]
     if max(bounds) > min(known.cost, np.inf if result.objective is None else result.objective + margin) + margin:
         wrong.append(f"{result.status} with a bound of {max(bounds)}, but a plan costs {known.cost}")

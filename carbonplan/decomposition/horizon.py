@@ -166,9 +166,10 @@ class HorizonSearch:
                 programs = [*_following(program, wanted & ~np.isnan(chosen), chosen), program]
         self.reporter.doing("whole horizon, under a carbon price")
         for each in programs:
-            if (x := self.pinned.solve(each, clock, ROUGH_GAP / 100)) is not None:
-                if not is_coordinated(problem):  # windows start from it, so its storage must be in order
-                    return self.pinned.plan(each, clock, near=x) or self.judge(x)
+            if not is_coordinated(problem):  # windows start from it, so its storage must be in order
+                if (point := self.pinned.plan(each, clock)) is not None:
+                    return point
+            elif (x := self.pinned.solve(each, clock, ROUGH_GAP / 100)) is not None:
                 return self.judge(x)
         return None
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from carbonplan.accounting.flow import CarbonFlow, trace
     from carbonplan.io.networks import read
     from carbonplan.planning.ac_check import ACCheck, verify_ac
+    from carbonplan.planning.marginal import marginal_emissions
     from carbonplan.planning.model import create_model
     from carbonplan.planning.optimize import optimize
     from carbonplan.planning.result import Result
@@ -32,6 +33,7 @@ __all__ = [
     "SolverError",
     "compare",
     "create_model",
+    "marginal_emissions",
     "optimize",
     "plot",
     "read",
@@ -47,6 +49,7 @@ _HOMES = {
     "Result": "planning.result",
     "compare": "studies.comparison",
     "create_model": "planning.model",
+    "marginal_emissions": "planning.marginal",
     "optimize": "planning.optimize",
     "read": "io.networks",
     "site": "studies.siting",

@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import pypsa
@@ -11,6 +12,10 @@ pypsa.options.params.optimize.include_objective_constant = False
 pypsa.options.params.optimize.log_to_console = False
 for chatty in ("pypsa", "linopy"):
     logging.getLogger(chatty).setLevel(logging.ERROR)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # PyPSA's imports make millions of objects that live to the end; collecting them is wasted
 
 
 @pytest.fixture

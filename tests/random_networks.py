@@ -284,7 +284,7 @@ def false_claims(known, **options):
         lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
         if not relaxer.build(box).program.admits(lifted):
             wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
-    with patch("carbonplan.planning.optimize.Dispatch", lambda *_: known.dispatch):
+    with patch("carbonplan.planning.solving.Dispatch", lambda *_: known.dispatch):
         result = cp.optimize(private_copy(known.dispatch.tables.network), storage=known.storage, workers=1, **options)
     bounds = [*result.history["lower_bound"].dropna(), np.inf if result.status == "infeasible" else -np.inf]
     if max(bounds) > min(known.cost, np.inf if result.objective is None else result.objective + margin) + margin:

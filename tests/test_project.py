@@ -31,7 +31,7 @@ def test_command_line_examples(tmp_path, monkeypatch):
     assert {main(command) for command in commands} == {0}
 
 
-@pytest.mark.parametrize("function", [cp.optimize, cp.trace])
+@pytest.mark.parametrize("function", [cp.optimize, cp.trace, cp.create_model, cp.marginal_emissions])
 def test_docstring_examples(function):
     (example,) = doctest.DocTestFinder().find(function, globs={"cp": cp})
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 
 from carbonplan.accounting import ledger
 from carbonplan.accounting.compliance import Compliance, check_limits
-from carbonplan.accounting.mix import supply_mix
+from carbonplan.accounting.mix import clean_share, supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
@@ -107,7 +108,7 @@ class CarbonFlow:
         fields = {"energy": held, "carbon": held * np.nan_to_num(mixed), "intensity": mixed}
         return xr.Dataset({key: tables.labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
 
-    def ledger(self, by: str | None = None) -> pd.DataFrame:
+    def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None) -> pd.DataFrame:
         """Tonnes emitted (Scope 1) and billed (Scope 2) over the horizon.
 
         Parameters
@@ -116,15 +117,20 @@ class CarbonFlow:
             None gives a row for each generator, load, branch and storage unit. A column of the
             buses, such as ``"country"``, or ``"bus"`` itself, gives a row for each of its values,
             in which generation + imported = loads + losses + storage + exported.
+        marginal
+            What `carbonplan.marginal_emissions` gives for the same network. Adds the loads' tonnes at those rates.
         """
         average = self.grid_average.to_numpy()
+        if marginal is not None and np.shape(marginal) != self.intensity.shape:
+            raise InputError("marginal must be what marginal_emissions gives for the network that was traced")
+        rates = None if marginal is None else np.asarray(marginal).reshape(self._tables.steps, -1)
         if by is None:
-            return ledger.by_asset(self._traced, average)
+            return ledger.by_asset(self._traced, average, rates)
         columns = ["bus", *self._tables.network.components["Bus"].static.columns]
         if by not in columns:
             raise InputError(f"cannot group the ledger: {unknown('bus column', by, columns)}")
         zones = self._tables.buses if by == "bus" else self._tables.static("Bus", by)
-        return ledger.by_zone(self._traced, average, np.asarray(zones).astype(str)).rename_axis(by)
+        return ledger.by_zone(self._traced, average, np.asarray(zones).astype(str), rates).rename_axis(by)
 
     def mix(
         self,
@@ -148,6 +154,17 @@ class CarbonFlow:
             chosen.loc[snapshots] = True
         weight = self._tables.energy_weight * np.tile(chosen.to_numpy(), self._tables.repeats)
         return supply_mix(self._traced.graph, by, of, weight)
+
+    def clean_share(self, threshold: float = 0.0) -> xr.DataArray:
+        """Each load's share of energy from sources at or under `threshold` t/MWh, over ([scenario,] snapshot, load).
+
+        It is followed through storage and conversion, and is NaN where the load's bus gets no power.
+        """
+        if not isinstance(threshold, Real) or np.isnan(float(threshold)):
+            raise InputError(f"threshold must be a number of t/MWh, not {threshold!r}")
+        tables, graph = self._tables, self._traced.graph
+        share = graph.by_bus(np.where(self._traced.defined, clean_share(self._traced, threshold), np.nan))
+        return tables.labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
 
     @cached_property
     def _compliance(self) -> Compliance:

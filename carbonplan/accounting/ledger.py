@@ -91,7 +91,7 @@ def grid_average(traced: Traced) -> Array:
     return ratio(carbon, power, np.nan)
 
 
-def by_asset(traced: Traced, average: Array) -> pd.DataFrame:
+def by_asset(traced: Traced, average: Array, marginal: Array | None = None) -> pd.DataFrame:
     """A row for each asset and account, summed over the horizon."""
     tables = traced.graph.tables
     weight, electric = tables.energy_weight, carriers.commodities(tables) == "electricity"
@@ -112,20 +112,23 @@ def by_asset(traced: Traced, average: Array) -> pd.DataFrame:
                 "tonnes_at_grid_average": np.where(comparable, (weight * np.nan_to_num(average)) @ entry.power, np.nan),
             }
         )
+        if marginal is not None:
+            caused = weight @ (np.nan_to_num(marginal)[:, assets.bus] * entry.power)
+            block["tonnes_at_marginal"] = caused if entry.account == "loads" else np.nan
         blocks.append(block[(entry.account == assets.account) | (energy != 0) | (tonnes != 0)])
     table = pd.concat(blocks)
     table = table.groupby(list(table.columns[:6]), sort=False, as_index=False).sum(min_count=1)
     return table.sort_values("account", key=lambda names: names.map(ACCOUNTS.index), kind="stable", ignore_index=True)
 
 
-def by_zone(traced: Traced, average: Array, zone_of_bus: Array) -> pd.DataFrame:
+def by_zone(traced: Traced, average: Array, zone_of_bus: Array, marginal: Array | None = None) -> pd.DataFrame:
     """Tonnes in each account by zone, with the carbon that crosses zone borders.
 
     A branch's loss falls in the zone that sends the power, and what arrives is the import.
     """
     graph, weight = traced.graph, traced.graph.tables.energy_weight
     zone, zones = pd.factorize(zone_of_bus, sort=True)
-    assets = by_asset(traced, average)
+    assets = by_asset(traced, average, marginal)
     placed = assets.assign(zone=zones[zone[graph.tables.buses.get_indexer(assets["bus"])]])
     table = placed.pivot_table("tonnes", "zone", "account", "sum").reindex(index=zones, columns=ACCOUNTS).fillna(0.0)
 
@@ -148,7 +151,6 @@ def by_zone(traced: Traced, average: Array, zone_of_bus: Array) -> pd.DataFrame:
         for origin, destination, tonnes in crossings:
             exported += sum_at(origin, tonnes * (origin != destination), len(zones))
             imported += sum_at(destination, tonnes * (origin != destination), len(zones))
-    at_average = placed.groupby("zone")["tonnes_at_grid_average"].sum(min_count=1)
-    return table.rename_axis(columns=None).assign(
-        imported=imported, exported=exported, loads_at_grid_average=at_average
-    )
+    compared = placed.filter(like="tonnes_at_").groupby(placed["zone"]).sum(min_count=1)
+    compared = compared.rename(columns=lambda name: name.replace("tonnes", "loads"))
+    return table.rename_axis(columns=None).assign(imported=imported, exported=exported, **compared)

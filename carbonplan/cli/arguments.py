@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
     command("solve", "find the cheapest plan that meets the carbon limits")
     trace = command("trace", "follow carbon through a solved network", solved=True)
     trace.add_argument("--by", metavar="COLUMN", help="also give the ledger by this bus column, such as country")
+    trace.add_argument("--marginal", action="store_true", help="also find what one more MWh at each bus emits")
     check = command("verify-ac", "find the AC point closest to a plan, and check its carbon limits", solved=True)
     check.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole run")
     compare = command("compare", "run every formulation and tabulate cost, bound and time")
@@ -60,9 +61,13 @@ def parser() -> argparse.ArgumentParser:
     sweep.add_argument("--from", dest="first", type=_intensity, required=True, metavar="CAP", help="the first cap")
     sweep.add_argument("--to", dest="last", type=_intensity, required=True, metavar="CAP", help="the last cap")
     sweep.add_argument("--steps", type=int, default=10, metavar="N", help="number of caps (default 10)")
-    site = command("site", "rank buses for a new load with a carbon cap")
-    site.add_argument("--load", type=float, required=True, metavar="MW", help="the new, constant load")
-    site.add_argument("--cap", dest="site_cap", type=_intensity, required=True, metavar="CAP", help="its cap")
+    site = command("site", "rank buses for a new load with a carbon limit")
+    site.add_argument("--load", type=float, required=True, metavar="MW", help="the new load")
+    site.add_argument("--cap", dest="site_cap", type=_intensity, metavar="CAP", help="its cap in every snapshot")
+    site.add_argument("--budget", type=float, metavar="T", help="its tonnes in all, beside the cap or in its place")
+    site.add_argument("--profile", type=Path, metavar="FILE", help="table of its share of --load in each snapshot")
+    site.add_argument("--shift-max-pu", type=float, default=0.0, metavar="X", help="share that may move within the day")
+    site.add_argument("--top", type=int, metavar="N", help="solve only the most promising candidates")
     site.add_argument("--buses", metavar="A,B", help="the candidates (default: every electric bus)")
     return top
 
@@ -99,7 +104,9 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
     scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
-    add("--bound-time", type=float, metavar="S", help="seconds for the bound once there is a plan (default 10)")
+    add(
+        "--bound-time", type=float, metavar="S", help=f"seconds for the bound (default {0.5 if name == 'site' else 10})"
+    )
     add("--gap", type=float, metavar="G", help="stop at this relative gap (default 1e-4)")
     default = "all cores" if name == "solve" else "one for each core"
     add("--workers", type=int, metavar="N", help=f"local processes (default: {default})")

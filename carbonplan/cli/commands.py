@@ -74,12 +74,16 @@ def _protect_inputs(n: Network, arguments: Namespace) -> None:
 def _save(outcome: Outcome, arguments: Namespace) -> list[str]:
     title = f"carbonplan {arguments.command}: {Path(arguments.case).name}"
     figures = [(description, draw()) for description, draw in outcome.figures.items()]
-    html = page.render(title, outcome.summary, outcome.succeeded, outcome.shown, figures, outcome.flow)
-    with output.staged(arguments.output, obsolete=("misses.csv",)) as folder:
+    html = page.render(
+        title, outcome.summary, outcome.succeeded, outcome.shown, figures, outcome.flow, outcome.marginal
+    )
+    with output.staged(
+        arguments.output, obsolete=("misses.csv", *["limits.csv"] * (arguments.command == "solve"))
+    ) as folder:
         output.write_json(outcome.summary, folder / "summary.json")
         (folder / "report.html").write_text(html, encoding="utf-8")
         for name, table in (
-            outcome.saved | ({} if outcome.flow is None else {"ledger": outcome.flow.ledger()})
+            outcome.saved | ({} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)})
         ).items():
             output.write_csv(table, folder / f"{name}.csv")
         if outcome.network is not None:

@@ -33,6 +33,7 @@ class Outcome:
     figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
     network: Network | None = None
     flow: cp.CarbonFlow | None = None
+    marginal: Any = None
 
 
 def given_options(arguments: Namespace) -> dict[str, Any]:

@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options
 from carbonplan.cli.terminal import described
+from carbonplan.graph.tables import Tables
 from carbonplan.planning.options import Options
 from carbonplan.planning.result import listed_breaches, summary_of
-from carbonplan.planning.writing import write_intensity
+from carbonplan.planning.writing import write_intensity, write_series
 from carbonplan.report import plot
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+# MW or MWh. An interior point method leaves a trace of every candidate.
+_NOTHING_BUILT = 1e-3
 
 
 def _with_time_left(arguments: Namespace) -> dict[str, Any]:
@@ -38,17 +42,32 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
             {"Missed by the closest dispatch": result.breaches},
             {"misses": result.breaches} if len(result.breaches) else {},
         )
-    shown = {"What to build": result.built[result.built["capacity"] > 0], "Soft limits exceeded": result.breaches}
-    figures = {
-        "Dispatch by carrier": lambda: plot.dispatch(result),
-        "Plan and bound over time": lambda: plot.progress(result),
-    }
-    return Outcome(summary, True, shown, {}, figures, n, result.flow)
+    effect, built = result.effect, result.built
+    if effect is not None:
+        built = built.assign(plain_opf=effect.uncapped_capacity)
+    built = built[built.filter(["capacity", "plain_opf"]).max(axis=1) > _NOTHING_BUILT]
+    shown = {"What to build": built, "Soft limits exceeded": result.breaches}
+    if effect is not None:
+        shown |= {
+            "Limits that bind, with prices per tonne": effect.limits,
+            "Loads billed more than without the limits": effect.now_paying,
+        }
+    figures = {"Dispatch by carrier": lambda: plot.dispatch(result)}
+    if len(built) > 1:
+        figures["Capacities beside those of plain OPF"] = lambda: plot.capacities(result)
+    figures["Plan and bound over time"] = lambda: plot.progress(result)
+    saved = {"limits": effect.limits} if effect is not None and len(effect.limits) else {}
+    return Outcome(summary, True, shown, saved, figures, n, result.flow)
 
 
 def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
     flow = cp.trace(n, arguments.storage)
     write_intensity(n, flow)
+    marginal = None
+    if arguments.marginal:
+        show("finding the marginal emissions")
+        marginal, tables = cp.marginal_emissions(n, arguments.storage), Tables(n)
+        write_series(tables, "Bus", "co2_marginal", marginal.to_numpy().reshape(tables.steps, -1))
     exceeded = f"{len(flow.breaches):,} limits are exceeded." if len(flow.breaches) else "No limit is exceeded."
     summary = summary_of(
         status="traced",
@@ -59,14 +78,21 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         options={"storage": arguments.storage},
         breaches=listed_breaches(flow.breaches),
     )
-    loads = flow.ledger().query("account == 'loads'").nlargest(10, "tonnes")
+    loads = flow.ledger(marginal=marginal).query("account == 'loads'").nlargest(10, "tonnes")
     shown = {
         "Limits exceeded": flow.breaches,
         "Largest footprints": loads.drop(columns=["account", "scope", "carrier"]),
     }
-    saved = {} if arguments.by is None else {"zones": flow.ledger(arguments.by).reset_index()}
+    saved = {} if arguments.by is None else {"zones": flow.ledger(arguments.by, marginal).reset_index()}
     return Outcome(
-        summary, True, shown | {f"Tonnes by {arguments.by}": table for table in saved.values()}, saved, {}, n, flow
+        summary,
+        True,
+        shown | {f"Tonnes by {arguments.by}": table for table in saved.values()},
+        saved,
+        {},
+        n,
+        flow,
+        marginal,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,17 +75,42 @@ def sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:
 
 def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     buses = None if arguments.buses is None else [bus for bus in arguments.buses.split(",") if bus.strip()]
-    table = cp.site(n, arguments.load, arguments.site_cap, buses, **_study(arguments, show))
+    given = {name: getattr(arguments, name) for name in ("profile", "shift_max_pu", "budget", "top")}
+    table = cp.site(n, arguments.load, arguments.site_cap, buses, **given, **_study(arguments, show))
     best = table.iloc[0]
     if pd.isna(best["objective"]):
-        wanted = f"{arguments.load:g} MW under {arguments.site_cap:g} t/MWh"
+        limits = ((arguments.site_cap, "t/MWh"), (arguments.budget, "t"))
+        wanted = f"{arguments.load:g} MW under " + " and ".join(
+            f"{each:g} {unit}" for each, unit in limits if each is not None
+        )
         message = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}."
     else:
         message = f"Bus {best['bus']!r} is the cheapest site" + (
             "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
         )
-        rivals = table.loc[[best["bus"] in close.split("; ") for close in table["too_close_to"]], "bus"]
-        if len(rivals):
-            message += f" Bus {listing(rivals)} differs from it by less than the search can tell."
-    columns = ["rank", "bus", "status", "added_cost", "gap", "footprint", "intensity", "emissions_change", "built"]
-    return _tabulated(arguments, table, "sites", message, columns, plot.sites)
+        others = table[1:][table["objective"][1:].notna()]
+        unproved = others[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
+        near = unproved["objective"] - best["objective"] <= np.fmax(unproved["spread"], best["spread"]).fillna(
+            0
+        ) + 1e-6 * abs(best["objective"])
+        if near.any():
+            message += f" Bus {listing(unproved['bus'][near])} differs from it by less than the search can tell."
+        if not near.all():
+            message += f" Bus {listing(unproved['bus'][~near])} came out clearly dearer, but is not proved so."
+    columns = [
+        "rank",
+        "bus",
+        "status",
+        "added_cost",
+        "spread",
+        "gap",
+        "footprint",
+        "intensity",
+        "emissions_change",
+        "built",
+    ]
+    columns += ["lowest_intensity", "proved_out_of_reach"] * bool(table["objective"].isna().any())
+    outcome = _tabulated(arguments, table, "sites", message, columns, plot.sites)
+    if outcome.figures:
+        outcome = replace(outcome, figures={"Map of the ranking": lambda: plot.site_map(table, n)} | outcome.figures)
+    return outcome

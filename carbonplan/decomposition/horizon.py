@@ -143,6 +143,14 @@ class HorizonSearch:
         self._offer(point := self._sweep(point, 0, _NEARBY, clock))
         return point
 
+    def adopt(self, x: Array, clock: Clock) -> Point:
+        """Descend from the plan of a problem with other loads or limits."""
+        return self.repair(x, clock)
+
+    def vary(self, clock: Clock) -> list[Point]:
+        """No other start is worth its time on a long horizon."""
+        return []
+
     def prices(self, plan: Point, clock: Clock) -> Prices:
         """Prices at `plan`: over the whole horizon if that is affordable, else with capacities and borders held."""
         problem = self.problem

@@ -99,4 +99,4 @@ def _improve(
     before = Judge(problem)(x)
     # At equal cost the LP's vertex is the better one: an interior point leaves a trace of everything running.
     better = found.rank < replace(before, cost=before.cost + 1e-9 * abs(before.cost)).rank
-    return found.x if better and problem.program.admits(found.x) else None
+    return found.x if (better or not problem.program.admits(x)) and problem.program.admits(found.x) else None

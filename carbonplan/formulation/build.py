@@ -26,6 +26,7 @@ class Formulation:
     dispatch: Dispatch
     wiring: Wiring
     problem: Problem
+    tonnes: Array  # generated over the horizon, per unit of each part
     budget_rows: list[BudgetRows]
     own_labels: Array  # for each of the last allowances, the label of the user's row that it stands for, or -1
     own_multiples: Array  # and what that row was multiplied by
@@ -54,8 +55,11 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     cap = np.full(graph.size, np.inf)
     cap[: graph.bus_nodes] = np.where(np.isinf(limits.cap_penalty), limits.cap, np.inf).ravel()
 
-    tonnes = arcs.emits * arcs.factor * arcs.received_scale * tables.cost_weight[arcs.step]
-    emission = sum_at(arcs.received, tonnes, 2 * flows.size)
+    rate = arcs.emits * arcs.factor * arcs.received_scale
+    emission, tonnes = (
+        sum_at(arcs.received, rate * each[arcs.step], 2 * flows.size)
+        for each in (tables.cost_weight, tables.energy_weight)
+    )
     # price+ * max(flow, 0) + price- * max(-flow, 0) is linear but for (price+ + price-) * max(-flow, 0).
     forward, backward = carbon_price * emission[0::2], carbon_price * emission[1::2]
     slope = np.where(high > 0, forward, -backward)
@@ -80,4 +84,5 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     if not (problem.limited or traced):
         nodes = {name: getattr(problem, name)[:0] for name in ("kinds", "cap", "node_step", "node_weight")}
         problem = replace(problem, arcs=arcs[np.zeros(0, int)], **nodes)
-    return Formulation(dispatch, wiring, problem, allowances.budget_rows, labels, multiples)
+    tonnes = np.pad(tonnes, (0, 2 * problem.flows.size - len(tonnes)))
+    return Formulation(dispatch, wiring, problem, tonnes, allowances.budget_rows, labels, multiples)

@@ -104,15 +104,28 @@ class Dispatch:
         values[self.column_labels] = x
         return values
 
-    def carried_over(self, source: Dispatch, x: Array, otherwise: Array) -> Array:
-        """The values `x` of another model of this network, for each variable that has the same shape there."""
-        known, values = source.by_label(x), self.by_label(otherwise)
+    def by_name(self, x: Array) -> dict[str, Array]:
+        """The values `x` for each variable, in its own shape, with NaN where it is masked."""
+        values = np.append(self.by_label(x), np.nan)
+        return {name: values[variable.labels.to_numpy()] for name, variable in self.model.variables.items()}
+
+    def from_names(self, plan: Mapping[str, Array], otherwise: Array) -> Array:
+        """A plan of another model of this network, `by_name`, for each variable that has the same shape there."""
+        values = self.by_label(otherwise)
         for name, variable in self.model.variables.items():
-            if name in source.model.variables and source.model.variables[name].shape == variable.shape:
-                given, wanted = source.model.variables[name].labels.to_numpy(), variable.labels.to_numpy()
-                both = (given >= 0) & (wanted >= 0)
-                values[wanted[both]] = known[given[both]]
+            if name in plan and plan[name].shape == variable.shape:
+                labels = variable.labels.to_numpy()
+                known = (labels >= 0) & ~np.isnan(plan[name])
+                values[labels[known]] = plan[name][known]
         return values[self.column_labels]
+
+    def balance_rows(self) -> Array:
+        """The row of each bus's balance, over (step, bus); -1 where it has none."""
+        label = np.full((self.tables.steps, len(self.tables.buses)), -1)
+        for name, constraint in self.model.constraints.items():
+            if name.endswith("nodal_balance"):
+                label = np.maximum(label, self.decisions.spread(constraint.labels, self.tables.buses))
+        return pd.Index(self.row_labels).get_indexer(label.ravel()).reshape(label.shape)
 
     def rows_of(self, chosen: Callable[[str], bool]) -> Array:
         """Which rows belong to the constraints whose names are `chosen`."""

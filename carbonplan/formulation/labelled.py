@@ -16,6 +16,7 @@ from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.formulation.own_rows import RATE
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
 from carbonplan.graph.mixing import NOWHERE
+from carbonplan.pypsa_support import label_counts
 
 # Tangents of each quadratic cost. They are off by at most 1/65,000 of what it adds over its whole range.
 _TANGENTS = 129
@@ -38,6 +39,7 @@ class Labelled:
             self._dispatch.column_labels, (0, size - formulation.problem.program.columns), constant_values=-1
         )
         """Each column's variable; -1 for a constant."""
+        self.first_row = label_counts(self.model)[1]
         self._place_owners(formulation)
         # The constant flow, directions that are ruled out and excesses over hard limits would only be clutter.
         self._hidden = (program.lower == 0) & (program.upper == 0) & (self.label < 0)

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing
 from carbonplan.graph import carriers
+from carbonplan.graph.attributes import LIMITS
 from carbonplan.graph.tables import Tables
+
+if TYPE_CHECKING:
+    from pypsa import Network
 
 
 @dataclass(frozen=True)
@@ -58,3 +63,11 @@ def _penalty(tables: Tables, component: str, limit: str) -> Array:
     penalty = tables.values(component, f"{limit}_penalty", np.inf)
     refuse(tables, component, penalty < 0, f"{limit}_penalty is negative")
     return penalty
+
+
+def drop_limits(network: Network) -> None:
+    """Take every cap and budget off a network."""
+    for component in (network.components["Bus"], network.components["Load"]):
+        for attribute in LIMITS:
+            component.static[attribute] = np.nan
+            component.dynamic.pop(attribute, None)

@@ -19,7 +19,7 @@ from carbonplan.graph.tables import Tables
 from carbonplan.io.dates import TIME_TITLES, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.units import split_title, split_unit, unit_factor
+from carbonplan.io.units import split_unit, unit_factor
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -53,8 +53,8 @@ def set_static(n: Network, component: str, attribute: str, values: dict[str, flo
 def apply_caps(n: Network, path: Path) -> None:
     """Set caps from a table of `bus`, `cap` and optionally `unit` and `snapshot`."""
     tables = Tables(n)
-    table = _Table.read(path, ("bus",), "cap", tables.buses)
-    buses, moments = Names("bus", tables.buses), _snapshots_of(table, tables.snapshots)
+    table = LimitTable.read(path, ("bus",), "cap", tables.buses)
+    buses, moments = Names("bus", tables.buses), snapshots_of(table, tables.snapshots)
     static: dict[str, float] = {}
     timed: dict[tuple[str, int], float] = {}
     for (line, row, cap), steps in zip(table.entries(), moments, strict=True):
@@ -78,7 +78,7 @@ def apply_factors(n: Network, path: Path) -> None:
     """Set generators' `co2_factor` from a table of `carrier` or `generator`, `factor` and optionally `unit`."""
     tables = Tables(n)
     generators, fuels = tables.names("Generator"), tables.static("Generator", "carrier")
-    table = _Table.read(path, ("generator", "carrier"), "factor", generators.append(pd.Index(fuels)))
+    table = LimitTable.read(path, ("generator", "carrier"), "factor", generators.append(pd.Index(fuels)))
     known = {
         "generator": Names("generator", generators),
         "carrier": Names("carrier", tables.names("Carrier").union(fuels)),
@@ -100,7 +100,7 @@ def apply_factors(n: Network, path: Path) -> None:
 
 
 @dataclass(frozen=True)
-class _Table:
+class LimitTable:
     """A sheet with named columns, one of which holds an intensity."""
 
     sheet: Sheet
@@ -109,14 +109,14 @@ class _Table:
     header_unit: str
 
     @classmethod
-    def read(cls, path: Path, keys: tuple[str, ...], value: str, names: pd.Index) -> _Table:
+    def read(cls, path: Path, keys: tuple[str, ...], value: str, names: pd.Index) -> LimitTable:
         def is_header(cells: list[str]) -> bool:
-            titles = [_title(cell)[0] for cell in cells]
+            titles = [title_of(cell)[0] for cell in cells]
             return value in titles and any(key in titles for key in keys)
 
         wanted = f"the columns {' or '.join(map(repr, keys))} and {value!r}"
         sheet = read_sheet(path, is_header, wanted, map(str, names), MAX_TABLE_BYTES)
-        columns, units = map(list, zip(*map(_title, sheet.header), strict=True))
+        columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
         understood = [*keys, value, "unit", *["snapshot", "period"] * (value == "cap")]
         for title, column in zip(sheet.header, columns, strict=True):
             if column in understood and columns.count(column) > 1:
@@ -154,7 +154,7 @@ class _Table:
             raise self.sheet.error(line, f"{owner} already has a different {self.value} further up")
 
 
-def _title(cell: str) -> tuple[str, str]:
+def title_of(cell: str) -> tuple[str, str]:
     """A column's name, and the unit in brackets after it."""
     name, unit = split_title(canonical(cell))
     return _SYNONYMS.get(as_attribute(name), as_attribute(name)), unit
@@ -164,7 +164,7 @@ def _similar(first: str, second: str) -> bool:
     return SequenceMatcher(None, first, second).ratio() >= 0.75
 
 
-def _snapshots_of(table: _Table, snapshots: pd.Index) -> list[Array | None]:
+def snapshots_of(table: LimitTable, snapshots: pd.Index) -> list[Array | None]:
     """For each row, the positions of the snapshots that it names; None if it names none, and so holds for all."""
     rows = [dict(zip(table.columns, cells, strict=True)) for _, cells in table.sheet.rows]
     lines, texts = [line for line, _ in table.sheet.rows], [row.get("snapshot", "") for row in rows]

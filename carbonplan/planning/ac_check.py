@@ -15,10 +15,8 @@ from carbonplan.accounting.flow import CarbonFlow, trace
 from carbonplan.arrays import Array, ratio
 from carbonplan.choices import StorageModel
 from carbonplan.clock import Clock
-from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
-from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.electrical import Grid, read_grid
 from carbonplan.graph.mixing import Readings
 from carbonplan.graph.solved import Results
@@ -29,6 +27,7 @@ from carbonplan.planning.ac_writing import write_ac
 from carbonplan.planning.conclusion import traced
 from carbonplan.planning.options import Options
 from carbonplan.planning.preparation import working_copy
+from carbonplan.planning.recorded import SET_POINTS, recorded_plan
 from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
 from carbonplan.planning.writing import write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
@@ -37,10 +36,6 @@ from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-# The set-points that may move, and whose distance from the plan is minimised.
-_SET_POINTS = [("Generator", "p"), ("StorageUnit", "p_dispatch"), ("StorageUnit", "p_store"), ("Store", "p")]
-_SET_POINTS += [(component, "p") for component in LINKS]
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,12 +113,12 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
             )
         dispatch = Dispatch(network, model_options={"multi_investment_periods": planned.by_period}, ac=True)
         grid, recorded = read_grid(dispatch.tables), Results(planned)
-        program, plan = _holding_the_plan(dispatch, planned, recorded, clock)
+        program, plan = _holding_the_plan(dispatch, recorded, clock)
 
         nlp, base = Nlp(), typical_size(plan)
         x = nlp.add_program(program, plan, base)
         flow = PowerFlow(nlp, x, dispatch, grid, base)
-        movable = np.isin(np.arange(program.columns), np.hstack([dispatch.columns(*each) for each in _SET_POINTS]))
+        movable = np.isin(np.arange(program.columns), np.hstack([dispatch.columns(*each) for each in SET_POINTS]))
         nlp.minimise(casadi.sumsqr((x.symbols - plan) * (movable / base * 10)))
         answer = nlp.solve(clock)
         if not answer.converged:
@@ -145,32 +140,10 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
     return ACCheck(status, message, time.time() - started, used, network, carbon, breaches=carbon.breaches, **measured)
 
 
-def _holding_the_plan(dispatch: Dispatch, planned: Tables, recorded: Readings, clock: Clock) -> tuple[Program, Array]:
+def _holding_the_plan(dispatch: Dispatch, recorded: Results, clock: Clock) -> tuple[Program, Array]:
     """The linear model with what must not change held, and the plan as values of its columns."""
-    program, decisions = dispatch.program, dispatch.decisions
-    plan, held = np.zeros(program.columns), np.zeros(program.columns, bool)
-
-    def take(expression: Affine, values: Array, hold: bool) -> None:
-        entries = dispatch.matrix(expression).tocoo()
-        plan[entries.col], held[entries.col] = values.ravel()[entries.row], hold
-
-    for each in [*_SET_POINTS, ("StorageUnit", "state_of_charge"), ("Store", "e"), ("StorageUnit", "spill")]:
-        if len(planned.names(each[0])):
-            take(decisions.variable(*each), recorded(*each), hold=False)
-    for component in BRANCHES:
-        take(
-            decisions.variable(component, "s"), (recorded(component, "p0") - recorded(component, "p1")) / 2, hold=False
-        )
-    shift = recorded("Load", "p") - planned.values("Load", "p_set", 0.0)
-    for quantity, sign in (("more", 1), ("less", -1)):
-        take(decisions.variable("Load", quantity), (sign * shift).clip(min=0), hold=True)
-    for component, capacity in CAPACITY.items():
-        take(
-            decisions.capacity(component),
-            planned.values(component, f"{capacity}_opt" if planned.network.is_solved else capacity),
-            hold=True,
-        )
-        take(decisions.variable(component, "status"), planned.values(component, "status", 1.0), hold=True)
+    plan, held = recorded_plan(dispatch, recorded)
+    program, plan = dispatch.program, np.nan_to_num(plan)
     pairs = dispatch.either.storage_columns
     idle = pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]
     plan[idle], held[idle] = 0.0, True

@@ -33,7 +33,7 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
     grid = read_grid(dispatch.tables)
     x = np.zeros(problem.program.columns).clip(problem.program.lower, problem.program.upper)
     if dc.closest is not None:
-        x = dispatch.carried_over(dc.formulation.dispatch, dc.closest.x, x)
+        x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.closest.x), x)
     if problem.program.integer.any():
         if dc.closest is None:
             return dc, replace(conclude(dc), status="no_solution")

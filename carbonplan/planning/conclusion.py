@@ -18,6 +18,7 @@ from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.solved import solved_graph
+from carbonplan.planning.effect import effect_of
 from carbonplan.planning.result import Result, Status, relative_gap
 from carbonplan.planning.run import Run
 from carbonplan.planning.writing import (
@@ -66,9 +67,11 @@ def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Pr
         flow = write_and_trace(plan, own_prices)
         if flow._compliance.met and not _broken_own_rows(run, plan, flow):
             write_carbon_prices(run.formulation, own_prices)
-            return _with_plan(run, plan, flow)
+            run.returned = plan
+            return _with_plan(run, plan, flow, own_prices)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
-    return _without_plan(run, None if run.closest is None else write_and_trace(run.closest, None))
+    run.missed = None if run.closest is None else write_and_trace(run.closest, None)
+    return _without_plan(run, run.missed)
 
 
 def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
@@ -87,6 +90,8 @@ def _prices(run: Run, plan: Point) -> Prices:
     problem, plain = run.problem, run.uncapped
     if not problem.limited and plain.duals is not None and abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
         return replace(Prices.unknown(problem), rows=plain.duals)
+    if not run.priced:
+        return Prices.unknown(problem)
     run.doing("prices")
     clock = run.clock if run.clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
     if isinstance(run.search, HorizonSearch):
@@ -100,7 +105,7 @@ def _prices(run: Run, plan: Point) -> Prices:
     return prices
 
 
-def _with_plan(run: Run, plan: Point, flow: CarbonFlow) -> Result:
+def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
     dispatch, margin = run.formulation.dispatch, BOUND_TOLERANCE * max(abs(plan.cost), 1.0)
     bound = None if run.bound == -np.inf else min(run.bound, plan.cost)
     if run.bound > plan.cost + margin:
@@ -120,6 +125,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow) -> Result:
     if run.uncapped.x is not None:
         outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)
     found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch.tables)}
+    if run.uncapped.x is not None and run.problem.limited:
+        added = plan.cost - run.uncapped.objective
+        found["effect"] = effect_of(run.formulation, run.judge, plan.x, run.uncapped.x, added, prices)
     return _result(run, status, message + ".", flow, dispatch=pd.concat(outputs, axis=1), **found)
 
 

@@ -3,33 +3,13 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from carbonplan.arrays import Array
 from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
-from carbonplan.clock import Clock
-from carbonplan.decomposition.horizon import is_long
-from carbonplan.formulation.build import Formulation, formulate
-from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
-from carbonplan.parallel import cores, open_pool
-from carbonplan.planning.checkpoint import Checkpoint
-from carbonplan.planning.conclusion import conclude
-from carbonplan.planning.methods import METHODS, solver_for, solvers_used
-from carbonplan.planning.options import Options, check_workers
-from carbonplan.planning.preparation import prepared
+from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.planning.result import Progress, Result
-from carbonplan.planning.run import Run
-from carbonplan.planning.sample import sampled
-from carbonplan.planning.searching import begin
-from carbonplan.planning.writing import hand_over
-from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.solvers.gurobi import release_licences
-from carbonplan.solvers.options import share_out
+from carbonplan.planning.solving import solve
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -111,7 +91,13 @@ def optimize(
     >>> result.status, round(result.objective)
     ('optimal', 10500)
     """
-    options = Options.of(
+    return solve(
+        n,
+        workers=workers,
+        scheduler=scheduler,
+        folder=folder,
+        extra_functionality=extra_functionality,
+        progress=progress,
         method=method,
         solver_name=solver_name,
         storage=storage,
@@ -123,49 +109,4 @@ def optimize(
         gap=gap,
         solver_options=solver_options,
         **model_options,
-    )
-    check_workers(workers)
-    options, started, clock = replace(options, solver_name=solver_for(options)), time.time(), Clock().within(time_limit)
-    with quiet_pypsa(), clock.catching_interrupts(), ExitStack() as stack:
-        shared_out = share_out(options.solver_options, solvers_used(options))
-
-        def formulated(network: Network, ac: bool = False, **changes: Any) -> Formulation:
-            dispatch = Dispatch(network, extra_functionality, options.model | changes, ac)
-            return formulate(dispatch, options.storage, options.carbon_price)
-
-        def run_of(formulation: Formulation, clock: Clock, options: Options, **more: Any) -> Run:
-            def sample(clock: Clock) -> Array | None:
-                quick = replace(options, bound_time=0)
-                return sampled(formulation, lambda network: run_of(formulated(network, snapshots=None), clock, quick))
-
-            run = Run(formulation, options, pool, clock, started, shared_out, sample, **more)
-            stack.callback(run.stop_helper)
-            return run
-
-        network, options = prepared(n, options)
-        formulation = formulated(network)
-        # Writing and verifying a plan takes about as long as building the model did.
-        working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
-        # Sweeps of many windows spend their time in Python, where threads would take turns.
-        workers = workers or (cores() if is_long(formulation.problem) else None)
-        pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=release_licences))
-        checkpoint = None if folder is None or power_flow == "ac" else Checkpoint(Path(folder), formulation.problem)
-        run = run_of(formulation, working, options, on_progress=progress, checkpoint=checkpoint)
-        if options.power_flow == "ac":
-            from carbonplan.planning.ac_plan import solve_in_ac
-
-            run, result = solve_in_ac(
-                run,
-                lambda: run_of(formulated(prepared(n, options)[0], ac=True), working, options, on_progress=progress),
-            )
-        else:
-            if begin(run):
-                METHODS[options.method](run)
-            run.stop_helper()
-            run.collect()
-            result = conclude(run)
-        if checkpoint is not None:
-            checkpoint.close(complete=not run.cut_short)
-        if result.has_plan:
-            hand_over(run.formulation.dispatch.tables, n)
-    return result
+    ).result

@@ -12,6 +12,7 @@ import pandas as pd
 
 import carbonplan
 from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.planning.effect import Effect
 
 FORMAT_VERSION = 1
 
@@ -64,6 +65,9 @@ class Result:
         Best cost and bound over the run's seconds.
     interrupted
         Whether Ctrl-C ended the run early.
+    effect
+        What the limits bought: tonnes `avoided` against plain OPF, the `cost_per_tonne`, the `limits` that bind with
+        their prices, and each of the `loads`' tonnes under both.
     """
 
     status: Status
@@ -83,6 +87,7 @@ class Result:
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: tuple[str, ...] = ()
     interrupted: bool = False
+    effect: Effect | None = None
 
     @property
     def has_plan(self) -> bool:
@@ -102,7 +107,8 @@ class Result:
         """The contents of ``summary.json``."""
         plain = ("status", "message", "objective", "lower_bound", "gap", "uncapped_objective", "max_cap_excess")
         nested = ("seconds", "emissions", "before_repair", "model_size", "options")
-        tables = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
+        tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
+        tables["effect"] = None if self.effect is None else self.effect.summary()
         return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))
 
     def __repr__(self) -> str:
@@ -131,7 +137,7 @@ def summary_of(**known: Any) -> dict[str, Any]:
     fixed = dict.fromkeys(
         ("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "options")
     )
-    return _for_json({"format_version": FORMAT_VERSION, **fixed, **known, "versions": _versions()})
+    return for_json({"format_version": FORMAT_VERSION, **fixed, **known, "versions": _versions()})
 
 
 def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -155,6 +161,13 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("Emitted (Scope 1)", f"{emitted['generation']:,.1f} t"))
         billed = (f"{account} {round(emitted[account], 1) + 0.0:,.1f} t" for account in ("loads", "losses", "storage"))
         found.append(("Billed (Scope 2)", ", ".join(billed)))
+    if effect := summary.get("effect"):
+        share = f" ({effect['avoided'] / effect['uncapped_emissions']:.1%})" if effect["uncapped_emissions"] > 0 else ""
+        found.append(("Avoided", f"{effect['avoided']:,.1f} t{share}"))
+        if effect["cost_per_tonne"] is not None:
+            found.append(("Cost per tonne", f"{effect['cost_per_tonne']:,.2f}"))
+        if effect["moved_to_unlimited_loads"]:
+            found.append(("Moved to other loads", f"{effect['moved_to_unlimited_loads']:,.1f} t"))
     if ac := summary.get("ac"):
         found.append(("AC losses", f"{ac['losses_mwh']:,.1f} MWh"))
         found.append(("Redispatch", f"{ac['redispatch_mwh']:,.1f} MWh, at most {ac['max_redispatch_mw']:,.1f} MW"))
@@ -182,11 +195,11 @@ def _versions() -> dict[str, str]:
     return found
 
 
-def _for_json(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     if isinstance(value, dict):
-        return {str(key): _for_json(each) for key, each in value.items()}
+        return {str(key): for_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple | pd.Index):
-        return [_for_json(each) for each in value]
+        return [for_json(each) for each in value]
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None

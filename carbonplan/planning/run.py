@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import HorizonSearch, is_long
@@ -50,10 +51,16 @@ class Run:
     sample: Callable[[Clock], Array | None]
     on_progress: Callable[[Progress], None] | None = None
     checkpoint: Checkpoint | None = None
+    starts: list[Array] = field(default_factory=list)  # dispatches of similar problems
+    thorough: bool = True  # whether to search from scratch as well
+    priced: bool = True
 
     search: Search | HorizonSearch | None = None
     finished: set[str] = field(default_factory=set)  # the stages of a long search that led to the plan
     resumed: bool = False
+    from_starts: list[float] = field(default_factory=list)  # the costs at which different starts ended
+    returned: Point | None = None  # the plan that passed verification
+    missed: CarbonFlow | None = None  # without one, the closest dispatch
     cut_short: bool = False  # whether the clock stopped the search
     uncapped: Solution = field(default_factory=lambda: Solution("stopped"))
     plans: list[Point] = field(default_factory=list)  # the first and the last few, each cheaper than the one before

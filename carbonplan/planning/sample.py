@@ -51,7 +51,9 @@ def sampled(whole: Formulation, start: Callable[[Network], Run]) -> Array | None
     run.stop_helper()
     if run.closest is None:
         return None
-    values = whole.dispatch.carried_over(run.formulation.dispatch, run.closest.x, np.full(len(problem.shared), np.nan))
+    values = whole.dispatch.from_names(
+        run.formulation.dispatch.by_name(run.closest.x), np.full(len(problem.shared), np.nan)
+    )
     return np.where(problem.shared, values, np.nan)
 
 

@@ -40,7 +40,7 @@ def begin(run: Run) -> bool:
         alongside = run.pool.workers > 1 and is_affordable(problem)  # two LPs of a larger one take too much memory
         if alongside:
             baseline()
-        if problem.limited and run.plan is None:
+        if problem.limited and run.plan is None and not run.starts:
             run.doing("first plan")
             if (plan := simple_plan(run.judge, run.backend, run.clock.share(0.8))) is not None:
                 run.found(plan)
@@ -61,11 +61,25 @@ def search(run: Run, clock: Clock, thorough: bool = True) -> Search | HorizonSea
         own = run.search = _horizon_search(run) if run.long else short_search(run)
         if run.bound == np.inf:
             own.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
+        elif run.starts and not run.settled:
+            _from_starts(run, own, clock)
         elif not run.settled:
             own.run(clock, thorough)
         run.found(own.best)
         run.cut_short = clock.expired
     return own
+
+
+def _from_starts(run: Run, own: Search | HorizonSearch, clock: Clock) -> None:
+    """Adapt the plans of similar problems. Search from scratch only briefly, or if none of them leads to a plan."""
+    ends = [own.adopt(x, clock) for x in run.starts]
+    if run.thorough and own.best.feasible:
+        ends += own.vary(clock)
+    elif run.thorough:
+        if (plan := simple_plan(run.judge, run.backend, clock.share(0.3))) is not None:
+            run.found(plan)
+        own.run(clock)
+    run.from_starts = [point.cost for point in ends if point.feasible]
 
 
 def short_search(run: Run) -> Search:

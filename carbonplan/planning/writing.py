@@ -15,6 +15,8 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.angles import angles_of
+from carbonplan.planning.options import Options
+from carbonplan.planning.result import for_json
 from carbonplan.pypsa_support import adopt_model, label_counts, write_solution
 from carbonplan.search.prices import Prices
 
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
 
 _OWN_SERIES = ("co2_intensity", "mu_co2_intensity_max", "mu_co2_budget", "co2_marginal", "loss")
 _OWN_STATIC = ("mu_co2_budget",)
+
+_RECORD = "carbonplan_solved_with"
+_RECORDED = ("transmission_losses", "branch_outages", "linearized_unit_commitment", "committable_big_m")
 
 # PyPSA marks these as outputs, but they describe the topology, and users set them for a power flow.
 _NOT_RESULTS = ("control", "generator", "sub_network", "obj", "slack_bus")
@@ -118,6 +123,22 @@ def hand_over(solved: Tables, n: Network) -> None:
     adopt_model(solved.network, n)
 
 
+def record_options(n: Network, options: Options) -> None:
+    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know."""
+    model = {name: value for name, value in options.model.items() if name in _RECORDED}
+    unusual = {"storage": options.storage} if options.storage != Options.storage else {}
+    unusual |= ({"carbon_price": float(options.carbon_price)} if options.carbon_price else {}) | for_json(model)
+    n.meta = {name: value for name, value in n.meta.items() if name != _RECORD}
+    if unusual:
+        n.meta |= {_RECORD: {"objective": n.objective, "options": unusual}}
+
+
+def solved_with(n: Network) -> dict[str, Any]:
+    """The options that `record_options` noted, unless the network has been solved again since."""
+    record = getattr(n, "meta", {}).get(_RECORD, {})
+    return dict(record["options"]) if record and record["objective"] == n.objective else {}
+
+
 def built_capacities(tables: Tables) -> pd.DataFrame:
     """The capacity chosen for each extendable asset."""
     blocks = []
@@ -159,5 +180,5 @@ def _results(network: Network) -> Iterator[tuple[Any, list[str], list[str]]]:
         outputs = {*declared.index[declared["status"] == "Output"]} - {*_NOT_RESULTS}
         ports = {name for name in component.dynamic if (name[:1] == "p" and name[1:].isdigit()) or name[:3] == "mu_"}
         series = [name for name in component.dynamic if name in outputs | ports | {*_OWN_SERIES}]
-        static = [name for name in component.static if name in _OWN_STATIC or (name in outputs and "_pu" not in name)]
+        static = [name for name in component.static if name in _OWN_STATIC or name in outputs]
         yield component, series, static

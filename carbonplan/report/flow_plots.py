@@ -13,13 +13,13 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
-from carbonplan.report.geometry import picture_of
+from carbonplan.report.colours import looks_of
+from carbonplan.report.geometry import picture_of, span_of
 from carbonplan.report.style import (
     BLUE,
     GREY,
     INTENSITY_COLOURS,
     INTENSITY_LABEL,
-    PALETTE,
     RED,
     compact,
     drawing,
@@ -88,7 +88,8 @@ def intensity(flow: CarbonFlow) -> Figure:
     buses, known, rows = buses[order], known[order], np.arange(len(buses))
     with drawing(float(np.clip(1.8 + 0.17 * len(buses), 2.6, 7.0))) as figure:
         by_time, by_bus = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
-        image = by_time.imshow(known.T, INTENSITY_COLOURS, aspect="auto", interpolation="nearest")
+        low, high = span_of(flow)
+        image = by_time.imshow(known.T, INTENSITY_COLOURS, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
         figure.colorbar(image, ax=by_time, label=INTENSITY_LABEL, location="right")
         label_time(by_time, tables.index)
         names = [short(name) for name in tables.buses[buses]]
@@ -150,7 +151,11 @@ def ledger(flow: CarbonFlow) -> Figure:
     billed = pd.concat([billed, flow.emissions[["losses", "storage"]].rename(str.capitalize)])
     with drawing(3.8) as figure:
         sides = (_largest(emitted, 10, "other carriers"), "Emitted (Scope 1)"), (billed, "Billed (Scope 2)")
-        for axes, (tonnes, title), colour in zip(figure.subplots(1, 2), sides, PALETTE[1::-1], strict=True):
+        looks = (
+            looks_of(flow._tables, sides[0][0].index),
+            ([GREY] * len(billed), [short(name) for name in billed.index]),
+        )
+        for axes, (tonnes, title), (colour, names) in zip(figure.subplots(1, 2), sides, looks, strict=True):
             bars = axes.barh(np.arange(len(tonnes)), tonnes, color=colour)
             axes.bar_label(
                 bars,
@@ -158,7 +163,7 @@ def ledger(flow: CarbonFlow) -> Figure:
                 padding=3,
                 fontsize=8,
             )
-            axes.set_yticks(np.arange(len(tonnes)), [short(name) for name in tonnes.index])
+            axes.set_yticks(np.arange(len(tonnes)), names)
             axes.set(title=title, xlabel="CO\u2082 (t)", ylim=(max(len(tonnes), 4) - 0.4, -0.6))
             axes.xaxis.set(major_formatter=compact(), major_locator=MaxNLocator(4))
             axes.margins(x=0.25)
@@ -169,6 +174,7 @@ def label_time(axes: Axes, index: pd.Index) -> None:
     """Name a few of the steps along the horizontal axis."""
     dated = isinstance(index, pd.DatetimeIndex)
     form = "%H:%M" if dated and index[-1] - index[0] < pd.Timedelta(days=1) else "%d %b\n%H:%M"
+    form = "%d %b" if dated and index[-1] - index[0] > pd.Timedelta(days=14) else form
 
     def label(step: float, _: int) -> str:
         if not (float(step).is_integer() and 0 <= step < len(index)):

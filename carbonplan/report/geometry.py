@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
+from carbonplan.graph.tables import Tables
 
 # Buses up to which the slow, even layout is used.
 _SMALL = 200
@@ -41,15 +42,27 @@ def picture_of(flow: CarbonFlow) -> Picture:
             ends.append(end[apart])
             powers.append(edges.p0[:, apart].astype(np.float32))
     start, end = np.concatenate(starts), np.concatenate(ends)
+    intensity = graph.by_bus(flow._traced.visible())
+    return Picture(
+        positions_of(tables, start, end), start, end, np.hstack(powers), intensity, flow._limits.cap, span_of(flow)
+    )
+
+
+def span_of(flow: CarbonFlow) -> tuple[float, float]:
+    """The ends of the colour scale, which every picture of one flow shares."""
+    intensity = flow.intensity.to_numpy()
+    known = np.append(intensity[~np.isnan(intensity)], 0.0)
+    return float(known.min()), float(max(known.max(), known.min() + 1e-3))
+
+
+def positions_of(tables: Tables, start: Array, end: Array) -> Array:
+    """The buses' own coordinates or, without any, a layout of the branches from `start` to `end`."""
     position = np.column_stack([tables.values("Bus", axis, 0.0)[0] for axis in "xy"])
     if not np.ptp(position, axis=0).any():
-        position = _layout(start, end, len(position))
-    elif abs(position[:, 1]).max() < 85:  # degrees of longitude shrink away from the equator
-        position = position * [np.cos(np.radians(np.median(position[:, 1]))), 1.0]
-    intensity = graph.by_bus(flow._traced.visible())
-    known = np.append(intensity[~np.isnan(intensity)], 0.0)
-    span = float(known.min()), float(max(known.max(), known.min() + 1e-3))
-    return Picture(position, start, end, np.hstack(powers), intensity, flow._limits.cap, span)
+        return _layout(start, end, len(position))
+    if abs(position[:, 1]).max() < 85:  # degrees of longitude shrink away from the equator
+        return position * [np.cos(np.radians(np.median(position[:, 1]))), 1.0]
+    return position
 
 
 def _layout(start: Array, end: Array, buses: int) -> Array:

@@ -11,18 +11,22 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.colors import to_hex
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.planning.result import facts
 from carbonplan.report import plot
 from carbonplan.report.geometry import picture_of
-from carbonplan.report.style import INTENSITY_COLOURS
+from carbonplan.report.style import INTENSITY_COLOURS, MARGINAL_COLOURS
 from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
 
 # Bytes of map data, which holds every hour of a year of 585 buses. Beyond it the slider skips snapshots.
 _MAP_BYTES = 8_500_000
 _MOST_ROWS = 100
+
+# Snapshots beyond which a page also has duration curves and a view by day and hour.
+_LONG = 200
 
 # A bus is one byte: a level of the colour scale or the mark for no power, plus a bit for being over its cap.
 _LEVELS, _NO_POWER, _OVER_CAP = 126, 127, 128
@@ -35,6 +39,7 @@ def render(
     tables: dict[str, pd.DataFrame],
     figures: Sequence[tuple[str, Any]] = (),
     flow: CarbonFlow | None = None,
+    marginal: xr.DataArray | None = None,
 ) -> str:
     """The page. `figures` are (description, figure) pairs, to which `flow` adds the map and its own."""
     figures = list(figures)
@@ -44,7 +49,10 @@ def render(
             ("Tonnes emitted and billed", plot.ledger(flow)),
         ]
         own += [("Energy and carbon in storage", plot.tanks(flow))] if flow.tanks.sizes["tank"] else []
-        figures = own[:1] + figures[:1] + own[1:] + figures[1:]
+        year: list[tuple[str, Any]] = []
+        if len(flow._tables.snapshots) > _LONG:
+            year = [("Duration curves", plot.durations(flow)), ("Intensity by day and hour", plot.calendar(flow))]
+        figures = year + own[:1] + figures[:-1] + own[1:] + figures[-1:]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         pictures = [(text, _encoded(figure._repr_png_())) for text, figure in figures]
@@ -60,7 +68,7 @@ def render(
             if len(table)
         ],
         pictures=pictures,
-        map=None if flow is None else _map(flow),
+        map=None if flow is None else _map(flow, marginal),
     )
 
 
@@ -85,16 +93,27 @@ def cells_of(table: pd.DataFrame) -> list[list[str]]:
     return [[text(value, column) for column, value in row.items()] for row in table.astype(object).to_dict("records")]
 
 
-def _map(flow: CarbonFlow) -> dict[str, Any]:
+def _map(flow: CarbonFlow, marginal: xr.DataArray | None = None) -> dict[str, Any]:
     tables, picture = flow._tables, picture_of(flow)
     (low, high), branches = picture.span, len(picture.start)
-    stride = math.ceil(tables.steps * (len(tables.buses) + branches / 4 + 30) / _MAP_BYTES)
+    stride = math.ceil(
+        tables.steps * (len(tables.buses) * (1 + (marginal is not None)) + branches / 4 + 30) / _MAP_BYTES
+    )
     traced, power = picture.intensity[::stride], picture.power[::stride]
     level = np.nan_to_num(((traced - low) / (high - low) * _LEVELS).round(), nan=_NO_POWER).astype(np.uint8)
     level |= np.uint8(_OVER_CAP) * (traced > picture.cap[::stride] + CAP_TOLERANCE)
     span = np.ptp(picture.position, axis=0)
     place = (picture.position - picture.position.min(axis=0) - span / 2) / max(span.max(), 1e-9)
+    rates = None
+    if marginal is not None:
+        values = marginal.to_numpy().reshape(tables.steps, -1)[::stride]
+        # Around zero, and without the few extremes next to congested lines, which would wash out the rest.
+        reach = max(float(np.quantile(abs(np.nan_to_num(values)), 0.98)), 1e-3)
+        steps = np.nan_to_num(((values / reach).clip(-1, 1) + 1) * _LEVELS / 2, nan=_NO_POWER).round().astype(np.uint8)
+        colours = [to_hex(MARGINAL_COLOURS(each / _LEVELS)) for each in range(_LEVELS + 1)]
+        rates = {"low": -reach, "high": reach, "colours": colours, "levels": _encoded(steps.tobytes())}
     return {
+        "marginal": rates,
         "names": [str(name) for name in tables.buses],
         "x": place[:, 0].round(4).tolist(),
         "y": (-place[:, 1]).round(4).tolist(),

@@ -1,6 +1,21 @@
 """``carbonplan.plot``: functions that each return a Matplotlib figure."""
 
 from carbonplan.report.flow_plots import grid, intensity, ledger, tanks
-from carbonplan.report.result_plots import comparison, dispatch, progress, sites, sweep
+from carbonplan.report.result_plots import comparison, dispatch, progress, site_map, sites, sweep
+from carbonplan.report.year_plots import calendar, capacities, durations
 
-__all__ = ["comparison", "dispatch", "grid", "intensity", "ledger", "progress", "sites", "sweep", "tanks"]
+__all__ = [
+    "calendar",
+    "capacities",
+    "comparison",
+    "dispatch",
+    "durations",
+    "grid",
+    "intensity",
+    "ledger",
+    "progress",
+    "site_map",
+    "sites",
+    "sweep",
+    "tanks",
+]

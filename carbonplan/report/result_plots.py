@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from carbonplan.errors import InputError
+from carbonplan.graph.build import BRANCHES, LINKS
+from carbonplan.graph.tables import Tables
 from carbonplan.planning.result import Result
+from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_time
-from carbonplan.report.style import BLUE, GREY, ORANGE, PALETTE, RED, compact, drawing, short
+from carbonplan.report.geometry import positions_of
+from carbonplan.report.style import BLUE, GREY, ORANGE, RED, compact, drawing, short
 
-_MOST_SITES = 25
+if TYPE_CHECKING:
+    from pypsa import Network
+
+_MOST_SITES, _MOST_CARRIERS, _MOST_STEPS = 25, 14, 400
 _COST = "Cost (network's currency)"
 
 
@@ -22,22 +32,30 @@ def dispatch(result: Result) -> Figure:
         raise InputError(f"there is no dispatch to plot: the result is {result.status}")
     titles = {"plan": "With carbon limits", "uncapped": "Plain OPF"}
     size = result.dispatch.abs().sum().groupby(level=1).sum().sort_values(ascending=False)
-    shown = list(size.index[size > 1e-6][: len(PALETTE)])
-    colours = [*PALETTE[: len(shown)], GREY]
+    shown = list(size.index[size > 1e-6][:_MOST_CARRIERS])
+    colours, names = looks_of(None if result.flow is None else result.flow._tables, shown)
+    colours, steps = [*colours, GREY], len(result.dispatch)
+    # A long horizon is drawn in means of whole days, or of as many snapshots as it takes.
+    width = -(-steps // _MOST_STEPS)
+    if width > 1 and isinstance(times := result.dispatch.index, pd.DatetimeIndex):
+        day = max(round(pd.Timedelta(days=1) / (times[1] - times[0])), 1) if times[1] > times[0] else 1
+        width = -(-width // day) * day
     with drawing(3.8) as figure:
         kinds = result.dispatch.columns.unique(0)
         panels = figure.subplots(1, len(kinds), sharey=True, squeeze=False)[0]
         for axes, kind in zip(panels, kinds, strict=True):
-            power = result.dispatch[kind]
+            power = (
+                result.dispatch[kind].groupby(np.arange(steps) // width).mean().set_axis(result.dispatch.index[::width])
+            )
             layers = np.vstack([power[shown].to_numpy().T, power.drop(columns=shown).sum(axis=1)])
             for part in (layers.clip(min=0), layers.clip(max=0)):
                 edges = np.arange(len(power) + 1) - 0.5
                 axes.stackplot(edges, np.column_stack([part, part[:, -1]]), colors=colours, step="post", linewidth=0)
             axes.set(title=titles[kind], xlim=(-0.5, len(power) - 0.5))
             label_time(axes, power.index)
-        panels[0].set(ylabel="Output (MW)")
+        panels[0].set(ylabel="Output (MW)" if width == 1 else f"Output (MW, means of {width} snapshots)")
         panels[0].yaxis.set_major_formatter(compact())
-        names = [short(name) for name in shown] + ["others"] * int((size > 1e-6).sum() > len(shown))
+        names += ["others"] * int((size > 1e-6).sum() > len(shown))
         figure.legend(
             [Patch(color=colour) for colour in colours[: len(names)]][::-1], names[::-1], loc="outside right center"
         )
@@ -86,14 +104,39 @@ def sweep(table: pd.DataFrame) -> Figure:
 
 
 def sites(table: pd.DataFrame) -> Figure:
-    """The cheapest sites of `carbonplan.site`, each with how much cheaper its gap leaves room for."""
+    """The cheapest sites of `carbonplan.site`, each with how far apart its different starts ended."""
     best = table[table["objective"].notna()].head(_MOST_SITES)
     added = best["added_cost"].notna().all()
     labels = [short(bus) for bus in best["bus"]]
-    title = "Added cost by site" if added else "System cost by site"
-    return _ranked(
-        labels, best["added_cost" if added else "objective"], best["objective"] - best["lower_bound"], title, "Bus"
-    )
+    title, cost = ("Added cost by site", best["added_cost"]) if added else ("System cost by site", best["objective"])
+    if "spread" in best and best["spread"].notna().any():
+        return _ranked(labels, cost, best["spread"], title, "Bus", "Spread between starts")
+    return _ranked(labels, cost, best["lower_bound"] - best["objective"], title, "Bus")
+
+
+def site_map(table: pd.DataFrame, n: Network) -> Figure:
+    """The sites of `carbonplan.site` on the grid `n`, coloured by cost, with the ranks of the cheapest."""
+    tables = Tables(n)
+    start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES + LINKS]) for side in ("bus0", "bus1"))
+    position, planned = positions_of(tables, start, end), table["objective"].notna().to_numpy()
+    (x, y), added = position[tables.buses.get_indexer(table["bus"])].T, table["added_cost"][planned].notna().all()
+    with drawing(6.5) as figure:
+        axes = figure.subplots()
+        wires = list(np.stack([position[start], position[end]], axis=1))
+        axes.add_collection(LineCollection(wires, colors="#c4c4c4", linewidths=0.6, zorder=1))
+        axes.scatter(position[:, 0], position[:, 1], 6, "#b0b0b0", zorder=2)
+        cost = table["added_cost" if added else "objective"][planned]
+        dots = axes.scatter(x[planned], y[planned], 150, cost, cmap="YlGnBu_r", edgecolors="#333333", zorder=3)
+        if not planned.all():
+            axes.scatter(x[~planned], y[~planned], 70, RED, marker="x", label="No plan", zorder=3)
+            axes.legend(loc="lower right")
+        for at, (rank, bus) in enumerate(table.loc[planned, ["rank", "bus"]].head(10).to_numpy()):
+            axes.annotate(f"#{rank} {short(bus, 16)}", (x[at], y[at]), (8, 6), textcoords="offset points", fontsize=9)
+        axes.set(aspect="equal", title="Sites by rank")
+        axes.margins(0.08)
+        axes.set_axis_off()
+        figure.colorbar(dots, shrink=0.6, label="Added cost" if added else _COST, format=compact())
+    return figure
 
 
 def comparison(table: pd.DataFrame) -> Figure:
@@ -102,14 +145,21 @@ def comparison(table: pd.DataFrame) -> Figure:
         method if pd.isna(count) else f"{method}, {count} seg."
         for method, count in zip(table["method"], table["segments"], strict=True)
     ]
-    return _ranked(labels, table["objective"], table["objective"] - table["lower_bound"], "Cost by method", "")
+    return _ranked(labels, table["objective"], table["lower_bound"] - table["objective"], "Cost by method", "")
 
 
-def _ranked(labels: list[str], cost: pd.Series, room: pd.Series, title: str, kind: str) -> Figure:
+def _ranked(
+    labels: list[str],
+    cost: pd.Series,
+    reach: pd.Series,
+    title: str,
+    kind: str,
+    doubt: str = "Not ruled out by the bound",
+) -> Figure:
     rows = np.arange(len(labels))
     with drawing(1.6 + 0.28 * len(labels)) as figure:
         axes = figure.subplots()
-        axes.hlines(rows, cost - room, cost, ORANGE, linewidth=3, label="Not ruled out by the bound")
+        axes.hlines(rows, cost + reach, cost, ORANGE, linewidth=3, label=doubt)
         axes.plot(cost, rows, "o", color=BLUE, label="Found")
         axes.set_yticks(rows, labels)
         axes.set(title=title, xlabel=_COST, ylabel=kind, ylim=(len(labels) - 0.4, -0.6))

@@ -16,6 +16,7 @@ from matplotlib.ticker import FuncFormatter
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288", "#882255", "#999933")
 BLUE, ORANGE, GREEN, RED, GREY = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5], "#8a8a8a"
 INTENSITY_COLOURS = mpl.colormaps["cividis_r"].with_extremes(bad="#dddddd")
+MARGINAL_COLOURS = mpl.colormaps["BrBG_r"]
 INTENSITY_LABEL = "Carbon intensity (t/MWh)"
 
 _SETTINGS: Any = {

@@ -69,6 +69,15 @@ class Descent:
                 point = self._escape(point, trapped, penalty, effort.penalty, clock)
         return self._best
 
+    def restore(self, x: Array, penalty: float, clock: Clock) -> Array:
+        """A dispatch that meets the linear rows, as short a step as will do from an `x` that breaks some."""
+        point = self.judge(x)
+        for radius in (0.1, 0.5, 4.0):
+            program = self.local_program(point, radius, np.full(len(point.overflow), penalty), hopeful=True)
+            if (found := self.solve(program, clock).x) is not None:
+                return found[: len(x)]
+        return x
+
     def kick(self, x: Array, rng: np.random.Generator, price: float, penalty: float, clock: Clock) -> Array:
         """A dispatch one long step from `x` under random costs on the flows, which turns some of them round."""
         problem, point = self.problem, self.judge(x)

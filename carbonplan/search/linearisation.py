@@ -37,7 +37,7 @@ class Linearisation:
         self.problem = problem
         program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
         two_way = np.flatnonzero(is_two_way(problem.flow_low, problem.flow_high) & problem.limited)
-        self._terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
+        self.terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
         rows = len(self._limit)
         # Carbon dropped where no cap stands hides a real excess downstream, so it must cost more than any does.
@@ -77,7 +77,7 @@ class Linearisation:
         constant = sign * flows.constant[each]
         self._part_constant = np.append(constant, uses_flow * constant)
         pairs, self._pair = np.unique(
-            self._terms.row.astype(int) * 2 * flows.size + self._terms.part, return_inverse=True
+            self.terms.row.astype(int) * 2 * flows.size + self.terms.part, return_inverse=True
         )
         self._pair_row, self._pair_part = np.divmod(pairs, 2 * flows.size)
 
@@ -144,15 +144,25 @@ class Linearisation:
         )
         return program.with_rows(matrix, np.where(np.arange(len(limit)) < len(nodes), limit, -np.inf), limit)
 
+    def lifted(self, program: Program, x: Array, intensity: Array) -> Array:
+        """A dispatch and its intensities as values of the columns of a `program` that is `confined` about them."""
+        values, first = np.pad(x, (0, program.columns - len(x))), self.problem.program.columns
+        helpers = slice(first, first + len(self._helper_rows))
+        values[self.intensity_columns] = intensity
+        values[helpers] = self.problem.flows.at(x)[self._is_two_way[0::2]].clip(0, program.upper[helpers])
+        values[self._slack_columns] = (program.matrix @ values - program.row_upper)[self.carbon_rows].clip(min=0)
+        values[self._slack_columns[self._slack_weight > 0]] = 0.0
+        return values
+
     def error(self, program: Program, solution: Array) -> Array:
         """By how much the true carbon rows exceed the linearised ones at an LP's `solution`."""
         parts = parts_of(self.problem.flows.at(solution[: self.problem.program.columns]))
-        true = sum_at(self._terms.row, self._terms.values(solution[self.intensity_columns], parts), len(self._limit))
+        true = sum_at(self.terms.row, self.terms.values(solution[self.intensity_columns], parts), len(self._limit))
         linear = (program.matrix @ solution - program.row_upper)[self.carbon_rows]
         return true - self._limit + self._slacks @ solution[: self._base.columns] - linear
 
     def _carbon_rows(self, flow: Array, intensity: Array, hopeful: bool) -> tuple[sp.csr_array, Array]:
-        terms, rows, parts = self._terms, len(self._limit), parts_of(flow)
+        terms, rows, parts = self.terms, len(self._limit), parts_of(flow)
         slope = sum_at(self._pair, terms.coefficient * np.append(intensity, 1.0)[terms.node], len(self._pair_row))
 
         # Taking in dirtier power is convex in the flow and stays exact. Only the cleaner direction is linearised.

@@ -89,6 +89,44 @@ class Search:
         self.offer(points)
         return min(points, key=lambda point: point.rank)
 
+    def adopt(self, x: Array, clock: Clock) -> Point:
+        """Descend from the plan of a problem with other loads or limits."""
+        if not by_windows(self.problem) or self.problem.program.integer.any():
+            return self._offered(self._task(x, Start(20), clock)())
+        width, best, self.best = (
+            max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1),
+            self.best,
+            self.judge(x.copy()),
+        )
+        windows = Windows(self.problem, runs_of(self.steps, width))
+        for columns, values in self._changes(windows, [Start(20)], clock, guarded=False):
+            self.best.x[columns] = values
+        self.best = self.judge(self.best.x)
+        for _ in range(2):
+            if not self.best.feasible and self.problem.program.admits(self.best.x):
+                self._sweep(width, 0, [_SETTLE], clock, guarded=False)
+        point, self.best = self.best, best
+        return self._offered(point)
+
+    def vary(self, clock: Clock) -> list[Point]:
+        """A few starts of other kinds beside an adopted plan, and where each ended."""
+        if self.problem.nodes > WHOLE_NODES:
+            return []
+        ends = self.pool.map([self._task(self.best.x, start, clock) for start in _STARTS[:2]])
+        self.offer(ends)
+        if self.problem.program.integer.any():
+            self._search_integers(clock)
+        if len(self.steps) > 1:
+            self._sweep(1, 0, [Start(20, kick=0)], clock)
+        return [
+            *ends,
+            self._offered(self._task(self.best.x, _SETTLE if len(self.steps) > 1 else Start(20, kick=0), clock)()),
+        ]
+
+    def _offered(self, point: Point) -> Point:
+        self.offer([point])
+        return point
+
     def offer(self, points: Iterable[Point]) -> None:
         """Keep the best of `points`, if it beats the best so far."""
         for point in points:
@@ -159,19 +197,18 @@ class Search:
         for together in (runs[0::2], runs[1::2]):
             if clock.expired or not together:
                 return
-            current, windows = self.best, Windows(self.problem, together)
-            settings = windows.settings(current.x, current.intensity, guarded)
-            tasks = [
-                partial(_improve, window, setting, starts, self.unit, self.backend, clock)
-                for window, setting in zip(windows.parts, settings, strict=True)
-            ]
-            found = zip(windows.places, self.pool.map(tasks), strict=True)
-            changes = [(places.columns, x) for places, x in found if x is not None]
+            current, changes = self.best, self._changes(Windows(self.problem, together), starts, clock, guarded)
             self._apply(changes)
             if self.best is current and len(changes) > 1:  # one of them fouls the storage that another counts on
                 for change in changes:
                     if not clock.expired:
                         self._apply([change])
+
+    def _changes(self, windows: Windows, starts: list[Start], clock: Clock, guarded: bool) -> list[tuple[Array, Array]]:
+        """The columns and the values of the windows that `starts` improve."""
+        settings = zip(windows.parts, windows.settings(self.best.x, self.best.intensity, guarded), strict=True)
+        found = self.pool.map([partial(_improve, *each, starts, self.unit, self.backend, clock) for each in settings])
+        return [(places.columns, x) for places, x in zip(windows.places, found, strict=True) if x is not None]
 
     def _apply(self, changes: list[tuple[Array, Array]]) -> None:
         x = self.best.x.copy()
@@ -210,4 +247,4 @@ def _improve(
         return None
     problem = window.at(setting)
     found = best_descent(problem, setting.x, starts, unit, backend, clock)
-    return found.x if found.rank[:2] < Judge(problem)(setting.x).rank else None
+    return found.x if found.rank[:2] < Judge(problem)(setting.x).rank or not problem.program.admits(setting.x) else None

@@ -62,6 +62,8 @@ def descend(problem: Problem, x: Array, start: Start, unit: float, backend: Back
         x = priced
     descent = Descent(problem, backend, x)
     effort = Effort(start.penalty * unit, start.radius, start.tolerance)
+    if not problem.program.admits(x):
+        x = descent.restore(x, effort.penalty, clock)
     if start.kick is not None:
         x = descent.kick(x, np.random.default_rng(start.kick), unit, effort.penalty, clock)
     return descent.run(x, effort, clock)

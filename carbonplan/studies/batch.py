@@ -6,13 +6,15 @@ import hashlib
 import json
 import logging
 import os
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 import carbonplan
@@ -20,7 +22,7 @@ from carbonplan.errors import CarbonplanError
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.io.output import check_folder, staged, write_json
-from carbonplan.parallel import cores, open_pool
+from carbonplan.parallel import Pool, cores, open_pool
 from carbonplan.planning.optimize import optimize
 from carbonplan.planning.options import Options, check_workers
 from carbonplan.planning.preparation import selected, working_copy
@@ -43,12 +45,16 @@ class Job:
     """One run. Subclasses change the network first and measure more afterwards; their fields identify the run."""
 
     options: dict[str, Any] = field(default_factory=dict)
+    workers: int | None = field(default=1, repr=False, kw_only=True)
 
     def solve(self, n: Network) -> Record:
         return self.optimize(n).summary()
 
     def optimize(self, n: Network) -> Result:
-        result = optimize(n, workers=1, **self.options)
+        return self.completed(optimize(n, workers=self.workers, **self.options))
+
+    @staticmethod
+    def completed(result: Result) -> Result:
         if result.interrupted:
             raise KeyboardInterrupt
         return result
@@ -63,39 +69,69 @@ def checked(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+class Batch(ExitStack):
+    """Runs jobs on one network, in as many rounds as a study needs. It expects so many `runs` at first."""
+
+    def __init__(
+        self,
+        n: Network,
+        options: dict[str, Any],
+        folder: Folder,
+        workers: int | None,
+        scheduler: str | None,
+        progress: OnRun,
+        runs: int,
+    ) -> None:
+        super().__init__()
+        check_workers(workers)
+        snapshots = options.get("snapshots")
+        self._network = working_copy(n, None if snapshots is None else n.snapshots[selected(n.snapshots, snapshots)])
+        read_limits(Tables(self._network))
+        self._workers, self._scheduler, self._progress = workers, scheduler, progress or (lambda *_: None)
+        self._done, self._runs, self._folder = 0, runs, None
+        # What a user's function does cannot be told from outside, so runs with one are never reused.
+        if folder is not None and not options.get("extra_functionality"):
+            check_folder(Path(folder))
+            self._folder, self._inputs = Path(folder, "runs"), _fingerprint(self._network)
+
+    @cached_property
+    def _pool(self) -> Pool:
+        workers = min(self._workers or cores(), self._runs)
+        return self.enter_context(open_pool(workers, self._scheduler, tidy=release_licences))
+
+    def run(self, jobs: Sequence[Job]) -> list[Record]:
+        """Each job's summary. Those that the folder holds for exactly these inputs are not run again."""
+        files = [self._file(job) for job in jobs]
+        records = {at: record for at, file in enumerate(files) if file is not None and (record := _load(file))}
+        waiting = [at for at in range(len(jobs)) if at not in records]
+        self._runs, self._done = max(self._runs, self._done + len(jobs)), self._done + len(records)
+
+        def finished(position: int, record: Record) -> None:
+            records[waiting[position]] = record
+            if (file := files[waiting[position]]) is not None and record["status"] != "error":
+                _save(record, file)
+            self._done += 1
+            self._progress(self._done, self._runs)
+
+        self._progress(self._done, self._runs)
+        if len(waiting) == 1 and self._scheduler is None:  # alone, it may use every core itself
+            finished(0, _run(self._network, replace(jobs[waiting[0]], workers=1 if self._workers == 1 else None)))
+        elif waiting:
+            self._pool.run([partial(_run, self._network, jobs[at]) for at in waiting], finished)
+        return [records[at] for at in range(len(jobs))]
+
+    def _file(self, job: Job) -> Path | None:
+        if self._folder is None:
+            return None
+        return self._folder / f"{hashlib.sha256(f'{self._inputs}{job!r}'.encode()).hexdigest()[:32]}.json"
+
+
 def run_jobs(
     n: Network, jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: str | None, progress: OnRun
 ) -> list[Record]:
-    """Each job's summary. Those that `folder` holds for exactly these inputs are not run again."""
-    check_workers(workers)
-    snapshots = next((job.options["snapshots"] for job in jobs if job.options.get("snapshots") is not None), None)
-    network = working_copy(n, None if snapshots is None else n.snapshots[selected(n.snapshots, snapshots)])
-    read_limits(Tables(network))
-    files: list[Path | None] = [None] * len(jobs)
-    # What a user's function does cannot be told from outside, so runs with one are never reused.
-    if folder is not None and not any(job.options.get("extra_functionality") for job in jobs):
-        check_folder(Path(folder))
-        inputs = _fingerprint(network)
-        files = [
-            Path(folder, "runs", hashlib.sha256(f"{inputs}{job!r}".encode()).hexdigest()[:32] + ".json") for job in jobs
-        ]
-    records = {at: record for at, file in enumerate(files) if file is not None and (record := _load(file))}
-    waiting = [at for at in range(len(jobs)) if at not in records]
-
-    def finished(position: int, record: Record) -> None:
-        records[waiting[position]] = record
-        if (file := files[waiting[position]]) is not None and record["status"] != "error":
-            with staged(file.parent) as scratch:
-                write_json(record, scratch / file.name)
-        if progress is not None:
-            progress(len(records), len(jobs))
-
-    if progress is not None:
-        progress(len(records), len(jobs))
-    if waiting:
-        with open_pool(min(workers or cores(), len(waiting)), scheduler, tidy=release_licences) as pool:
-            pool.run([partial(_run, network, jobs[at]) for at in waiting], finished)
-    return [records[at] for at in range(len(jobs))]
+    """A study of one round."""
+    with Batch(n, jobs[0].options, folder, workers, scheduler, progress, len(jobs)) as batch:
+        return batch.run(jobs)
 
 
 def row_of(record: Record) -> Record:
@@ -134,12 +170,25 @@ def _without_warnings() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _save(record: Record, file: Path) -> None:
+    """A record as JSON, with any plan that later runs start from beside it."""
+    with staged(file.parent) as scratch:
+        write_json({key: value for key, value in record.items() if key != "plan"}, scratch / file.name)
+        if "plan" in record:
+            np.savez((scratch / file.name).with_suffix(".npz"), *record["plan"].values(), names=list(record["plan"]))
+
+
 def _load(file: Path) -> Record | None:
     try:
         record = json.loads(file.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
+        if not isinstance(record, dict) or "status" not in record:
+            return None
+        if file.with_suffix(".npz").exists():
+            with np.load(file.with_suffix(".npz")) as plan:
+                record["plan"] = {str(name): plan[f"arr_{at}"] for at, name in enumerate(plan["names"])}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
-    return record if isinstance(record, dict) and "status" in record else None
+    return record
 
 
 def _fingerprint(network: Network) -> str:

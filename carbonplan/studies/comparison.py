@@ -10,8 +10,7 @@ import pandas as pd
 
 from carbonplan.accounting.compliance import check_limits
 from carbonplan.errors import InputError
-from carbonplan.graph.attributes import LIMITS
-from carbonplan.graph.limits import read_limits
+from carbonplan.graph.limits import drop_limits, read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.methods import installed_global_solver
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
@@ -26,10 +25,7 @@ class _Plain(Job):
 
     def solve(self, n: Network) -> Record:
         limits = read_limits(Tables(n))
-        for component in (n.components["Bus"], n.components["Load"]):
-            for attribute in LIMITS:
-                component.static[attribute] = float("nan")
-                component.dynamic.pop(attribute, None)
+        drop_limits(n)
         result = self.optimize(n)
         if result.flow is None:
             return result.summary()

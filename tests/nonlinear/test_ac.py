@@ -108,3 +108,14 @@ def test_the_papers_findings_hold_on_ieee39(solved_ieee39):
     assert cp.trace(capped, "load_generator").emissions["storage"] > results[1].emissions["storage"]
     assert results[1].objective == pytest.approx(solved_ieee39[1].objective, rel=0.05)
     assert_pf_reproduces(capped)
+
+
+def test_a_line_without_circuits_is_open_and_one_without_reactance_solves_in_dc(three_bus):
+    n = three_bus.copy()
+    n.add("Line", "planned", bus0="mine", bus1="city", type="Al/St 240/40 4-bundle 380.0", length=50, num_parallel=0)
+    assert cp.optimize(n, bound_time=0).objective == pytest.approx(10_500, rel=1e-5)
+    cp.optimize(three_bus, bound_time=0)
+    assert cp.verify_ac(n).losses_mwh == pytest.approx(cp.verify_ac(three_bus).losses_mwh, rel=1e-4)
+    assert "time ran out" in cp.verify_ac(n, time_limit=0).message
+    three_bus.lines.loc["mine-harbour", "x"] = 0.0
+    assert cp.optimize(three_bus, bound_time=0).objective == pytest.approx(11_625, rel=1e-5)

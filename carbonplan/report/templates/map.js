@@ -1,6 +1,8 @@
 "use strict";
 const grid = JSON.parse(document.getElementById("data").textContent);
-const [levels, forward, backward] = [grid.levels, grid.forward, grid.backward].map(atob);
+const [forward, backward] = [grid.forward, grid.backward].map(atob);
+const layers = [grid, grid.marginal].map((layer) => layer && { ...layer, levels: atob(layer.levels) });
+const marginal = document.getElementById("marginal");
 const svg = document.getElementById("map");
 const slider = document.getElementById("slider");
 const NO_POWER = 127, OVER_CAP = 128, TOP = grid.colours.length - 1;
@@ -15,7 +17,6 @@ function add(parent, tag, attributes) {
 const bit = (bytes, at) => (bytes.charCodeAt(at >> 3) >> (7 - (at & 7))) & 1;
 const reach = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0.1) + 0.09;
 svg.setAttribute("viewBox", [-reach(grid.x), -reach(grid.y), 2 * reach(grid.x), 2 * reach(grid.y)].join(" "));
-document.getElementById("scale").style.background = `linear-gradient(to right, ${grid.colours})`;
 
 const branches = grid.start.map((start, at) => {
   const end = grid.end[at];
@@ -42,12 +43,17 @@ function arrow({ x, y, dx, dy }, direction) {
 function show() {
   const step = Number(slider.value), first = step * branches.length;
   document.getElementById("moment").textContent = grid.labels[step];
+  const { levels, colours, low, high } = layers[Number(Boolean(marginal?.checked))];
+  document.getElementById("scale").style.background = `linear-gradient(to right, ${colours})`;
+  document.getElementById("low").textContent = low.toFixed(2);
+  document.getElementById("high").textContent = high.toFixed(2);
   const heads = branches.map((branch, at) => arrow(branch, bit(forward, first + at) - bit(backward, first + at)));
   arrows.setAttribute("d", heads.join(""));
   buses.forEach(({ dot, tip }, at) => {
     const byte = levels.charCodeAt(step * buses.length + at), level = byte % OVER_CAP, over = byte >= OVER_CAP;
-    const value = `about ${(grid.low + ((grid.high - grid.low) * level) / TOP).toFixed(2)} t/MWh`;
-    dot.setAttribute("fill", level === NO_POWER ? "#fff" : grid.colours[level]);
+    const clipped = marginal?.checked && level % TOP === 0;
+    const value = `${clipped ? "at or beyond" : "about"} ${(low + ((high - low) * level) / TOP).toFixed(2)} t/MWh`;
+    dot.setAttribute("fill", level === NO_POWER ? "#fff" : colours[level]);
     dot.setAttribute("stroke", over ? "#d55e00" : "#333");
     dot.setAttribute("stroke-width", radius / (over ? 2 : 12));
     tip.textContent = `${grid.names[at]}: ${level === NO_POWER ? "no power" : value}${over ? ", over its cap" : ""}`;
@@ -55,4 +61,5 @@ function show() {
 }
 
 slider.addEventListener("input", show);
+marginal?.addEventListener("change", show);
 show();

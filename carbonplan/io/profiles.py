@@ -1,0 +1,73 @@
+"""The shape of a new load: a series, a list or a table."""
+
+from __future__ import annotations
+
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.arrays import Array
+from carbonplan.errors import InputError, listing
+from carbonplan.io.limits import MAX_TABLE_BYTES, LimitTable, snapshots_of, title_of
+from carbonplan.io.sheets import read_sheet
+from carbonplan.io.units import conversion
+
+logger = logging.getLogger(__name__)
+
+_TITLES = ("profile", "load", "p_set", "value")
+
+
+def read_profile(given: Any, snapshots: pd.Index, load: float) -> Array:
+    """MW in each snapshot: `load` times the profile, unless a table gives it in a unit of power."""
+    if isinstance(given, str | os.PathLike):
+        return _from_table(Path(given), snapshots, load)
+    if isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(snapshots))):
+        if len(missing := snapshots.difference(given.index)) or given.index.has_duplicates:
+            raise InputError(f"the profile needs one value for each snapshot, such as {(missing.append(snapshots))[0]}")
+        given = given.loc[snapshots]
+    try:
+        shares = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise InputError("the profile must be numbers, or the path of a table") from None
+    if shares.shape != (len(snapshots),):
+        raise InputError(f"the profile has {shares.size:,} values for {len(snapshots):,} snapshots")
+    for at in np.flatnonzero(~(np.isfinite(shares) & (shares >= 0))):
+        raise InputError(f"the profile at {snapshots[at]} must be a number of 0 or more, not {shares[at]}")
+    return load * shares
+
+
+def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
+    wanted = "a column titled 'profile'"
+    sheet = read_sheet(
+        path, lambda cells: any(title_of(cell)[0] in _TITLES for cell in cells), wanted, (), MAX_TABLE_BYTES
+    )
+    columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
+    at = min(at for at, column in enumerate(columns) if column in _TITLES)
+    columns = ["snapshot" if not column and "snapshot" not in columns else column for column in columns]
+    if others := [
+        sheet.header[k] for k, column in enumerate(columns) if k != at and column not in ("snapshot", "period")
+    ]:
+        logger.warning("%s: the column %s is not used", path, listing(others))
+    with sheet.located(1):
+        factor = (
+            conversion(units[at], "MW")
+            if "w" in units[at].casefold()
+            else load * conversion(units[at] or "pu", "per unit")
+        )
+    if "snapshot" not in columns and len(sheet.rows) != len(snapshots):
+        raise InputError(f"{path}: has {len(sheet.rows):,} rows for {len(snapshots):,} snapshots")
+    table = LimitTable(sheet, columns, "value", "")
+    power: dict[int, float] = {}
+    for number, ((line, cells), steps) in enumerate(zip(sheet.rows, snapshots_of(table, snapshots), strict=True)):
+        value = sheet.number(cells[at], line, sheet.header[at])
+        if not 0 <= value < np.inf or (steps is None and "snapshot" in columns):
+            raise sheet.error(line, f"needs a snapshot and a number of 0 or more, not {cells[at]!r}")
+        for step in [number] if steps is None else steps:
+            table.put(power, step, value * (load if cells[at].endswith("%") else factor), line, str(snapshots[step]))
+    for step in sorted({*range(len(snapshots))} - power.keys()):
+        raise InputError(f"{path}: has no row for {snapshots[step]}")
+    return np.array([power[step] for step in range(len(snapshots))])

@@ -1,0 +1,121 @@
+"""`marginal_emissions`: what one more MWh at each bus does to the whole system's tonnes."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from carbonplan.accounting.flow import trace
+from carbonplan.arrays import Array, ratio
+from carbonplan.choices import StorageModel
+from carbonplan.clock import Clock
+from carbonplan.errors import InputError
+from carbonplan.formulation.build import Formulation, formulate
+from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
+from carbonplan.formulation.program import Program
+from carbonplan.formulation.windows import Windows, runs_of
+from carbonplan.graph import carriers
+from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.solved import Results
+from carbonplan.planning.options import Options
+from carbonplan.planning.preparation import working_copy
+from carbonplan.planning.recorded import recorded_plan
+from carbonplan.planning.writing import solved_with
+from carbonplan.pypsa_support import quiet_pypsa
+from carbonplan.search.points import Judge
+from carbonplan.search.sensitivity import responses
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.highs import HighsSession
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+# Columns in one factorisation. A longer horizon is taken in stretches, with storage held at their borders.
+_COLUMNS = 150_000
+
+
+def marginal_emissions(
+    n: Network,
+    storage: StorageModel | None = None,
+    *,
+    extra_functionality: ExtraFunctionality | None = None,
+    **options: Any,
+) -> xr.DataArray:
+    """Tonnes that the whole system emits more for one more MWh at each bus, over ([scenario,] snapshot, bus).
+
+    The dispatch responds at least cost, through congestion, ramps and storage, and within the carbon limits
+    unless the plan breaks them. Capacities and integer choices are held. Tied plants share the change. At a kink,
+    where more and less demand differ, the value is that of one side or a compromise. `n` is not changed.
+
+    Parameters
+    ----------
+    n
+        A network solved by `carbonplan.optimize` or by PyPSA's `optimize`.
+    storage, **options
+        The storage model, `carbon_price` and PyPSA's model options. `carbonplan.optimize` leaves its own on record.
+    extra_functionality
+        The one that the network was solved with, if any.
+
+    Examples
+    --------
+    >>> n = cp.read("three_bus")
+    >>> n.buses["co2_intensity_max"] = 1.0
+    >>> result = cp.optimize(n)
+    >>> cp.marginal_emissions(n).sel(bus="harbour").round(3).item()  # coal is the cheapest, and has room
+    1.0
+    """
+    given = Options.of(**(solved_with(n) | options | ({} if storage is None else {"storage": storage})))
+    with quiet_pypsa():
+        flow = trace(n, given.storage)
+        planned, network = flow._tables, working_copy(n)
+        if not n.is_solved:
+            raise InputError("marginal emissions need an optimised network; a power flow has no costs to respond to")
+        if not flow._compliance.met:
+            drop_limits(network)
+        model = {"multi_investment_periods": planned.by_period} | given.model | {"snapshots": None}
+        if "transmission_losses" not in model and np.nan_to_num(planned.values("Line", "loss")).any():
+            model["transmission_losses"] = True
+        dispatch = Dispatch(network, extra_functionality, model)
+        formulation = formulate(dispatch, given.storage, given.carbon_price)
+    x = _completed(formulation.problem.program, recorded_plan(dispatch, Results(planned))[0])
+    return planned.labelled(marginal_of(formulation, x), "bus", planned.buses).rename("co2_marginal")
+
+
+def marginal_of(formulation: Formulation, x: Array) -> Array:
+    """t/MWh over (step, bus) at the plan `x`; NaN at a bus that nothing can serve."""
+    problem, dispatch, tables = formulation.problem, formulation.dispatch, formulation.dispatch.tables
+    if problem.limited and problem.either.holds(x):
+        running = x[problem.either.storage_columns].max(axis=1, initial=0.0) > 1e-4
+        chosen = np.append(running, np.ones(problem.either.groups - problem.either.pairs, bool))
+        problem = replace(problem, program=problem.either.held(problem.program, x, chosen))
+    forward = problem.flows.at(x) + 1e-9 * np.where(problem.flow_high > 0, 1, -1) > 0
+    slope = problem.flows.matrix.T @ np.where(forward, formulation.tonnes[0::2], -formulation.tonnes[1::2])
+    windows = Windows(problem, runs_of(problem.steps, max(_COLUMNS * len(problem.steps) // len(x), 1)))
+    response, settings = (
+        np.full(problem.program.rows + 1, np.nan),
+        windows.settings(x, Judge(problem)(x).intensity, True),
+    )
+    for window, places, setting in zip(windows.parts, windows.places, settings, strict=True):
+        response[places.rows] = responses(window.at(setting), setting.x, slope[places.columns], HighsSession)
+    per_mwh = ratio(response[dispatch.balance_rows()], tables.energy_weight[:, None], np.nan)
+    return np.where(carriers.carries_co2(tables), np.nan, per_mwh.round(9) + 0.0)
+
+
+def _completed(program: Program, x: Array) -> Array:
+    """`x` with the cheapest values for the columns that a network does not record, such as start-ups and losses."""
+    missing, x = np.isnan(x), np.nan_to_num(x)
+    if missing.any():
+        rest = program.keeping_rows(abs(program.matrix) @ missing > 0).keeping_columns(missing, x)
+        roomy = replace(rest, row_lower=rest.row_lower - 1e-7, row_upper=rest.row_upper + 1e-7)
+        if (found := solve_convex(HighsSession(), roomy, Clock(), 1e-6).x) is None:
+            raise InputError("the network's results do not fit its model: solve it again, or give the options used")
+        x[missing] = found
+    if not program.admits(x):
+        logger.warning("The network's results break its own model, so its marginal emissions are only indicative")
+    return x

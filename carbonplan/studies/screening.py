@@ -1,0 +1,86 @@
+"""A new load for a siting study, and a first guess at what it would cost at each bus."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.arrays import Array
+from carbonplan.errors import InputError
+from carbonplan.formulation.build import Formulation
+from carbonplan.graph.tables import Tables
+from carbonplan.io.limits import set_static
+from carbonplan.io.profiles import read_profile
+from carbonplan.io.units import parse_intensity
+from carbonplan.planning.marginal import marginal_of
+from carbonplan.search.points import Judge
+from carbonplan.search.starts import typical_price
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# What a tonne costs to keep from a bus, in typical prices.
+_ABATEMENT = 2.0
+
+
+@dataclass(frozen=True)
+class NewLoad:
+    """MW in each snapshot, or in all, and the load's limits; NaN is none."""
+
+    power: float | tuple[float, ...]
+    cap: float
+    budget: float
+    shift_max_pu: float
+
+    @classmethod
+    def of(cls, tables: Tables, load: Any, cap: Any, profile: Any, shift_max_pu: Any, budget: Any) -> NewLoad:
+        if not isinstance(load, Real) or not 0 < float(load) < np.inf:
+            raise InputError(f"the new load must be a positive number of MW, not {load!r}")
+        if cap is None and budget is None:
+            raise InputError("the new load needs a cap or a budget")
+        if budget is not None and (not isinstance(budget, Real) or not np.isfinite(float(budget))):
+            raise InputError(f"the new load's budget must be a number of tonnes, not {budget!r}")
+        if not isinstance(shift_max_pu, Real) or not 0 <= float(shift_max_pu) <= 1:
+            raise InputError(f"shift_max_pu must be between 0 and 1, not {shift_max_pu!r}")
+        power = float(load) if profile is None else tuple(read_profile(profile, tables.snapshots, float(load)).tolist())
+        limits = np.nan if cap is None else parse_intensity(cap), np.nan if budget is None else float(budget)
+        return cls(power, *limits, float(shift_max_pu))
+
+    def add_to(self, n: Network, bus: str) -> str:
+        """Add the load at `bus`, which gets the lower of its own cap and the load's, as a hard one. Gives its name."""
+        tables, name = Tables(n), "new load"
+        while name in tables.names("Load"):
+            name += "'"
+        if not np.isnan(self.cap):
+            caps, at = tables.values("Bus", "co2_intensity_max").copy(), tables.buses.get_loc(bus)
+            caps[:, at] = np.fmin(caps[:, at], self.cap)
+            n.components["Bus"].dynamic["co2_intensity_max"] = tables.frame(caps, tables.buses)
+            set_static(n, "Bus", "co2_intensity_penalty", {bus: np.nan})
+        n.add(
+            "Load", name, bus=bus, p_set=self.power if np.isscalar(self.power) else pd.Series(self.power, n.snapshots)
+        )
+        for attribute, value in (("co2_budget", self.budget), ("shift_max_pu", self.shift_max_pu or np.nan)):
+            if not np.isnan(value):
+                set_static(n, "Load", attribute, {name: value})
+        return name
+
+    def estimates(self, formulation: Formulation, x: Array) -> Array:
+        """For each bus: the energy at the base plan's prices, and the tonnes over the limits at a typical price.
+
+        The bus then mixes what it carries now with power at its marginal emissions, but no cleaner than nothing.
+        """
+        tables, problem = formulation.dispatch.tables, formulation.problem
+        load = np.tile(np.broadcast_to(self.power, len(tables.snapshots)), tables.repeats)[:, None]
+        price, intensity = (np.nan_to_num(tables.values("Bus", each)) for each in ("marginal_price", "co2_intensity"))
+        carried = formulation.wiring.graph.by_bus(Judge(problem).traced(x)[1]) if problem.nodes else 0 * price + load
+        marginal = marginal_of(formulation, x)
+        tonnes = intensity * carried + np.nan_to_num(marginal).clip(0, problem.arcs.factor.max(initial=1.0)) * load
+        over = tables.cost_weight @ np.nan_to_num(tonnes - self.cap * (carried + load)).clip(min=0)
+        billed = tables.energy_weight @ (tonnes / (carried + load + 1e-9) * load)
+        over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / tables.energy_weight.sum()
+        cost = tables.cost_weight @ (price * load) + _ABATEMENT * typical_price(problem, x) * over
+        return np.where(np.isnan(marginal).all(axis=0), np.inf, cost)

@@ -1,0 +1,112 @@
+"""A decomposed run agrees with the undecomposed one, whatever ties the horizon together."""
+
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+from grids import empty
+from random_networks import PATHS
+
+import carbonplan as cp
+from carbonplan.planning import checkpoint
+
+
+def zones(tie, steps=12):
+    """Two buses, with coal and wind at one and gas and a battery at the other."""
+    rng, n = np.random.default_rng(1), empty("ab", steps)
+    if tie == "periods":
+        n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], n.snapshots[: steps // 2]]))
+        n.investment_periods = [2030, 2040]
+    n.add("Line", "line", bus0="a", bus1="b", x=1, s_nom=150)
+    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=rng.uniform(40, 100, (steps, 2)))
+    n.add("Generator", ["coal", "gas"], bus=["a", "b"], carrier=["coal", "gas"], p_nom=250, marginal_cost=[20, 50])
+    growing = {"p_nom_extendable": tie not in ("storage", "budget", "co2 limit"), "p_nom_max": 400, "capital_cost": 150}
+    n.add("Generator", "wind", bus="a", carrier="wind", p_nom=120, p_max_pu=rng.random(steps), **growing)
+    n.add("StorageUnit", "battery", bus="b", p_nom=30, max_hours=6, efficiency_store=0.9, cyclic_state_of_charge=True)
+    if tie == "budget":
+        n.loads["co2_budget"] = [np.nan, 0.42 * n.loads_t.p_set["b"].sum()]
+    else:
+        n.buses["co2_intensity_max"] = [np.nan, 0.5]
+    if tie == "co2 limit":
+        n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=40.0 * steps)
+    if tie == "sites":
+        n.add("Generator", "rival", bus="b", carrier="wind", p_max_pu=rng.random(steps), **growing)
+        n.generators.loc[["wind", "rival"], ["site_cost", "site_group_max"]] = [2000.0, 1.0]
+        n.generators.loc[["wind", "rival"], "site_group"] = "wind"
+    if tie == "scenarios":
+        n.set_scenarios({"calm": 0.4, "windy": 0.6})
+        n.generators_t.p_max_pu["calm"] *= 0.4
+    return n
+
+
+def decomposed(n, path="decomposed", **options):
+    with ExitStack() as stack:
+        for name, value in (
+            PATHS[path] | {"planning.sample.WHOLE_NODES": 30, "planning.sample._SAMPLE_NODES": 30}
+        ).items():
+            stack.enter_context(patch(f"carbonplan.{name}", value))
+        return cp.optimize(n, **{"workers": 1, "bound_time": 2} | options)
+
+
+@pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "co2 limit", "sites", "periods", "scenarios"])
+def test_it_agrees_with_the_whole(tie):
+    whole = cp.optimize(zones(tie), bound_time=0)
+    for path, within in (("decomposed", 0.005), ("decomposed, large", 0.03)):
+        n = zones(tie)
+        result = decomposed(n, path)
+        assert result.objective == pytest.approx(whole.objective, rel=within), path
+        assert whole.uncapped_objective * (1 - 1e-6) <= result.lower_bound <= whole.objective * (1 + 1e-6), path
+        assert cp.trace(n).breaches.empty
+        assert n.buses_t.marginal_price.notna().all().all()
+
+
+def test_windows_raise_the_bound_above_plain_opf():
+    result = decomposed(zones("storage"), "decomposed, large")
+    assert result.lower_bound - result.uncapped_objective > 0.3 * (result.objective - result.uncapped_objective) > 0
+
+
+def test_threads_and_processes_give_the_serial_plan():
+    costs = [
+        decomposed(zones("storage"), "decomposed, large", workers=count, bound_time=0).objective for count in (1, 2)
+    ]
+    assert costs[0] == costs[1]
+
+
+def test_a_run_that_is_killed_leaves_a_plan_that_the_same_run_picks_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0.0)
+    steps = []
+
+    def die_in_the_windows(progress):
+        if progress.step.startswith("windows"):
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        decomposed(zones("capacities"), folder=tmp_path, progress=die_in_the_windows)
+    (saved,) = tmp_path.iterdir()
+    other = decomposed(zones("budget"), folder=tmp_path, bound_time=0)
+    assert (other.notes, saved.exists()) == ((), True)
+
+    result = decomposed(zones("capacities"), folder=tmp_path, bound_time=0, progress=lambda at: steps.append(at.step))
+    assert "picked up" in result.notes[0]
+    assert not any("whole horizon, round" in step for step in steps)
+    assert result.objective == pytest.approx(decomposed(zones("capacities"), bound_time=0).objective, rel=1e-6)
+    assert not any(tmp_path.iterdir())
+
+
+def test_the_first_plan_comes_before_any_descent_and_before_plain_opf():
+    seen = []
+    cp.optimize(zones("capacities"), workers=1, bound_time=0, progress=seen.append)
+    first = next(progress for progress in seen if progress.objective is not None)
+    assert (first.step, first.lower_bound) == ("first plan", None)
+
+
+@pytest.mark.slow
+def test_the_built_in_year_is_planned_within_five_per_cent():
+    n = cp.read("island_year")
+    result = cp.optimize(n)
+    assert result.gap < 0.05
+    assert n.buses_t["co2_intensity"]["town"].max() < 0.25 + 1e-5
+    capital = n.statistics.capex().sum() + n.statistics.opex().sum()
+    assert capital == pytest.approx(result.objective, rel=1e-6)

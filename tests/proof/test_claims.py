@@ -1,0 +1,81 @@
+"""No false bound and no false proof: on random networks, and on the kinds of input that have caused them."""
+
+import numpy as np
+import pytest
+from grids import empty, one_bus
+from random_networks import PATHS, false_claims, known_plans, taking
+
+import carbonplan as cp
+
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 5 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(20)]
+)
+def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
+    path, cases = list(PATHS)[seed % len(PATHS)], 0
+    for known in known_plans(seed, path, 3):
+        with taking(path) as options:
+            assert false_claims(known, **options)[0] == []
+        cases += 1
+    assert cases
+
+
+def test_the_check_can_fail():
+    known = next(known_plans(0, "plain", 3))
+    known.cost = -abs(known.cost)
+    assert len(false_claims(known, bound_time=0)[0]) == 2
+
+
+@pytest.mark.parametrize("shedding", [1e7, 1e9, 1e12])
+def test_dear_shedding_on_every_bus_does_not_hide_the_real_costs(shedding):
+    n = one_bus(hours=3, load=[100, 350, 50])
+    n.add("StorageUnit", "battery", bus="a", p_nom=50, efficiency_store=0.9)
+    n.add("Generator", [f"shed {k}" for k in range(9)], bus="a", p_nom=1000, marginal_cost=shedding)
+    result = cp.optimize(n)
+    cost = 20 * (100 + 50 + 300 + 50) + 50 * 5
+    assert (result.status, result.objective, result.lower_bound) == (
+        "optimal",
+        pytest.approx(cost),
+        pytest.approx(cost),
+    )
+
+
+@pytest.mark.parametrize("cap", [None, 0.6])
+def test_a_huge_big_m_builds_no_site_unpaid(cap):
+    n = empty("ab")
+    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=[60, 40])
+    n.add("Generator", ["gas a", "gas b"], bus=["a", "b"], carrier="gas", p_nom=100, marginal_cost=50)
+    site = {"p_nom_extendable": True, "p_nom_max": 1e9, "site_cost": 300.0, "site_group": "g", "site_group_max": 1}
+    n.add("Generator", ["wind a", "wind b"], bus=["a", "b"], carrier="wind", capital_cost=1, **site)
+    n.buses["co2_intensity_max"] = np.nan if cap is None else cap
+    assert cp.optimize(n).objective == pytest.approx(60 + 300 + 40 * 50)
+
+
+def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxation():
+    n = one_bus(cap=0.7)
+    n.add("Store", "store", bus="a", e_nom=100, e_min_pu=0.5, e_cyclic=True, standing_loss=0.1)
+    result = cp.optimize(n, "binary")
+    assert 3500 <= result.lower_bound <= result.objective == pytest.approx(105 * 35, rel=1e-5)
+
+
+def test_a_fuel_curve_runs_on_beyond_the_nominal_power():
+    n = empty()
+    n.add("Load", "town", bus="a", p_set=105)
+    n.add(
+        "Generator",
+        "gas",
+        bus="a",
+        carrier="gas",
+        p_nom=100,
+        p_max_pu=1.1,
+        marginal_cost=1,
+        efficiency={0.0: 0.4, 1.0: 0.5},
+    )
+    assert cp.optimize(n).emissions["generation"] == pytest.approx(105 / 0.5 * 0.4)
+
+
+def test_a_load_that_must_take_coal_is_proved_impossible_before_any_search():
+    n, seen = one_bus(cap=0.5), []
+    n.generators.loc["coal", "p_min_pu"] = 0.2
+    assert cp.optimize(n, workers=1, progress=seen.append).status == "infeasible"
+    assert "bound" not in {progress.stage for progress in seen if progress.step}

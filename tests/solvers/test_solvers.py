@@ -1,0 +1,89 @@
+"""Presolve, interior point methods and certificates, against SciPy's own LP solver."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from carbonplan.clock import Clock
+from carbonplan.formulation.program import Program
+from carbonplan.solvers import gurobi, interior
+from carbonplan.solvers.backend import Session
+from carbonplan.solvers.certificate import dual_bound, proves_infeasible
+from carbonplan.solvers.highs import HighsSession
+from carbonplan.solvers.presolve import Reduced
+
+
+def random_program(seed, size=30):
+    """Feasible and bounded, with fixed columns and rows of one, two and more entries."""
+    rng = np.random.default_rng(seed)
+    dense = np.zeros((size, size))
+    for row in dense:
+        chosen = rng.choice(size, rng.choice([1, 2, 2, 5]), replace=False)
+        row[chosen] = rng.normal(size=len(chosen))
+    x, room = rng.uniform(0, 50, size), rng.uniform(0, 20, (4, size))
+    room[:2] *= rng.random(size) < 0.9
+    room[2:] *= rng.random(size) < 0.6
+    rows = sp.csr_array(dense), dense @ x - room[2], dense @ x + room[3]
+    return Program(rng.normal(size=size), np.zeros(size), 7.0, x - room[0], x + room[1], np.zeros(size, bool), *rows)
+
+
+def optimum(program):
+    rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
+    return milp(program.cost, constraints=rows, bounds=Bounds(program.lower, program.upper)).fun + program.offset
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_presolve_gives_back_an_optimal_solution_and_optimal_duals(seed):
+    program, session = random_program(seed), HighsSession()
+    reduced = Reduced(program)
+    assert reduced.program.columns < program.columns
+    session.load(reduced.program)
+    solution = session.solve(Clock())
+    x, duals = reduced.restore(solution.x, solution.duals)
+    assert program.admits(x)
+    assert [program.value(x), dual_bound(program, duals, x)] == pytest.approx([optimum(program)] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_no_duals_however_wrong_give_a_false_bound_or_a_false_proof(seed):
+    program, rng = random_program(seed), np.random.default_rng(seed)
+    for duals in rng.normal(size=(20, program.rows)) * 10.0 ** rng.integers(-6, 3, (20, 1)):
+        assert dual_bound(program, duals, program.lower) <= optimum(program) + 1e-9
+        assert not proves_infeasible(program, duals)
+
+
+@pytest.mark.parametrize("long_columns", [-1, 1000], ids=["clarabel", "piqp"])
+def test_an_interior_point_method_finds_the_optimum_and_proves_infeasibility(long_columns, monkeypatch):
+    monkeypatch.setattr(interior, "_MANY_LONG_COLUMNS", long_columns)
+    program = random_program(3, 80)
+    solution = interior.solve_interior(program, Clock(), 1e-8)
+    assert solution.bound <= optimum(program) == pytest.approx(solution.objective, rel=1e-6)
+    assert solution.bound == pytest.approx(solution.objective, rel=1e-5)
+    beyond = program.with_rows(sp.csr_array(program.cost[None]), -np.inf, optimum(program) - 7 - 20)
+    assert interior.solve_interior(beyond, Clock(), 1e-8).bound == np.inf
+
+
+def test_the_clock_stops_an_interior_point_method():
+    assert interior.solve_interior(random_program(3), Clock(time.time() + 0.02), 1e-8).outcome == "stopped"
+
+
+@pytest.mark.parametrize("backend", [HighsSession, gurobi.GurobiSession])
+def test_simplex_proves_infeasibility_and_gives_up_when_it_goes_on_too_long(backend, monkeypatch):
+    program, session = random_program(5, 200), backend()
+    session.load(program.with_rows(sp.csr_array(program.cost[None]), -np.inf, optimum(program) - 7 - 20))
+    assert session.solve(Clock()).bound == np.inf
+    monkeypatch.setattr(Session, "most_pivots", 1)
+    session = backend()
+    session.load(replace(program, offset=0.0))
+    assert session.solve(Clock()).outcome == "failed"
+
+
+def test_sessions_of_one_thread_share_a_gurobi_environment_until_it_is_released():
+    first, second = gurobi.GurobiSession(), gurobi.GurobiSession()
+    assert first._licence is second._licence
+    gurobi.release_licences()
+    assert gurobi.GurobiSession()._licence is not first._licence

@@ -1,0 +1,69 @@
+"""Pools: parts stay with their workers, and no lost or missing worker loses an answer."""
+
+import os
+import signal
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+
+from carbonplan.clock import Clock
+from carbonplan.parallel import Parts, open_pool
+
+
+class Counted(list):
+    sent = 0
+
+    def __reduce__(self):
+        Counted.sent += 1
+        return list, (list(self),)
+
+
+def two_rounds(pool):
+    parts, totals, Counted.sent = Parts([Counted([part, 1]) for part in range(5)]), [], 0
+    for start in (0, 100):
+        pool.run_on(parts, dict.fromkeys(range(5), partial(sum, start=start)), lambda _, total: totals.append(total))
+    assert sorted(totals) == [1, 2, 3, 4, 5, 101, 102, 103, 104, 105]
+    return parts
+
+
+def test_a_process_gets_each_part_once():
+    with open_pool(2, None) as pool:
+        two_rounds(pool)
+    assert Counted.sent == 5
+
+
+def test_a_cluster_gets_each_part_once_and_one_without_workers_is_not_waited_for(caplog):
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+        with open_pool(None, cluster.scheduler_address, Clock().within(2)) as pool:
+            two_rounds(pool)
+        assert "has no workers" in caplog.text
+        cluster.scale(1)
+        cluster.wait_for_workers(1)
+        with open_pool(None, cluster.scheduler_address) as pool:
+            assert len(two_rounds(pool).homes) == 5
+
+
+def test_the_tasks_of_a_worker_that_dies_are_done_here(caplog):
+    parent = os.getpid()
+
+    def fatal_elsewhere():
+        return "here" if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
+
+    with open_pool(2, None) as pool:
+        assert pool.map([partial(np.sqrt, 9), fatal_elsewhere]) == [3, "here"]
+    assert "worker process died" in caplog.text
+
+
+def test_ctrl_c_does_not_wait_for_workers():
+    clock, parent, answers = Clock(), os.getpid(), []
+
+    def endless_elsewhere():
+        return "here" if os.getpid() == parent else time.sleep(600)
+
+    with open_pool(2, None, clock) as pool:
+        pool.run([int, endless_elsewhere], lambda _, answer: (answers.append(answer), clock.interrupt()))
+    assert answers == [0, "here"]

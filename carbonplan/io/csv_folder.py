@@ -147,8 +147,11 @@ def _clean_snapshots(table: Table, path: Path) -> None:
 def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
     def is_header(cells: list[str]) -> bool:
         named = [cell in names for cell in cells if cell]
+        timed = any(as_attribute(cell) in _LABELS[1:] for cell in cells)
         alone = named == [True] and not re.fullmatch(r"[\d.,]+", "".join(cells))
-        return alone or (any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:])))
+        return alone or (
+            any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:]) or (named[0] and timed))
+        )
 
     sheet = read_sheet(path, is_header, "the names of assets", names.known)
     labelled = [as_attribute(split_title(title)[0]) in _LABELS and title not in names for title in sheet.header]

@@ -19,7 +19,7 @@ from carbonplan.graph.tables import Tables
 from carbonplan.io.dates import TIME_TITLES, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.units import split_unit, unit_factor
+from carbonplan.io.units import split_title, split_unit, unit_factor
 
 if TYPE_CHECKING:
     from pypsa import Network

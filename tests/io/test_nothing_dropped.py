@@ -32,7 +32,8 @@ def folder(path, **changes):
         {"buses": "name,co2_intensity_max (g/kWh)\ntown,700\n"},
         {"loads": "name,bus,P set [kW]\nhomes,town,60000\nshops,town,40000\n"},
         {
-            "generators": "name,bus,p_nom (GW),marginal_cost (€/kWh),co2_factor [kg CO2/MWh]\ncoal,town,.5,.02,1000\ngas,town,.5,.05,400\n"
+            "generators": "name,bus,p_nom (GW),marginal_cost (€/kWh),co2_factor [kg CO2/MWh]\n"
+            "coal,town,.5,.02,1000\ngas,town,.5,.05,400\n"
         },
         {"loads__p_set": "homes\n60\n10\n"},
         {"loads__p_set": "homes,shops\n60,40\n10,40\n"},
@@ -131,7 +132,8 @@ def test_a_matpower_statement_that_could_change_the_case_is_refused_with_its_lin
 
 
 def test_matpower_arithmetic_fuels_by_name_factors_and_other_fields(tmp_path, caplog):
-    text = "mpc.baseMVA = 50/3;\nmpc.bus = [1 3 2^3 0 0 0 1 1 0 135/sqrt(3) 1 1.1 0.9];\nmpc.gen = [1 0 0 9 -9 1 100 1 200 0 %s];\n"
+    text = "mpc.baseMVA = 50/3;\nmpc.bus = [1 3 2^3 0 0 0 1 1 0 135/sqrt(3) 1 1.1 0.9];\n"
+    text += "mpc.gen = [1 0 0 9 -9 1 100 1 200 0 %s];\n"
     (tmp_path / "a.m").write_text(text % "" + "mpc.gen_name = {'it''s 100%' 'CT' 'NG'};\nmpc.reserves.req = 5;")
     n = cp.read(tmp_path / "a.m")
     assert (n.generators["carrier"].item(), n.loads["p_set"].item(), n.buses["v_nom"].item()) == (

@@ -89,7 +89,7 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
             "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
         )
         others = table[1:][table["objective"][1:].notna()]
-        unproved = others[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
+        unproved = others.loc[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
         near = unproved["objective"] - best["objective"] <= np.fmax(unproved["spread"], best["spread"]).fillna(
             0
         ) + 1e-6 * abs(best["objective"])

@@ -9,13 +9,16 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
+from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
+from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.pinned import Pinned, working_caps
 from carbonplan.search.points import Point
 
@@ -27,6 +30,9 @@ _DISPENSABLE = (3, 0, 8, 4, 6, 2, 7, 1)
 _CLOSING_RADII = (0.25, 0.05, 0.01)
 
 _STEP_GAP = 3e-4
+
+# The radius under which a step only closes in on a plan.
+_SMALL = 0.1
 
 # Share of the typical flow from which a storage unit is taken to have chosen its direction.
 _DECIDED = 1e-3
@@ -63,7 +69,7 @@ class Coordinator:
     def pin(self, point: Point, clock: Clock) -> Point:
         """The best capacities and dispatch with the intensities of `point`. A plan can only get cheaper."""
         self.say("whole horizon, intensities pinned")
-        program = self.program(point, 0.0, self.penalty * _RAISE)
+        program = self.program(self._within_budgets(point), 0.0, self.penalty * _RAISE)
         return self.pinned.plan(program, clock, near=point.x) or point
 
     def program(self, point: Point, radius: float, penalty: float) -> Program:
@@ -87,20 +93,35 @@ class Coordinator:
             before, point = point, self._step(point, radii[waiting.pop(0)], clock.share(0.6))
             seconds = time.time() - began
             if abs(point.cost - before.cost) + self.penalty * point.overflow.sum() < 2 * _STEP_GAP * abs(point.cost):
-                return point
+                waiting = waiting[-1:] if self._excess(point).any() else []
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Point:
         program = self.program(point, radius, self.penalty)
+        if radius < _SMALL:  # leave room in each budget for the error, which is no more than the last step's
+            program.row_upper[self.pinned.linearisation.carbon_rows[self.problem.nodes :]] -= self._excess(point)
         program = self.problem.either.held(program, point.x, self.decided(point.x))
         x = self.pinned.solve(program, clock, _STEP_GAP)
         if x is None:
             return point
         after = self.pinned.judge(x, point)
         logger.debug("radius %g: cost %.6g, %.3g t over", radius, after.cost, after.overflow.sum())
-        stuck = radius < 0.1 and after.overflow.sum() > point.overflow.sum() / 2
+        stuck = radius < _SMALL and after.overflow.sum() > point.overflow.sum() / 2
         if stuck and self.penalty * after.overflow.sum() > _UNACCOUNTED * abs(after.cost):
             self.penalty *= _RAISE
         return after
+
+    def _excess(self, point: Point) -> Array:
+        allowances = self.problem.allowances
+        return allowances.excess(point.intensity, parts_of(self.problem.flows.at(point.x))) * allowances.hard
+
+    def _within_budgets(self, point: Point) -> Point:
+        """`point` with the intensities under each overdrawn budget scaled down to fit, as no dispatch moves a pin."""
+        terms, excess = self.problem.allowances.terms, self._excess(point)
+        terms = terms[(terms.node != NOWHERE) & (terms.coefficient > 0)]
+        spent = terms.values(abs(point.intensity), parts_of(self.problem.flows.at(point.x)))
+        share = np.zeros(self.problem.nodes)
+        np.maximum.at(share, terms.node, ratio(excess, sum_at(terms.row, spent, len(excess)))[terms.row])
+        return replace(point, intensity=point.intensity - share * abs(point.intensity))
 
     def decided(self, x: Array) -> Array:
         """Storage that runs keeps its direction, or the LP would flush its tank by doing both. Losses stay free."""

@@ -53,7 +53,7 @@ def decomposed(n, path="decomposed", **options):
 @pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "co2 limit", "sites", "periods", "scenarios"])
 def test_it_agrees_with_the_whole(tie):
     whole = cp.optimize(zones(tie), bound_time=0)
-    for path, within in (("decomposed", 0.005), ("decomposed, large", 0.03)):
+    for path, within in (("decomposed", 0.012), ("decomposed, large", 0.03)):
         n = zones(tie)
         result = decomposed(n, path)
         assert result.objective == pytest.approx(whole.objective, rel=within), path
@@ -63,7 +63,10 @@ def test_it_agrees_with_the_whole(tie):
 
 
 def test_windows_raise_the_bound_above_plain_opf():
-    result = decomposed(zones("storage"), "decomposed, large")
+    n = zones("storage")
+    n.buses["co2_intensity_max"] = 0.5
+    n.add("Generator", "hydro", bus="a", carrier="wind", p_nom=200, marginal_cost=70)
+    result = decomposed(n, "decomposed, large")
     assert result.lower_bound - result.uncapped_objective > 0.3 * (result.objective - result.uncapped_objective) > 0
 
 

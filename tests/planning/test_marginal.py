@@ -57,7 +57,7 @@ def test_it_equals_pypsas_finite_differences_through_storage_ramps_and_quadratic
         n.set_snapshots(pd.date_range("2030-01-01", periods=3, freq="2h"))
         n.snapshot_weightings.loc[:, :] = 2.0
         n.generators["marginal_cost_quadratic"], n.generators["ramp_limit_up"] = [0.05, 0.1], [0.1, 1.0]
-        n.loads_t.p_set["city"] = np.array([40.0, 120.0, 190.0]) + extra
+        n.loads_t.p_set["city"] = np.array([40.0, 130.0, 190.0]) + extra
         n.add("StorageUnit", "battery", bus="city", p_nom=100, max_hours=9, efficiency_store=0.8)
         n.optimize()
         return n, 2 * (n.generators_t.p @ [1.0, 0.4]).sum()

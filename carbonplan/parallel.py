@@ -151,8 +151,9 @@ class _Processes(_Remote):
 
         # loky's workers do not run the user's script again, so it needs no __main__ guard. Ctrl-C is the parent's.
         deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+        keeping = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # or it takes the parts for a leak, and restarts
         self.workers, self.clock = workers, clock
-        self._each = [loky.ProcessPoolExecutor(1, env=_ONE_THREAD, **deaf) for _ in range(workers)]
+        self._each = [loky.ProcessPoolExecutor(1, env=keeping, **deaf) for _ in range(workers)]
         for process in self._each:
             stack.callback(process.shutdown, wait=True, kill_workers=True)
 
@@ -180,7 +181,9 @@ class _Processes(_Remote):
 
 
 def _with_kept(task: Any, key: tuple[str, int], part: Any) -> Any:
-    return task(_KEPT.setdefault(key, part))
+    if _KEPT.setdefault(key, part) is None:
+        raise BrokenExecutor
+    return task(_KEPT[key])
 
 
 class _Cluster(_Remote):

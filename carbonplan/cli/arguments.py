@@ -95,6 +95,7 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     if name != "compare":
         add("--method", choices=METHODS, help="default auto")
         add("--segments", type=int, metavar="K", help="McCormick pieces for binary (default 1)")
+        add("--strengthen", action=argparse.BooleanOptionalAction, help="tighten binary's ranges (default: if large)")
         add("--power-flow", choices=POWER_FLOWS, help="default dc")
     add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
     add("--solver-option", type=_setting, action="append", metavar="KEY=VALUE", help="for the solver; may be repeated")

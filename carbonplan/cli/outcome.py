@@ -15,7 +15,16 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 _SOLVER_FLAGS = (
-    *("method", "solver_name", "segments", "storage", "power_flow", "carbon_price", "transmission_losses"),
+    *(
+        "method",
+        "solver_name",
+        "segments",
+        "strengthen",
+        "storage",
+        "power_flow",
+        "carbon_price",
+        "transmission_losses",
+    ),
     *("time_limit", "bound_time", "gap", "workers", "scheduler", "snapshots", "branch_outages"),
 )
 

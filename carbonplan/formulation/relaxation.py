@@ -30,6 +30,12 @@ class Relaxation:
     products: tuple[Array, Array, Array]  # columns of each product, its intensity and its power
     families: tuple[Family, ...]
 
+    @property
+    def balances(self) -> Array:
+        """Which rows are carbon balances."""
+        rows = next(family.positions for family in self.families if family.name == "balance")
+        return np.isin(np.arange(self.program.rows), rows)
+
 
 class Relaxer:
     """Builds relaxations of one problem on any box, for solutions that cost at most `cutoff`."""

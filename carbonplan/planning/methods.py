@@ -18,7 +18,8 @@ from carbonplan.planning.options import Options
 from carbonplan.planning.proving import prove
 from carbonplan.planning.run import Run
 from carbonplan.planning.searching import search, short_search
-from carbonplan.proof.lagrangian import linear_about
+from carbonplan.proof.bounding import Prover
+from carbonplan.proof.lagrangian import linear_about, solve_apart
 from carbonplan.proof.tightening import tighten
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold, solve_convex
@@ -26,6 +27,9 @@ from carbonplan.solvers.spatial import solve_exactly
 
 # Share of a time limit that the search may take where the bound cannot run beside it.
 _SEARCH_SHARE = 0.85
+
+# Directions up to which the textbook MILP is solved in seconds.
+_TEXTBOOK_BINARIES = 100
 
 
 def auto(run: Run) -> None:
@@ -39,9 +43,18 @@ def binary(run: Run) -> None:
     """Solve the MILP with binary directions and McCormick envelopes for the bound, and repair its dispatch."""
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
-        relaxation = relaxer.build(box, run.options.segments)
-        root = solve_cold(run.backend, relaxation.program.relaxed(), clock, run.options.gap)
-        solution = solve_convex(run.backend(), relaxation.program, clock, run.options.gap / 2)
+        options, prices = run.options, None
+        large = len(relaxer.directed(box)) > _TEXTBOOK_BINARIES and not run.long
+        if run.problem.limited and (large if options.strengthen is None else options.strengthen):
+            prover = Prover(relaxer, run.plan, run.backend, run.pool, options.gap, run.proved)
+            box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
+        relaxation = relaxer.build(box, options.segments)
+        root = solve_cold(run.backend, relaxation.program.relaxed(), clock, options.gap)
+        if prices is None:
+            solution = solve_convex(run.backend(), relaxation.program, clock, options.gap / 2)
+        else:
+            run.note("The snapshots' MILPs were solved apart, with what ties them together priced.")
+            solution = solve_apart(relaxation, prices, run.backend, run.pool, clock, options.gap / 2)
         if solution.outcome == "stopped" and solution.x is None and root.x is not None:
             run.note("The MILP had no solution when it was stopped, so the dispatch before repair is its LP's.")
             solution = replace(root, outcome="stopped", bound=solution.bound)

@@ -23,6 +23,7 @@ def optimize(
     storage: StorageModel = "water_tank",
     power_flow: PowerFlow = "dc",
     segments: int = 1,
+    strengthen: bool | None = None,
     carbon_price: float = 0.0,
     time_limit: float | None = None,
     bound_time: float = 10.0,
@@ -57,6 +58,9 @@ def optimize(
         ``"ac"`` solves the full AC model from the DC plan, and reports no bound.
     segments
         Pieces of each intensity's range in the ``"binary"`` method.
+    strengthen
+        Whether ``"binary"`` tightens its ranges for `bound_time` first, and solves the snapshots apart. False is the
+        textbook model; the default strengthens it beyond 100 binaries.
     carbon_price
         Cost of each tonne generated.
     time_limit
@@ -103,6 +107,7 @@ def optimize(
         storage=storage,
         power_flow=power_flow,
         segments=segments,
+        strengthen=strengthen,
         carbon_price=carbon_price,
         time_limit=time_limit,
         bound_time=bound_time,

@@ -54,6 +54,7 @@ class Options:
     storage: Any = "water_tank"
     power_flow: str = "dc"
     segments: int = 1
+    strengthen: bool | None = None
     carbon_price: float = 0.0
     time_limit: float | None = None
     bound_time: float = 10.0
@@ -87,6 +88,8 @@ class Options:
             value = getattr(self, name)
             if not isinstance(value, Real) or not float(value) >= 0 or (math.isinf(value) and "time" not in name):
                 raise InputError(f"{name} must be a number of 0 or more, not {value!r}")
+        if self.strengthen not in (None, True, False):
+            raise InputError(f"strengthen must be True, False or None, not {self.strengthen!r}")
         if self.method == "global" and self.solver_name == "highs":
             raise InputError("the global method needs the solver gurobi or scip: HiGHS cannot multiply variables")
         if self.method != "global" and self.solver_name == "scip":

@@ -93,6 +93,11 @@ class Run:
         return backend_of(self.options.solver_name, self.solver_options)
 
     @property
+    def plain_prices(self) -> Array:
+        """Plain OPF's duals; none if it has integers or was not solved."""
+        return np.zeros(0) if self.uncapped.duals is None else self.uncapped.duals
+
+    @property
     def plan(self) -> Point | None:
         return self.plans[-1] if self.plans else None
 

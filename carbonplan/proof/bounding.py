@@ -9,16 +9,14 @@ import numpy as np
 
 from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
-from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import Pool
-from carbonplan.proof.lagrangian import Split, duals_of, linear_about, near
+from carbonplan.proof.lagrangian import Split, duals_of, linear_about, near, solve_blocks
 from carbonplan.proof.targets import Block, Ranges
-from carbonplan.proof.tightening import tighten
+from carbonplan.proof.tightening import coarse, tighten
 from carbonplan.search.points import Judge, Point
-from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import BOUND_TOLERANCE
 
 # Nodes up to which several steps are bounded as one block from the start.
@@ -121,13 +119,16 @@ class Prover:
         lifted = None if self._lifted is None else self._lifted(box)
         # A lone block is shared out in runs of neighbours, whose LPs have similar bases.
         shares = 2 if len(working) == 1 else 1
-        jobs = [
-            (block, block.entries[block.entries // 16 % shares == part]) for block in working for part in range(shares)
-        ]
+        flows, physical = self.problem.flows.size, np.arange(split.program.columns) <= self.relaxer.flow[-1]
+        pushed = [(block, block.entries[(block.entries < flows) | (not block.roughly)]) for block in working]
+        jobs = [(block, own[own // 16 % shares == part]) for block, own in pushed for part in range(shares)]
         seconds, tasks = clock.remaining * min(self.pool.workers / len(jobs), 1.0) / 2, []
         for block, entries in jobs:
             own = split.column_block == block.number
-            program = linear_about(split[block.number], None if lifted is None else lifted[own])
+            program = split[block.number]
+            if block.roughly:
+                program = coarse(program, physical[own], split.balances[split.row_block == block.number])
+            program = linear_about(program, None if lifted is None else lifted[own])
             columns = np.cumsum(own)[self.relaxer.box_columns[entries]] - 1
             tasks.append(partial(tighten, program, columns, block.trying.cutoff, self.backend, clock, seconds))
         answers = self.pool.map(tasks)
@@ -150,10 +151,9 @@ class Prover:
             relaxation = self.relaxer.build(self._box(ranges), segments, cheating)
             split = Split.of(relaxation, prices)
             open_ = [(block, own) for block, own in ranges if block.bound < block.known - self.tolerance / len(blocks)]
-            seconds = clock.remaining * min(self.pool.workers / max(len(open_), 1), 1.0)
-            tasks = [partial(_solve, split[block.number], gap, self.backend, clock, seconds) for block, _ in open_]
+            solutions = solve_blocks([split[block.number] for block, _ in open_], gap, self.backend, self.pool, clock)
             values, reached = np.zeros(relaxation.program.columns), False
-            for (block, own), solution in zip(open_, self.pool.map(tasks), strict=True):
+            for (block, own), solution in zip(open_, solutions, strict=True):
                 block.accept(solution.bound, own.cutoff)
                 reached |= solution.bound >= own.cutoff < block.known
                 if solution.x is not None:
@@ -185,7 +185,3 @@ class Prover:
         if bound > self.bound:
             self.bound = bound
             self.on_bound(bound)
-
-
-def _solve(program: Program, gap: float, backend: Backend, clock: Clock, seconds: float) -> Solution:
-    return solve_convex(backend(), program, clock.within(seconds), gap)

@@ -6,6 +6,7 @@ Whatever the prices, the blocks' optima and a constant add up to a valid bound.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation
-from carbonplan.solvers.backend import Backend
+from carbonplan.parallel import Pool
+from carbonplan.solvers.backend import Backend, Solution
+from carbonplan.solvers.convex import solve_convex
 
 # Each block is cut out of the whole in every round, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
@@ -31,6 +34,7 @@ class Split:
     constant: float
     column_block: Array
     row_block: Array  # -2 for a coupling row
+    balances: Array
 
     @classmethod
     def of(cls, relaxation: Relaxation, prices: Array | None) -> Split:
@@ -38,7 +42,7 @@ class Split:
         program = relaxation.program
         if prices is None:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
-            return cls(replace(program, offset=0.0), program.offset, *whole)
+            return cls(replace(program, offset=0.0), program.offset, *whole, relaxation.balances)
         entries = program.matrix.tocoo()
         column_block = relaxation.column_step // (relaxation.column_step.max() // _MOST_BLOCKS + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
@@ -46,7 +50,7 @@ class Split:
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
         priced = replace(program, cost=program.cost - program.matrix.T @ price, offset=0.0)
-        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block)
+        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, relaxation.balances)
 
     def __getitem__(self, block: int) -> Program:
         own = self.program.keeping_rows(self.row_block == block)
@@ -72,3 +76,29 @@ def duals_of(relaxation: Relaxation, x: Array, backend: Backend, clock: Clock) -
     session = backend()
     session.load(linear_about(relaxation.program, x))
     return session.duals()[: relaxation.lasting_rows] if session.guess(clock).outcome == "optimal" else None
+
+
+def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Pool, clock: Clock) -> list[Solution]:
+    """Solve each block's MILP in its share of the time."""
+    seconds = clock.remaining * min(pool.workers / max(len(programs), 1), 1.0)
+    return pool.map([partial(_solve, program, gap, backend, clock, seconds) for program in programs])
+
+
+def solve_apart(
+    relaxation: Relaxation, prices: Array, backend: Backend, pool: Pool, clock: Clock, gap: float
+) -> Solution:
+    """The blocks' solutions side by side, and their bound. The rows that couple them need not hold."""
+    split, x = Split.of(relaxation, prices), np.zeros(relaxation.program.columns)
+    blocks = np.unique(split.column_block)
+    solutions = solve_blocks([split[block] for block in blocks], gap, backend, pool, clock)
+    bounds = [solution.bound for solution in solutions]
+    bound = np.inf if np.inf in bounds else split.constant + sum(bounds)
+    for block, solution in zip(blocks, solutions, strict=True):
+        if solution.x is None:
+            return Solution("stopped", bound=bound)
+        x[split.column_block == block] = solution.x
+    return Solution("stopped", x, relaxation.program.value(x), bound)
+
+
+def _solve(program: Program, gap: float, backend: Backend, clock: Clock, seconds: float) -> Solution:
+    return solve_convex(backend(), program, clock.within(seconds), gap)

@@ -48,6 +48,7 @@ class Block:
     stalled: list[Ranges] = field(default_factory=list)  # by falling cut-off
     bound: float = -np.inf
     active: bool = True
+    roughly: bool = True  # whether the next round is on the coarse LP
     _roots: list[float] = field(default_factory=list)
 
     def accept(self, bound: float, cutoff: float) -> None:
@@ -66,6 +67,10 @@ class Block:
             shrunk = np.nan_to_num(1 - (high - low) / before).sum() / max(len(before), 1)
         self.accept(root, target)
         self.trying = Ranges(target, low, high)
+        if self.roughly:
+            self.roughly = False
+            if root < min(target, self.known):
+                return
         self._roots.append(root)
         if self.known == np.inf or root == -np.inf or not len(self.entries):
             self.active = shrunk > _SHRINK and root < np.inf

@@ -29,7 +29,7 @@ from carbonplan.solvers.spatial import solve_exactly
 _SEARCH_SHARE = 0.85
 
 # Directions up to which the textbook MILP is solved in seconds.
-_TEXTBOOK_BINARIES = 100
+TEXTBOOK_BINARIES = 100
 
 
 def auto(run: Run) -> None:
@@ -44,7 +44,7 @@ def binary(run: Run) -> None:
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         options, prices = run.options, None
-        large = len(relaxer.directed(box)) > _TEXTBOOK_BINARIES and not run.long
+        large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and not run.long
         if run.problem.limited and (large if options.strengthen is None else options.strengthen):
             prover = Prover(relaxer, run.plan, run.backend, run.pool, options.gap, run.proved)
             box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
@@ -55,6 +55,7 @@ def binary(run: Run) -> None:
         else:
             run.note("The snapshots' MILPs were solved apart, with what ties them together priced.")
             solution = solve_apart(relaxation, prices, run.backend, run.pool, clock, options.gap / 2)
+            root = replace(root, bound=-np.inf)  # these ranges hold for each snapshot alone, and not for all at once
         if solution.outcome == "stopped" and solution.x is None and root.x is not None:
             run.note("The MILP had no solution when it was stopped, so the dispatch before repair is its LP's.")
             solution = replace(root, outcome="stopped", bound=solution.bound)

@@ -56,7 +56,7 @@ class Prover:
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
         """Work until the gap closes, the clock stops or `try_dispatch` finds a better plan."""
-        if len(self.problem.steps) > 1 and self.problem.nodes > _ONE_BLOCK_NODES:
+        if self._splits:
             self._by_step(clock, uncapped_prices)
         blocks, x = self._tighten(None, clock)
         if blocks and not self._over(clock):
@@ -64,23 +64,41 @@ class Prover:
             if x is None or not try_dispatch(x[: self.problem.program.columns]):
                 self._branch(blocks, None, clock, try_dispatch)
 
+    def tightened(self, clock: Clock, uncapped_prices: Array) -> tuple[Box, Array | None]:
+        """Ranges around the plan. If they come with prices, they hold only for each step's block under those."""
+        prices = None
+        if self._splits:
+            prices = next(iter(self._duals([self._near(_FIRST_NEIGHBOURHOOD)], clock)), uncapped_prices)
+        blocks, _ = self._tighten(prices, clock, bisect=False)
+        return self._box([(block, block.around_the_plan) for block in blocks]), prices
+
+    @property
+    def _splits(self) -> bool:
+        return len(self.problem.steps) > 1 and self.problem.nodes > _ONE_BLOCK_NODES
+
     def _by_step(self, clock: Clock, prices: Array) -> None:
         """Bound each step apart under first prices, then again under prices that the first pass informs."""
-        if self.plan is not None and self._lifted is not None:
-            x, centre = self.plan.x, self._lifted(self.box)[self.relaxer.box_columns]
-
-            def duals(*boxes: Box) -> list[Array]:
-                share = clock.share(0.3)
-                relaxations = [self.relaxer.build(box) for box in boxes if not share.expired]
-                found = self.pool.map([partial(duals_of, each, x, self.backend, share) for each in relaxations])
-                return [each for each in found if each is not None]
-
-            if first := duals(near(self.box, centre, _FIRST_NEIGHBOURHOOD)):
-                blocks, _ = self._tighten(first[0], clock, bisect=False)
-                tightened = self._box([(block, block.around_the_plan) for block in blocks])
-                later = duals(tightened, *(near(self.box, centre, share) for share in _NEIGHBOURHOODS))
-                prices = np.mean(first + later[:1] + later, axis=0)  # the tightened box knows most, and counts twice
+        if self.plan is not None:
+            box, first = self.tightened(clock, prices)
+            if first is not None and first is not prices:
+                later = self._duals([box, *map(self._near, _NEIGHBOURHOODS)], clock)
+                prices = np.mean([first, *later[:1], *later], axis=0)  # the tightened box knows most, and counts twice
         self._branch(self._tighten(prices, clock)[0], prices, clock, lambda _: False)
+
+    def _near(self, share: float) -> Box:
+        return (
+            self.box
+            if self._lifted is None
+            else near(self.box, self._lifted(self.box)[self.relaxer.box_columns], share)
+        )
+
+    def _duals(self, boxes: list[Box], clock: Clock) -> list[Array]:
+        if self.plan is None:
+            return []
+        share = clock.share(0.3)
+        relaxations = [self.relaxer.build(box) for box in boxes if not share.expired]
+        found = self.pool.map([partial(duals_of, each, self.plan.x, self.backend, share) for each in relaxations])
+        return [each for each in found if each is not None]
 
     def _over(self, clock: Clock) -> bool:
         return self.bound >= self.cost - self.tolerance or clock.expired

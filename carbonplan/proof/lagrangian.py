@@ -17,7 +17,7 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation
 from carbonplan.parallel import Pool
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.convex import solve_cold, solve_convex
 
 # Each block is cut out of the whole in every round, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
@@ -73,9 +73,8 @@ def near(box: Box, centre: Array, share: float) -> Box:
 
 def duals_of(relaxation: Relaxation, x: Array, backend: Backend, clock: Clock) -> Array | None:
     """The LP's duals for the rows that last, with quadratic costs most accurate at the plan `x`."""
-    session = backend()
-    session.load(linear_about(relaxation.program, x))
-    return session.duals()[: relaxation.lasting_rows] if session.guess(clock).outcome == "optimal" else None
+    duals = solve_cold(backend, linear_about(relaxation.program, x), clock, 1e-5).duals
+    return None if duals is None else duals[: relaxation.lasting_rows]
 
 
 def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Pool, clock: Clock) -> list[Solution]:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from carbonplan.accounting.compliance import check_limits
 from carbonplan.errors import InputError
+from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.limits import drop_limits, read_limits
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.methods import installed_global_solver
+from carbonplan.planning.methods import TEXTBOOK_BINARIES, installed_global_solver
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def compare(
 ) -> pd.DataFrame:
     """Run plain OPF, ``binary`` with each number of `segments`, ``exact``, ``global`` if it has a solver, and ``auto``.
 
+    Beyond 100 branch-snapshots, or with ``strengthen=True``, ``binary`` also runs as ``binary_strengthened``.
     Each run gets `time_limit` seconds, and one that fails is a row with the status ``error``.
     ``exact`` gets no time for a bound, as the paper's method has none. The other arguments are as
     for `carbonplan.sweep`. `n` is not changed.
@@ -57,7 +59,14 @@ def compare(
     spatial = asked if asked in ("gurobi", "scip") else installed_global_solver()
     shared = options | {"time_limit": time_limit, "solver_name": None if asked == "scip" else asked}
     runs: list[tuple[str, Job]] = [("opf", _Plain(checked(shared)))]
-    runs += [("binary", Job(checked(shared | {"method": "binary", "segments": count}))) for count in segments]
+    tables, counts, strengthen = Tables(n), list(segments), shared.pop("strengthen", None)
+    if strengthen is None:  # on a small network the textbook model is solved at once
+        strengthen = tables.steps * sum(len(tables.names(kind)) for kind in BRANCHES) > TEXTBOOK_BINARIES
+    for name, strong in (("binary", False), ("binary_strengthened", True))[: 1 + strengthen]:
+        runs += [
+            (name, Job(checked(shared | {"method": "binary", "segments": count, "strengthen": strong})))
+            for count in counts
+        ]
     runs.append(("exact", Job(checked(shared | {"method": "exact", "bound_time": 0}))))
     if spatial is not None:
         runs.append(("global", Job(checked(shared | {"method": "global", "solver_name": spatial}))))

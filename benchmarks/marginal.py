@@ -39,8 +39,11 @@ def differences(built: Formulation, x: np.ndarray, rows: np.ndarray) -> np.ndarr
         box = replace(box, flow_low=np.maximum(box.flow_low, ends[0]), flow_high=np.minimum(box.flow_high, ends[1]))
     program = problem.either.held(program, x, np.ones(problem.either.groups, bool))
     unpaired = replace(problem, either=replace(problem.either, pairs=0))
-    options = {"tol": 1e-10, "acceptable_tol": 1e-8, "bound_relax_factor": 0.0, "mu_init": 1e-6, "bound_push": 1e-6}
+    options = {"tol": 1e-10, "acceptable_tol": 1e-8, "bound_relax_factor": 1e-10, "mu_init": 1e-6, "bound_push": 1e-6}
     nlp = (form := Complementarity(unpaired, program, box, x, options | {"mu_strategy": "monotone"})).nlp
+    if problem.limited:  # overstating an intensity never pays, and an idle node's equation would be 0 = 0
+        first = len(nlp.row_lower) - len(np.unique(problem.balance.row))
+        nlp.row_lower[first:], nlp.row_upper[first:] = -np.inf, 1e-9
     nlp.minimise(form.objective)
 
     def tonnes(at: int, change: float) -> float:

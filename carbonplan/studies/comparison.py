@@ -62,7 +62,7 @@ def compare(
     tables, counts, strengthen = Tables(n), list(segments), shared.pop("strengthen", None)
     if strengthen is None:  # on a small network the textbook model is solved at once
         strengthen = tables.steps * sum(len(tables.names(kind)) for kind in BRANCHES) > TEXTBOOK_BINARIES
-    for name, strong in (("binary", False), ("binary_strengthened", True))[: 1 + strengthen]:
+    for name, strong in (("binary", False), ("binary_strengthened", True))[: 2 if strengthen else 1]:
         runs += [
             (name, Job(checked(shared | {"method": "binary", "segments": count, "strengthen": strong})))
             for count in counts

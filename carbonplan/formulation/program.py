@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 # Passes of interval arithmetic. Capacity -> dispatch -> fuel -> flow is about as long as useful chains get.
 _PROPAGATION_PASSES = 8
 
+# Distance from a bound that is a solver's rounding.
+_DUST = 1e-10
+
 # A bound beyond this is no bound: as a big-M it would only ruin the solver's accuracy.
 HUGE = 1e9
 
@@ -87,6 +90,12 @@ class Program:
         margin = ROW_TOLERANCE * np.maximum(abs(x), 1)
         within = (x >= self.lower - margin) & (x <= self.upper + margin) & (~self.integer | (abs(x - x.round()) < 1e-5))
         return bool(within.all() and not self.broken_rows(self.rounded(x)).any())
+
+    def snapped(self, x: Array) -> Array:
+        """`x` on its bounds where only rounding keeps it off them. At a cost of 1e12, even -1e-11 is money."""
+        below, above = x - self.lower, self.upper - x
+        x = np.where((below < _DUST) & (below > -ROW_TOLERANCE), self.lower, x)
+        return np.where((above < _DUST) & (above > -ROW_TOLERANCE), self.upper, x)
 
     def rounded(self, x: Array) -> Array:
         """`x` with its integer columns made whole."""

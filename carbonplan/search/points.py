@@ -69,7 +69,7 @@ class Judge:
 
     def __call__(self, x: Array, near: Point | None = None) -> Point:
         """Judge `x`. A point `near` it tells which caps are likely to clip."""
-        problem, allowances = self.problem, self.problem.allowances
+        problem, allowances, x = self.problem, self.problem.allowances, self.problem.program.snapped(x)
         parts = parts_of(problem.flows.at(x))
         system = self._system(parts)
         clipped = np.zeros(problem.nodes, bool) if near is None else near.intensity >= problem.cap

@@ -45,7 +45,10 @@ def solve_convex(session: Session, program: Program, clock: Clock, gap: float, n
         solution = solve_whole(session, linear, clock, gap, nodes)
         if solution.x is None:
             return solution if best.x is None else replace(best, outcome="stopped")
-        x, duals = solution.x[: program.columns], None if solution.duals is None else solution.duals[: program.rows]
+        x, duals = (
+            program.snapped(solution.x[: program.columns]),
+            None if solution.duals is None else solution.duals[: program.rows],
+        )
         cost, bound = program.value(x), max(best.bound, solution.bound)
         best = replace(
             Solution(solution.outcome, x, cost) if cost <= best.objective else best, bound=bound, duals=duals

@@ -6,6 +6,9 @@ from grids import empty, one_bus
 from random_networks import PATHS, false_claims, known_plans, taking
 
 import carbonplan as cp
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.search.points import Judge
 
 
 @pytest.mark.parametrize(
@@ -79,3 +82,10 @@ def test_a_load_that_must_take_coal_is_proved_impossible_before_any_search():
     n.generators.loc["coal", "p_min_pu"] = 0.2
     assert cp.optimize(n, workers=1, progress=seen.append).status == "infeasible"
     assert "bound" not in {progress.stage for progress in seen if progress.step}
+
+
+def test_a_solvers_rounding_below_zero_earns_nothing_at_the_price_of_shedding():
+    n = one_bus(cap=1.0)
+    n.add("Generator", "shed", bus="a", p_nom=100, marginal_cost=1e12)
+    problem = formulate(Dispatch(n), "water_tank", 0.0).problem
+    assert Judge(problem)(np.array([100.0, 0.0, -1e-10])).cost == 2000

@@ -46,6 +46,13 @@ def test_binary_reports_how_far_its_own_dispatch_broke_the_caps(three_bus):
     assert (result.status, result.max_cap_excess) == ("feasible", pytest.approx(0, abs=1e-5))
 
 
+def test_strengthening_binary_raises_its_bound_but_not_past_the_optimum(three_bus):
+    three_bus.set_snapshots(range(2))  # each costs 10,500 by hand
+    textbook, strong = (cp.optimize(three_bus.copy(), "binary", strengthen=each) for each in (False, True))
+    assert textbook.lower_bound + 100 < strong.lower_bound <= 21_000 + 1e-3
+    assert strong.objective == pytest.approx(21_000, rel=1e-5)
+
+
 def test_without_limits_it_is_pypsas_optimum_with_its_prices():
     n = cp.read("ieee39")
     del n.buses["co2_intensity_max"]

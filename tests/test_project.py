@@ -48,7 +48,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_each_layer_imports_only_from_those_above_it():
-    layers = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text())
+    layers = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0])
     assert set(layers) == {file.parent.name for file in ROOT.glob("carbonplan/*/__init__.py")}
     for position, layer in enumerate(layers):
         for file in (ROOT / "carbonplan" / layer).glob("*.py"):

@@ -101,7 +101,8 @@ def _branches(tables: Tables, component: str, first: Array, dc_bus: Array) -> Br
         return tables.values(component, attribute, default)
 
     bus0, bus1, active = tables.bus_of(component, "bus0"), tables.bus_of(component, "bus1"), tables.active(component)
-    impedance = value("r_pu") + 1j * value("x_pu") * ~dc_bus[bus0]
+    impedance = value("r_pu") + 0j
+    impedance.imag = np.where(dc_bus[bus0], 0.0, value("x_pu"))  # infinite on a line without circuits
     refuse(tables, component, active & ((impedance == 0) | ~np.isfinite(impedance)), "AC power flow needs an impedance")
     tap, on_side1 = np.where(value("tap_ratio", 1.0) == 0, 1.0, value("tap_ratio", 1.0)), value("tap_side") == 1
     return Branches(

@@ -34,6 +34,7 @@ class Tables:
         self.repeats = 1 if self.scenarios is None else len(self.scenarios)
         self.steps = self.repeats * len(self.snapshots)
         self.buses = self.names("Bus")
+        self._in_order: dict[str, pd.Index] = {}  # static tables already seen to run scenario by scenario
         if self.steps * len(self.buses) > MAX_NODES:
             raise InputError(f"{len(self.buses):,} buses x {self.steps:,} snapshots is over the limit of {MAX_NODES:,}")
 
@@ -205,7 +206,11 @@ class Tables:
 
     def _static_frame(self, component: str) -> pd.DataFrame:
         frame = self.network.components[component].static
-        return frame if self.scenarios is None else frame.reindex(self.columns(self.names(component)))
+        if self.scenarios is None or self._in_order.get(component) is frame.index:
+            return frame
+        if frame.index.equals(order := self.columns(self.names(component))):
+            self._in_order[component] = frame.index
+        return frame.reindex(order)
 
     def _over_steps(self, static: Array) -> Array:
         if self.repeats == 1:

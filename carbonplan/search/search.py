@@ -112,12 +112,13 @@ class Search:
         """A few starts of other kinds beside an adopted plan, and where each ended."""
         if self.problem.nodes > WHOLE_NODES:
             return []
-        ends = self.pool.map([self._task(self.best.x, start, clock) for start in _STARTS[:2]])
+        adopted, ends = self.best, self.pool.map([self._task(self.best.x, start, clock) for start in _STARTS[:4]])
         self.offer(ends)
+        if 1 < len(self.steps) <= _MOST_WINDOWS:  # a start that loses overall often wins in some steps
+            for other in sorted([adopted, *ends], key=lambda point: point.rank)[1:4]:
+                self._sweep(1, 0, [Start(20, radius=0.1)], clock, origin=other.x)
         if self.problem.program.integer.any():
             self._search_integers(clock)
-        if len(self.steps) > 1:
-            self._sweep(1, 0, [Start(20, kick=0)], clock)
         return [
             *ends,
             self._offered(self._task(self.best.x, _SETTLE if len(self.steps) > 1 else Start(20, kick=0), clock)()),
@@ -191,22 +192,36 @@ class Search:
             if self.best.rank[:2] >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
                 return
 
-    def _sweep(self, width: int, offset: int, starts: list[Start], clock: Clock, guarded: bool = True) -> None:
-        """Improve windows of `width` steps: every other one at once, as neighbours share ramps and storage."""
+    def _sweep(
+        self,
+        width: int,
+        offset: int,
+        starts: list[Start],
+        clock: Clock,
+        guarded: bool = True,
+        origin: Array | None = None,
+    ) -> None:
+        """Improve windows of `width` steps: every other one at once, as neighbours share ramps and storage.
+
+        Each starts from its part of `origin`, or else of the best dispatch.
+        """
         runs = runs_of(self.steps, width, offset)
         for together in (runs[0::2], runs[1::2]):
             if clock.expired or not together:
                 return
-            current, changes = self.best, self._changes(Windows(self.problem, together), starts, clock, guarded)
+            current, changes = self.best, self._changes(Windows(self.problem, together), starts, clock, guarded, origin)
             self._apply(changes)
             if self.best is current and len(changes) > 1:  # one of them fouls the storage that another counts on
                 for change in changes:
                     if not clock.expired:
                         self._apply([change])
 
-    def _changes(self, windows: Windows, starts: list[Start], clock: Clock, guarded: bool) -> list[tuple[Array, Array]]:
+    def _changes(
+        self, windows: Windows, starts: list[Start], clock: Clock, guarded: bool, origin: Array | None = None
+    ) -> list[tuple[Array, Array]]:
         """The columns and the values of the windows that `starts` improve."""
-        settings = zip(windows.parts, windows.settings(self.best.x, self.best.intensity, guarded), strict=True)
+        own = [(self.best.x if origin is None else origin)[places.columns] for places in windows.places]
+        settings = zip(windows.parts, windows.settings(self.best.x, self.best.intensity, guarded), own, strict=True)
         found = self.pool.map([partial(_improve, *each, starts, self.unit, self.backend, clock) for each in settings])
         return [(places.columns, x) for places, x in zip(windows.places, found, strict=True) if x is not None]
 
@@ -240,11 +255,11 @@ class Search:
 
 
 def _improve(
-    window: Window, setting: Setting, starts: list[Start], unit: float, backend: Backend, clock: Clock
+    window: Window, setting: Setting, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock
 ) -> Array | None:
-    """A better dispatch for a window, if `starts` find one."""
+    """A better dispatch for a window, if `starts` find one from `x`."""
     if clock.expired or not len(setting.x):
         return None
     problem = window.at(setting)
-    found = best_descent(problem, setting.x, starts, unit, backend, clock)
+    found = best_descent(problem, x, starts, unit, backend, clock)
     return found.x if found.rank[:2] < Judge(problem)(setting.x).rank or not problem.program.admits(setting.x) else None

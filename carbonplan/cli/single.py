@@ -44,7 +44,7 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
         )
     effect, built = result.effect, result.built
     if effect is not None:
-        built = built.assign(plain_opf=effect.uncapped_capacity)
+        built = built.assign(plain_opf=effect.uncapped_capacity.round(1))
     built = built[built.filter(["capacity", "plain_opf"]).max(axis=1) > _NOTHING_BUILT]
     shown = {"What to build": built, "Soft limits exceeded": result.breaches}
     if effect is not None:

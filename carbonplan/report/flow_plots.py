@@ -94,7 +94,9 @@ def intensity(flow: CarbonFlow) -> Figure:
         label_time(by_time, tables.index)
         names = [short(name) for name in tables.buses[buses]]
         by_time.set_yticks(*((rows, names) if len(buses) <= 40 else ([], [])), fontsize=8)
-        by_time.set(title="Intensity by bus and time", ylabel=f"{len(buses):,} {'capped ' * bool(capped.any())}buses")
+        by_time.set(
+            title="Intensity by bus and time", ylabel=f"{'Capped buses' if capped.any() else 'Buses'}: {len(buses):,}"
+        )
         thin = min(1.0, 60 / len(buses))
         by_bus.hlines(rows, known.min(), known.max(), GREY, linewidth=2 * thin**0.5, label="Range")
         by_bus.plot(known.mean(), rows, "o", color=BLUE, markersize=4 * thin**0.5, label="Mean")
@@ -156,7 +158,7 @@ def ledger(flow: CarbonFlow) -> Figure:
             ([GREY] * len(billed), [short(name) for name in billed.index]),
         )
         for axes, (tonnes, title), (colour, names) in zip(figure.subplots(1, 2), sides, looks, strict=True):
-            bars = axes.barh(np.arange(len(tonnes)), tonnes, color=colour)
+            bars = axes.barh(np.arange(len(tonnes)), tonnes.round(3) + 0.0, color=colour)
             axes.bar_label(
                 bars,
                 [f"{round(each) if abs(each) >= 100 else round(each, 1) + 0.0:,}" for each in tonnes],

@@ -66,10 +66,13 @@ class Pinned:
         return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
 
 
-def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
-    """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one."""
+def simple_plan(judge: Judge, backend: Backend, clock: Clock, frugal: bool = False) -> Point | None:
+    """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one.
+
+    If `frugal`, the first is also tried with nothing built, which makes a far smaller LP.
+    """
     pinned = Pinned(judge, backend)
-    for program in _restrictions(pinned):
+    for program in _restrictions(pinned, frugal):
         if clock.expired:
             break
         if (point := pinned.plan(program, clock)) is not None and point.feasible:
@@ -88,7 +91,7 @@ def working_caps(problem: Problem) -> Array:
     return cap
 
 
-def _restrictions(pinned: Pinned) -> Iterator[Program]:
+def _restrictions(pinned: Pinned, frugal: bool) -> Iterator[Program]:
     problem, cap = pinned.problem, working_caps(pinned.problem)
     if np.isinf(cap).all():
         yield problem.program
@@ -101,7 +104,13 @@ def _restrictions(pinned: Pinned) -> Iterator[Program]:
 
     # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
     lowest = _lowest_in_each_grid(problem, cap)
-    yield at(lowest)
+    uniform = at(lowest)
+    built = np.flatnonzero(problem.shared & (problem.program.cost > 0) & np.isfinite(problem.program.lower))
+    if frugal and len(built):
+        upper = uniform.upper.copy()
+        upper[built] = uniform.lower[built]
+        yield replace(uniform, upper=upper)
+    yield uniform
     yield _without_dirty_sources(problem, cap.min())
     if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
         yield at(cap)

@@ -28,7 +28,9 @@ const arrows = add(svg, "path", { id: "arrows", fill: "#444" });
 const buses = grid.names.map((name, at) => {
   const dot = add(svg, "circle", { cx: grid.x[at], cy: grid.y[at], r: radius });
   if (grid.names.length <= 60) {
-    add(svg, "text", { x: grid.x[at] + radius, y: grid.y[at] - radius, "font-size": 0.02 }).textContent = name;
+    const inward = grid.x[at] > 0.9 * Math.max(...grid.x) ? -1 : 1; // a name at the right edge would be cut off
+    const place = { x: grid.x[at] + inward * radius, y: grid.y[at] - radius, "text-anchor": inward < 0 ? "end" : "start" };
+    add(svg, "text", { ...place, "font-size": 0.02 }).textContent = name;
   }
   return { dot, tip: add(dot, "title", {}) };
 });

@@ -99,7 +99,7 @@ def _drop_rows(program: Program) -> tuple[Program, _Step]:
 def _substitute(program: Program) -> tuple[Program, _Step]:
     """Take out the fixed columns, and write the later column of each two-column equation as the earlier one."""
     matrix, fixed = program.matrix, program.lower == program.upper
-    fixed[:1] = False  # solvers refuse a program with no column
+    fixed[:1] &= not fixed.all()  # solvers refuse a program with no column
     row = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper))
     swapped = matrix.indices[matrix.indptr[row]] > matrix.indices[matrix.indptr[row] + 1]
     places = matrix.indptr[row] + swapped, matrix.indptr[row] + ~swapped

@@ -19,12 +19,18 @@ _ROUGH = 2e-4
 # Relative gap and residual of an iterate that is still of use. Whoever takes it checks its rows and its duals.
 _NEAR_GAP, _NEAR_RESIDUAL = 5e-3, 1e-6
 
+# PIQP's ordering takes time in the square of a column's length, which is minutes for a capacity in an hourly year. It
+# sets aside only those longer than ten times the root of the program's size. In a large program the rest are cut up.
+_LARGE, _LONG, _PIECE = 500_000, 1000, 200
+
 Answer = tuple[str, Any, Any]  # the status, the solution and the row duals
 
 
 def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     import piqp
 
+    height, width = matrix.shape
+    matrix, given = _in_pieces(matrix, given)
     floor, ceiling = given["row_lower"], given["row_upper"]
     equal, solver = floor == ceiling, piqp.SparseSolver()
     settings = solver.settings
@@ -38,7 +44,24 @@ def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     status, result, duals = solver.solve().name, solver.result, np.zeros(len(equal))
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
     near = result.info.duality_gap_rel < _NEAR_GAP and result.info.primal_res_rel < _NEAR_RESIDUAL
-    return names.get(status, "solved" if near else status), result.x, duals
+    return names.get(status, "solved" if near else status), result.x[:width], duals[:height]
+
+
+def _in_pieces(matrix: sp.csr_array, given: Any) -> tuple[sp.csr_array, Any]:
+    """The same program, with each long column's entries shared out among copies that equations tie to it."""
+    (height, width), entries = matrix.shape, matrix.tocsc()
+    length = np.diff(entries.indptr)
+    pieces = np.where((length > _LONG) & (length < 10 * np.sqrt(height + width)), -(-length // _PIECE), 0)
+    if height + width < _LARGE or not pieces.any():
+        return matrix, given
+    column, original = np.repeat(np.arange(width), length), np.repeat(np.arange(width), pieces)
+    copy = width + (np.cumsum(pieces) - pieces)[column] + (np.arange(entries.nnz) - entries.indptr[column]) // _PIECE
+    same, zeros = sp.eye_array(width + len(original), format="csr"), np.zeros(len(original))
+    places = entries.indices, np.where(pieces[column] > 0, copy, column)
+    shared_out = sp.csr_array((entries.data, places), (height, width + len(original)))
+    longer = {name: np.append(given[name], zeros) for name in ("cost", "curvature", "row_lower", "row_upper")}
+    longer |= {name: np.append(given[name], given[name][original]) for name in ("lower", "upper")}
+    return sp.vstack([shared_out, same[width:] - same[original]], format="csr"), longer
 
 
 def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.solvers import gurobi, interior
+from carbonplan.solvers import barrier, gurobi, interior
 from carbonplan.solvers.backend import Session
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 from carbonplan.solvers.highs import HighsSession
@@ -87,3 +87,13 @@ def test_sessions_of_one_thread_share_a_gurobi_environment_until_it_is_released(
     assert first._licence is second._licence
     gurobi.release_licences()
     assert gurobi.GurobiSession()._licence is not first._licence
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cutting_up_long_columns_changes_neither_the_optimum_nor_its_duals(seed, monkeypatch):
+    for name, value in {"_LARGE": 0, "_LONG": 2, "_PIECE": 2}.items():
+        monkeypatch.setattr(barrier, name, value)
+    program = random_program(seed)
+    assert barrier._in_pieces(program.matrix, vars(program))[0].shape[1] > program.columns
+    _, x, duals = barrier.with_piqp(program.matrix, vars(program), 1e-8)
+    assert [program.value(x), dual_bound(program, duals, x)] == pytest.approx([optimum(program)] * 2, abs=1e-2)

@@ -42,9 +42,7 @@ def begin(run: Run) -> bool:
             baseline()
         if problem.limited and run.plan is None and not run.starts:
             run.doing("first plan")
-            if (
-                plan := simple_plan(run.judge, run.backend, run.clock.share(0.8), not is_affordable(problem))
-            ) is not None:
+            if (plan := simple_plan(run.judge, run.backend, run.clock.share(0.8))) is not None:
                 run.found(plan)
             elif not run.clock.expired and out_of_reach(problem):
                 run.proved(np.inf)

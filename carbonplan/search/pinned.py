@@ -66,13 +66,10 @@ class Pinned:
         return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
 
 
-def simple_plan(judge: Judge, backend: Backend, clock: Clock, frugal: bool = False) -> Point | None:
-    """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one.
-
-    If `frugal`, the first is also tried with nothing built, which makes a far smaller LP.
-    """
+def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
+    """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one."""
     pinned = Pinned(judge, backend)
-    for program in _restrictions(pinned, frugal):
+    for program in _restrictions(pinned):
         if clock.expired:
             break
         if (point := pinned.plan(program, clock)) is not None and point.feasible:
@@ -91,7 +88,7 @@ def working_caps(problem: Problem) -> Array:
     return cap
 
 
-def _restrictions(pinned: Pinned, frugal: bool) -> Iterator[Program]:
+def _restrictions(pinned: Pinned) -> Iterator[Program]:
     problem, cap = pinned.problem, working_caps(pinned.problem)
     if np.isinf(cap).all():
         yield problem.program
@@ -104,13 +101,7 @@ def _restrictions(pinned: Pinned, frugal: bool) -> Iterator[Program]:
 
     # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
     lowest = _lowest_in_each_grid(problem, cap)
-    uniform = at(lowest)
-    built = np.flatnonzero(problem.shared & (problem.program.cost > 0) & np.isfinite(problem.program.lower))
-    if frugal and len(built):
-        upper = uniform.upper.copy()
-        upper[built] = uniform.lower[built]
-        yield replace(uniform, upper=upper)
-    yield uniform
+    yield at(lowest)
     yield _without_dirty_sources(problem, cap.min())
     if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
         yield at(cap)

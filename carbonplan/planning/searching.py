@@ -14,7 +14,7 @@ from carbonplan.errors import InputError, SolverError
 from carbonplan.formulation.ranges import initial_box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.run import Run
-from carbonplan.search.pinned import simple_plan
+from carbonplan.search.pinned import simple_plan, unbuilt_plan
 from carbonplan.search.search import Search
 from carbonplan.search.starts import typical_price
 from carbonplan.solvers.backend import Solution
@@ -42,6 +42,10 @@ def begin(run: Run) -> bool:
             baseline()
         if problem.limited and run.plan is None and not run.starts:
             run.doing("first plan")
+            if not is_affordable(problem) and (plan := unbuilt_plan(run.judge, run.backend, run.clock.share(0.5))):
+                run.found(plan)
+                baseline()  # so that a run that is cut short has a bound too
+                alongside = True
             if (plan := simple_plan(run.judge, run.backend, run.clock.share(0.8))) is not None:
                 run.found(plan)
             elif not run.clock.expired and out_of_reach(problem):

@@ -77,6 +77,19 @@ def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
     return None
 
 
+def unbuilt_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
+    """A plan from the first restriction with nothing built, which is a far easier LP. None if nothing can be built."""
+    problem, pinned = judge.problem, Pinned(judge, backend)
+    built = np.flatnonzero(problem.shared & (problem.program.cost > 0) & np.isfinite(problem.program.lower))
+    if not len(built):
+        return None
+    program = next(_restrictions(pinned))
+    upper = program.upper.copy()
+    upper[built] = program.lower[built]
+    point = pinned.plan(replace(program, upper=upper), clock)
+    return point if point is not None and point.feasible else None
+
+
 def working_caps(problem: Problem) -> Array:
     """The caps, with each hard budget as the one intensity at which its loads would use it up."""
     allowances, cap = problem.allowances, problem.cap.copy()

@@ -98,6 +98,14 @@ def test_a_run_that_is_killed_leaves_a_plan_that_the_same_run_picks_up(tmp_path,
     assert not any(tmp_path.iterdir())
 
 
+def test_a_large_grids_first_plan_builds_nothing_if_it_need_not():
+    n, seen = zones("capacities"), []
+    result = decomposed(n, "decomposed, large", bound_time=0, progress=seen.append)
+    n.generators["p_nom_max"] = 0.0
+    first = next(progress.objective for progress in seen if progress.objective is not None)
+    assert first >= cp.optimize(n, bound_time=0).objective * (1 - 1e-6) > result.objective
+
+
 def test_the_first_plan_comes_before_any_descent_and_before_plain_opf():
     seen = []
     cp.optimize(zones("capacities"), workers=1, bound_time=0, progress=seen.append)

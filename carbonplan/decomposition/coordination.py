@@ -78,7 +78,7 @@ class Coordinator:
         reach = radius * np.maximum(self._typical, abs(centre))
         ends = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
         program = self.pinned.linearisation.confined(point.x, centre, *ends, penalty)
-        return program.holding_integers(np.pad(point.x, (0, program.columns - len(point.x))))
+        return program.holding_integers(point.x)
 
     def _shrink(self, point: Point, radii: tuple[float, ...], clock: Clock) -> Point:
         waiting, seconds, done = list(range(len(radii))), 0.0, 0

@@ -143,10 +143,14 @@ class Program:
         )
 
     def holding_integers(self, x: Array) -> Program:
-        """The linear program that is left with every integer column at its value in `x`."""
-        held = x[: self.columns].round()
+        """The linear program that is left with every integer column at its value in `x`, or at 0 beyond its end."""
+        held = np.pad(x[: self.columns], (0, max(self.columns - len(x), 0))).round()
         lower, upper = np.where(self.integer, held, self.lower), np.where(self.integer, held, self.upper)
         return replace(self, lower=lower, upper=upper, integer=np.zeros(self.columns, bool))
+
+    def nearest_zero(self) -> Array:
+        """The smallest values within the columns' bounds. They need not meet the rows."""
+        return np.zeros(self.columns).clip(self.lower, self.upper)
 
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros(self.columns, bool))

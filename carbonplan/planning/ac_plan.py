@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.graph.electrical import read_grid
 from carbonplan.nonlinear.ac import PowerFlow
@@ -31,7 +29,7 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
     run.seconds["search"] = dc.seconds["search"]
     dispatch, problem = run.formulation.dispatch, run.formulation.problem
     grid = read_grid(dispatch.tables)
-    x = np.zeros(problem.program.columns).clip(problem.program.lower, problem.program.upper)
+    x = problem.program.nearest_zero()
     if dc.closest is not None:
         x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.closest.x), x)
     if problem.program.integer.any():

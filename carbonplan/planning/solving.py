@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
@@ -104,10 +102,8 @@ def solve(
             None if folder is None or options.power_flow == "ac" else Checkpoint(Path(folder), formulation.problem)
         )
         run = run_of(formulation, working, options, on_progress=progress, checkpoint=checkpoint)
-        middle = np.zeros(len(formulation.problem.shared)).clip(
-            formulation.problem.program.lower, formulation.problem.program.upper
-        )
-        run.starts = [formulation.dispatch.from_names(plan, middle) for plan in warm.starts if options.method == "auto"]
+        rest = formulation.problem.program.nearest_zero()
+        run.starts = [formulation.dispatch.from_names(plan, rest) for plan in warm.starts if options.method == "auto"]
         run.thorough, run.priced = warm.thorough, warm.priced
         if options.power_flow == "ac":
             from carbonplan.planning.ac_plan import solve_in_ac

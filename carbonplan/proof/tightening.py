@@ -65,7 +65,7 @@ def coarse(program: Program, physical: Array, balances: Array) -> Program:
     kept = program.keeping_rows(~balances & (pattern @ ~needed == 0))
     kept = kept.with_rows(total, program.row_lower[balances].sum(), program.row_upper[balances].sum())
     unused = np.bincount(kept.matrix.indices, minlength=kept.columns) == 0
-    rest = np.zeros(kept.columns).clip(kept.lower, kept.upper)
+    rest = kept.nearest_zero()
     held = unused & ~needed
     return replace(kept, lower=np.where(held, rest, kept.lower), upper=np.where(held, rest, kept.upper))
 

@@ -149,7 +149,7 @@ class Descent:
         program = self.linearisation.at(point, radius, penalty, hopeful, self._watched)
         if not program.integer.any():
             return program
-        return program.holding_integers(np.append(point.x, np.zeros(program.columns - len(point.x))))
+        return program.holding_integers(point.x)
 
     def solve(self, program: Program | None, clock: Clock) -> Solution:
         """Solve `program`, or the last one again, so that every either-or holds."""

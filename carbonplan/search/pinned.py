@@ -53,7 +53,7 @@ class Pinned:
                 return None
             if either.holds(near) and self.problem.program.admits(near):
                 return self.judge(near)
-        held = program.holding_integers(np.pad(near, (0, program.columns - len(near))))
+        held = program.holding_integers(near)
         x = self.solve(either.held(held, near, np.ones(either.groups, bool)), clock, _PLAN_GAP)
         return None if x is None else self.judge(x)
 

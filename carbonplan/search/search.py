@@ -93,11 +93,8 @@ class Search:
         """Descend from the plan of a problem with other loads or limits."""
         if not by_windows(self.problem) or self.problem.program.integer.any():
             return self._offered(self._task(x, Start(20), clock)())
-        width, best, self.best = (
-            max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1),
-            self.best,
-            self.judge(x.copy()),
-        )
+        width, best = self._window_width, self.best
+        self.best = self.judge(x.copy())
         windows = Windows(self.problem, runs_of(self.steps, width))
         for columns, values in self._changes(windows, [Start(20)], clock, guarded=False):
             self.best.x[columns] = values
@@ -123,6 +120,10 @@ class Search:
             *ends,
             self._offered(self._task(self.best.x, _SETTLE if len(self.steps) > 1 else Start(20, kick=0), clock)()),
         ]
+
+    @property
+    def _window_width(self) -> int:
+        return max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
 
     def _offered(self, point: Point) -> Point:
         self.offer([point])
@@ -166,7 +167,7 @@ class Search:
             self.best = self.judge(x)
             if self.best.feasible:
                 self.on_plan(self.best)
-        width = max(_WINDOW_NODES * len(self.steps) // self.problem.nodes, 1)
+        width = self._window_width
         # A window may foul the storage that a later one counts on, which the next sweep then makes up for.
         for starts in ([Start(20)], [_SETTLE], [Start(20, 8), Start(6, 2)], [_SETTLE]):
             if len(starts) > 1 and not self.best.feasible and self._hopeless():

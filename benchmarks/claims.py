@@ -3,7 +3,8 @@
     python benchmarks/claims.py [COUNT] [--first SEED] [--workers N]
 
 Of every eight networks one each goes through windows, the decomposition with one bound for the whole, the
-decomposition with a bound from windows, and `binary`. The networks are those of tests/random_networks.py.
+decomposition with a bound from windows, `binary`, and tightening by interior point.
+The networks are those of tests/random_networks.py.
 """
 
 import argparse
@@ -28,7 +29,7 @@ PLANS = 5
 def examine(seed: int) -> list[tuple[str, str, list[str]]]:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    path, found = [*PATHS, "plain", "plain", "plain"][seed % 8], []
+    path, found = [*PATHS, "plain", "plain"][seed % 8], []
     try:
         for known in known_plans(seed, path, PLANS):
             with taking(path) as options:

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -47,3 +48,10 @@ def grouped(group: Array, groups: int) -> list[Array]:
 def anywhere(table: Array) -> Array:
     """For each column of a table, whether any entry is true."""
     return np.asarray(table.any(axis=0))
+
+
+def sparse(shape: tuple[int, ...], *entries: tuple[Array, Array, Array | float]) -> sp.csr_array:
+    """A matrix from rows, columns and values that broadcast together."""
+    spread = [np.broadcast_arrays(*each) for each in entries]
+    row, column, value = (np.concatenate([each[at].ravel() for each in spread]) for at in range(3))
+    return sp.csr_array((value[value != 0].astype(float), (row[value != 0], column[value != 0])), shape)

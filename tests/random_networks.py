@@ -58,6 +58,7 @@ PATHS = {
         "decomposition.bound.WINDOW_NODES": 12,
     },
     "binary": {},
+    "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12},
 }
 
 
@@ -67,9 +68,13 @@ def taking(path):
     with ExitStack() as stack:
         for name, value in (_BRIEF | PATHS[path]).items():
             stack.enter_context(patch(f"carbonplan.{name}", value))
-        if path == "decomposed":  # an interior point method takes a process to start, so only for the bound
+        if path == "decomposed":
             stack.enter_context(patch("carbonplan.decomposition.bound.solve_cold", _by_interior_point))
-        yield ({"method": "binary", "time_limit": 1.5} if path == "binary" else {"bound_time": 0.2, "time_limit": 5})
+        yield (
+            {"method": "binary", "time_limit": 1.5}
+            if path == "binary"
+            else {"bound_time": 0.2 + 0.5 * (path == "interior"), "time_limit": 5}
+        )
 
 
 def _by_interior_point(backend, program, clock, gap):

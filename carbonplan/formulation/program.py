@@ -142,6 +142,12 @@ class Program:
             self.row_upper - used,
         )
 
+    def in_terms_of(self, expansion: sp.csr_array, shift: Array, lower: Array, upper: Array) -> Program:
+        """A linear program in new columns z between `lower` and `upper`, where ``x = expansion @ z + shift``."""
+        used, none = self.matrix @ shift, np.zeros(len(lower))
+        columns = expansion.T @ self.cost, none, self.value(shift), lower, upper, none > 0
+        return Program(*columns, self.matrix @ expansion, self.row_lower - used, self.row_upper - used)
+
     def holding_integers(self, x: Array) -> Program:
         """The linear program that is left with every integer column at its value in `x`, or at 0 beyond its end."""
         held = np.pad(x[: self.columns], (0, max(self.columns - len(x), 0))).round()

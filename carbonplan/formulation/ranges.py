@@ -38,6 +38,10 @@ class Box:
         return np.append(self.flow_high, self.intensity_high)
 
     @property
+    def ends(self) -> Array:
+        return np.array([self.low, self.high])
+
+    @property
     def two_way(self) -> Array:
         return is_two_way(self.flow_low, self.flow_high)
 

@@ -26,14 +26,12 @@ class Relaxation:
 
     program: Program
     column_step: Array
-    lasting_rows: int  # the first rows, which are the same in every box: all but big-Ms and envelopes
     products: tuple[Array, Array, Array]  # columns of each product, its intensity and its power
     families: tuple[Family, ...]
 
-    @property
-    def balances(self) -> Array:
-        """Which rows are carbon balances."""
-        rows = next(family.positions for family in self.families if family.name == "balance")
+    def rows_of(self, name: str) -> Array:
+        """Which rows are of a family."""
+        rows = next(family.positions for family in self.families if family.of_rows and family.name == name)
         return np.isin(np.arange(self.program.rows), rows)
 
 
@@ -60,14 +58,27 @@ class Relaxer:
 
     def build(self, box: Box, segments: int = 1, split: Array | None = None) -> Relaxation:
         """The relaxation on `box`, with the intensities of the nodes in `split` (default: all) in `segments` pieces."""
-        model, products = Builder(*self._lasting), (self.carbon, self.intensity[self.node], self.parts[self.part])
+        model, products = Builder(*self._lasting), self._factors
         self._add_ranges(model, box)
         self._add_directions(model, box)
         add_envelope(model, "envelope", *products)
         if segments > 1:
             carbon, intensity, power = (columns[self.pieced(box, split)] for columns in products)
             add_segments(model, carbon, intensity, power, segments)
-        return Relaxation(model.program(), model.step, self._lasting[0].rows, products, model.families)
+        return self._relaxation(model)
+
+    def bare(self, box: Box) -> Relaxation:
+        """The rows that are the same in every box, with `box` as the bounds."""
+        model = Builder(*self._lasting)
+        self._add_ranges(model, box)
+        return self._relaxation(model)
+
+    @property
+    def _factors(self) -> tuple[Array, Array, Array]:
+        return self.carbon, self.intensity[self.node], self.parts[self.part]
+
+    def _relaxation(self, model: Builder) -> Relaxation:
+        return Relaxation(model.program(), model.step, self._factors, model.families)
 
     def _add_flows(self, model: Builder) -> None:
         """flow = forward - backward (Chen et al., eq. n1)."""

@@ -19,8 +19,9 @@ from carbonplan.planning.proving import prove
 from carbonplan.planning.run import Run
 from carbonplan.planning.searching import search, short_search
 from carbonplan.proof.bounding import Prover
-from carbonplan.proof.lagrangian import linear_about, solve_apart
-from carbonplan.proof.tightening import tighten
+from carbonplan.proof.core import Core
+from carbonplan.proof.lagrangian import Split, solve_apart
+from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold, solve_convex
 from carbonplan.solvers.spatial import solve_exactly
@@ -153,12 +154,10 @@ def _relax_and_repair(run: Run, solve: Callable[[Relaxer, Box, Clock], tuple[Rel
 def _bounded_box(run: Run, relaxer: Relaxer) -> Box:
     """Ranges from the data. A flow that they leave unlimited gets its big-M from an LP, or is refused."""
     box = initial_box(relaxer.problem, relaxer.cutoff)
-    low, high = box.low, box.high
-    if len(open_ := np.flatnonzero(np.isinf(box.flow_high - box.flow_low) & run.problem.limited)):
-        program = linear_about(relaxer.build(box).program, None)
-        found = tighten(program, relaxer.box_columns[open_], relaxer.cutoff, run.backend, run.clock, np.inf)
-        low[open_], high[open_] = found.low, found.high
-        box = box.with_ends(low, high)
-        if (unbounded := run.formulation.without_big_m(box)) and found.bound < np.inf and not run.clock.expired:
+    if (open_ := np.isinf(box.flow_high - box.flow_low)).any() and run.problem.limited:
+        tightener = Tightener(Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), box.ends, run.backend)
+        solved, wanted = tightener.solve(Region.of(box.ends), run.clock), np.pad(open_, (0, run.problem.nodes))
+        box = box.with_ends(*tightener.push(solved, relaxer.cutoff - relaxer.program.offset, run.clock, wanted).ends)
+        if (unbounded := run.formulation.without_big_m(box)) and solved.region.bound < np.inf and not run.clock.expired:
             raise InputError(f"the flow of {unbounded} has no finite big-M: give it a finite (maximum) capacity")
     return box

@@ -29,6 +29,7 @@ from carbonplan.planning.searching import begin
 from carbonplan.planning.writing import hand_over, record_options
 from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.solvers.gurobi import release_licences
+from carbonplan.solvers.helper import dismiss_helpers
 from carbonplan.solvers.options import share_out
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ def solve(
         working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
         # Sweeps of many windows spend their time in Python, where threads would take turns.
         workers = workers or (cores() if is_long(formulation.problem) else None)
-        pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=release_licences))
+        pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=_tidy))
         checkpoint = (
             None if folder is None or options.power_flow == "ac" else Checkpoint(Path(folder), formulation.problem)
         )
@@ -126,3 +127,8 @@ def solve(
     return Finished(
         result, run.formulation, None if run.returned is None else run.returned.x, run.missed, run.from_starts
     )
+
+
+def _tidy() -> None:
+    release_licences()
+    dismiss_helpers()

@@ -12,12 +12,12 @@ import numpy as np
 
 from carbonplan.arrays import Array, shared_label, times
 from carbonplan.clock import Clock
-from carbonplan.formulation.program import Program
+from carbonplan.formulation.program import HUGE, Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation
 from carbonplan.parallel import Pool
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.convex import solve_cold, solve_convex
+from carbonplan.solvers.convex import solve_convex
 
 # Each block is cut out of the whole in every round, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
@@ -34,7 +34,7 @@ class Split:
     constant: float
     column_block: Array
     row_block: Array  # -2 for a coupling row
-    balances: Array
+    relaxation: Relaxation
 
     @classmethod
     def of(cls, relaxation: Relaxation, prices: Array | None) -> Split:
@@ -42,7 +42,7 @@ class Split:
         program = relaxation.program
         if prices is None:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
-            return cls(replace(program, offset=0.0), program.offset, *whole, relaxation.balances)
+            return cls(replace(program, offset=0.0), program.offset, *whole, relaxation)
         entries = program.matrix.tocoo()
         column_block = relaxation.column_step // (relaxation.column_step.max() // _MOST_BLOCKS + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
@@ -50,7 +50,7 @@ class Split:
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
         priced = replace(program, cost=program.cost - program.matrix.T @ price, offset=0.0)
-        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, relaxation.balances)
+        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, relaxation)
 
     def __getitem__(self, block: int) -> Program:
         own = self.program.keeping_rows(self.row_block == block)
@@ -62,19 +62,15 @@ def linear_about(program: Program, x: Array | None) -> Program:
     curved = program.curvature > 0
     lower, upper = program.lower[curved].clip(-1e6, 1e6), program.upper[curved].clip(-1e6, 1e6)
     centre = (lower + upper) / 2 if x is None else x[curved[: len(x)]]
-    return program.relaxed().with_tangents((centre + _TANGENTS * (upper - lower)).clip(lower, upper))
+    linear = program.relaxed().with_tangents((centre + _TANGENTS * (upper - lower)).clip(lower, upper))
+    squares = np.maximum(program.lower[curved] ** 2, program.upper[curved] ** 2) + 1  # limits make certificates quick
+    return replace(linear, upper=np.append(program.upper, np.where(squares < HUGE, squares, np.inf)))
 
 
 def near(box: Box, centre: Array, share: float) -> Box:
     """The part of `box` within a `share` of each range of `centre`."""
     reach = share * np.where(np.isfinite(box.high - box.low), box.high - box.low, abs(centre) + 1)
     return box.with_ends(np.maximum(box.low, centre - reach), np.minimum(box.high, centre + reach))
-
-
-def duals_of(relaxation: Relaxation, x: Array, backend: Backend, clock: Clock) -> Array | None:
-    """The LP's duals for the rows that last, with quadratic costs most accurate at the plan `x`."""
-    duals = solve_cold(backend, linear_about(relaxation.program, x), clock, 1e-5).duals
-    return None if duals is None else duals[: relaxation.lasting_rows]
 
 
 def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Pool, clock: Clock) -> list[Solution]:

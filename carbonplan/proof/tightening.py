@@ -1,98 +1,191 @@
-"""Bound tightening: push each flow and intensity to its extremes among solutions that beat a cut-off."""
+"""Bound tightening: push flows and intensities to their extremes among the solutions that beat a cut-off.
+
+Few ends matter. The LP's duals tell which hold its bound down, and the duals of a push tell which hold that end out.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
+from threading import Lock
+from typing import TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio
 from carbonplan.clock import Clock
-from carbonplan.formulation.program import Program, interval
-from carbonplan.solvers.backend import Backend, Session
-from carbonplan.solvers.presolve import Reduced
-
-# Added outside every tightened end, absolutely and as a share of it, against the solver's tolerances.
-_PADDING = 1e-6
+from carbonplan.formulation.program import Program
+from carbonplan.proof.compact import PADDING, Compactor, Lean
+from carbonplan.proof.core import Core
+from carbonplan.solvers.backend import Backend, Session, Solution
 
 # An end that some solution comes this near to, as a share of the range, is not worth an LP.
 _NEAR = 0.04
 
+# Share of all the gain in prospect that the ends of one round make up. One is dropped once the round's solutions
+# show that it has less than the second share of the least of them to give.
+_CHOSEN, _DROPPED = 0.8, 0.3
+
+# An end is expected to give way as much as it did last time, and by this share of its reach more for each round since.
+_HOPE = 0.1
+
+# Rows from which an LP takes long enough for a second thread to help, and from which a push takes simplex thousands of
+# pivots, so that an interior point method is quicker from cold.
+_THREADED_ROWS, _INTERIOR_ROWS = 500, 5000
+_ROOT_GAP, _PUSH_GAP = 1e-5, 1e-3
+
+End = tuple[int, int]  # low or high, and the entry
+Answer = TypeVar("Answer")
+
 
 @dataclass(frozen=True)
-class Tightened:
-    """`bound` holds for the LP as given, and `low` and `high` for its solutions under the cut-off."""
+class Region:
+    """Ranges for a block's flows and intensities, and what is known of them. Arrays are over (low or high, entry)."""
 
-    bound: float
-    low: Array
-    high: Array
-    x: Array | None = None
+    ends: Array
+    hope: Array  # the share of its reach by which an end is expected to give way
+    passed_on: Array  # stakes from the last round's pushes
+    bound: float = -np.inf
+    earlier: tuple[float, ...] = ()  # its bound before each round
 
-
-def tighten(
-    program: Program, columns: Array, cutoff: float, backend: Backend, clock: Clock, seconds: float
-) -> Tightened:
-    """Solve a linear `program`, then tighten as many of `columns` as `seconds` allow."""
-    reduced, session = Reduced(program), backend()
-    lean, (expansion, constant) = reduced.program, reduced.mapping()
-    size = max(abs(lean.cost).max(initial=0.0), 1e-9)
-    session.load(lean.with_rows(sp.csr_array(lean.cost[None] / size), -np.inf, np.inf))
-    root, low, high = session.solve(clock), lean.lower.copy(), lean.upper.copy()
-    if (root.x is not None or root.outcome == "unbounded") and root.bound < cutoff:
-        limit, wanted = (cutoff - lean.offset) / size, np.unique(expansion[columns].indices)
-        session.set_row_bounds(np.array([lean.rows]), np.array([-np.inf]), np.array([limit + _PADDING * abs(limit)]))
-        low[wanted], high[wanted] = _push(session, wanted, low[wanted], high[wanted], root.x, clock.within(seconds))
-    least, most = (end + constant[columns] for end in interval(expansion[columns], low, high))
-    least, most = least - _PADDING * (1 + abs(least)) / 10, most + _PADDING * (1 + abs(most)) / 10
-    least, most = np.clip([least, np.maximum(least, most)], program.lower[columns], program.upper[columns])
-    return Tightened(root.bound, least, most, None if root.x is None else expansion @ root.x + constant)
+    @classmethod
+    def of(cls, ends: Array) -> Region:
+        return cls(ends, np.ones(ends.shape), np.zeros(ends.shape))
 
 
-def coarse(program: Program, physical: Array, balances: Array) -> Program:
-    """`program` with its carbon `balances` added up into one row: all that is emitted must go somewhere.
+@dataclass(frozen=True)
+class Solved:
+    """A region with the optimum of its LP."""
 
-    What flows between nodes cancels, so beyond its `physical` columns it keeps only those of the sources and the sinks.
-    Flows reach nearly the same extremes in it, and far sooner.
-    """
-    total = sp.csr_array(program.matrix[balances].sum(axis=0)[None])
-    total.data[abs(total.data) < 1e-9] = 0.0
-    total.eliminate_zeros()
-    needed, pattern = physical | (program.cost != 0), abs(program.matrix)
-    needed[total.indices] = True
-    beside = (pattern @ (needed & ~physical) > 0) & ~balances & (np.diff(pattern.indptr) <= 3)
-    needed[pattern[beside].indices] = True  # the intensity and the power of each product
-    kept = program.keeping_rows(~balances & (pattern @ ~needed == 0))
-    kept = kept.with_rows(total, program.row_lower[balances].sum(), program.row_upper[balances].sum())
-    unused = np.bincount(kept.matrix.indices, minlength=kept.columns) == 0
-    rest = kept.nearest_zero()
-    held = unused & ~needed
-    return replace(kept, lower=np.where(held, rest, kept.lower), upper=np.where(held, rest, kept.upper))
+    region: Region
+    lean: Lean
+    optimum: Solution
+    stakes: Array
+
+    @property
+    def values(self) -> Array:
+        """The flows and intensities at the optimum."""
+        return np.asarray(self.lean.readout @ self.optimum.x + self.lean.constant)
 
 
-def _push(
-    session: Session, columns: Array, low: Array, high: Array, x: Array | None, clock: Clock
-) -> tuple[Array, Array]:
-    """Move `low` and `high` inwards. The end nearest to the last solution goes next, as it takes fewest pivots."""
-    width = np.nan_to_num(high - low, posinf=1e9)
-    ends = np.array([low, high])
-    waiting = np.tile(width > 10 * _PADDING, (2, 1))
-    distance = np.zeros(ends.shape)
-    while not clock.expired:
-        if x is not None:
-            distance = np.nan_to_num(abs(x[columns] - ends) / width.clip(min=_PADDING), posinf=0.5)
-            waiting &= (distance > _NEAR) | np.isinf(ends)
-        if not waiting.any():
-            break
-        side, which = np.unravel_index(np.where(waiting, distance, np.inf).argmin(), waiting.shape)
-        waiting[side, which] = False
-        cost, sign = np.zeros(session.program.columns), 1.0 - 2 * side
-        cost[columns[which]] = sign
-        session.set_cost(cost)
-        solution = session.solve(clock)
-        x = solution.x
-        if solution.outcome == "optimal":
-            end = sign * (solution.bound - _PADDING * (1 + abs(solution.objective)))
-            (high if side else low)[which] = np.clip(end, low[which], high[which])
-            session.set_column_bounds(columns[[which]], low[[which]], high[[which]])
-    return low, high
+class Tightener:
+    """Shrinks regions within the ranges `ends` of one block. Each round is a `solve`, and then a `push`."""
+
+    def __init__(self, core: Core, ends: Array, backend: Backend, threads: int = 1) -> None:
+        self.compactor = Compactor(core, ends)
+        # A solver's environment must keep to the thread that made it.
+        self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1) if self.compactor.rows > _THREADED_ROWS]
+        self._sessions = [backend(), *(thread.submit(backend).result() for thread in self._threads)]
+        self._interior = self.compactor.rows > _INTERIOR_ROWS and len(core.balances) > 0
+
+    def solve(self, region: Region, clock: Clock) -> Solved:
+        lean = self.compactor.build(region.ends)
+        if self._interior:
+            optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP)
+        else:
+            optimum = self._on_each(partial(_solve_and_keep, lean.under(np.inf), clock))[0]
+        stakes = self.compactor.stakes(lean, [] if optimum.duals is None else [(lean.program.cost, optimum)]).sum(
+            axis=2
+        )
+        return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lean, optimum, stakes)
+
+    def push(self, solved: Solved, cutoff: float, clock: Clock, wanted: Array | None = None) -> Region:
+        """Tighten the `wanted` ends of the region that was solved last, or else those with most at stake."""
+        region, lean = replace(solved.region, earlier=(*solved.region.earlier, solved.region.bound)), solved.lean
+        if solved.optimum.x is None and solved.optimum.outcome != "unbounded":
+            return region
+        work, stakes = _Round(lean, solved.optimum.x, not self._interior), solved.stakes + region.passed_on
+        distance = work.reach.copy()
+        if wanted is None:
+            work.choose(stakes * region.hope, np.isinf(lean.ends) & (region.hope >= 1))
+        else:
+            work.waiting &= wanted
+        chosen = work.waiting.copy()
+        self._on_each(partial(self._work, work, lean.under(cutoff), clock))
+
+        with np.errstate(invalid="ignore"):
+            moved = np.where(np.isinf(lean.ends), np.isfinite(work.ends), ratio(abs(work.ends - lean.ends), distance))
+        hope = np.where(chosen & ~work.waiting, moved, region.hope + _HOPE).clip(0.01, 1)
+        passed = self.compactor.stakes(lean, [(cost, solution) for _, cost, solution in work.solved])
+        given = np.array([stakes[end] for end, _, _ in work.solved])
+        return replace(region, ends=work.ends, hope=hope, passed_on=passed @ ratio(given, passed.sum(axis=(0, 1))))
+
+    def _work(self, work: _Round, program: Program, clock: Clock, session: Session) -> None:
+        def minimise(cost: Array) -> Solution:
+            if self._interior:
+                return session.solve_interior(replace(program, cost=cost, offset=0.0), clock, _PUSH_GAP)
+            return session.minimise(cost, clock)
+
+        if not self._interior:
+            session.set_row_bounds(np.array([program.rows - 1]), program.row_lower[-1:], program.row_upper[-1:])
+        work.run(minimise, clock)
+
+    def _on_each(self, task: Callable[[Session], Answer]) -> list[Answer]:
+        others = [thread.submit(task, own) for thread, own in zip(self._threads, self._sessions[1:], strict=True)]
+        return [task(self._sessions[0]), *(each.result() for each in others)]
+
+
+def _solve_and_keep(program: Program, clock: Clock, session: Session) -> Solution:
+    session.load(program)
+    solution = session.solve(clock)
+    session.keep_basis()
+    return solution
+
+
+class _Round:
+    """The ends that wait to be pushed, from which several threads may take."""
+
+    def __init__(self, lean: Lean, z: Array | None, by_distance: bool) -> None:
+        self._readout, self._constant = lean.readout, lean.constant
+        self._start, self._by_distance, self._lock = z, by_distance, Lock()
+        self.ends, self._width = lean.ends.copy(), np.nan_to_num(lean.ends[1] - lean.ends[0], posinf=1e9)
+        self.reach = self._distance(z)  # how far each end can move at most
+        self._enough = np.where(np.isinf(self.ends), -1.0, _NEAR * self._width)
+        self.waiting = (self._width > 10 * PADDING) & (self.reach > self._enough)
+        self.solved: list[tuple[End, Array, Solution]] = []
+        self._prospect = np.zeros(self.ends.shape)
+
+    def choose(self, prospect: Array, anyway: Array) -> None:
+        """Keep the ends that make up most of the `prospect`."""
+        self._prospect = prospect = prospect * self.waiting
+        ranked = np.sort(prospect, axis=None)[::-1]
+        least = ranked[: np.searchsorted(ranked.cumsum(), _CHOSEN * ranked.sum()) + 1].min(initial=np.inf)
+        chosen = (prospect >= least) & (prospect > 0) & np.isfinite(self.reach)
+        self._enough[chosen] = np.maximum(
+            self._enough[chosen], _DROPPED * self.reach[chosen] * least / prospect[chosen]
+        )
+        self.waiting &= chosen | anyway
+
+    def run(self, minimise: Callable[[Array], Solution], clock: Clock) -> None:
+        z, readout = self._start, self._readout
+        while not clock.expired and (end := self._next(z)) is not None:
+            side, which = end
+            sign, own = 1.0 - 2 * side, slice(*readout.indptr[which : which + 2])
+            cost = np.zeros(readout.shape[1])
+            cost[readout.indices[own]] = sign * readout.data[own]
+            solution = minimise(cost)
+            z = solution.x
+            if solution.outcome == "optimal":
+                value = sign * solution.bound + self._constant[which]
+                with self._lock:
+                    self.ends[end] = np.clip(value - sign * PADDING * (1 + abs(value)), *self.ends[:, which])
+                    if self._prospect[end] > 0:
+                        self.solved.append((end, cost, solution))
+
+    def _next(self, z: Array | None) -> End | None:
+        """For simplex, the end nearest to the last solution, as it takes fewest pivots."""
+        with self._lock:
+            distance = self._distance(z)
+            self.reach = np.minimum(self.reach, distance)
+            self.waiting &= self.reach > self._enough
+            if not self.waiting.any():
+                return None
+            rank = (distance / self._width.clip(min=PADDING)).clip(max=2) if self._by_distance else -self._prospect
+            end = divmod(int(np.where(self.waiting, rank, np.inf).argmin()), len(self._width))
+            self.waiting[end] = False
+            return end
+
+    def _distance(self, z: Array | None) -> Array:
+        return np.full(self.ends.shape, np.inf) if z is None else abs(self._readout @ z + self._constant - self.ends)

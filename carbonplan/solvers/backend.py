@@ -46,18 +46,15 @@ class Session(ABC):
 
     def load(self, program: Program) -> None:
         """Replace the program. If it extends the last one's rows, or has its shape, the basis is kept."""
-        ends = {end: getattr(program, end).copy() for end in ("lower", "upper", "row_lower", "row_upper")}
+        ends = {end: getattr(program, end).copy() for end in ("row_lower", "row_upper")}
         self.program, self.scale = replace(program, **ends), cost_scale(program.cost)
         self._load()
 
-    def set_cost(self, cost: Array) -> None:
-        """Replace the objective, with no constant."""
-        self.program, self.scale = replace(self.program, cost=cost, offset=0.0), cost_scale(cost)
+    def minimise(self, cost: Array, clock: Clock) -> Solution:
+        """Solve the LP again for a `cost` whose entries are of one size. Only an optimum has a bound."""
+        self.program, self.scale = replace(self.program, cost=cost, offset=0.0), max(abs(cost).max(), 1e-12)
         self._pass_cost()
-
-    def set_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        self.program.lower[columns], self.program.upper[columns] = lower, upper
-        self._pass_column_bounds(columns, lower, upper)
+        return self._certified(self.guess(clock))
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self.program.row_lower[rows], self.program.row_upper[rows] = lower, upper
@@ -83,6 +80,9 @@ class Session(ABC):
             return solution
         if solution.outcome == "infeasible":
             return solution if proves_infeasible(self.program, self._ray(clock)) else Solution("infeasible")
+        return self._certified(solution)
+
+    def _certified(self, solution: Solution) -> Solution:
         if solution.x is None:
             return solution
         duals = self.duals()
@@ -98,6 +98,10 @@ class Session(ABC):
         return min(_PIVOTS * (self.program.rows + self.program.columns) + _SPARE_PIVOTS, 2**31 - 1)
 
     @abstractmethod
+    def keep_basis(self) -> None:
+        """Start the next `load` from the present basis, whatever is solved until then."""
+
+    @abstractmethod
     def duals(self) -> Array:
         """The last LP's row duals."""
 
@@ -110,9 +114,6 @@ class Session(ABC):
 
     @abstractmethod
     def _pass_cost(self) -> None: ...
-
-    @abstractmethod
-    def _pass_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None: ...
 
     @abstractmethod
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None: ...

@@ -1,11 +1,13 @@
-"""The script that `interior` runs: ``barrier.py LIBRARY FOLDER GAP``. It imports nothing of ours, to start quickly."""
+"""The script that `helper` runs, to answer pickled calls of `solve`. It imports nothing of ours, to start quickly."""
 
 from __future__ import annotations
 
 import ctypes
+import os
+import pickle
 import signal
 import sys
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,7 @@ def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     equal, solver = floor == ceiling, piqp.SparseSolver()
     settings = solver.settings
     settings.max_iter, settings.eps_duality_gap_rel = _MOST_ITERATIONS, gap
+    settings.eps_duality_gap_abs = 100 * gap  # for an optimum of zero; the scaled ones are far larger
     settings.eps_abs, settings.eps_rel = np.clip(gap * 10, 1e-5, 3e-4), np.clip(gap / 100, 1e-8, 1e-7)
     settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-9, 1e-11
     equations, inequalities = sp.csc_matrix(matrix[equal]), sp.csc_matrix(matrix[~equal])
@@ -44,7 +47,7 @@ def with_piqp(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
     status, result, duals = solver.solve().name, solver.result, np.zeros(len(equal))
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
     near = result.info.duality_gap_rel < _NEAR_GAP and result.info.primal_res_rel < _NEAR_RESIDUAL
-    return names.get(status, "solved" if near else status), result.x[:width], duals[:height]
+    return names.get(status, "solved" if near else status), np.array(result.x[:width]), duals[:height]
 
 
 def _in_pieces(matrix: sp.csr_array, given: Any) -> tuple[sp.csr_array, Any]:
@@ -94,16 +97,20 @@ def _hessian(given: Any) -> sp.csc_matrix:
     return hessian
 
 
-def main(library: str, folder: str, gap: str) -> None:
+def solve(library: str, matrix: sp.csr_array, given: Any, gap: float) -> Answer:
+    return {"piqp": with_piqp, "clarabel": with_clarabel}[library](matrix, given, gap)
+
+
+def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: do not outlive a parent that is killed
-    with np.load(Path(folder, "program.npz")) as given:
-        shape = len(given["row_lower"]), len(given["lower"])
-        matrix = sp.csr_array((given["data"], given["indices"], given["indptr"]), shape)
-        status, x, duals = {"piqp": with_piqp, "clarabel": with_clarabel}[library](matrix, given, float(gap))
-    np.savez(Path(folder, "answer.npz"), status=status, x=x, duals=duals)
+    with os.fdopen(os.dup(1), "wb") as answers, suppress(EOFError):
+        os.dup2(2, 1)  # what a library prints must not get among the answers
+        while True:
+            pickle.dump(solve(*pickle.load(sys.stdin.buffer)), answers)
+            answers.flush()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

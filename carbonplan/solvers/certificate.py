@@ -26,9 +26,14 @@ def usable(program: Program, duals: Array) -> Array:
 
 def dual_bound(program: Program, duals: Array, x: Array) -> float:
     """A lower bound on `program` without its integers, from any `duals` and an approximate solution `x`."""
-    duals = usable(program, np.nan_to_num(duals))
-    reduced = program.cost - program.matrix.T @ duals
-    priced = program.offset + times(duals, np.where(duals > 0, program.row_lower, program.row_upper)).sum()
+    duals = usable(program, np.where(np.isfinite(duals), duals, 0.0))
+    reduced, limit = program.cost - duals @ program.matrix, np.where(duals > 0, program.row_lower, program.row_upper)
+    priced, end = (
+        program.offset + duals[duals != 0] @ limit[duals != 0],
+        np.where(reduced > 0, program.lower, program.upper),
+    )
+    if not (program.curvature.any() or np.isinf(end[reduced != 0]).any()):
+        return float(priced + reduced[reduced != 0] @ end[reduced != 0])
     far, cost = _FAR * (abs(x) + abs(x).sum() / max(len(x), 1) + 1.0), program.value(x)
 
     def least(lower: Array, upper: Array) -> float:
@@ -39,7 +44,7 @@ def dual_bound(program: Program, duals: Array, x: Array) -> float:
         return float(priced + (reduced + program.curvature * best) @ best)
 
     bound, margin = least(program.lower, program.upper), max(abs(cost), 1.0)
-    if abs(reduced * far) @ np.isinf(np.where(reduced > 0, program.lower, program.upper)) > 1e-7 * margin:
+    if abs(reduced * far) @ np.isinf(end) > 1e-7 * margin:
         cutoff = cost + 1e-3 * margin
         bound = min(least(*program.implied_bounds(cutoff)), cutoff)
     return bound if np.isfinite(bound) else -np.inf

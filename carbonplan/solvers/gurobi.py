@@ -48,6 +48,7 @@ class GurobiSession(Session):
         self._gurobi, self._options = import_extra("gurobipy", "gurobi"), dict(options or {})
         self._model: Any = None
         self._has_products = False
+        self._kept: tuple[list[int], list[int]] | None = None
         thread = threading.get_ident()
         self._licence = _LICENCES[thread] = _LICENCES.get(thread) or _Licence()
 
@@ -69,6 +70,9 @@ class GurobiSession(Session):
         """Start the next MILP from a known solution."""
         self._x.Start = x
 
+    def keep_basis(self) -> None:
+        self._kept = self._basis()
+
     def duals(self) -> Array:
         return self._by_row("Pi") * self.scale
 
@@ -77,7 +81,7 @@ class GurobiSession(Session):
         return solve_convex(self, program, clock, gap)
 
     def _load(self) -> None:
-        program, basis = self.program, self._basis()
+        program, basis, self._kept = self.program, self._kept or self._basis(), None
         if self._model is not None:
             self._model.dispose()
         self._model = model = self._gurobi.Model(env=self._licence.environment)
@@ -98,11 +102,6 @@ class GurobiSession(Session):
 
     def _pass_cost(self) -> None:
         self._x.Obj, self._model.ObjCon = self.program.cost / self.scale, self.program.offset / self.scale
-
-    def _pass_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        variables = self._x[columns].tolist()
-        self._model.setAttr("LB", variables, lower.tolist())
-        self._model.setAttr("UB", variables, upper.tolist())
 
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         for attribute, values in zip(("Sense", "RHS"), _one_side(lower, upper), strict=True):

@@ -34,12 +34,16 @@ class HighsSession(Session):
     def __init__(self, options: Mapping[str, Any] | None = None) -> None:
         self._highs, self._options = highspy.Highs(), {"output_flag": False, **(options or {})}
         self._shape, self._had_integers = (-1, -1), False
+        self._kept: Any = None
         for option, value in self._options.items():
             if self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
                 raise SolverError(f"HiGHS rejected the option {option}={value!r}")
         self._options = dict(options or {})
         self._set("simplex_dual_edge_weight_strategy", _DEVEX)  # steepest edge weights are dear to restart
         self._set("small_matrix_value", 1e-12)
+
+    def keep_basis(self) -> None:
+        self._kept = self._highs.getBasis()
 
     def duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual) * self.scale
@@ -56,7 +60,7 @@ class HighsSession(Session):
     def _load(self) -> None:
         highs, program, matrix = self._highs, self.program, self.program.matrix
         extends = program.columns == self._shape[1] and program.rows >= self._shape[0] and not self._had_integers
-        basis = highs.getBasis() if extends else None
+        basis, self._kept = (self._kept or highs.getBasis()) if extends else None, None
         status = highs.passModel(
             program.columns,
             program.rows,
@@ -91,9 +95,6 @@ class HighsSession(Session):
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         self._highs.changeObjectiveOffset(self.program.offset / self.scale)
         self._set("simplex_strategy", _PRIMAL_SIMPLEX)
-
-    def _pass_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)

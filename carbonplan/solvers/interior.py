@@ -2,35 +2,28 @@
 
 A horizon is a chain of steps, which a sparse factorisation takes in time proportional to its length. Simplex
 needs ever more pivots, each made dear by the capacity columns that run through every step.
-
-The process is what lets a clock stop the solver, and it hands its memory back when it ends.
 """
 
 from __future__ import annotations
 
 import logging
-import subprocess
-import sys
-import tempfile
 import time
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.errors import SolverError
 from carbonplan.formulation.program import Program
-from carbonplan.parallel import single_threaded
 from carbonplan.solvers.backend import Solution, middle_order
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
+from carbonplan.solvers.helper import ask
 from carbonplan.solvers.presolve import Reduced
 
 logger = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.1
+# Rows under which a solve leaves too little memory behind to be worth a new process for the next.
+_SMALL_ROWS = 200_000
 
 # What the scaled program's mean demand and its middle order of cost come to. Neither library pivots or scales the
 # solution, and each stalls, or takes the program for unbounded, when these are far from what suits it.
@@ -59,12 +52,10 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
 def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Solution:
     lean, began = reduced.program, time.time()
     rows, columns, money = _scales(lean, *_UNITS[library])
-    with tempfile.TemporaryDirectory(prefix="carbonplan-") as folder:
-        _write(Path(folder, "program.npz"), lean, rows, columns, money)
-        if not _run(library, folder, gap, clock):
-            return Solution("stopped")
-        with np.load(Path(folder, "answer.npz")) as answer:
-            status, z, duals = str(answer["status"]), answer["x"] * columns, answer["duals"] * rows * money
+    answer = ask([library, *_scaled(lean, rows, columns, money), gap], clock, keep=lean.rows < _SMALL_ROWS)
+    if answer is None:
+        return Solution("stopped")
+    status, z, duals = answer[0], answer[1] * columns, answer[2] * rows * money
     logger.debug("%s on %d x %d: %s in %.1f s", library, lean.rows, lean.columns, status, time.time() - began)
 
     if status != "solved" or not np.isfinite(z).all():
@@ -91,37 +82,12 @@ def _scales(program: Program, scaled_demand: float, scaled_cost: float) -> tuple
     return rows, columns, middle_order(program.cost) * demand / scaled_demand / scaled_cost
 
 
-def _write(path: Path, program: Program, rows: Array, columns: Array, money: float) -> None:
-    matrix = sp.diags_array(rows) @ program.matrix @ sp.diags_array(columns)
-    np.savez(
-        path,
-        data=matrix.data,
-        indices=matrix.indices,
-        indptr=matrix.indptr,
-        cost=program.cost * columns / money,
-        curvature=program.curvature * columns**2 / money,
-        lower=program.lower / columns,
-        upper=program.upper / columns,
-        row_lower=program.row_lower * rows,
-        row_upper=program.row_upper * rows,
-    )
-
-
-def _run(library: str, folder: str, gap: float, clock: Clock) -> bool:
-    """Run the solver until it ends or the clock stops, and tell whether it ended."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("barrier.py")), library, folder, repr(gap)]
-    log = Path(folder, "log")
-    with (
-        log.open("wb") as said,
-        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=said, stderr=said, env=single_threaded()) as process,
-    ):
-        try:
-            while process.poll() is None and not clock.expired:
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(_POLL_SECONDS)
-        finally:
-            process.kill()
-    if process.returncode and not clock.expired:
-        cause = (log.read_text(errors="replace").splitlines() or ["it was killed, perhaps for want of memory"])[-1]
-        raise SolverError(f"the interior point solver {library} ended early: {cause}")
-    return process.returncode == 0
+def _scaled(program: Program, rows: Array, columns: Array, money: float) -> tuple[sp.csr_array, dict[str, Array]]:
+    return sp.csr_array(sp.diags_array(rows) @ program.matrix @ sp.diags_array(columns)), {
+        "cost": program.cost * columns / money,
+        "curvature": program.curvature * columns**2 / money,
+        "lower": program.lower / columns,
+        "upper": program.upper / columns,
+        "row_lower": program.row_lower * rows,
+        "row_upper": program.row_upper * rows,
+    }

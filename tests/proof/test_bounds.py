@@ -12,7 +12,7 @@ from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL
 from carbonplan.proof import bounding
-from carbonplan.proof.targets import Block, Ranges
+from carbonplan.proof.blocks import Block
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import Start, descend, priced_dispatch
 from carbonplan.solvers.convex import solve_convex
@@ -57,7 +57,7 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
 
 
 def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(caplog):
-    block = Block(0, np.zeros(0, int), known=100.0, rounding=0.01, trying=Ranges(100.0, np.zeros(0), np.zeros(0)))
+    block = Block(0, None, known=100.0, rounding=0.01, tolerance=0.0, ends=None)
     block.accept(np.inf, cutoff=90.0)
     block.accept(np.inf, cutoff=100.0)
     block.accept(105.0, cutoff=100.0)

@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.solvers import barrier, gurobi, interior
+from carbonplan.solvers import barrier, gurobi, helper, interior
 from carbonplan.solvers.backend import Session
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 from carbonplan.solvers.highs import HighsSession
@@ -67,7 +68,22 @@ def test_an_interior_point_method_finds_the_optimum_and_proves_infeasibility(lon
     assert interior.solve_interior(beyond, Clock(), 1e-8).bound == np.inf
 
 
+def test_the_process_of_an_interior_point_method_serves_again_and_is_replaced_if_it_dies():
+    helper.dismiss_helpers()
+    first = interior.solve_interior(random_program(3), Clock(), 1e-8)
+    (idle,) = helper._IDLE
+    assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
+    assert [idle] == helper._IDLE
+    idle._process.kill()
+    idle._process.wait()
+    assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
+    with pytest.raises(cp.SolverError, match="ended early: KeyError"):
+        helper.ask(["no such library", None, None, 0.0], Clock(), keep=True)
+    assert not helper._IDLE
+
+
 def test_the_clock_stops_an_interior_point_method():
+    helper.dismiss_helpers()
     assert interior.solve_interior(random_program(3), Clock(time.time() + 0.02), 1e-8).outcome == "stopped"
 
 

@@ -1,0 +1,93 @@
+"""The compact LP against the relaxation as it is defined, and its stakes against finite differences."""
+
+import numpy as np
+import pytest
+from random_networks import known_plans
+
+import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.ranges import initial_box
+from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.proof.blocks import Block, Means, tighten, tighten_roughly
+from carbonplan.proof.core import Core
+from carbonplan.proof.lagrangian import Split, linear_about, near
+from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.search.points import Judge
+from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.highs import HighsSession
+
+
+class Case:
+    """A random network's relaxation as one block, and a plan that meets its limits."""
+
+    def __init__(self, seed):
+        known = next(known_plans(seed, "plain", 4))
+        self.relaxer, self.box = Relaxer(known.problem), initial_box(known.problem)
+        lifted = self.relaxer.lift(known.x, Judge(known.problem).traced(known.x)[0], self.box)
+        self.plan, self.cost = lifted[self.relaxer.box_columns], known.cost - known.problem.program.offset
+        self.core = Core.of(self.relaxer, Split.of(self.relaxer.bare(self.box), None), 0, None)
+
+    def compact(self, ends):
+        return Tightener(self.core, self.box.ends, HighsSession).solve(Region.of(ends), Clock())
+
+    def textbook(self, box):
+        program = linear_about(self.relaxer.build(box).program, None)
+        return solve_convex(HighsSession(), program, Clock(), 1e-9).objective - program.offset
+
+    def holds_the_plan(self, ends):
+        room = 1e-6 * (1 + abs(self.plan))
+        return ((ends[0] <= self.plan + room) & (self.plan <= ends[1] + room)).all()
+
+
+@pytest.fixture(scope="module", params=range(100, 106))
+def case(request):
+    return Case(request.param)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.2])
+def test_the_compact_lp_has_the_optimum_of_the_textbook_one(case, share):
+    box = near(case.box, case.plan, share)
+    assert case.compact(box.ends).region.bound == pytest.approx(case.textbook(box), rel=1e-5)
+
+
+def test_so_it_has_where_intensities_have_open_ranges(case):
+    ends, flows = case.box.ends, len(case.box.flow_low)
+    opened = np.random.default_rng(0).random(ends.shape) < 0.2
+    ends[:, flows:] = np.where(opened, [[-np.inf], [np.inf]], ends)[:, flows:]
+    box = case.box.with_ends(*ends)
+    core = Core.of(case.relaxer, Split.of(case.relaxer.bare(box), None), 0, None)
+    solved = Tightener(core, ends, HighsSession).solve(Region.of(ends), Clock())
+    assert solved.optimum.objective == pytest.approx(case.textbook(box), rel=1e-5)
+
+
+def test_no_push_and_no_cut_loses_a_plan_under_the_cut_off(case):
+    margin, clock = 1e-5 * abs(case.cost), Clock().within(1)
+    means = Means(HighsSession, 1, clock, clock)
+    block = tighten_roughly(Block(0, case.core, case.cost + margin, margin, margin, case.box.ends), means)
+    assert case.holds_the_plan(tighten(block, means, branching=False).ends)
+    unplanned = tighten(Block(0, case.core, np.inf, margin, margin, case.box.ends), means)
+    assert -np.inf < unplanned.bound <= case.cost + margin
+    assert case.holds_the_plan(unplanned.ends)
+
+
+def test_an_ends_stake_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
+    relaxer = Relaxer(hour_of_ieee39)
+    box = initial_box(hour_of_ieee39)
+    tightener = Tightener(Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), box.ends, HighsSession)
+    solved, slopes = tightener.solve(Region.of(box.ends), Clock()), []
+    for at in np.argsort(-solved.stakes, axis=None)[:8]:
+        ends, end = box.ends, np.unravel_index(at, solved.stakes.shape)
+        ends[end] += 1e-4 * (solved.values[end[1]] - ends[end])
+        rise = tightener.solve(Region.of(ends), Clock()).region.bound - solved.region.bound
+        slopes.append(rise / 1e-4 / solved.stakes[end])
+    assert np.median(slopes) == pytest.approx(1, rel=0.02)
+
+
+@pytest.fixture
+def hour_of_ieee39():
+    n = cp.read("ieee39")
+    n.set_snapshots(n.snapshots[9:10])
+    n.remove("StorageUnit", n.storage_units.index)
+    return formulate(Dispatch(n), "water_tank", 0.0).problem

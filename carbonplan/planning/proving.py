@@ -67,7 +67,7 @@ def _tighten(run: Run, clock: Clock, repair: bool) -> None:
     while improved and not (run.settled or clock.expired):
         with run.stage("bound"):
             relaxer = Relaxer(run.problem, run.cutoff)
-            prover, improved = Prover(relaxer, run.plan, run.backend, run.pool, run.options.gap, run.proved), False
+            prover, improved = Prover(relaxer, run.closest, run.backend, run.pool, run.options.gap, run.proved), False
             prover.run(clock, run.plain_prices, try_dispatch)
         if not improved and not run.settled and (unbounded := run.formulation.without_big_m(prover.box)):
             run.note(f"The bound is weaker than it could be: no limit is known on the flow of {unbounded}.")

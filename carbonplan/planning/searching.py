@@ -11,9 +11,10 @@ from carbonplan.clock import Clock
 from carbonplan.decomposition.bound import whole_bound
 from carbonplan.decomposition.horizon import HorizonSearch, is_affordable, is_coordinated
 from carbonplan.errors import InputError, SolverError
-from carbonplan.formulation.ranges import initial_box, out_of_reach
+from carbonplan.formulation.ranges import out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.run import Run
+from carbonplan.proof.bounding import Prover
 from carbonplan.search.pinned import simple_plan, unbuilt_plan
 from carbonplan.search.search import Search
 from carbonplan.search.starts import typical_price
@@ -92,9 +93,9 @@ def short_search(run: Run) -> Search:
 
     def hopeless() -> bool:
         if run.plan is None and run.bound < np.inf:
-            relaxation = Relaxer(run.problem).build(initial_box(run.problem))
             clock = run.clock.within(max(time.time() - began, LEAST_PROOF_SECONDS))
-            run.proved(solve_cold(run.backend, relaxation.program.relaxed(), clock, 1e-4).bound)
+            prover = Prover(Relaxer(run.problem), own.best, run.backend, run.pool, run.options.gap, run.proved)
+            prover.run(clock, run.plain_prices, lambda _: False)
         return run.bound == np.inf
 
     x = run.plans[-1].x if run.uncapped.x is None else run.uncapped.x

@@ -46,12 +46,12 @@ TryDispatch = Callable[[Array], bool]
 
 
 class Prover:
-    """Raises the bound for one plan or, given none, tries to prove that there is none."""
+    """Raises the bound for the `best` dispatch or, if that is no plan, tries to prove that there is none."""
 
     def __init__(
         self,
         relaxer: Relaxer,
-        plan: Point | None,
+        best: Point | None,
         backend: Backend,
         pool: Pool,
         gap: float,
@@ -59,11 +59,17 @@ class Prover:
     ) -> None:
         self.relaxer, self.problem = relaxer, relaxer.problem
         self.backend, self.pool, self.on_bound = backend, pool, on_bound
+        plan = best if best is not None and best.feasible else None
         self.cost = np.inf if plan is None else plan.cost
         self.tolerance = 0.0 if plan is None else max(gap, 1e-7) * abs(plan.cost) * 0.99
         self.bound = -np.inf
         self.box = initial_box(self.problem, relaxer.cutoff)
         self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
+        self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
+        if best is not None and plan is None and not best.overflow[self.problem.nodes :].any():
+            self._missed = self.problem.flows.size + np.flatnonzero(
+                best.overflow > 1e-3 * best.overflow.max(initial=0.0)
+            )
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
         """Work until the gap closes, the clock stops or `try_dispatch` finds a better plan."""
@@ -119,9 +125,10 @@ class Prover:
         if self._over(clock):
             return []
         split = Split.of(self.relaxer.bare(self.box), prices)
-        return self._share_out(
-            partial(tighten, branching=branching), split, self._blocks(split), clock, _TIGHTENING_SHARE
-        )
+        blocks = self._blocks(split)
+        # A step at which some dispatch meets the caps cannot be impossible by itself.
+        blocks = [block for block in blocks if np.isin(self._missed, block.core.entries).any()] or blocks
+        return self._share_out(partial(tighten, branching=branching), split, blocks, clock, _TIGHTENING_SHARE)
 
     def _plan(self) -> Array | None:
         """The plan in the relaxation's columns."""
@@ -193,7 +200,9 @@ class Prover:
 
 def _total(split: Split, blocks: list[Block]) -> float:
     bounds = [block.bound for block in blocks]
-    return np.inf if np.inf in bounds else float(split.constant + sum(bounds))
+    if np.inf in bounds:
+        return np.inf
+    return float(split.constant + sum(bounds)) if len(blocks) == len(np.unique(split.column_block)) else -np.inf
 
 
 def _bound_and_duals(core: Core, ends: Array, backend: Backend, clock: Clock) -> tuple[float, Array | None]:

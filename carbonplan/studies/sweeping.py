@@ -74,7 +74,7 @@ def sweep(
 
 
 def _share_plans(rows: list[Record], wanted_gap: float) -> None:
-    """Pass plans on to looser caps, and bounds back to tighter ones."""
+    """Pass plans on to looser caps, and bounds and proofs that there is no plan back to tighter ones."""
     before = [(row["objective"], row["lower_bound"]) for row in rows]
     for tighter, looser in pairwise(rows):
         if tighter["objective"] is not None and (
@@ -85,6 +85,8 @@ def _share_plans(rows: list[Record], wanted_gap: float) -> None:
         bounds = [row["lower_bound"] for row in (looser, tighter) if row["lower_bound"] is not None]
         if bounds and tighter["objective"] is not None:
             tighter["lower_bound"] = max(bounds)
+        if (looser["status"], tighter["status"]) == ("infeasible", "no_solution"):
+            tighter |= {"status": "infeasible", "message": "No plan meets even a looser cap."}
     for row, own in zip(rows, before, strict=True):
         if (row["objective"], row["lower_bound"]) != own:
             row["gap"] = gap = relative_gap(row["objective"], row["lower_bound"])

@@ -25,7 +25,9 @@ _TIGHTENED_NODES = 10_000
 
 def prove(run: Run, repair: bool = True) -> None:
     """Spend `bound_time` on the bound. With `repair`, the relaxations' dispatches may also improve the plan."""
-    seconds = run.options.bound_time if run.plan is not None else max(run.options.bound_time, LEAST_PROOF_SECONDS)
+    seconds = run.options.bound_time
+    if run.plan is None:  # with neither plan nor proof, the search's time would have been for nothing
+        seconds = max(seconds, LEAST_PROOF_SECONDS, run.seconds["search"] if seconds and not run.long else 0.0)
     if run.long:
         _prove_long(run, _leaving_time_for_prices(run, seconds and max(seconds, _LONG_SHARE * run.seconds["search"])))
     if not run.long or run.problem.nodes <= _TIGHTENED_NODES:

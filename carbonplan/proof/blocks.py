@@ -95,23 +95,26 @@ def tighten_roughly(block: Block, means: Means) -> Block:
 
 def tighten(block: Block, means: Means, branching: bool = True) -> Block:
     """Raise the block's bound. Without `branching`, only shrink its ranges around the plan until that stalls."""
-    if means.clock.expired:
-        block.hurried = True
-    else:
-        _Tree(block, means, branching).grow()
+    block.hurried, boldness = True, 1.0
+    while block.hurried and not means.clock.expired:
+        block.hurried, began = False, time.time()
+        _Tree(block, means, branching, boldness).grow()
+        if means.slot.remaining <= time.time() - began:
+            break
+        boldness *= 2  # it gave way too soon, and there is time to start again
     return block
 
 
 class _Tree:
     """Regions that between them hold every solution of a block that costs less than the target."""
 
-    def __init__(self, block: Block, means: Means, branching: bool) -> None:
-        self.block, self.means, self.branching = block, means, branching
+    def __init__(self, block: Block, means: Means, branching: bool, boldness: float) -> None:
+        self.block, self.means, self.branching, self.boldness = block, means, branching, boldness
         self.tightener = Tightener(block.core, block.ends, means.backend, means.threads)
         self.target, self.whole = block.cutoff, True  # whole: one region, which still holds the plan
-        self.began, self.gained = time.time(), 0.0
+        self.began, self.gained, self.gap = time.time(), 0.0, 0.0
         self._solve(Region.of(block.ends))
-        self.regions, self.first = [self.solved.region], self.solved.region.bound
+        self.regions = [self.solved.region]
 
     def grow(self) -> None:
         """Work on the region of lowest bound until that has reached the target."""
@@ -152,7 +155,7 @@ class _Tree:
         self._solve(self.tightener.push(solved, self.target, slot.within(seconds)))
         self.regions[0] = self.solved.region
         if region.bound > -np.inf:
-            self.first = self.first if self.first > -np.inf else region.bound
+            self.gap = max(self.gap, block.known - region.bound)
             self.gained += max(min(self.solved.region.bound, self.target) - region.bound, 0.0)
         if self.whole:
             block.ends = self.solved.region.ends
@@ -162,9 +165,9 @@ class _Tree:
         """Lower the target to `ceiling`, and until the regions' distances to it can be closed in the time left."""
         spent, left = time.time() - self.began, self.means.slot.remaining
         if left < np.inf:
-            pace = max(_SPURT * self.gained / spent, _HOPED * (self.block.known - self.first) / (spent + left))
+            pace = max(_SPURT * self.gained / spent, _HOPED * self.gap / (spent + left))
             bounds = np.sort([each.bound for each in self.regions + self.regions[:cutting]])
-            level = float(((pace * left + bounds.cumsum()) / np.arange(1, len(bounds) + 1)).min())
+            level = float(((self.boldness * pace * left + bounds.cumsum()) / np.arange(1, len(bounds) + 1)).min())
             self.block.hurried |= level < min(self.target, ceiling)
             ceiling = min(ceiling, level)
         if ceiling < self.target:

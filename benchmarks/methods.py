@@ -1,20 +1,20 @@
-"""Run the methods side by side, each in a process of its own, and print a Markdown table.
+"""Run the methods side by side, each in a process of its own, and print Markdown tables.
 
-    python benchmarks/methods.py [CASE ...] [--methods pypsa,auto,exact,scip] [--bound-time S] [--time-limit S]
+    python benchmarks/methods.py [CASE ...] [--time-limit S] [--bounds S,S]
 
-`pypsa` is plain OPF. `exact` is the paper's method, without a bound. `scip` is the model of the global
-method with no plan to start from and no tightening. Times include building the model.
+`pypsa` is plain OPF. `exact` is the paper's method, without a bound. `scip` is the model of the global method with no
+plan to start from and no tightening. With `--bounds`, only `auto` runs, for its gap after each of those bound times.
 """
 
 import argparse
-import logging
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pypsa
+from measuring import alone, header, row
 
 import carbonplan as cp
 import cases
@@ -28,7 +28,8 @@ from carbonplan.search.points import Judge
 from carbonplan.solvers.spatial import solve_exactly
 
 CASES = ["ieee14_hour", "ieee39_hour", "ieee118_hour", "ieee300_hour", "pegase1354_hour", "ieee39_day", "ieee39_plan"]
-CASES += ["scigrid_de_day", "ieee39_day*10"]
+CASES += ["scigrid_de_day"]
+PEERS = ["exact", "scip", "pypsa"]
 
 Plans = list[tuple[float, float]]  # seconds and cost
 
@@ -46,52 +47,57 @@ def untightened_scip(n: pypsa.Network, time_limit: float) -> tuple[Plans, float 
     return plans, solution.bound if np.isfinite(solution.bound) else None
 
 
-def measure(case: str, method: str, bound_time: float, time_limit: float | None) -> list[str]:
-    logging.disable(logging.WARNING)
+def measure(case: str, method: str, **options: Any) -> dict[str, Any]:
     n, optimize = cases.load(case), cp.optimize
-    began, plans, bound, cost = time.time(), [], None, None
+    began, plans, bound, plain = time.time(), [], None, None
     with quiet_pypsa():
         if method == "pypsa":
             n.optimize(log_to_console=False, include_objective_constant=False, progress=False)
-            cost = n.objective
+            plain = n.objective
         elif method == "scip":
-            plans, bound = untightened_scip(n, time_limit or 60)
+            plans, bound = untightened_scip(n, options["time_limit"])
         else:
-            result = optimize(n, method, bound_time=bound_time if method == "auto" else 0, time_limit=time_limit)
+            result = optimize(n, method, **{"bound_time": 0} | options)
             plans = result.history.dropna(subset="objective")[["seconds", "objective"]].to_numpy().tolist()
-            bound = result.lower_bound if method == "auto" else None
-            method += " (repaired)" * any("repaired" in note for note in result.notes)
-    seconds, best, cost = time.time() - began, cases.best_known(case), plans[-1][1] if plans else cost
-    near = [at for at, found in plans if best and found <= 1.005 * best]
-    figures = [
-        (plans[0][0] if plans else None, ".1f"),
-        (near[0] if near else None, ".1f"),
-        (seconds, ".1f"),
-        (cost, ",.0f"),
-        (cost / best - 1 if plans and best else None, "+.2%"),
-        (bound, ",.0f"),
-        (1 - bound / cost if bound and plans else None, ".2%"),
-        (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, ",.0f"),
-    ]
-    return [case, method, *("-" if value is None else format(value, form) for value, form in figures)]
+            bound, plain = result.lower_bound, result.uncapped_objective
+            method += " (by repair)" * (bool(plans) and any("repaired" in note for note in result.notes))
+    return {"method": method, "seconds": time.time() - began, "plans": plans, "bound": bound, "plain": plain}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=CASES)
-    parser.add_argument("--methods", default="pypsa,auto,exact,scip")
-    parser.add_argument("--bound-time", type=float, default=0)
-    parser.add_argument("--time-limit", type=float, default=60, help="0 for none")
-    arguments = parser.parse_args()
-    times = "First plan, s | Within 0.5 %, s | Total, s"
-    print(f"| Case | Method | {times} | Cost | Over best known | Bound | Gap | Peak MB |")
-    print("|---|---|" + "--:|" * 8)
-    for case in arguments.cases:
-        for method in arguments.methods.split(","):
-            with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                row = process.submit(measure, case, method, arguments.bound_time, arguments.time_limit or None).result()
-            print(f"| {' | '.join(row)} |", flush=True)
+def beside_peers(names: list[str], time_limit: float = 60) -> None:
+    """`auto` has both cores. The others use one, and run two at a time."""
+    with ThreadPoolExecutor(2) as cores:
+        peers = {
+            (case, peer): cores.submit(alone, partial(measure, case, peer, time_limit=time_limit))
+            for case in names
+            for peer in PEERS
+        }
+    header(["Case", "Method"], ["First plan, s", "Total, s", "Cost", "Over best known", "Peak MB"])
+    for case in names:
+        best = cases.best_known(case)
+        for run in (alone(measure, case, "auto"), *(peers[case, peer].result() for peer in PEERS)):
+            first, cost = (run["plans"][0][0], run["plans"][-1][1]) if run["plans"] else (None, None)
+            shown = run["plain"] if run["method"] == "pypsa" else cost
+            times = (first, ".1f"), (run["seconds"], ".1f")
+            costs = (shown, ",.0f") if shown else "no plan", (cost / best - 1 if cost and best else None, "+z.2%")
+            row(f"`{case}`" * (run["method"] == "auto"), run["method"], *times, *costs, (run["megabytes"], ",.0f"))
+
+
+def gaps(names: list[str], bound_times: list[float]) -> None:
+    header(["Case"], ["Plain OPF's gap", *(f"`--bound-time {each:g}`" for each in bound_times)])
+    for case in names:
+        runs = [alone(partial(measure, case, "auto", bound_time=each)) for each in bound_times]
+        bounds = [(runs[0]["plain"], runs[0]), *((run["bound"], run) for run in runs)]
+        row(f"`{case}`", *((1 - bound / run["plans"][-1][1], "z.1%") for bound, run in bounds))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--time-limit", type=float, default=60, help="for the peers")
+    parser.add_argument("--bounds", type=lambda text: [float(each) for each in text.split(",")])
+    arguments = parser.parse_args()
+    if arguments.bounds:
+        gaps(arguments.cases, arguments.bounds)
+    else:
+        beside_peers(arguments.cases, arguments.time_limit)

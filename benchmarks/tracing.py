@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import pypsa
+from measuring import header, row
 
 import carbonplan as cp
 import cases
@@ -45,17 +46,17 @@ def main() -> None:
     cp.optimize(day, bound_time=0)
     day._model = None
     dense = min(dense_day(day) for _ in range(3))
-    print("| Hours | trace, s | Dense, s (scaled from a day) | Peak MB of the process |\n|--:|--:|--:|--:|")
+    header([], ["Hours", "trace, s", "Dense, s (scaled from a day)", "Peak MB of the process"])
     for days in (91, 182, 365):
         flow, n, trace = None, cases.repeated(day.copy(), days), cp.trace
         began = time.time()
         flow = trace(n)
         hours, seconds = flow.intensity.sizes["snapshot"], time.time() - began
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(f"| {hours:,} | {seconds:.1f} | {dense * days:.0f} | {peak:,.0f} |", flush=True)
+        row((hours, ","), (seconds, ".1f"), (dense * days, ".0f"), (peak, ",.0f"))
     if arguments.page:
         page = render("year", summary_of(status="traced", message=""), True, {}, flow=flow)
-        print(f"\nreport.html: {len(page.encode()) / 1e6:.1f} MB")
+        print(f"\nThe year's `report.html` is {len(page.encode()) / 1e6:.1f} MB.")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Plan the years in ../shared/cases beside plain PyPSA, and print Markdown tables.
 
-    python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--scaling] [--dask]
-
-`rts73_year` is also set beside twelve of its days, each solved alone with storage held as the year's plan has it.
+python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--scaling] [--dask] [--days]
 """
 
 import argparse
 import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -38,9 +38,9 @@ def planned(case: str, steps: slice, options: dict[str, Any], check: bool = True
     result = cp.optimize(n, **options)
     first = result.history.dropna(subset="objective")["seconds"].min()
     figures = {"first": first, "seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
+    figures["size"] = f"{len(n.buses)} x {len(n.snapshots):,}"
     if check and result.has_plan:
         figures["check"] = checked(given, n)
-        figures["days"] = over_days_alone(given, n) if case == "rts73_year" else None
     return figures
 
 
@@ -61,16 +61,23 @@ def over_days_alone(given: pypsa.Network, year: pypsa.Network) -> float:
 
 
 def years(names: list[str], time_limit: float | None, plain_limit: float) -> None:
+    with ThreadPoolExecutor(2) as cores:  # plain PyPSA uses one
+        baselines = list(cores.map(lambda case: alone(plain, case, plain_limit)["seconds"], names * bool(plain_limit)))
     times = ["Plain PyPSA, s", "First plan, s", "Total, s"]
-    header(["Case", "Check"], [*times, "Cost", "Over best known", "Gap", "Over days alone", "Peak MB"])
-    for case in names:
-        baseline = alone(plain, case, plain_limit)["seconds"] if plain_limit else "not run"
+    header(["Case", "Buses x steps", "Check"], [*times, "Cost", "Over best known", "Gap", "Peak MB"])
+    for case, baseline in zip_longest(names, baselines, fillvalue="not run"):
         own = alone(planned, case, slice(None), {"time_limit": time_limit or LIMITS.get(case)})
         best = cases.best_known(case)
         over = own["cost"] / best - 1 if best and own["cost"] else None
-        figures = (own["cost"], ".5g"), (over, "+.2%"), (own["gap"], ".2%"), (own.get("days"), "+.2%")
+        figures = (own["cost"], ".5g"), (over, "+z.2%"), (own["gap"], ".2%")
         times = baseline, (own["first"], ".0f"), (own["seconds"], ".0f")
-        row(f"`{case}`", own.get("check", "no plan"), *times, *figures, (own["megabytes"], ",.0f"))
+        row(f"`{case}`", own["size"], own.get("check", "no plan"), *times, *figures, (own["megabytes"], ",.0f"))
+
+
+def beside_days() -> None:
+    given, n = cases.load("rts73_year"), cases.load("rts73_year")
+    cp.optimize(n, bound_time=0, time_limit=LIMITS["rts73_year"])
+    print(f"\nOn twelve days, `rts73_year` costs {over_days_alone(given, n):+.2%} against each day alone.")
 
 
 def scaling() -> None:
@@ -99,13 +106,16 @@ def main() -> None:
     parser.add_argument("--plain-limit", type=float, default=300, help="0 leaves plain PyPSA out")
     parser.add_argument("--scaling", action="store_true", help="time half the steps beside all")
     parser.add_argument("--dask", action="store_true", help="time a month on one Dask worker and on two")
+    parser.add_argument("--days", action="store_true", help="set rts73_year beside twelve of its days solved alone")
     arguments = parser.parse_args()
-    if arguments.cases or not (arguments.scaling or arguments.dask):
+    if arguments.cases or not (arguments.scaling or arguments.dask or arguments.days):
         years(arguments.cases or CASES, arguments.time_limit, arguments.plain_limit)
     if arguments.scaling:
         scaling()
     if arguments.dask:
         on_dask()
+    if arguments.days:
+        beside_days()
 
 
 if __name__ == "__main__":

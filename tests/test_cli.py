@@ -45,6 +45,7 @@ def test_solve_then_trace_then_verify(capfd):
     assert main(["verify-ac", "out", "--cap", "0.5"]) == 3
 
 
+@pytest.mark.slow
 def test_an_unreachable_cap_exits_3_with_the_misses_and_keeps_earlier_output(capsys):
     assert main(["solve", "three_bus", "--cap", "0.3", "-o", "out"]) == 3
     assert (summary("out")["status"], summary("out")["objective"]) == ("infeasible", None)
@@ -59,6 +60,7 @@ def test_an_unreachable_cap_exits_3_with_the_misses_and_keeps_earlier_output(cap
 
 
 @pytest.mark.parametrize("failing", ["writing", "moving"])
+@pytest.mark.slow
 def test_a_failure_while_saving_leaves_the_folder_whole(failing, monkeypatch):
     Path("out").mkdir()
     for name in ("summary.json", "ledger.csv", "notes.txt"):
@@ -141,6 +143,7 @@ def test_names_stay_text_in_the_terminal_and_in_tables(capsys):
         (["compare", "--segments", "2"], "compare", 5, 0),
     ],
 )
+@pytest.mark.slow
 def test_each_study_writes_its_table_and_page(arguments, table, rows, code):
     assert main([arguments[0], "three_bus", *arguments[1:], "--workers", "1", "--bound-time", "0", "-o", "out"]) == code
     assert len(pd.read_csv(f"out/{table}.csv")) == rows
@@ -154,6 +157,7 @@ def test_help_loads_no_numerical_library():
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout == "False\n"
 
 
+@pytest.mark.slow
 def test_nothing_contacts_the_network(monkeypatch):
     attempts = []
     monkeypatch.setattr("socket.getaddrinfo", lambda *address, **_: attempts.append(address) or [])

@@ -36,7 +36,7 @@ def test_a_process_gets_each_part_once():
 
 def test_a_cluster_gets_each_part_once_and_one_without_workers_is_not_waited_for(caplog):
     distributed = pytest.importorskip("distributed")
-    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=0, **local) as cluster:
         with open_pool(None, cluster.scheduler_address, Clock().within(2)) as pool:
             two_rounds(pool)

@@ -19,12 +19,14 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("number", range(len(blocks("python"))))
+@pytest.mark.slow
 def test_python_examples(number):
     namespace = {}
     exec(blocks("python")[number], namespace)
     assert namespace["result"].status == "optimal"
 
 
+@pytest.mark.slow
 def test_command_line_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = [shlex.split(line)[1:] for block in blocks("console") for line in block.splitlines()]
@@ -32,6 +34,7 @@ def test_command_line_examples(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("function", [cp.optimize, cp.trace, cp.create_model, cp.marginal_emissions])
+@pytest.mark.slow
 def test_docstring_examples(function):
     (example,) = doctest.DocTestFinder().find(function, globs={"cp": cp})
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -29,6 +29,7 @@ from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.search.points import Judge
 from carbonplan.search.sensitivity import responses
 from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.helper import dismiss_helpers
 from carbonplan.solvers.highs import HighsSession
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ def marginal_of(formulation: Formulation, x: Array) -> Array:
     )
     for window, places, setting in zip(windows.parts, windows.places, settings, strict=True):
         response[places.rows] = responses(window.at(setting), setting.x, slope[places.columns], HighsSession)
+    dismiss_helpers()
     per_mwh = ratio(response[dispatch.balance_rows()], tables.energy_weight[:, None], np.nan)
     return np.where(carriers.carries_co2(tables), np.nan, per_mwh.round(9) + 0.0)
 

@@ -37,6 +37,9 @@ _ROUGH_SHARE, _PRICING_SHARE = 0.4, 0.4
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
 
+# Share of what the steps leave over that their MILPs may take. The rest is for all steps as one block.
+_MILP_SHARE = 0.4
+
 # A node is split into segments once its products are off by this share of the worst in its step.
 _CHEATING = 0.4
 _MOST_SEGMENTS = 64
@@ -62,14 +65,13 @@ class Prover:
         plan = best if best is not None and best.feasible else None
         self.cost = np.inf if plan is None else plan.cost
         self.tolerance = 0.0 if plan is None else max(gap, 1e-7) * abs(plan.cost) * 0.99
-        self.bound = -np.inf
+        self.bound, self._rounding = -np.inf, BOUND_TOLERANCE * max(abs(self.cost), 1.0)
         self.box = initial_box(self.problem, relaxer.cutoff)
         self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
         self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
         if best is not None and plan is None and not best.overflow[self.problem.nodes :].any():
-            self._missed = self.problem.flows.size + np.flatnonzero(
-                best.overflow > 1e-3 * best.overflow.max(initial=0.0)
-            )
+            over = best.overflow > 1e-3 * best.overflow.max(initial=0.0)
+            self._missed = self.problem.flows.size + np.flatnonzero(over)
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
         """Work until the gap closes, the clock stops or `try_dispatch` finds a better plan."""
@@ -78,7 +80,7 @@ class Prover:
             blocks = self._tighten(prices, clock)
             if any(block.hurried for block in blocks):
                 return
-            self._branch(blocks, prices, clock, lambda _: False)
+            self._branch(blocks, prices, clock.share(_MILP_SHARE), lambda _: False)
         blocks = self._tighten(None, clock)
         if blocks and not self._over(clock):
             self.box, x = self._box(blocks), blocks[0].x
@@ -101,9 +103,8 @@ class Prover:
         if self.problem.limited:
             split = Split.of(self.relaxer.bare(self.box), uncapped_prices if apart else None)
             blocks = self._blocks(split, cut_off=not apart)  # so that the box holds under any prices
-            self.box = narrowed(
-                self._box(self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE)), self.problem
-            )
+            blocks = self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE)
+            self.box = narrowed(self._box(blocks), self.problem)
         return self._prices(clock.share(_PRICING_SHARE), uncapped_prices) if apart else None
 
     def _prices(self, clock: Clock, otherwise: Array) -> Array:
@@ -115,8 +116,7 @@ class Prover:
             boxes.append(near(self.box, plan[self.relaxer.box_columns], _NEIGHBOURHOOD))
         core = Core.of(self.relaxer, Split.of(bare, None), 0, plan)
         answers = self.pool.map([partial(_bound_and_duals, core, box.ends, self.backend, clock) for box in boxes])
-        if plan is None or answers[0][0] < np.inf:
-            self._note(min(answers[0][0] + bare.program.offset, self.cost))
+        self._note(answers[0][0] + bare.program.offset)
         found = [duals for _, duals in answers if duals is not None]
         found = [duals for duals in found if abs(duals).sum() <= _ERRATIC * abs(found[0]).sum()]
         return np.mean(found, axis=0) if found else otherwise
@@ -136,11 +136,11 @@ class Prover:
 
     def _blocks(self, split: Split, cut_off: bool = True) -> list[Block]:
         plan, numbers, ends, blocks = self._plan(), np.unique(split.column_block), self.box.ends, []
-        rounding, tolerance = BOUND_TOLERANCE * max(abs(self.cost), 1.0), self.tolerance / len(numbers)
+        tolerance = self.tolerance / len(numbers)
         for number in numbers:
             core, own = Core.of(self.relaxer, split, number, plan), split.column_block == number
             known = split.program.value(plan[: len(own)] * own) if plan is not None and cut_off else np.inf
-            blocks.append(Block(number, core, known, rounding, tolerance, ends[:, core.entries]))
+            blocks.append(Block(number, core, known, self._rounding, tolerance, ends[:, core.entries]))
         return blocks
 
     def _share_out(
@@ -187,13 +187,17 @@ class Prover:
             segments, cheating = max(2 * segments, 4), cheating | (error > _CHEATING * worst[self.problem.node_step])
 
     def _box(self, blocks: list[Block]) -> Box:
-        ends = self.box.ends
+        """The blocks' ranges side by side, but for those of a product that spans two: each holds for its own block."""
+        ends, owner = self.box.ends, np.full(len(self.relaxer.box_columns), -2)
         for block in blocks:
-            ends[:, block.core.entries] = block.ends
+            ends[:, block.core.entries], owner[block.core.entries] = block.ends, block.number
+        factors = np.array([self.relaxer.part // 2, self.problem.flows.size + self.relaxer.node])
+        spanning = factors[:, owner[factors[0]] != owner[factors[1]]]
+        ends[:, spanning] = self.box.ends[:, spanning]
         return self.box.with_ends(*ends)
 
     def _note(self, bound: float) -> None:
-        if bound > self.bound:
+        if self.bound < bound <= self.cost + self._rounding:  # a plan may lean on tolerances that no LP grants
             self.bound = bound
             self.on_bound(bound)
 

@@ -41,9 +41,8 @@ class Lean:
     def under(self, cutoff: float) -> Program:
         """The program with a last row that limits its cost."""
         program, limit = self.program, (cutoff - self.program.offset) / self.cost_size
-        return program.with_rows(
-            sp.csr_array(program.cost[None] / self.cost_size), -np.inf, limit + PADDING * abs(limit)
-        )
+        row = sp.csr_array(program.cost[None] / self.cost_size)
+        return program.with_rows(row, -np.inf, limit + PADDING * abs(limit))
 
 
 class Compactor:
@@ -68,9 +67,8 @@ class Compactor:
 
         entry = np.append(np.repeat(np.arange(self.flows), 2), self.flows + np.arange(len(core.intensity)))
         signs = np.append(np.tile([1.0, -1.0], self.flows), np.ones(len(core.intensity)))
-        self._readout = sparse(
-            (len(ends[0]), self._program.columns), (entry, np.append(core.parts, core.intensity), signs)
-        )
+        columns = np.append(core.parts, core.intensity)
+        self._readout = sparse((len(ends[0]), self._program.columns), (entry, columns, signs))
 
         # What is a single point in the widest ranges is one in all.
         self._enveloped, self._free = np.arange(len(self._carbon)), np.ones(self._program.columns, bool)
@@ -162,9 +160,8 @@ class Compactor:
         ways, ends = self._parts.reshape(-1, 2)[self._directed, ::-1].T, lean.ends[:, self._directed]
         most = np.nan_to_num(ends * [[-1], [1]], posinf=0.0).clip(min=0)
         distance = np.nan_to_num(abs(ends[..., None] - (x[ways[1]] - x[ways[0]])), posinf=0.0)
-        stakes[:, self._directed] += (
-            of_ways * x[ways].clip(min=0) * distance * ratio(smaller(most.T), most**2)[..., None]
-        )
+        slope = ratio(smaller(most.T), most**2)[..., None] * x[ways].clip(min=0)  # of the direction's row in an end
+        stakes[:, self._directed] += of_ways * slope * distance
         return stakes
 
 

@@ -86,9 +86,8 @@ class Tightener:
             optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP)
         else:
             optimum = self._on_each(partial(_solve_and_keep, lean.under(np.inf), clock))[0]
-        stakes = self.compactor.stakes(lean, [] if optimum.duals is None else [(lean.program.cost, optimum)]).sum(
-            axis=2
-        )
+        optima = [] if optimum.duals is None else [(lean.program.cost, optimum)]
+        stakes = self.compactor.stakes(lean, optima).sum(axis=2)
         return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lean, optimum, stakes)
 
     def push(self, solved: Solved, cutoff: float, clock: Clock, wanted: Array | None = None) -> Region:
@@ -153,9 +152,8 @@ class _Round:
         ranked = np.sort(prospect, axis=None)[::-1]
         least = ranked[: np.searchsorted(ranked.cumsum(), _CHOSEN * ranked.sum()) + 1].min(initial=np.inf)
         chosen = (prospect >= least) & (prospect > 0) & np.isfinite(self.reach)
-        self._enough[chosen] = np.maximum(
-            self._enough[chosen], _DROPPED * self.reach[chosen] * least / prospect[chosen]
-        )
+        worthwhile = _DROPPED * self.reach[chosen] * least / prospect[chosen]
+        self._enough[chosen] = np.maximum(self._enough[chosen], worthwhile)
         self.waiting &= chosen | anyway
 
     def run(self, minimise: Callable[[Array], Solution], clock: Clock) -> None:

@@ -58,6 +58,7 @@ def sector_coupled(gas, oil, hours=3):
 
 
 @pytest.mark.parametrize(("gas", "oil", "own"), [(0, 0, np.nan), (0.2, 0.26, np.nan), (0.2, 0, 0.0), (0, 0.3, 0.25)])
+@pytest.mark.slow
 def test_generation_is_what_the_atmosphere_gains_in_every_snapshot(gas, oil, own):
     n = sector_coupled(gas, oil)
     n.generators.loc["gas", "co2_factor"], n.buses.loc["grid", "co2_intensity_max"] = own, 0.2
@@ -116,6 +117,7 @@ def test_a_likely_slip_is_named(change, warning, caplog):
 
 
 @pytest.mark.parametrize(("cyclic", "intensities"), [(True, [1, 1, 0, 0]), (False, [1, 1, 0.5, 0])])
+@pytest.mark.slow
 def test_a_rolling_horizon_is_traced_window_by_window(cyclic, intensities, caplog):
     n = empty("a", 4)
     n.add("Load", "town", bus="a", p_set=100)

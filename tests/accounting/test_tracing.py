@@ -72,6 +72,7 @@ def test_signs_factor_series_and_inactive_assets():
 
 
 @pytest.mark.parametrize("solver", ["lpf", "pf"])
+@pytest.mark.slow
 def test_power_flows_with_shunts_and_a_phase_shifter_from_a_file(solver, three_bus, tmp_path):
     n = three_bus
     n.generators["p_set"] = [0, 150]
@@ -87,6 +88,7 @@ def test_power_flows_with_shunts_and_a_phase_shifter_from_a_file(solver, three_b
     assert_conserved(flow)
 
 
+@pytest.mark.slow
 def test_optimised_losses_of_lines_and_transformers(three_bus):
     three_bus.add("Transformer", "transformer", bus0="mine", bus1="city", x=0.1, r=0.02, s_nom=200)
     three_bus.optimize(transmission_losses={"mode": "tangents", "segments": 8})

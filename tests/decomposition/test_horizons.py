@@ -51,6 +51,7 @@ def decomposed(n, path="decomposed", **options):
 
 
 @pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "co2 limit", "sites", "periods", "scenarios"])
+@pytest.mark.slow
 def test_it_agrees_with_the_whole(tie):
     whole = cp.optimize(zones(tie), bound_time=0)
     for path, within in (("decomposed", 0.012), ("decomposed, large", 0.03)):
@@ -70,6 +71,7 @@ def test_windows_raise_the_bound_above_plain_opf():
     assert result.lower_bound - result.uncapped_objective > 0.3 * (result.objective - result.uncapped_objective) > 0
 
 
+@pytest.mark.slow
 def test_threads_and_processes_give_the_serial_plan():
     costs = [
         decomposed(zones("storage"), "decomposed, large", workers=count, bound_time=0).objective for count in (1, 2)
@@ -77,6 +79,7 @@ def test_threads_and_processes_give_the_serial_plan():
     assert costs[0] == costs[1]
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_leaves_a_plan_that_the_same_run_picks_up(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SAVE_SECONDS", 0.0)
     steps = []
@@ -98,6 +101,7 @@ def test_a_run_that_is_killed_leaves_a_plan_that_the_same_run_picks_up(tmp_path,
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_large_grids_first_plan_builds_nothing_if_it_need_not():
     n, seen = zones("capacities"), []
     result = decomposed(n, "decomposed, large", bound_time=0, progress=seen.append)

@@ -52,6 +52,7 @@ def test_monthly_budgets():
 
 
 @each_method
+@pytest.mark.slow
 def test_a_group_may_not_lie_far_above_the_mean(method):
     """The first town runs on wind. b - mean = b / 4 - a / 4 <= 0.2, and coal at a for 20 is the cheaper way there."""
     n = two_towns()

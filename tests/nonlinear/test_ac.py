@@ -48,6 +48,7 @@ def test_an_ac_plan_meets_its_cap_with_losses_and_has_no_bound(rich, caplog):
     assert_pf_reproduces(rich)
 
 
+@pytest.mark.slow
 def test_ac_prices_match_a_finite_difference(three_bus):
     cost = cp.optimize(three_bus, power_flow="ac").objective
     price = three_bus.buses_t.marginal_price["city"].item()
@@ -69,6 +70,7 @@ def test_verify_ac_measures_what_ac_breaks_and_leaves_the_plan(rich):
     assert_pf_reproduces(check.network)
 
 
+@pytest.mark.slow
 def test_verify_ac_holds_capacities_and_commitment(three_bus):
     three_bus.add("Generator", "new", bus="city", p_nom_extendable=True, p_nom_max=20, capital_cost=1)
     three_bus.add("Generator", "idle", bus="city", p_nom=50, committable=True, p_min_pu=0.1, marginal_cost=500)
@@ -78,6 +80,7 @@ def test_verify_ac_holds_capacities_and_commitment(three_bus):
     assert moved["gas plant"] > 0.01
 
 
+@pytest.mark.slow
 def test_a_plan_without_an_ac_point_is_reported(three_bus):
     cp.optimize(three_bus, bound_time=0)
     three_bus.loads["q_set"], three_bus.generators[["q_min", "q_max"]] = 100.0, 0.0
@@ -90,6 +93,7 @@ def test_a_line_without_impedance_is_refused_by_name(three_bus):
         cp.optimize(three_bus, power_flow="ac")
 
 
+@pytest.mark.slow
 def test_the_papers_findings_hold_on_ieee39(solved_ieee39):
     cap = 1.2 * 0.45359237
     capped, plain = cp.read("ieee39"), cp.read("ieee39")
@@ -110,6 +114,7 @@ def test_the_papers_findings_hold_on_ieee39(solved_ieee39):
     assert_pf_reproduces(capped)
 
 
+@pytest.mark.slow
 def test_a_line_without_circuits_is_open_and_one_without_reactance_solves_in_dc(three_bus):
     n = three_bus.copy()
     n.add("Line", "planned", bus0="mine", bus1="city", type="Al/St 240/40 4-bundle 380.0", length=50, num_parallel=0)

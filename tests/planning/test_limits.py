@@ -63,6 +63,7 @@ def test_a_load_that_pays_for_its_carbon_moves_to_clean_hours_of_the_same_day(me
 
 
 @pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.slow
 def test_prices_match_finite_differences(seed):
     def solved(change=lambda n: None):
         n = Tiny(seed).network()
@@ -105,6 +106,7 @@ def with_candidates(seed, open_sites=None):
     return n, fixed
 
 
+@pytest.mark.slow
 def test_the_choice_of_sites_equals_enumeration():
     costs, seed = {}, 1
     for chosen in (each for count in range(3) for each in combinations(range(4), count)):
@@ -136,6 +138,7 @@ def test_modules_stay_whole(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_lines_without_a_maximum_get_their_big_m_from_the_data(three_bus, method):
     three_bus.lines["s_nom_extendable"], three_bus.lines["capital_cost"] = True, 1.0
     assert cp.optimize(three_bus, method).objective == pytest.approx(10_500 + 200, rel=1e-5)

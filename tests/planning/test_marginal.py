@@ -51,6 +51,7 @@ def test_the_carbon_price_of_a_plan_is_remembered_and_tied_plants_share():
     assert cp.marginal_emissions(n).item() == pytest.approx(0.7, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_it_equals_pypsas_finite_differences_through_storage_ramps_and_quadratic_costs():
     def emitted(extra):
         n = triangle()
@@ -68,6 +69,7 @@ def test_it_equals_pypsas_finite_differences_through_storage_ramps_and_quadratic
     np.testing.assert_allclose(cp.marginal_emissions(n).sel(bus="city"), differences, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_with_caps_on_a_mesh_it_equals_solving_again(three_bus):
     def emitted(extra):
         n = three_bus.copy()
@@ -78,6 +80,7 @@ def test_with_caps_on_a_mesh_it_equals_solving_again(three_bus):
     assert cp.marginal_emissions(emitted(1.0)[0]).sel(bus="harbour").item() == pytest.approx(difference, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_line_puts_it_in_the_ledger_the_network_and_the_page(tmp_path):
     n = triangle()
     n.optimize()

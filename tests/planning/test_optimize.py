@@ -31,6 +31,7 @@ def test_three_buses_by_hand(three_bus, method, solver):
     assert_same_tables(before, tables_of(three_bus, "Input"))
 
 
+@pytest.mark.slow
 def test_the_solvers_agree_on_the_global_optimum():
     tiny = Tiny(3, link=True)
     results = [cp.optimize(tiny.network(), "global", solver) for solver in ("scip", "gurobi")]
@@ -46,6 +47,7 @@ def test_binary_reports_how_far_its_own_dispatch_broke_the_caps(three_bus):
     assert (result.status, result.max_cap_excess) == ("feasible", pytest.approx(0, abs=1e-5))
 
 
+@pytest.mark.slow
 def test_strengthening_binary_raises_its_bound_but_not_past_the_optimum(three_bus):
     three_bus.set_snapshots(range(2))  # each costs 10,500 by hand
     textbook, strong = (cp.optimize(three_bus.copy(), "binary", strengthen=each) for each in (False, True))
@@ -53,6 +55,7 @@ def test_strengthening_binary_raises_its_bound_but_not_past_the_optimum(three_bu
     assert strong.objective == pytest.approx(21_000, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_without_limits_it_is_pypsas_optimum_with_its_prices():
     n = cp.read("ieee39")
     del n.buses["co2_intensity_max"]
@@ -65,6 +68,7 @@ def test_without_limits_it_is_pypsas_optimum_with_its_prices():
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])
+@pytest.mark.slow
 def test_extra_functionality_holds_in_every_method(three_bus, method):
     def limit_coal(n, snapshots):
         n.model.add_constraints(n.model["Generator-p"].sel(name="coal plant", snapshot=snapshots) <= 100, name="limit")
@@ -170,6 +174,7 @@ def test_bad_input_names_its_cause_and_place(three_bus, change, options, message
         cp.optimize(three_bus, **options)
 
 
+@pytest.mark.slow
 def test_results_repeat_on_threads_in_turn_and_in_processes():
     plans = []
     for workers in (None, 1, 2):
@@ -192,6 +197,7 @@ print(matrix.indices.tolist(), matrix.data.tolist())
 """
 
 
+@pytest.mark.slow
 def test_the_model_does_not_depend_on_the_order_of_sets():
     def built(seed):
         environment = os.environ | {"PYTHONHASHSEED": seed}
@@ -200,6 +206,7 @@ def test_the_model_does_not_depend_on_the_order_of_sets():
     assert built("1") == built("2") != b""
 
 
+@pytest.mark.slow
 def test_windows_reach_the_plan_of_the_whole_horizon(monkeypatch, solved_ieee39):
     monkeypatch.setattr(search, "WHOLE_NODES", 100)
     monkeypatch.setattr(search, "_WINDOW_NODES", 170)
@@ -226,6 +233,7 @@ def test_a_second_solve_replaces_the_first(three_bus):
         ("ieee39_plan", "auto", 2e-3),
     ],
 )
+@pytest.mark.slow
 def test_the_independent_checker_accepts_the_plan(case, method, within, tmp_path):
     n = cp.read(shared(f"cases/{case}.nc"))
     result = cp.optimize(n, method, bound_time=0)

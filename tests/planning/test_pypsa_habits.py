@@ -31,6 +31,7 @@ def night_and_day():
     return n
 
 
+@pytest.mark.slow
 def test_a_rolling_horizon_carries_storage_and_its_carbon_on():
     n = night_and_day()
     costs = [cp.optimize(n, snapshots=n.snapshots[[hour]], bound_time=0).objective for hour in range(3)]
@@ -40,6 +41,7 @@ def test_a_rolling_horizon_carries_storage_and_its_carbon_on():
     assert n.storage_units.at["battery", "state_of_charge_initial"] == 0
 
 
+@pytest.mark.slow
 def test_snapshots_on_the_command_line(tmp_path, capsys):
     night_and_day().export_to_netcdf(tmp_path / "case.nc")
     solve = ["solve", str(tmp_path / "case.nc"), "--bound-time", "0", "--snapshots"]
@@ -50,6 +52,7 @@ def test_snapshots_on_the_command_line(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("outages", [["ab"], True])
+@pytest.mark.slow
 def test_outages_give_pypsas_security_constrained_optimum(outages):
     reference = ring()
     reference.optimize.optimize_security_constrained(branch_outages=None if outages is True else outages)
@@ -101,6 +104,7 @@ def test_linopys_scaling_changes_nothing():
     assert n.generators_t.p.iloc[0].tolist() == pytest.approx([50, 50], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_runs_in_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(3) as threads:
         costs = list(threads.map(lambda n: cp.optimize(n, workers=1).objective, [ring() for _ in range(3)]))

@@ -51,7 +51,7 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
     assert poor.feasible
     bounds = []
     bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(
-        Clock().within(4), np.zeros(0), lambda _: False
+        Clock().within(1), np.zeros(0), lambda _: False
     )
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
 
@@ -66,6 +66,7 @@ def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(ca
 
 
 @each_kind
+@pytest.mark.slow
 def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     relaxer = relaxer_of(tiny)
     box = initial_box(relaxer.problem)

@@ -17,6 +17,7 @@ from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.search.points import Judge
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
+from carbonplan.solvers.spatial import solve_exactly
 
 
 class Case:
@@ -91,3 +92,20 @@ def hour_of_ieee39():
     n.set_snapshots(n.snapshots[9:10])
     n.remove("StorageUnit", n.storage_units.index)
     return formulate(Dispatch(n), "water_tank", 0.0).problem
+
+
+@pytest.mark.slow
+def test_cutting_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
+    """Against SCIP's optimum. The cut-off is far above it, so it hides no false bound."""
+    relaxer, box, clock = Relaxer(hour_of_ieee39), initial_box(hour_of_ieee39), Clock()
+    core, offset = Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), relaxer.program.offset
+
+    def proved(branching):
+        block = Block(0, core, np.inf, 0.0, 0.0, box.ends)
+        means = Means(HighsSession, 1, clock.within(60), clock.within(60))
+        return tighten(tighten_roughly(block, means), means, branching)
+
+    alone, cut = proved(False), proved(True)
+    optimum = solve_exactly(relaxer.build(box.with_ends(*cut.ends)), "scip", {}, None, 1e-4, clock.within(120))
+    assert alone.bound + offset < 0.98 * optimum.bound
+    assert 0.995 * optimum.bound < cut.bound + offset <= optimum.objective * (1 + 1e-6)

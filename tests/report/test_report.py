@@ -26,6 +26,7 @@ document.body.dataset.seen = [...seen, drawn, document.images.length].join("|");
 </script>"""
 
 
+@pytest.mark.slow
 def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if browser is None:

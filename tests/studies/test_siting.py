@@ -25,6 +25,7 @@ def by_night_and_day():
         ({"budget": 7.0}, 110 * 35 - 2000 + 10 * 5, 7),
     ],
 )
+@pytest.mark.slow
 def test_a_load_with_a_shape_flexibility_or_a_budget(load, added, footprint):
     table = cp.site(by_night_and_day(), 10, **load, workers=1)
     assert (table["added_cost"].item(), table["footprint"].item()) == pytest.approx((added, footprint), abs=1e-2)
@@ -34,6 +35,7 @@ def test_a_load_with_a_shape_flexibility_or_a_budget(load, added, footprint):
     "text",
     ["profile\n0.5\n1\n", "Time;Load (kW)\n01.03.2030 01:00;10000\n01.03.2030 00:00;5000\n", "profile (%)\n50\n100\n"],
 )
+@pytest.mark.slow
 def test_a_profile_from_a_table(text, tmp_path):
     by_night_and_day().export_to_netcdf(tmp_path / "case.nc")
     (tmp_path / "profile.csv").write_text(text)
@@ -65,6 +67,7 @@ def islands():
     return n
 
 
+@pytest.mark.slow
 def test_screening_keeps_the_best_and_a_hopeless_site_says_how_far_it_got():
     every = cp.site(islands(), 10, 0.5, workers=1).set_index("bus")
     assert every.loc["dark", ["lowest_intensity", "proved_out_of_reach"]].tolist() == [pytest.approx(1.0), True]
@@ -72,6 +75,7 @@ def test_screening_keeps_the_best_and_a_hopeless_site_says_how_far_it_got():
     assert (best["bus"].item(), best["estimate"].item()) == (every.index[0], pytest.approx(50, abs=1e-3))
 
 
+@pytest.mark.slow
 def test_a_sites_better_dispatch_mends_the_base_and_the_study_resumes(three_bus, tmp_path, monkeypatch):
     solve, runs = siting._Sited.solve, []
 

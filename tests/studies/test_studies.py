@@ -24,6 +24,17 @@ def test_a_sweep_by_hand():
     assert_same_tables(before, tables_of(n))
 
 
+def test_a_looser_caps_proof_decides_a_tighter_one(monkeypatch):
+    solve = sweeping._Capped.solve
+
+    def unlucky(job, n):
+        return solve(job, n) | ({} if job.cap == 0.2 else {"status": "no_solution"})
+
+    monkeypatch.setattr(sweeping._Capped, "solve", unlucky)
+    table = cp.sweep(one_bus(), [0.1, 0.2, 0.3], **QUICK)
+    assert table["status"].tolist() == ["infeasible", "infeasible", "no_solution"]
+
+
 def test_a_tighter_caps_plan_replaces_a_worse_one(monkeypatch):
     solve = sweeping._Capped.solve
 
@@ -37,6 +48,7 @@ def test_a_tighter_caps_plan_replaces_a_worse_one(monkeypatch):
     assert table["gap"][1] == pytest.approx(0.6)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_only_with_the_same_inputs(tmp_path, monkeypatch):
     runs, run = [], batch._run
     monkeypatch.setattr(batch, "_run", lambda network, job: runs.append(job.cap) or run(network, job))
@@ -54,13 +66,14 @@ def test_a_study_resumes_only_with_the_same_inputs(tmp_path, monkeypatch):
     assert runs == [0.7, 1.0, 0.7, 0.7, 0.7]
 
 
+@pytest.mark.slow
 def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three_bus, tmp_path):
     distributed = pytest.importorskip("distributed")
     caps = np.linspace(0.45, 0.9, 6)
     serial = cp.sweep(three_bus, caps, **QUICK).drop(columns="seconds")
     pd.testing.assert_frame_equal(cp.sweep(three_bus, caps, bound_time=0, workers=2).drop(columns="seconds"), serial)
 
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
         command += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard", "--local-directory", tmp_path]
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
@@ -80,6 +93,7 @@ def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three
     assert len(list((tmp_path / "runs").iterdir())) == len(caps)
 
 
+@pytest.mark.slow
 def test_sites_are_ranked_by_added_cost_and_ties_are_named():
     n = one_bus()
     n.add("Bus", ["windy", "twin", "dark"])
@@ -101,6 +115,7 @@ def test_sites_are_ranked_by_added_cost_and_ties_are_named():
     assert (table.loc["dark", "status"], pd.isna(table.loc["dark", "rank"])) == ("infeasible", True)
 
 
+@pytest.mark.slow
 def test_a_comparison_has_a_row_for_each_method_even_one_that_fails(three_bus, monkeypatch):
     def fail(*_):
         raise SolverError("no licence")

@@ -31,8 +31,8 @@ _PRICED_NODES = 6000
 # left out if they are this many times as large as the whole box's.
 _NEIGHBOURHOOD, _ERRATIC = 0.35, 5.0
 
-# Shares of the time that the coarse round, and then those LPs, may take.
-_ROUGH_SHARE, _PRICING_SHARE = 0.4, 0.4
+# Share of the time that the coarse round may take. Over several steps it gets half that, and those LPs the same again.
+_ROUGH_SHARE = 0.8
 
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
@@ -103,9 +103,9 @@ class Prover:
         if self.problem.limited:
             split = Split.of(self.relaxer.bare(self.box), uncapped_prices if apart else None)
             blocks = self._blocks(split, cut_off=not apart)  # so that the box holds under any prices
-            blocks = self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE)
+            blocks = self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE / (1 + apart))
             self.box = narrowed(self._box(blocks), self.problem)
-        return self._prices(clock.share(_PRICING_SHARE), uncapped_prices) if apart else None
+        return self._prices(clock.share(_ROUGH_SHARE / 2), uncapped_prices) if apart else None
 
     def _prices(self, clock: Clock, otherwise: Array) -> Array:
         """The mean duals of the LP over all steps, on the whole box and near the plan."""

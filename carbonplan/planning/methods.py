@@ -20,7 +20,7 @@ from carbonplan.planning.run import Run
 from carbonplan.planning.searching import search, short_search
 from carbonplan.proof.bounding import Prover
 from carbonplan.proof.core import Core
-from carbonplan.proof.lagrangian import Split, solve_apart
+from carbonplan.proof.lagrangian import solve_apart
 from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold, solve_convex
@@ -155,7 +155,7 @@ def _bounded_box(run: Run, relaxer: Relaxer) -> Box:
     """Ranges from the data. A flow that they leave unlimited gets its big-M from an LP, or is refused."""
     box = initial_box(relaxer.problem, relaxer.cutoff)
     if (open_ := np.isinf(box.flow_high - box.flow_low)).any() and run.problem.limited:
-        tightener = Tightener(Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), box.ends, run.backend)
+        tightener = Tightener(Core.whole(relaxer, box), box.ends, run.backend)
         solved, wanted = tightener.solve(Region.of(box.ends), run.clock), np.pad(open_, (0, run.problem.nodes))
         box = box.with_ends(*tightener.push(solved, relaxer.cutoff - relaxer.program.offset, run.clock, wanted).ends)
         if (unbounded := run.formulation.without_big_m(box)) and solved.region.bound < np.inf and not run.clock.expired:

@@ -70,8 +70,7 @@ class Prover:
         self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
         self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
         if best is not None and plan is None and not best.overflow[self.problem.nodes :].any():
-            over = best.overflow > 1e-3 * best.overflow.max(initial=0.0)
-            self._missed = self.problem.flows.size + np.flatnonzero(over)
+            self._missed = self.problem.flows.size + np.flatnonzero(best.over)
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
         """Work until the gap closes, the clock stops or `try_dispatch` finds a better plan."""
@@ -111,12 +110,12 @@ class Prover:
         """The mean duals of the LP over all steps, on the whole box and near the plan."""
         if self._over(clock):
             return otherwise
-        bare, boxes, plan = self.relaxer.bare(self.box), [self.box], self._plan()
+        boxes, plan = [self.box], self._plan()
         if plan is not None:
             boxes.append(near(self.box, plan[self.relaxer.box_columns], _NEIGHBOURHOOD))
-        core = Core.of(self.relaxer, Split.of(bare, None), 0, plan)
+        core = Core.whole(self.relaxer, self.box, plan)
         answers = self.pool.map([partial(_bound_and_duals, core, box.ends, self.backend, clock) for box in boxes])
-        self._note(answers[0][0] + bare.program.offset)
+        self._note(answers[0][0] + self.problem.program.offset)
         found = [duals for _, duals in answers if duals is not None]
         found = [duals for duals in found if abs(duals).sum() <= _ERRATIC * abs(found[0]).sum()]
         return np.mean(found, axis=0) if found else otherwise

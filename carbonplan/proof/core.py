@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, ratio, renumber, sparse
 from carbonplan.formulation.program import Program
+from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.lagrangian import Split, linear_about
 
@@ -55,6 +56,11 @@ class Core:
             splits=np.flatnonzero(bare.rows_of("split")[rows]),
             balances=np.flatnonzero(bare.rows_of("balance")[rows]),
         )
+
+    @classmethod
+    def whole(cls, relaxer: Relaxer, box: Box, plan: Array | None = None) -> Core:
+        """All steps as one block. Its costs lack the problem's constant."""
+        return cls.of(relaxer, Split.of(relaxer.bare(box), None), 0, plan)
 
     def coarse(self) -> Core:
         """With the carbon balances added up into one row: all that is emitted must go somewhere.

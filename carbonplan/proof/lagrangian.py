@@ -19,7 +19,7 @@ from carbonplan.parallel import Pool
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.convex import solve_convex
 
-# Each block is cut out of the whole in every round, so a long horizon has several steps in each.
+# Cutting a block out takes time in the size of the whole, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
 
 # Where quadratic costs get tangents, as shares of the column's range on either side of the plan.

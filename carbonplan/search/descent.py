@@ -61,7 +61,7 @@ class Descent:
             best = self._best
             if point.feasible or clock.expired or (best.feasible and best.cost <= point.cost * (1 + 1e-5)):
                 break
-            over = point.overflow > 1e-3 * point.overflow.max(initial=0.0)
+            over = point.over
             trapped = (over & raised & (point.overflow > before.overflow / 2))[: self.problem.nodes]
             penalty, radius = penalty * np.where(over, _RAISE, 2.0), 0.05
             raised |= over

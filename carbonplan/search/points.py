@@ -39,6 +39,11 @@ class Point:
         return self.cost + float(penalty @ self.overflow)
 
     @property
+    def over(self) -> Array:
+        """Which limits it misses by more than a trace of the worst miss."""
+        return self.overflow > 1e-3 * self.overflow.max(initial=0.0)
+
+    @property
     def rank(self) -> tuple[bool, float, float]:
         """Sorts plans before the rest; plans by cost and the rest by overflow, and ties in a fixed order."""
         return not self.feasible, self.cost if self.feasible else float(self.overflow.sum()), float(self.x @ self.x)

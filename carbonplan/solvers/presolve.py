@@ -1,7 +1,4 @@
-"""Shrink a linear program before a solver sees it, for the methods that have no presolve of their own.
-
-Interior point libraries have none, and a simplex solver skips its own when it starts from a basis.
-"""
+"""Shrink a linear program before a solver sees it: the interior point libraries have no presolve of their own."""
 
 from __future__ import annotations
 
@@ -74,13 +71,6 @@ class Reduced:
             z, duals = step.undo(z, duals)
         return z, duals
 
-    def mapping(self) -> tuple[sp.csr_array, Array]:
-        """The larger program's columns as ``matrix @ z + constant``, with at most one entry in each row."""
-        matrix, constant = sp.eye_array(self.program.columns, format="csr"), np.zeros(self.program.columns)
-        for step in reversed(self._steps):
-            matrix, constant = step.expansion @ matrix, step.expansion @ constant + step.shift
-        return matrix, constant
-
 
 def _drop_rows(program: Program) -> tuple[Program, _Step]:
     matrix, count = program.matrix, np.diff(program.matrix.indptr)
@@ -121,12 +111,11 @@ def _substitute(program: Program) -> tuple[Program, _Step]:
     positions = np.append(own, goes.column), place[np.append(own, stays.column)]
     expansion = sp.csr_array((slopes, positions), (program.columns, len(own)))
 
-    narrow, used = matrix[kept] @ expansion, (matrix @ shift)[kept]
-    narrow.data[abs(narrow.data) < 1e-12] = 0.0
-    narrow.eliminate_zeros()
-    columns = program.curvature[free], program.value(shift), lower[free], upper[free], program.integer[free]
-    rows = narrow, program.row_lower[kept] - used, program.row_upper[kept] - used
-    return Program(expansion.T @ program.cost, *columns, *rows), _Step(program, kept, expansion, shift, goes, *sources)
+    narrow = program.keeping_rows(kept).in_terms_of(expansion, shift, lower[free], upper[free])
+    narrow.matrix.data[abs(narrow.matrix.data) < 1e-12] = 0.0
+    narrow.matrix.eliminate_zeros()
+    narrow = replace(narrow, curvature=program.curvature[free], integer=program.integer[free])
+    return narrow, _Step(program, kept, expansion, shift, goes, *sources)
 
 
 def _bounded_by(program: Program, terms: _Entries, low: Array, high: Array) -> tuple[Array, Array, _Entries, _Entries]:

@@ -12,7 +12,7 @@ from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.blocks import Block, Means, tighten, tighten_roughly
 from carbonplan.proof.core import Core
-from carbonplan.proof.lagrangian import Split, linear_about, near
+from carbonplan.proof.lagrangian import linear_about, near
 from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.search.points import Judge
 from carbonplan.solvers.convex import solve_convex
@@ -28,7 +28,7 @@ class Case:
         self.relaxer, self.box = Relaxer(known.problem), initial_box(known.problem)
         lifted = self.relaxer.lift(known.x, Judge(known.problem).traced(known.x)[0], self.box)
         self.plan, self.cost = lifted[self.relaxer.box_columns], known.cost - known.problem.program.offset
-        self.core = Core.of(self.relaxer, Split.of(self.relaxer.bare(self.box), None), 0, None)
+        self.core = Core.whole(self.relaxer, self.box)
 
     def compact(self, ends):
         return Tightener(self.core, self.box.ends, HighsSession).solve(Region.of(ends), Clock())
@@ -58,7 +58,7 @@ def test_so_it_has_where_intensities_have_open_ranges(case):
     opened = np.random.default_rng(0).random(ends.shape) < 0.2
     ends[:, flows:] = np.where(opened, [[-np.inf], [np.inf]], ends)[:, flows:]
     box = case.box.with_ends(*ends)
-    core = Core.of(case.relaxer, Split.of(case.relaxer.bare(box), None), 0, None)
+    core = Core.whole(case.relaxer, box)
     solved = Tightener(core, ends, HighsSession).solve(Region.of(ends), Clock())
     assert solved.optimum.objective == pytest.approx(case.textbook(box), rel=1e-5)
 
@@ -76,7 +76,7 @@ def test_no_push_and_no_cut_loses_a_plan_under_the_cut_off(case):
 def test_an_ends_stake_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
     relaxer = Relaxer(hour_of_ieee39)
     box = initial_box(hour_of_ieee39)
-    tightener = Tightener(Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), box.ends, HighsSession)
+    tightener = Tightener(Core.whole(relaxer, box), box.ends, HighsSession)
     solved, slopes = tightener.solve(Region.of(box.ends), Clock()), []
     for at in np.argsort(-solved.stakes, axis=None)[:8]:
         ends, end = box.ends, np.unravel_index(at, solved.stakes.shape)
@@ -98,7 +98,7 @@ def hour_of_ieee39():
 def test_cutting_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
     """Against SCIP's optimum. The cut-off is far above it, so it hides no false bound."""
     relaxer, box, clock = Relaxer(hour_of_ieee39), initial_box(hour_of_ieee39), Clock()
-    core, offset = Core.of(relaxer, Split.of(relaxer.bare(box), None), 0, None), relaxer.program.offset
+    core, offset = Core.whole(relaxer, box), relaxer.program.offset
 
     def proved(branching):
         block = Block(0, core, np.inf, 0.0, 0.0, box.ends)

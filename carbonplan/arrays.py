@@ -14,6 +14,12 @@ def sum_at(index: Array, values: Array, size: int) -> Array:
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
+def totals(table: Array, group: Array, groups: int) -> Array:
+    """For each row of a table, the sums of its columns by `group`. A negative number is no group."""
+    members = np.flatnonzero(group >= 0)
+    return table @ sp.csr_array((np.ones(len(members)), (members, group[members])), (len(group), groups))
+
+
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     """Divide, giving `otherwise` where the denominator is zero."""
     result = np.full(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)), otherwise)

@@ -18,6 +18,11 @@ class SolverError(CarbonplanError, RuntimeError):
     """A solver is not licensed for the problem, or failed on it."""
 
 
+def cause_of(error: Exception) -> str:
+    """An error in a line, with its type unless it is one of ours."""
+    return str(error) if isinstance(error, CarbonplanError) else f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
 def unknown(kind: str, name: object, known: Iterable[object], cutoff: float = 0.5) -> str:
     """Say that `name` is no known `kind`, and suggest the nearest one."""
     by_spelling = {str(candidate).casefold(): str(candidate) for candidate in known}

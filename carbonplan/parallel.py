@@ -193,10 +193,13 @@ class _Cluster(_Remote):
             self._client = self._dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
-        stack.enter_context(self._client)
-        if tidy is not None:
-            stack.callback(self._client.run, tidy, on_error="ignore")
+        stack.callback(self._leave, tidy)
         self.workers = max(sum(self._client.nthreads().values()), 1)
+
+    def _leave(self, tidy: Callable[[], None] | None) -> None:
+        with suppress(Exception), self._client:  # a cluster that has gone must not take the result with it
+            if tidy is not None:
+                self._client.run(tidy, on_error="ignore")
 
     def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None, deliver: Done) -> str | None:
         running: dict[Any, int] = {}

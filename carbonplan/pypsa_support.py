@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio
 from carbonplan.errors import InputError
 
 if TYPE_CHECKING:
@@ -101,12 +103,12 @@ def labels_in_matrices(model: Model) -> tuple[Array, Array]:
     return model.variables.label_index.vlabels, model.constraints.label_index.clabels
 
 
-def write_solution(network: Network, values: Array, duals: Array, objective: float, all_duals: bool) -> None:
-    """Give the network's model a solution, by label, and let PyPSA write all but the angles into the network."""
+def write_solution(network: Network, values: Array, objective: float, all_duals: bool) -> None:
+    """Give the network's model a solution, by label, and let PyPSA write all but angles and prices into the network."""
     from linopy import constants
 
-    status = constants.Status.from_termination_condition("optimal")
-    network.model.assign_result(constants.Result(status, constants.Solution(values, duals, objective)))
+    status, unknown = constants.Status.from_termination_condition("optimal"), np.full(network.model._cCounter, np.nan)
+    network.model.assign_result(constants.Result(status, constants.Solution(values, unknown, objective)))
     network.optimize.assign_solution()
     network.optimize.assign_duals(all_duals)
     # PyPSA's angles ignore phase shifts and take a dense inverse, which never returns if a reactance is zero.
@@ -117,6 +119,14 @@ def write_solution(network: Network, values: Array, duals: Array, objective: flo
         network.optimize.post_processing()
     finally:
         network.components["SubNetwork"].static["obj"] = grids
+
+
+def write_duals(network: Network, duals: Array, all_duals: bool) -> None:
+    """Add duals, by label, to a solution that is written. Nodal prices still have their snapshots' weightings."""
+    for _, constraint in network.model.constraints.items():
+        labels = constraint.labels
+        constraint.dual = labels.copy(data=np.append(duals, np.nan)[labels.to_numpy()])
+    network.optimize.assign_duals(all_duals)
 
 
 @contextmanager
@@ -166,4 +176,29 @@ def add_outage_limits(network: Network, outages: pd.MultiIndex) -> None:
         topology.determine_network_topology(investment_period=period, skip_isolated_buses=True)
         selection, suffix = ({}, "") if period is None else ({"snapshot": snapshots}, f"-period-{period}")
         for grid in topology.sub_networks["obj"]:
-            _add_security_constraints(network.model, grid, outages, selection, suffix)
+            _add_security_constraints(network.model, _InService(grid, period), outages, selection, suffix)
+
+
+class _InService:
+    """A sub-network without its inactive branches, on which PyPSA's own outage factors fail."""
+
+    def __init__(self, grid: Any, period: Any) -> None:
+        self._grid, self._period, self.name = grid, period, grid.name
+
+    def branches_i(self) -> pd.MultiIndex:
+        branches, network = self._grid.branches_i(active_only=True), self._grid.n
+        active = {kind: network.components[kind].get_active_assets(self._period) for kind in branches.unique(0)}
+        return branches[[bool(active[kind][name]) for kind, name in branches]]
+
+    def calculate_BODF(self) -> None:
+        """Solve for the flows that a MW from one end of each branch to the other causes, and scale them."""
+        branches, network = self.branches_i(), self._grid.n
+        impedance = "r_pu_eff" if network.sub_networks.at[self.name, "carrier"] == "DC" else "x_pu_eff"
+        table = network.passive_branches().loc[branches]
+        ends, buses = pd.factorize(table[["bus0", "bus1"]].to_numpy().T.ravel())
+        each = sp.eye_array(len(buses), format="csr")[:, 1:]
+        incidence = each[ends[: len(table)]] - each[ends[len(table) :]]
+        to_flow = sp.diags_array(1 / table[impedance].to_numpy(float)) @ incidence
+        transfer = to_flow @ splu((incidence.T @ to_flow).tocsc()).solve(incidence.T.toarray())
+        self.BODF = ratio(transfer, 1 - transfer.diagonal())
+        np.fill_diagonal(self.BODF, -1.0)

@@ -19,5 +19,8 @@ IMBALANCE_SHARE = 1e-5
 # By how much a plan may break a linear row, relative to the row's largest term (or to 1).
 ROW_TOLERANCE = 1e-6
 
+# MW or MWh by which each term of an equation may be off at the most, however large it is.
+BALANCE_TOLERANCE = 1e-3
+
 # Share of a plan's cost by which a bound may exceed it through rounding. More is a solver's error.
 BOUND_TOLERANCE = 5e-6

@@ -13,6 +13,7 @@ import pypsa
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import carbonplan as cp
+from carbonplan.accounting.compliance import consumption
 from carbonplan.clock import Clock
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
@@ -30,6 +31,7 @@ from carbonplan.solvers.highs import HighsSession
 FEATURES = (
     *("battery", "store", "link", "fuel", "hydrogen", "delay", "curve", "commitment", "expansion", "site"),
     *("quadratic", "ramps", "negative", "shedding", "transformer", "scenarios", "periods", "capture", "co2 limit"),
+    "twins",
 )
 
 
@@ -135,17 +137,22 @@ def draw(seed, steps=None):
     if "negative" in has:
         plant("beccs", "wind", 20, 90, co2_factor=-0.7)
         n.add("Load", "rooftop", bus=bus(), p_set=-series(0, 5) * power, co2_factor=0.05)
-    if "shedding" in has:
-        n.add(
-            "Generator",
-            buses,
-            " shed",
-            bus=buses,
-            sign=rng.choice([1, 1e-3]),
-            p_nom=1e9,
-            marginal_cost=1e9,
-            co2_factor=0,
-        )
+    if "shedding" in has:  # at every bus, dear or cheap enough to be used, and twice at one with a second load
+        sign, price = rng.choice([1, 1e-3]), rng.choice([1e9, 60 * money])
+        shedding = {
+            "carrier": "load",
+            "sign": sign,
+            "p_nom": 1e9,
+            "marginal_cost": price * (sign if price < 1e9 else 1),
+        }
+        n.add("Generator", buses, " shed", bus=buses, **shedding)
+        n.add("Generator", "curtailment", bus="0", p_nom=5 * power, marginal_cost=45 * money, sheds_load=True)
+        n.add("Load", "pumps", bus="0", p_set=series(0, 10) * power)
+    if "twins" in has:
+        place, schedule = bus(), series(0.3, 1)
+        plant("mill", "coal", 50, 0, bus=place, p_min_pu=schedule, p_max_pu=schedule)
+        plant("mill up", "coal", 50, 25, bus=place, p_max_pu=1 - schedule)
+        plant("mill down", "coal", 50, -5, bus=place, p_min_pu=-schedule * rng.choice([1, 1.2]), p_max_pu=0)
     tank = {"bus": bus(), "standing_loss": rng.choice([0, 0.05])}
     if "battery" in has:
         flows = {"efficiency_store": 0.9, "efficiency_dispatch": 0.95, "inflow": series(0, 5) * power * rng.integers(2)}
@@ -222,8 +229,10 @@ class Known:
 def known_plans(seed, path, count):
     """Up to `count` sets of limits on one network. A plan that charges and discharges at once is passed over."""
     n, _ = draw(seed, 4 if PATHS[path] else None)
+    n.buses["co2_intensity_max"] = 1.0  # for now; under limits no more is shed than the loads draw
     with quiet_pypsa():
         dispatch = Dispatch(working_copy(n))
+    dispatch.tables.network.buses["co2_intensity_max"] = np.nan
     plain = Program.from_linopy(dispatch.model)
     for number in range(count):
         rng = np.random.default_rng([seed, number])
@@ -246,8 +255,10 @@ def _plain_plan(dispatch, plain, rng):
         )
 
     own_rows, own_columns = ours(model.constraints, rows), ours(model.variables, columns)
+    own_rows &= abs(plain.matrix) @ own_columns > 0  # the limit on shedding stays
     cost, upper = np.where(plain.cost > 0, rng.uniform(0.1, 1, plain.columns), 0.0), plain.upper.copy()
     cost[dispatch.either.storage_columns] = 1e-3
+    cost[plain.cost < 0] = rng.uniform(-0.5, 1, (plain.cost < 0).sum())
     cost[plain.cost >= 1e9] = 1e3
     if "north" in dispatch.tables.names("Generator"):
         upper[columns == model["Generator-p_nom"].labels.sel(name=str(rng.choice(["north", "south"]))).item()] = 0.0
@@ -274,7 +285,7 @@ def _limit(n, flow, rng):
     n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
     n.loads["co2_budget"] = np.nan
     if rng.random() < 0.4:
-        rate = tables.values("Load", "p_set")[:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
+        rate = consumption(flow._traced)[:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
         budget = np.bincount(tables.horizon, rate).max()
         n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
 
@@ -289,7 +300,7 @@ def false_claims(known, **options):
         lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
         if not relaxer.build(box).program.admits(lifted):
             wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
-    with patch("carbonplan.planning.solving.Dispatch", lambda *_: known.dispatch):
+    with patch("carbonplan.planning.preparation.Dispatch", lambda *_: known.dispatch):
         result = cp.optimize(private_copy(known.dispatch.tables.network), storage=known.storage, workers=1, **options)
     bounds = [*result.history["lower_bound"].dropna(), np.inf if result.status == "infeasible" else -np.inf]
     if max(bounds) > min(known.cost, np.inf if result.objective is None else result.objective + margin) + margin:

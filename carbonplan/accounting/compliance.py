@@ -33,7 +33,7 @@ def check_limits(traced: Traced, limits: Limits) -> Compliance:
     """List each limit that is exceeded by more than its tolerance, and price the soft ones."""
     graph, tables = traced.graph, traced.graph.tables
     intensity = graph.by_bus(traced.visible())
-    load = _consumption(traced)
+    load = consumption(traced)
     at_bus = np.zeros(intensity.shape)
     np.add.at(at_bus.T, tables.bus_of("Load"), load.T)
 
@@ -65,7 +65,7 @@ def check_limits(traced: Traced, limits: Limits) -> Compliance:
     return Compliance(breaches, float(excess[capped].max()) if capped.any() else None, float(penalties))
 
 
-def _consumption(traced: Traced) -> Array:
+def consumption(traced: Traced) -> Array:
     """MW taken by each load, over (step, load)."""
     names = traced.graph.tables.names("Load")
     load = np.zeros((traced.graph.tables.steps, len(names)))

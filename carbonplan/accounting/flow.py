@@ -14,9 +14,11 @@ from carbonplan.accounting import ledger
 from carbonplan.accounting.compliance import Compliance, check_limits
 from carbonplan.accounting.mix import clean_share, supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
+from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph.checks import check_network
+from carbonplan.graph.coverage import solved_part
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.mixing import Kind
 from carbonplan.graph.solved import solved_graph
@@ -35,6 +37,7 @@ def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
     ----------
     n
         A network solved by `carbonplan.optimize`, or by PyPSA's `optimize`, `lpf` or `pf`. It is not changed.
+        Snapshots without results are NaN in every series, and are left out of every total.
     storage
         ``"water_tank"``: storage gives back the carbon that it took in. ``"load_generator"``: it
         is a load when charging and carbon-free when discharging.
@@ -53,37 +56,43 @@ def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
     """
     tables = Tables(private_copy(n))
     check_network(tables)
-    return CarbonFlow(trace_graph(solved_graph(tables, storage)))
+    return CarbonFlow(trace_graph(solved_graph(solved_part(tables), storage)), tables)
 
 
 class CarbonFlow:
     """Where the carbon of a solved network goes. Made by `trace`; later changes to the network do not reach it."""
 
-    def __init__(self, traced: Traced) -> None:
+    def __init__(self, traced: Traced, shown: Tables | None = None) -> None:
         self._traced = traced
         self._tables = traced.graph.tables
+        self._shown = shown or self._tables  # with the snapshots that are not solved
         self._limits = read_limits(self._tables)
 
     @cached_property
     def intensity(self) -> xr.DataArray:
         """t/MWh over ([scenario,] snapshot, bus); NaN where no power arrives."""
-        by_bus = self._traced.graph.by_bus(self._traced.visible())
-        return self._tables.labelled(by_bus, "bus", self._tables.buses).rename("co2_intensity")
+        return self._labelled(self._by_bus, "bus", self._tables.buses).rename("co2_intensity")
 
     @cached_property
     def grid_average(self) -> pd.Series:
         """t/MWh of all electricity produced in each snapshot: what every bus would get without tracing."""
-        return pd.Series(ledger.grid_average(self._traced), self._tables.index, name="grid_average")
+        return pd.Series(self._widened(ledger.grid_average(self._traced)), self._shown.index, name="grid_average")
 
     @cached_property
     def rates(self) -> pd.DataFrame:
         """t/h in each snapshot: `generation`, which equals `loads` + `losses` + `storage`."""
-        return ledger.rates_by_account(self._traced)
+        return pd.DataFrame(self._widened(self._rates.to_numpy()), self._shown.index, self._rates.columns)
 
     @property
     def emissions(self) -> pd.Series:
         """Tonnes over the horizon in each of the four accounts."""
-        return pd.Series(self._tables.energy_weight @ self.rates.to_numpy(), self.rates.columns, name="tonnes")
+        return pd.Series(self._tables.energy_weight @ self._rates.to_numpy(), self._rates.columns, name="tonnes")
+
+    @property
+    def unserved(self) -> float:
+        """MWh of the loads that are shed over the horizon."""
+        shed = self._traced.graph.unserved
+        return 0.0 if shed is None else round(float(self._tables.energy_weight @ shed.sum(axis=1)), 6)
 
     @property
     def breaches(self) -> pd.DataFrame:
@@ -103,10 +112,10 @@ class CarbonFlow:
                 level = tables.series(component, LEVEL[component])
                 shape = (tables.steps, len(own))
                 energy.append(np.zeros(shape) if level is None else level[:, tables.names(component).get_indexer(own)])
-                intensity.append(visible[block.first : block.first + energy[-1].size].reshape(shape))
+                intensity.append(visible[self._traced.graph.nodes_of(block)])
         held, mixed = np.nan_to_num(np.hstack(energy)), np.hstack(intensity)
         fields = {"energy": held, "carbon": held * np.nan_to_num(mixed), "intensity": mixed}
-        return xr.Dataset({key: tables.labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
+        return xr.Dataset({key: self._labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
 
     def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None) -> pd.DataFrame:
         """Tonnes emitted (Scope 1) and billed (Scope 2) over the horizon.
@@ -120,10 +129,10 @@ class CarbonFlow:
         marginal
             What `carbonplan.marginal_emissions` gives for the same network. Adds the loads' tonnes at those rates.
         """
-        average = self.grid_average.to_numpy()
+        average = self._narrowed(self.grid_average)[:, 0]
         if marginal is not None and np.shape(marginal) != self.intensity.shape:
             raise InputError("marginal must be what marginal_emissions gives for the network that was traced")
-        rates = None if marginal is None else np.asarray(marginal).reshape(self._tables.steps, -1)
+        rates = None if marginal is None else self._narrowed(marginal)
         if by is None:
             return ledger.by_asset(self._traced, average, rates)
         columns = ["bus", *self._tables.network.components["Bus"].static.columns]
@@ -145,14 +154,14 @@ class CarbonFlow:
         for argument, choices in ((by, ("carrier", "generator")), (of, ("bus", "load"))):
             if argument not in choices:
                 raise InputError(f"mix takes {choices[0]!r} or {choices[1]!r}, not {argument!r}")
-        chosen = pd.Series(snapshots is None, self._tables.snapshots)
+        chosen = pd.Series(snapshots is None, self._shown.snapshots)
         if snapshots is not None:
             try:
                 chosen.loc[snapshots]
             except KeyError:
                 raise InputError(f"mix: {snapshots!r} is not among the network's snapshots") from None
             chosen.loc[snapshots] = True
-        weight = self._tables.energy_weight * np.tile(chosen.to_numpy(), self._tables.repeats)
+        weight = self._tables.energy_weight * self._narrowed(np.tile(chosen, self._tables.repeats))[:, 0]
         return supply_mix(self._traced.graph, by, of, weight)
 
     def clean_share(self, threshold: float = 0.0) -> xr.DataArray:
@@ -164,15 +173,37 @@ class CarbonFlow:
             raise InputError(f"threshold must be a number of t/MWh, not {threshold!r}")
         tables, graph = self._tables, self._traced.graph
         share = graph.by_bus(np.where(self._traced.defined, clean_share(self._traced, threshold), np.nan))
-        return tables.labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
+        return self._labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
 
     @cached_property
     def _compliance(self) -> Compliance:
         return check_limits(self._traced, self._limits)
 
+    @cached_property
+    def _by_bus(self) -> Array:
+        """The intensities over (solved step, bus)."""
+        return self._traced.graph.by_bus(self._traced.visible())
+
+    @cached_property
+    def _rates(self) -> pd.DataFrame:
+        return ledger.rates_by_account(self._traced)
+
+    def _labelled(self, table: Array, dimension: str, names: pd.Index) -> xr.DataArray:
+        return self._shown.labelled(self._widened(table), dimension, names)
+
+    def _widened(self, table: Array) -> Array:
+        return table if self._shown is self._tables else self._tables.widened(table)
+
+    def _narrowed(self, shown: Any) -> Array:
+        """One of the public series as an array over (solved step, column)."""
+        table = np.asarray(shown).reshape(self._shown.steps, -1)
+        return table if self._shown is self._tables else table[self._tables.positions]
+
     def __repr__(self) -> str:
         totals = ", ".join(f"{account} {tonnes:,.1f} t" for account, tonnes in self.emissions.items())
+        totals += f"; {self.unserved:,.1f} MWh shed" if self.unserved else ""
         return f"CarbonFlow({len(self._tables.buses)} buses, {self._tables.steps} snapshots: {totals})"
 
     def _repr_html_(self) -> str:
-        return self.emissions.to_frame().to_html(float_format="{:,.1f}".format)
+        shed = f"<p>{self.unserved:,.1f} MWh of load are shed.</p>" if self.unserved else ""
+        return self.emissions.to_frame().to_html(float_format="{:,.1f}".format) + shed

@@ -118,6 +118,9 @@ def by_asset(traced: Traced, average: Array, marginal: Array | None = None) -> p
         blocks.append(block[(entry.account == assets.account) | (energy != 0) | (tonnes != 0)])
     table = pd.concat(blocks)
     table = table.groupby(list(table.columns[:6]), sort=False, as_index=False).sum(min_count=1)
+    if traced.graph.unserved is not None:
+        shed = pd.Series(weight @ traced.graph.unserved, tables.names("Load"))
+        table["unserved_mwh"] = table["name"].map(shed).where(table.eval("component == 'Load' and account == 'loads'"))
     return table.sort_values("account", key=lambda names: names.map(ACCOUNTS.index), kind="stable", ignore_index=True)
 
 
@@ -151,6 +154,6 @@ def by_zone(traced: Traced, average: Array, zone_of_bus: Array, marginal: Array 
         for origin, destination, tonnes in crossings:
             exported += sum_at(origin, tonnes * (origin != destination), len(zones))
             imported += sum_at(destination, tonnes * (origin != destination), len(zones))
-    compared = placed.filter(like="tonnes_at_").groupby(placed["zone"]).sum(min_count=1)
+    compared = placed.filter(regex="^tonnes_at_|^unserved").groupby(placed["zone"]).sum(min_count=1)
     compared = compared.rename(columns=lambda name: name.replace("tonnes", "loads"))
     return table.rename_axis(columns=None).assign(imported=imported, exported=exported, **compared)

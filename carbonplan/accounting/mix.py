@@ -11,6 +11,7 @@ from carbonplan.accounting.tracing import Traced, traffic_of
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.graph.fuels import fuels_of
 from carbonplan.graph.mixing import NOWHERE, Kind, MixingGraph, Terminals
+from carbonplan.graph.shedding import sheds_load
 from carbonplan.tolerances import CAP_TOLERANCE, NOISE_MW
 
 # Floats in one block of tracers: 200 MB.
@@ -56,7 +57,7 @@ def clean_share(traced: Traced, threshold: float) -> Array:
     """
     graph, traffic = traced.graph, traffic_of(traced.graph)
     clean, released, limit = np.zeros(graph.size), np.zeros(graph.size), threshold + CAP_TOLERANCE
-    on_a_curve = {}
+    on_a_curve, shedding_names = {}, graph.tables.names("Generator")[sheds_load(graph.tables)]
     for releases in graph.releases:
         placed = releases.node != NOWHERE
         released += sum_at(releases.node[placed], releases.rate[placed], graph.size)
@@ -66,6 +67,8 @@ def clean_share(traced: Traced, threshold: float) -> Array:
         factor, power = np.array(np.broadcast_to(terminals.factor, terminals.power.shape)), terminals.power
         for at, name in enumerate(terminals.assets.names if terminals.assets.component == "Generator" else ()):
             factor[:, at] += ratio(on_a_curve[name], power[:, at]) if name in on_a_curve else 0.0
+        if terminals.assets.component == "Generator":
+            factor[:, terminals.assets.names.isin(shedding_names)] = np.inf
         clean += sum_at(terminals.node, power * ((power > NOISE_MW) & (factor <= limit)), graph.size)
     burning, declared = np.zeros(graph.size, bool), fuels_of(graph.tables).declared > 0
     for edges in (edges for edges in graph.edges if edges.gain is not None):

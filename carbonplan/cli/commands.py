@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import shutil
+import tempfile
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +12,7 @@ from typing import TYPE_CHECKING
 from carbonplan.cli import single, studies
 from carbonplan.cli.outcome import Outcome
 from carbonplan.cli.terminal import Terminal
-from carbonplan.errors import InputError
+from carbonplan.errors import InputError, cause_of
 from carbonplan.io import limits, output
 from carbonplan.io.dates import snapshots_between
 from carbonplan.io.networks import locate, open_network
@@ -18,6 +20,8 @@ from carbonplan.report import page
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 NO_PLAN = 3
 
@@ -34,11 +38,17 @@ def run(arguments: Namespace) -> int:
         n = _load(arguments)
         with terminal.status() as show:
             outcome = _COMMANDS[arguments.command](n, arguments, show)
-        terminal.answer(outcome.summary, outcome.succeeded, outcome.shown)
+        saved = folder
         if folder is not None and not (outcome.succeeded or outcome.flow) and output.holds_results(folder):
-            terminal.say(f"\nThe earlier results in {folder} are left as they were.")
-        elif folder is not None:
-            terminal.say(f"\nWrote {', '.join(_save(outcome, arguments))} to {folder}")
+            last_words = f"The earlier results in {folder} are left as they were."
+        elif folder is not None:  # before anything is printed, which fails on a closed pipe
+            saved, names = _save_somewhere(outcome, arguments)
+            last_words = f"Wrote {', '.join(names)} to {saved}"
+        terminal.answer(outcome.summary, outcome.succeeded, outcome.shown)
+        if folder is not None:
+            terminal.say(f"\n{last_words}")
+    if saved != folder:
+        raise InputError(f"cannot write to {folder}, so the results are in {saved}")
     return 0 if outcome.succeeded else NO_PLAN
 
 
@@ -71,25 +81,41 @@ def _protect_inputs(n: Network, arguments: Namespace) -> None:
             raise InputError(f"the results would replace the input {path}; give -o another folder, or rename the file")
 
 
-def _save(outcome: Outcome, arguments: Namespace) -> list[str]:
+def _save_somewhere(outcome: Outcome, arguments: Namespace) -> tuple[Path, list[str]]:
+    """Write the files into the output folder or, if that has become impossible, into a new one among the temporary."""
+    html = _page(outcome, arguments)
+    try:
+        return arguments.output, _save(outcome, html, arguments, arguments.output)
+    except (OSError, RuntimeError, InputError) as error:  # netCDF raises a RuntimeError on a full disk
+        logger.warning("%s cannot be written: %s", arguments.output, error)
+    spare = Path(tempfile.mkdtemp(prefix="carbonplan-"))
+    return spare, _save(outcome, html, arguments, spare)
+
+
+def _page(outcome: Outcome, arguments: Namespace) -> str:
     title = f"carbonplan {arguments.command}: {Path(arguments.case).name}"
-    figures = [(description, draw()) for description, draw in outcome.figures.items()]
-    html = page.render(
-        title, outcome.summary, outcome.succeeded, outcome.shown, figures, outcome.flow, outcome.marginal
+    answer = title, outcome.summary, outcome.succeeded, outcome.shown
+    try:
+        figures = [(description, draw()) for description, draw in outcome.figures.items()]
+        return page.render(*answer, figures, outcome.flow, outcome.marginal)
+    except Exception as error:  # no picture is worth a plan
+        logger.warning("The page has no pictures, as drawing them failed: %s", cause_of(error))
+        return page.render(*answer)
+
+
+def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> list[str]:
+    tables = outcome.saved | (
+        {} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)}
     )
-    with output.staged(
-        arguments.output, obsolete=("misses.csv", *["limits.csv"] * (arguments.command == "solve"))
-    ) as folder:
+    with output.staged(target, obsolete=("misses.csv", *["limits.csv"] * (arguments.command == "solve"))) as folder:
         output.write_json(outcome.summary, folder / "summary.json")
         (folder / "report.html").write_text(html, encoding="utf-8")
-        for name, table in (
-            outcome.saved | ({} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)})
-        ).items():
+        for name, table in tables.items():
             output.write_csv(table, folder / f"{name}.csv")
         if outcome.network is not None:
             output.write_network(outcome.network, folder / "network.nc", arguments.storage)
             changes = [getattr(arguments, flag, None) for flag in ("cap", "caps", "factors")]
             loses = arguments.command == "verify-ac" or any(change is not None for change in changes)
-            if loses and output.is_output(arguments.source, arguments.output, ["network.nc"]):
-                shutil.copy2(arguments.source, folder / output.spare_name(arguments.output))
+            if loses and output.is_output(arguments.source, target, ["network.nc"]):
+                shutil.copy2(arguments.source, folder / output.spare_name(target))
         return sorted(file.name for file in folder.iterdir())

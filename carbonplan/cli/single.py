@@ -75,6 +75,7 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         max_cap_excess=flow._compliance.max_cap_excess,
         seconds={"search": None, "bound": None, "total": time.time() - arguments.started},
         emissions=flow.emissions.to_dict(),
+        unserved=flow.unserved,
         options={"storage": arguments.storage},
         breaches=listed_breaches(flow.breaches),
     )

@@ -13,7 +13,7 @@ import pandas as pd
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options
 from carbonplan.errors import InputError, listing
-from carbonplan.planning.result import summary_of
+from carbonplan.planning.result import shedding_in_words, summary_of
 from carbonplan.report import plot
 
 if TYPE_CHECKING:
@@ -38,6 +38,11 @@ def _tabulated(
     status = "feasible" if planned else "infeasible" if (table["status"] == "infeasible").all() else "no_solution"
     seconds = {"search": None, "bound": None, "total": time.time() - arguments.started}
     notes = [f"A run failed: {cause}" for cause in table.loc[table["status"] == "error", "message"].unique()]
+    if sheds := int((table["unserved"].round(1) > 0).sum()):
+        columns = [*columns, "unserved"]
+        notes.append(
+            f"{sheds} of {len(table)} plans shed load, up to {table['unserved'].max():,.1f} MWh: see unserved."
+        )
     summary = summary_of(status=status, message=message, seconds=seconds, options=given_options(arguments), notes=notes)
     figures = {name: lambda: draw(table)} if planned else {}
     return Outcome(summary, planned, {name.capitalize(): table[columns]}, {name: table}, figures)
@@ -88,6 +93,7 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
         message = f"Bus {best['bus']!r} is the cheapest site" + (
             "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
         )
+        message += shedding_in_words(best["unserved"])
         others = table[1:][table["objective"][1:].notna()]
         unproved = others.loc[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
         near = unproved["objective"] - best["objective"] <= np.fmax(unproved["spread"], best["spread"]).fillna(

@@ -18,7 +18,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.parallel import Pool
 from carbonplan.search.pinned import Pinned
 from carbonplan.search.points import Judge, Point
-from carbonplan.search.prices import Prices, prices_by_window, prices_of
+from carbonplan.search.prices import Prices, loosened, prices_by_window, prices_of
 from carbonplan.search.search import WHOLE_NODES
 from carbonplan.search.starts import ROUGH_GAP, Start
 from carbonplan.solvers.backend import Backend
@@ -38,8 +38,8 @@ _WORTHWHILE, _MOST_ROUNDS = 2e-3, 4
 
 _AFRESH, _NEARBY = [Start(20, 2, tolerance=5e-4)], [Start(400, radius=0.05)]
 
-# Trust radius of the LP whose duals are the prices.
-_PRICING_RADIUS = 1e-3
+# Trust radius of the LP whose duals are the prices, and the t/MWh by which its limits are loosened.
+_PRICING_RADIUS, _PRICING_ROOM = 1e-3, 2e-5
 
 
 class Reporter(Protocol):
@@ -154,13 +154,14 @@ class HorizonSearch:
     def prices(self, plan: Point, clock: Clock) -> Prices:
         """Prices at `plan`: over the whole horizon if that is affordable, else with capacities and borders held."""
         problem = self.problem
-        if problem.limited and not is_coordinated(problem):
-            return prices_by_window(
-                self.sweeper.windows, self.sweeper.parts, plan, self.unit, self.backend, self.pool, clock
-            )
-        program = self.coordinator.program(plan, _PRICING_RADIUS, 10 * self.coordinator.penalty)
-        program = problem.either.held(program, plan.x, self.coordinator.decided(plan.x))
-        return prices_of(self.pinned.linearisation, program, solve_cold(self.backend, program, clock, 1e-5).duals)
+        if not problem.limited or is_coordinated(problem):
+            program = self.coordinator.program(plan, _PRICING_RADIUS, 10 * self.coordinator.penalty)
+            program = problem.either.held(program, plan.x, self.coordinator.decided(plan.x))
+            program = loosened(self.pinned.linearisation, program, _PRICING_ROOM)
+            if (duals := solve_cold(self.backend, program, clock.share(0.8), 1e-7).duals) is not None:
+                return prices_of(self.pinned.linearisation, program, duals)
+        windows = self.sweeper.windows, self.sweeper.parts
+        return prices_by_window(*windows, plan, self.unit, self.backend, self.pool, clock)
 
     def _priced(self, clock: Clock) -> Point | None:
         """The dispatch under a carbon price, with the shared decisions from the sample where they must be."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, totals
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,18 @@ class Affine:
 
     def __getitem__(self, key: Any) -> Affine:
         return Affine(self.label[key], self.coefficient[key], self.constant[key])
+
+    def totals(self, group: Array, groups: int) -> Affine:
+        """At each step, the sums of the assets by `group`. A negative number is no group."""
+        members = np.flatnonzero(group >= 0)
+        place = pd.Series(members).groupby(group[members]).cumcount().to_numpy()
+        steps, _, terms = self.label.shape
+        label = np.full((steps, groups, place.max(initial=-1) + 1, terms), -1)
+        coefficient = np.zeros(label.shape)
+        label[:, group[members], place] = self.label[:, members]
+        coefficient[:, group[members], place] = self.coefficient[:, members]
+        shape = steps, groups, label.shape[2] * terms
+        return Affine(label.reshape(shape), coefficient.reshape(shape), totals(self.constant, group, groups))
 
     def matrix(self, column_of_label: Array, columns: int) -> sp.csr_array:
         """The coefficients, with a row for each (step, asset)."""

@@ -18,6 +18,9 @@ from carbonplan.graph.build import build_graph
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.mixing import Kind
 
+# A plant less the twin that can turn it off may come to this much below zero. That is no second direction.
+_ROUNDING_MW = 1e-9
+
 
 @dataclass(frozen=True)
 class Formulation:
@@ -28,6 +31,7 @@ class Formulation:
     problem: Problem
     tonnes: Array  # generated over the horizon, per unit of each part
     budget_rows: list[BudgetRows]
+    soft_caps: Array  # their allowances, over (step, bus); -1 where there is none
     own_labels: Array  # for each of the last allowances, the label of the user's row that it stands for, or -1
     own_multiples: Array  # and what that row was multiplied by
 
@@ -46,7 +50,11 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     graph = build_graph(tables, dispatch.decisions, storage)
     wiring = Wiring(graph, dispatch.matrix)
     flows = wiring.flows
-    low, high = flows.over(*program.implied_bounds())
+    low, high = (np.where(abs(end) < _ROUNDING_MW, 0.0, end) for end in flows.over(*program.implied_bounds()))
+    if dispatch.shedding_limited:  # interval arithmetic cannot see that what is left of a load is never negative
+        parts = wiring.supplying_parts(dispatch.decisions.shedding.share > 0)
+        high[parts[parts % 2 == 0] // 2] = 0.0
+        low[parts[parts % 2 == 1] // 2] = 0.0
     arcs = wiring.arcs(possible=part_ranges(low, high)[1] > 0)
 
     limits = read_limits(tables)
@@ -54,6 +62,11 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     allowances.add_limits(limits)
     cap = np.full(graph.size, np.inf)
     cap[: graph.bus_nodes] = np.where(np.isinf(limits.cap_penalty), limits.cap, np.inf).ravel()
+
+    for tanks in (block for block in graph.nodes if block.kind == Kind.TANK and limits):
+        component, names = tanks.assets.component, tanks.assets.names
+        closing = tables.values(component, "co2_intensity_closing", np.inf)
+        cap[graph.nodes_of(tanks)] = closing[:, tables.names(component).get_indexer(names)]
 
     rate = arcs.emits * arcs.factor * arcs.received_scale
     emission, tonnes = (
@@ -85,4 +98,6 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
         nodes = {name: getattr(problem, name)[:0] for name in ("kinds", "cap", "node_step", "node_weight")}
         problem = replace(problem, arcs=arcs[np.zeros(0, int)], **nodes)
     tonnes = np.pad(tonnes, (0, 2 * problem.flows.size - len(tonnes)))
-    return Formulation(dispatch, wiring, problem, tonnes, allowances.budget_rows, labels, multiples)
+    return Formulation(
+        dispatch, wiring, problem, tonnes, allowances.budget_rows, allowances.soft_caps, labels, multiples
+    )

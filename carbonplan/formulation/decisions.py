@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 from linopy import Model
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, totals
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.expressions import expression_of
 from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.ports import ports_of
+from carbonplan.graph.shedding import Shedding, demand_of, shedding_of
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.twins import netted_with
 from carbonplan.pypsa_support import label_counts
 
 
@@ -33,6 +37,11 @@ class Decisions:
             return flow + self.variable(component, "loss") * 0.5
         if component in LINKS and quantity != "p":
             return self._port(component, quantity[1:])
+        if quantity == "supply":
+            return self._supply()
+        if quantity == "unserved":
+            shed = self.output().totals(self.shedding.bus, len(self.tables.buses))
+            return shed[:, self.tables.bus_of("Load")] * self.shedding.share
         if component == "Load":
             return self._input(component, "p_set") + self.shift()
         if quantity == "inflow":
@@ -40,6 +49,14 @@ class Decisions:
         if quantity == "opening":
             return self._input(component, f"{LEVEL[component]}_initial")
         return self.variable(component, quantity)
+
+    @cached_property
+    def shedding(self) -> Shedding:
+        return shedding_of(self.tables, demand_of(self.tables))
+
+    def output(self) -> Affine:
+        """MW that each generator puts into its bus's balance."""
+        return self.variable("Generator", "p") * self.tables.values("Generator", "sign", 1.0)
 
     def shift(self) -> Affine:
         """MW by which each load departs from its `p_set`."""
@@ -134,6 +151,16 @@ class Decisions:
 
     def _input(self, component: str, attribute: str) -> Affine:
         return Affine.of_constant(self.tables.values(component, attribute, 0.0) * self.tables.active(component))
+
+    def _supply(self) -> Affine:
+        """A plant stands for all that it is netted with. Shedding is a supply only at a bus where nothing draws."""
+        tables, supply, plant_of = self.tables, self.output(), netted_with(self.tables)
+        if (plant_of >= 0).any():
+            supply = supply.totals(np.where(plant_of >= 0, plant_of, np.arange(len(plant_of))), len(plant_of))
+        if self.shedding.generators.any():
+            drawing = totals(self.shedding.share, tables.bus_of("Load"), len(tables.buses)) > 0
+            supply = supply * ~(self.shedding.generators & drawing[:, self.shedding.bus])
+        return supply
 
     def _port(self, component: str, label: str) -> Affine:
         """Power that a link takes from the bus at one port."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,15 +15,17 @@ from carbonplan.arrays import Array
 from carbonplan.errors import listing
 from carbonplan.formulation import additions
 from carbonplan.formulation.affine import Affine
+from carbonplan.formulation.carrying import Carried, carry_on
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import total_of
-from carbonplan.formulation.flexibility import add_load_shifting
-from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables
+from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
+from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
 from carbonplan.formulation.problem import Either
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
 from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import label_counts, labels_in_matrices
 
@@ -50,12 +52,15 @@ class Dispatch:
         extra_functionality: ExtraFunctionality | None = None,
         model_options: Mapping[str, Any] | None = None,
         ac: bool = False,
+        carried: Sequence[Carried] = (),
     ) -> None:
         options = dict(model_options or {})
         self.all_duals = bool(options.pop("assign_all_duals", False)) and not ac
         self.model = model = create_model(network, options)
         self.tables = tables = Tables(network, options.get("snapshots"))
         self.decisions = decisions = Decisions(tables, model)
+        for each in carried:
+            carry_on(decisions, each)
         add_load_shifting(decisions)
         add_sites(tables, model)
         additions.add_fuel_curves(decisions)
@@ -65,6 +70,11 @@ class Dispatch:
         if extra_functionality is not None:
             add_carbon_variables(decisions)
             extra_functionality(network, model.parameters.snapshots.to_index())
+        self.shedding_limited = bool(decisions.shedding.generators.any()) and (
+            bool(read_limits(tables)) or uses_carbon_variables(model)
+        )
+        if self.shedding_limited:
+            limit_shedding(decisions)
         additions.add_running_costs(decisions)
         self.notes: list[str] = []
         self.constants: dict[str, float] = {}  # by the variable, fixed at 1, that carries each in the objective

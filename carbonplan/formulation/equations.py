@@ -48,7 +48,8 @@ class AllowanceBuilder:
         soft = np.isfinite(limits.cap) & np.isfinite(limits.cap_penalty)
         weight = np.broadcast_to(tables.cost_weight[:, None], soft.shape)
         price = np.where(soft, limits.cap_penalty, 0.0) * weight
-        own = self._add_rows(soft, np.zeros(soft.shape), price, weight).ravel()[loads.tail]
+        self.soft_caps = self._add_rows(soft, np.zeros(soft.shape), price, weight)
+        own = self.soft_caps.ravel()[loads.tail]
         loads, own = loads[own >= 0], own[own >= 0]
         self._terms.append(Terms(own, loads.tail, loads.sent, loads.sent_scale))
         self._terms.append(Terms.of(own, NOWHERE, loads.sent, -loads.sent_scale * limits.cap.ravel()[loads.tail]))

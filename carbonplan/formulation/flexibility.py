@@ -1,4 +1,4 @@
-"""Carbon-aware demand response: loads that may move within their day."""
+"""Demand that gives way: loads that may move within their day, and loads that are shed."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from carbonplan.arrays import Array
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import expression_of
 from carbonplan.graph.limits import refuse
+from carbonplan.graph.shedding import output_range
 from carbonplan.graph.tables import Tables
 
 
@@ -32,6 +33,23 @@ def add_load_shifting(decisions: Decisions) -> None:
     coords = [pd.RangeIndex(day.max() + 1, name="day"), tables.names("Load")[loads].rename("name")]
     kept = expression_of(model, by_day @ decisions.by_label(moved[:, loads]), xr.DataArray(0.0, coords))
     model.add_constraints(kept == 0, name="Carbon-Load-energy_kept", mask=kept.has_terms)
+
+
+def limit_shedding(decisions: Decisions) -> None:
+    """Let no more be shed than the loads draw. Power that was never generated must not dilute anyone's carbon."""
+    tables, shedding = decisions.tables, decisions.shedding
+    absorbs = shedding.generators & (output_range(tables)[0] < 0)
+    refuse(
+        tables, "Generator", absorbs, "it sheds load and may also run negative. Split it, or set sheds_load to False"
+    )
+    served = -decisions("Load", "p") * tables.values("Load", "sign", -1.0) - decisions("Load", "unserved")
+    beyond = decisions("Generator", "supply")
+    for component, name, power, sense, where in (
+        ("Load", "served", served, ">=", shedding.share > 0),
+        ("Generator", "shedding", beyond, "<=", shedding.generators),
+    ):
+        if (where := where & power.coefficient.any(axis=-1)).any():
+            decisions.add_rows(component, name, power, sense, np.zeros(where.shape), where)
 
 
 def _days(tables: Tables) -> Array:

@@ -206,6 +206,16 @@ class Wiring:
                 add(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step)
         return Arcs.join(arcs)
 
+    def supplying_parts(self, loads: Array) -> Array:
+        """The parts in which the `loads`, over (step, load), would give power to their bus. Constants are left out."""
+        found = [np.zeros(0, int)]
+        for block, terminals in enumerate(self.graph.terminals, start=1):
+            if terminals.assets.component == "Load":
+                own = self.graph.tables.names("Load").get_indexer(terminals.assets.names)
+                at = self._starts[block] + np.flatnonzero(loads[:, own])
+                found.append(part_of(self._flow[at], self._scale[at] < 0)[self._flow[at] > 0])
+        return np.concatenate(found)
+
     def owners(self) -> Iterator[tuple[str, str, Array, Array, Array]]:
         """For each block: its name and component, the flows that it is first to have, their steps and their assets."""
         first = np.unique(self._flow, return_index=True)[1]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from linopy import Model
 
 from carbonplan.arrays import Array, ratio, renumber, sum_at
 from carbonplan.errors import InputError
@@ -35,6 +36,16 @@ def add_carbon_variables(decisions: Decisions) -> None:
         if len(names):
             mask = decisions.labelled(np.broadcast_to(where, (tables.steps, len(names))), names)
             decisions.model.add_variables(coords=mask.coords, name=name, mask=mask)
+
+
+def uses_carbon_variables(model: Model) -> bool:
+    """Whether any row, bound or cost of the user's is on them."""
+    variables = [model[name] for name in (INTENSITY, RATE) if name in model.variables]
+    if any(np.isfinite(end).any() for each in variables for end in (each.lower, each.upper)):
+        return True
+    ranges = [each.range for each in variables]
+    mentioned = (each.vars.to_numpy() for each in (model.objective, *(rows for _, rows in model.constraints.items())))
+    return bool(ranges) and any(((low <= at) & (at < high)).any() for at in mentioned for low, high in ranges)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, sum_at, times
 from carbonplan.errors import InputError
 from carbonplan.pypsa_support import unscaled_matrices
-from carbonplan.tolerances import ROW_TOLERANCE
+from carbonplan.tolerances import BALANCE_TOLERANCE, ROW_TOLERANCE
 
 if TYPE_CHECKING:
     from linopy import Model
@@ -21,6 +21,8 @@ _PROPAGATION_PASSES = 8
 
 # Distance from a bound that is a solver's rounding.
 _DUST = 1e-10
+# Share of the terms of a sum that floating point may lose in a solve.
+_FLOAT_ROUNDING = 1e-12
 
 # A bound beyond this is no bound: as a big-M it would only ruin the solver's accuracy.
 HUGE = 1e9
@@ -79,11 +81,15 @@ class Program:
         """The objective at `x`."""
         return float((self.cost + self.curvature * x) @ x + self.offset)
 
-    def broken_rows(self, x: Array) -> Array:
-        """Rows that `x` breaks by more than rounding."""
+    def broken_rows(self, x: Array, looser: float = 1.0) -> Array:
+        """Rows that `x` breaks by more than rounding, or than so many times that."""
         # An integer has no rounding, so a big-M beside one that is zero buys no tolerance.
         activity, size = self.matrix @ x, abs(self.matrix) @ np.maximum(abs(x), ~self.integer)
-        return np.maximum(self.row_lower - activity, activity - self.row_upper) > ROW_TOLERANCE * np.maximum(size, 1)
+        allowed = ROW_TOLERANCE * np.maximum(size, 1)
+        # Nor does a huge level buy any for what flows in and out.
+        most = BALANCE_TOLERANCE * (abs(self.matrix) @ np.ones(self.columns)) + _FLOAT_ROUNDING * size
+        allowed = np.where(self.row_lower == self.row_upper, np.minimum(allowed, most), allowed)
+        return np.maximum(self.row_lower - activity, activity - self.row_upper) > looser * allowed
 
     def admits(self, x: Array) -> bool:
         """Whether `x` meets every bound, row and integrality condition."""

@@ -18,7 +18,16 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 _COSTS = ("marginal_cost", "marginal_cost_quadratic", "capital_cost")
-_NEEDED = (*_COSTS, "p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu", "efficiency", "inflow", "x")
+_RANGES = ("p_min_pu", "p_max_pu", "s_max_pu", "e_min_pu", "e_max_pu", "max_hours")
+_OF_STORAGE = (
+    "inflow",
+    "efficiency_store",
+    "efficiency_dispatch",
+    "standing_loss",
+    "state_of_charge_initial",
+    "e_initial",
+)
+_NEEDED = (*_COSTS, *_RANGES, *_OF_STORAGE, "efficiency", "sign", "x")
 
 
 def create_model(network: Network, options: dict[str, Any]) -> Any:
@@ -70,7 +79,8 @@ def _refuse_gaps(tables: Tables) -> None:
         assets = tables.network.components[component]
         for attribute in assets.static.columns.intersection(attributes):
             values, series = tables.values(component, attribute), assets.dynamic.get(attribute, pd.DataFrame())
-            gaps = tables.names(component).isin(series.columns[series.isna().any()].get_level_values(-1))
+            short = not series.empty and not tables.snapshots.isin(series.index).all()
+            gaps = tables.names(component).isin(series.columns[series.isna().any() | short].get_level_values(-1))
             bad = np.isnan(values) | gaps | (np.isinf(values) & (attribute in ("p_set", *_COSTS)))
             refuse(tables, component, bad & tables.active(component), f"{attribute} is missing or not finite")
 

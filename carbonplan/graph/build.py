@@ -8,6 +8,7 @@ from typing import get_args
 
 import numpy as np
 
+from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph import carriers
@@ -26,8 +27,10 @@ from carbonplan.graph.mixing import (
     Terminals,
     assets_of,
 )
+from carbonplan.graph.shedding import demand_of, sheds_load
 from carbonplan.graph.storage import Chain, add_storage, chain_of
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.twins import netted_with
 
 BRANCHES = ("Line", "Transformer")
 LINKS = ("Link", "Process")
@@ -76,10 +79,16 @@ def build_graph(
 def _add_one_ports(graph: MixingGraph, read: Readings, component: str, fuels: Fuels) -> None:
     tables = graph.tables
     assets = assets_of(tables, component, _ONE_PORTS[component])
-    sign = tables.values(component, "sign", 1.0)
-    power = read(component, "p") * sign
     factor = fuels.factors(assets.bus, own_factors(tables, component))
-
+    if component == "Generator":
+        power = read(component, "supply")
+        factor = _factors_of_supply(tables, factor)
+    else:
+        power = read(component, "p") * tables.values(component, "sign", 1.0)
+    if component == "Load" and sheds_load(tables).any():
+        graph.unserved = read(component, "unserved")
+        power = power + graph.unserved
+        factor = factor * (demand_of(tables) <= 0)
     on_co2 = carriers.carries_co2(tables)[assets.bus]
     energy = ~on_co2 if on_co2.any() else slice(None)
     graph.terminals.append(
@@ -88,6 +97,14 @@ def _add_one_ports(graph: MixingGraph, read: Readings, component: str, fuels: Fu
     if (vents := carriers.is_atmosphere(tables)[assets.bus]).any():
         nowhere = np.full((tables.steps, vents.sum()), NOWHERE)
         graph.releases.append(Releases(replace(assets, account="loads")[vents], nowhere, power[:, vents]))
+
+
+def _factors_of_supply(tables: Tables, factor: Array) -> Array:
+    """A twin has its plant's factor, and shedding has none."""
+    plant_of, sheds = netted_with(tables), sheds_load(tables)
+    if (plant_of >= 0).any():
+        factor = factor[:, np.where(plant_of >= 0, plant_of, np.arange(len(plant_of)))]
+    return factor * ~sheds if factor[:, sheds].any() else factor
 
 
 def _add_fuel_curves(graph: MixingGraph, read: Readings, curved: np.ndarray) -> None:

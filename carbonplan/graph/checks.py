@@ -13,6 +13,8 @@ from carbonplan.graph import carriers, fuels
 from carbonplan.graph.attributes import ATTRIBUTES, RESULTS
 from carbonplan.graph.build import LINKS
 from carbonplan.graph.ports import ports_of
+from carbonplan.graph.shedding import sheds_load
+from carbonplan.graph.slips import warn_of_slips
 from carbonplan.graph.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -24,6 +26,8 @@ _SUSPICIOUS_INTENSITY = 5.0
 def check_network(tables: Tables) -> None:
     if not len(tables.buses):
         raise InputError("the network has no buses")
+    if tables.snapshots.has_duplicates:
+        raise InputError(repeated_snapshot(tables.snapshots[tables.snapshots.duplicated()][0]))
     for component in ATTRIBUTES:
         _check_names(tables, component)
     weights = tables.network.snapshot_weightings.reindex(columns=["objective", "stores", "generators"])
@@ -40,6 +44,12 @@ def check_network(tables: Tables) -> None:
         )
     _check_factors(tables)
     _check_links(tables)
+    warn_of_slips(tables)
+
+
+def repeated_snapshot(label: object) -> str:
+    time = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+    return f"the snapshot {time} appears twice. If summer time ends then, write the times in UTC or with their offsets"
 
 
 def _check_factors(tables: Tables) -> None:
@@ -54,6 +64,7 @@ def _check_factors(tables: Tables) -> None:
         logger.warning("Every emission factor is 0. Set co2_emissions on the carriers or co2_factor on the generators")
     else:
         kinds, own = tables.static("Generator", "carrier"), ~np.isnan(tables.values("Generator", "co2_factor")[0])
+        own |= sheds_load(tables)
         for fuel in dict.fromkeys(kinds[~own & ~np.isin(kinds, ["", *tables.names("Carrier")])]):
             logger.warning(
                 "Generators have the %s, and count as carbon-free", unknown("carrier", fuel, tables.names("Carrier"))

@@ -13,6 +13,7 @@ from carbonplan.arrays import Array
 from carbonplan.errors import listing
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.limits import refuse
+from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -80,6 +81,7 @@ def read_grid(tables: Tables) -> Grid:
         supplied = tables.values(component, "q_set", 0.0) * tables.values(component, "sign") * tables.active(component)
         np.subtract.at(demand.T, tables.bus_of(component), supplied.T)
     least, most = tables.values("Generator", "q_min"), tables.values("Generator", "q_max")
+    least, most = (np.where(np.isnan(end) & sheds_load(tables), 0.0, end) for end in (least, most))
     refuse(tables, "Generator", least > most, "q_min is above q_max")
     regulating = alternating[:, tables.bus_of("Generator")] & tables.active("Generator")
     if len(unset := tables.names("Generator")[((np.isnan(least) | np.isnan(most)) & regulating).any(axis=0)]):

@@ -13,6 +13,7 @@ import pandas as pd
 from carbonplan.arrays import Array, anywhere
 from carbonplan.graph import carriers
 from carbonplan.graph.ports import ports_of
+from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.tables import Tables
 
 _SUPPLIES = ("Generator", "Load", "Store", "StorageUnit")
@@ -87,7 +88,7 @@ def own_factors(tables: Tables, component: str) -> Array:
 def supplying(tables: Tables, component: str) -> Array:
     """Which assets bring fuel from outside. Storage does if its carrier declares a factor."""
     if component == "Generator":
-        return anywhere(tables.active(component))
+        return anywhere(tables.active(component)) & ~sheds_load(tables)
     if component == "Load":
         return anywhere(tables.values("Load", "p_set", 0.0) < 0)
     return anywhere(own_factors(tables, component))

@@ -35,6 +35,9 @@ class Limits:
     cap_penalty: Array  # infinite for a hard cap
     budgets: tuple[Budgets, ...]
 
+    def __bool__(self) -> bool:
+        return bool(self.budgets or np.isfinite(self.cap).any())
+
 
 def read_limits(tables: Tables) -> Limits:
     """Collect the limits, refusing those that make no sense."""

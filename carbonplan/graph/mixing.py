@@ -30,8 +30,9 @@ class Readings(Protocol):
     def __call__(self, component: str, quantity: str) -> Power:
         """A quantity under PyPSA's name and sign for it, zero where the asset is inactive.
 
-        Beyond PyPSA's own there are ``fuel`` (a generator's input) and ``opening`` (the energy
-        that a tank holds before a step that follows no other).
+        Beyond PyPSA's own there are ``fuel`` (a generator's input), ``opening`` (the energy that a tank holds
+        before a step that follows no other), ``unserved`` (the MW of a load that are shed) and ``supply`` (the MW
+        that a generator gives to its bus, less what twins take back and what is shed in its name).
         """
 
 
@@ -118,12 +119,18 @@ class MixingGraph:
     edges: list[Edges] = field(default_factory=list)
     releases: list[Releases] = field(default_factory=list)
     size: int = 0
+    unserved: Power | None = None  # over (step, load), where any generator sheds
 
     def add_nodes(self, kind: Kind, assets: Assets) -> Array:
         """Add a node for each step and asset, and return their numbers."""
         first, self.size = self.size, self.size + self.tables.steps * len(assets.names)
         self.nodes.append(Nodes(kind, assets, first))
         return np.arange(first, self.size, dtype=np.int32).reshape(self.tables.steps, -1)
+
+    def nodes_of(self, block: Nodes) -> Array:
+        """A block's nodes, over (step, asset)."""
+        shape = self.tables.steps, len(block.assets.names)
+        return block.first + np.arange(shape[0] * shape[1]).reshape(shape)
 
     def at_bus(self, bus: Array) -> Array:
         """The nodes of the buses at positions `bus`, over (step, asset)."""

@@ -7,15 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, ratio
+from carbonplan.arrays import Array, anywhere, ratio, totals
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
-from carbonplan.graph.build import BRANCHES, LINKS, STORAGE, build_graph
+from carbonplan.graph.build import LINKS, STORAGE, build_graph
 from carbonplan.graph.curves import curves
 from carbonplan.graph.mixing import MixingGraph
 from carbonplan.graph.ports import ports_of
+from carbonplan.graph.shedding import demand_of, shedding_of, sheds_load
 from carbonplan.graph.storage import LEVEL, Chain, chain_of
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.twins import netted_with, shared_out
 from carbonplan.tolerances import IMBALANCE_MW
 
 logger = logging.getLogger(__name__)
@@ -34,15 +36,9 @@ class Results:
         self.tables = tables
         self.derived: dict[tuple[str, str], Array] = {}
         self.chains: dict[str, Chain] = {}
-        recorded = [("Generator", "p"), ("Load", "p"), *((kind, "p") for kind in STORAGE)]
-        recorded += [(kind, "p0") for kind in BRANCHES + LINKS]
-        if all(tables.network.components[kind].dynamic[quantity].empty for kind, quantity in recorded):
-            raise InputError(
-                "the network is not solved: it has no dispatch or flows to trace. "
-                "Run `carbonplan solve`, cp.optimize(n), n.optimize(), n.lpf() or n.pf() first"
-            )
         if tables.network.loads_t["p"].empty:
             self.derived["Load", "p"] = self._input("Load", "p_set")
+        self._derive_supply()
         self._derive_transformer_ends()
         for component in LINKS:
             if len(tables.names(component)):
@@ -71,6 +67,37 @@ class Results:
 
     def _input(self, component: str, attribute: str) -> Array:
         return self.tables.values(component, attribute, 0.0) * self.tables.active(component)
+
+    def _derive_supply(self) -> None:
+        """Take what is shed off the loads, and what twins turn down off their plants."""
+        tables = self.tables
+        supply = self("Generator", "p") * tables.values("Generator", "sign", 1.0)
+        if (plant_of := netted_with(tables)).max(initial=-1) >= 0:
+            supply = shared_out(supply, plant_of)
+        if sheds_load(tables).any():
+            supply = self._without_shedding(supply)
+        self.derived["Generator", "supply"] = supply
+
+    def _without_shedding(self, supply: Array) -> Array:
+        """What is shed beyond a bus's loads has gone somewhere, so it stays a supply."""
+        tables, at, buses = self.tables, self.tables.bus_of("Load"), len(self.tables.buses)
+        drawn = -self("Load", "p") * tables.values("Load", "sign", -1.0)
+        shifts = tables.values("Load", "shift_max_pu", 0.0) > 0
+        shedding = shedding_of(tables, np.where(shifts, demand_of(tables), drawn))
+        output = supply.clip(min=0) * shedding.generators
+        shed = totals(output, shedding.bus, buses)
+        unserved = self.derived["Load", "unserved"] = np.minimum(shedding.share * shed[:, at], drawn.clip(min=0))
+        excess = shed - totals(unserved, at, buses)
+        excess[excess < 1e-12 * shed] = 0.0
+        if (beyond := anywhere(excess > IMBALANCE_MW)).any():
+            logger.warning(
+                "Bus %s sheds more than its loads draw, by up to %.4g MW. That power was never generated, and is "
+                "traced as carbon-free, so intensities are too low wherever it goes",
+                listing(tables.buses[beyond]),
+                excess.max(),
+            )
+        left = output * ratio(excess, shed)[:, shedding.bus]
+        return np.where(shedding.generators, left + supply.clip(max=0), supply)
 
     def _derive_transformer_ends(self) -> None:
         """PyPSA adds a line's optimised loss to its ends, but not a transformer's."""
@@ -118,7 +145,7 @@ class Results:
         if (astray | (short & chain.opens)).any() and not level.any():
             level, opening = self._integrate(component, gain)
         elif astray.any() or short.any():
-            self.chains[component], unexplained = _rolled(chain, level, opening, astray)
+            self.chains[component], unexplained = _rolled(chain, level, opening, astray, tables.resumes[:, None])
             if len(names := tables.names(component)[(unexplained | short).any(axis=0)]):
                 logger.warning(
                     "%s %s: the recorded level does not follow from the recorded power", component, listing(names)
@@ -140,10 +167,11 @@ class Results:
         return level + missing * left, initial + missing
 
 
-def _rolled(chain: Chain, level: Array, opening: Array, astray: Array) -> tuple[Chain, Array]:
+def _rolled(chain: Chain, level: Array, opening: Array, astray: Array, resumes: Array) -> tuple[Chain, Array]:
     """The chain of a rolling horizon, whose windows start where the levels go `astray`, and what is unexplained.
 
-    A window of a cyclic unit wraps round by itself. Any other starts from the last one's level, without standing loss.
+    A window of a cyclic unit wraps round by itself. Any other starts from the last one's level, without standing loss,
+    or afresh if it `resumes` after snapshots that were not solved.
     """
     step = np.arange(len(level))[:, None]
     starts = astray | chain.opens | (chain.previous >= step)
@@ -151,7 +179,7 @@ def _rolled(chain: Chain, level: Array, opening: Array, astray: Array) -> tuple[
     alone = replace(chain, previous=np.where(starts, end, chain.previous))
     wraps = starts & chain.cyclic & np.isclose(opening, alone.brought(level), atol=IMBALANCE_MW)
     before = np.take_along_axis(level, chain.previous, axis=0)
-    opens = chain.opens | (astray & ~wraps & ((before <= IMBALANCE_MW) | (chain.previous >= step)))
+    opens = chain.opens | (astray & ~wraps & ((before <= IMBALANCE_MW) | (chain.previous >= step) | resumes))
     kept = np.where(astray & ~wraps, ratio(opening, before).clip(min=0) * ~opens, chain.kept)
-    unexplained = astray & ~wraps & ~np.isclose(opening, before, atol=IMBALANCE_MW)
+    unexplained = astray & ~wraps & ~resumes & ~np.isclose(opening, before, atol=IMBALANCE_MW)
     return replace(chain, previous=np.where(wraps, end, chain.previous), kept=kept, opens=opens), unexplained

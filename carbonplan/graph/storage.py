@@ -24,7 +24,7 @@ from carbonplan.graph.mixing import (
 from carbonplan.graph.tables import Tables
 
 LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
-_CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ def chain_of(tables: Tables, component: str, wrap: bool = True) -> Chain:
     def flag(attribute: str) -> Array:
         return tables.values(component, attribute, 0.0) != 0
 
-    active, cyclic = tables.active(component), flag(_CYCLIC[component])
+    active, cyclic = tables.active(component), flag(CYCLIC[component])
     stretch = np.broadcast_to(tables.scenario[:, None], active.shape)
     if tables.by_period:
-        cyclic_per_period = flag(f"{_CYCLIC[component]}_per_period")
+        cyclic_per_period = flag(f"{CYCLIC[component]}_per_period")
         per_period = cyclic_per_period | flag(f"{LEVEL[component]}_initial_per_period")
         stretch = np.where(per_period, tables.horizon[:, None], stretch)
         cyclic = np.where(per_period, cyclic_per_period, cyclic)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, unknown
+from carbonplan.graph.attributes import ATTRIBUTES, FLAG
 from carbonplan.pypsa_support import optimised_by_period
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ class Tables:
     """Read-only view of a network in which every attribute is an array over (step, asset).
 
     A *step* is one snapshot of one scenario. Steps run through the first scenario's snapshots, then the next's.
-    Given `snapshots`, it sees only those.
+    Given `snapshots`, it sees only those. Its `overrides` stand in for attributes, and leave the network alone.
     """
 
     def __init__(self, network: Network, snapshots: pd.Index | None = None) -> None:
@@ -34,6 +35,7 @@ class Tables:
         self.repeats = 1 if self.scenarios is None else len(self.scenarios)
         self.steps = self.repeats * len(self.snapshots)
         self.buses = self.names("Bus")
+        self.overrides: dict[tuple[str, str], Array] = {}
         self._in_order: dict[str, pd.Index] = {}  # static tables already seen to run scenario by scenario
         if self.steps * len(self.buses) > MAX_NODES:
             raise InputError(f"{len(self.buses):,} buses x {self.steps:,} snapshots is over the limit of {MAX_NODES:,}")
@@ -54,6 +56,8 @@ class Tables:
 
     def values(self, component: str, attribute: str, default: float = np.nan) -> Array:
         """A numeric input: its series where one is given, else its static value, else `default`."""
+        if (component, attribute) in self.overrides:
+            return self.overrides[component, attribute]
         frame = self._static_frame(component)
         static = np.full(len(frame), default)
         if attribute in frame:
@@ -138,6 +142,25 @@ class Tables:
     def horizon_starts(self) -> Array:
         """The first step of each horizon."""
         return np.unique(self.horizon, return_index=True)[1]
+
+    @cached_property
+    def positions(self) -> Array:
+        """Each step's place among the steps of the whole network."""
+        whole = self.network.snapshots
+        return self.scenario * len(whole) + np.tile(whole.get_indexer(self.snapshots), self.repeats)
+
+    @property
+    def resumes(self) -> Array:
+        """The steps before which a snapshot is left out."""
+        return np.diff(self.positions, prepend=-1) > 1
+
+    def widened(self, table: Array) -> Array:
+        """An array over these steps as one over those of the whole network, with NaN at the others."""
+        if len(self.snapshots) == len(self.network.snapshots):
+            return table
+        whole = np.full((self.repeats * len(self.network.snapshots), *table.shape[1:]), np.nan)
+        whole[self.positions] = table
+        return whole
 
     def hours(self, kind: str) -> Array:
         """Each step's snapshot weighting: ``objective``, ``generators`` or ``stores``."""
@@ -224,6 +247,8 @@ def _numbers(frame: pd.DataFrame, component: str, attribute: str) -> Array:
         return frame.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         cells = frame.astype(object).replace("", np.nan)
+    if ATTRIBUTES.get(component, {}).get(attribute) == FLAG:  # a file holds one that is partly set as text
+        cells = cells.map(lambda cell: {"true": 1.0, "false": 0.0}.get(str(cell).casefold(), cell))
     numbers = cells.apply(pd.to_numeric, errors="coerce")
     for row, column in np.argwhere((numbers.isna() & cells.notna()).to_numpy()):
         when = "" if frame.index[row] == attribute else f" at {frame.index[row]}"

@@ -17,8 +17,9 @@ import pypsa
 
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph.attributes import RESULTS
+from carbonplan.graph.checks import repeated_snapshot
 from carbonplan.io.csv_static import MARK, Column, Table, columns_of, read_static
-from carbonplan.io.dates import TIME_TITLES, readings
+from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.output import OUTPUT_NAMES
 from carbonplan.io.sheets import PLACEHOLDERS, Sheet, read_sheet
@@ -34,6 +35,11 @@ _OTHER_FILES = {
     "network": {"name": Column("string"), "srid": Column("int")}
     | dict.fromkeys(("_objective", "_objective_constant"), Column("float", optional=True)),
 }
+
+
+# What an asset is nothing without. PyPSA's own export leaves such a column out where it is 0 throughout.
+_SIZES = {"loads": ("p_set",), "stores": ("e_nom",), "lines": ("s_nom",), "transformers": ("s_nom",)}
+_SIZES |= dict.fromkeys(("generators", "storage_units", "links"), ("p_nom",))
 
 
 def read_csv_folder(folder: Path) -> pypsa.Network:
@@ -61,7 +67,8 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
             names = _names("name", tables.get(owner, []))
             tables[stem] = _piecewise(path) if stem.endswith("-pw") else _series(path, names, tables.get("snapshots"))
     _warn_of_unread(files, tables, kinds)
-    _warn_of_blank_loads(tables, folder)
+    for stem in sorted(tables.keys() & kinds.keys() - {"network"}):
+        _warn_of_blanks(files[stem], stem, kinds[stem], tables)
 
     with tempfile.TemporaryDirectory() as clean:
         for stem, table in tables.items():
@@ -90,11 +97,29 @@ def _warn_of_unread(files: dict[str, Path], read: Collection[str], columns: dict
             logger.warning("%s plays no part in the model: %s", path, unknown("attribute", attribute, columns[owner]))
 
 
-def _warn_of_blank_loads(tables: dict[str, Table], folder: Path) -> None:
-    header, *rows = tables.get("loads", [[]])
-    timed, column = {*tables.get("loads-p_set", [[]])[0]}, header.index("p_set") if "p_set" in header else None
-    if column is not None and (blank := [row[0][1:] for row in rows if not row[column] and row[0] not in timed]):
-        logger.warning("%s: the p_set of %s is blank, and counts as 0", folder / "loads.csv", listing(blank))
+def _warn_of_blanks(path: Path, stem: str, columns: dict[str, Column], tables: dict[str, Table]) -> None:
+    """Name the numbers that PyPSA fills in: blank cells, and sizes that neither a column nor a series gives."""
+    header, *rows = tables[stem]
+    records = [dict(zip(header, row, strict=True)) for row in rows]
+    for attribute in dict.fromkeys([*header[1:], *_SIZES.get(stem, ())]):
+        column = columns.get(attribute)
+        if column is None or column.optional or column.kind not in ("float", "int"):
+            continue
+        timed = {name for kind in ("", "-pw") for name in tables.get(f"{stem}-{attribute}{kind}", [[]])[0]}
+        blank = [
+            record.get("snapshot") or record.get("timestep") or record[header[0]].removeprefix(MARK)
+            for record in records
+            if not record.get(attribute)
+            and record[header[0]] not in timed
+            and record.get(f"{attribute}_extendable") != "True"
+        ]
+        if blank and stem in _OTHER_FILES:
+            raise InputError(f"{path}: the weighting {attribute!r} of {listing(blank)} is blank")
+        if blank:
+            state = "blank" if attribute in header else "not given"
+            logger.warning(
+                "%s: the %s of %s is %s, and counts as %g", path, attribute, listing(blank), state, column.default
+            )
 
 
 def _time_column(table: Table, path: Path) -> None:
@@ -129,10 +154,10 @@ def _clean_snapshots(table: Table, path: Path) -> None:
     header = table[0]
     column = header.index("timestep" if "timestep" in header else "snapshot")
     texts = [row[column] for row in table[1:]]
+    check_zones(texts, path)
     options = [pd.DatetimeIndex(dates) for dates in readings(texts) if None not in dates]
-    if all(text.isdigit() for text in texts) and not options:
-        return
-    if not options and any(dates.count(None) < len(dates) for dates in readings(texts)):
+    numbered = all(text.isdigit() for text in texts)
+    if not (options or numbered) and any(dates.count(None) < len(dates) for dates in readings(texts)):
         stray = texts[min(readings(texts), key=lambda dates: dates.count(None)).index(None)]
         raise InputError(f"{path}: the snapshot {stray!r} is not a date, unlike the others")
     if len(options) > 1:
@@ -142,6 +167,11 @@ def _clean_snapshots(table: Table, path: Path) -> None:
         raise InputError(f"{path}: {texts[at]!r} could be {options[0][at]} or {options[1][at]}; write the year first")
     for row, date in zip(table[1:], options[0] if options else [], strict=False):
         row[column] = str(date)
+    labels = pd.Index(
+        [(*(row[at] for at, title in enumerate(header) if title == "period"), row[column]) for row in table[1:]]
+    )
+    if labels.has_duplicates:
+        raise InputError(f"{path}: {repeated_snapshot(labels[labels.duplicated()][0])}")
 
 
 def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
@@ -154,6 +184,9 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
         )
 
     sheet = read_sheet(path, is_header, "the names of assets", names.known)
+    sheet = sheet.without_totals().without_remarks(
+        lambda title: title in names or as_attribute(split_title(title)[0]) in _LABELS
+    )
     labelled = [as_attribute(split_title(title)[0]) in _LABELS and title not in names for title in sheet.header]
     if any(labelled):
         sheet = sheet.starting_with(labelled.index(True))
@@ -171,6 +204,8 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
 
     # PyPSA goes by position, so rows that were sorted another way are put back by their labels.
     labels, rows = [cells[0] for _, cells in sheet.rows], sheet.rows
+    if any(":" in label for label in labels[:1]):
+        check_zones(labels, path)
     spellings = [labels, *([str(date) for date in dates] for dates in readings(labels))]
     for wanted in [] if snapshots is None else map(list, zip(*snapshots[1:], strict=True)):
         if len(set(wanted)) == expected and (found := [each for each in spellings if set(each) == set(wanted)]):

@@ -15,7 +15,7 @@ from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph.attributes import ATTRIBUTES, FLAG, RESULTS, TEXT
 from carbonplan.graph.checks import misplaced
 from carbonplan.io.names import Names, as_attribute, canonical
-from carbonplan.io.sheets import PLACEHOLDERS, Sheet, read_sheet
+from carbonplan.io.sheets import PLACEHOLDERS, Sheet, is_total, read_sheet
 from carbonplan.io.units import conversion, split_title
 
 logger = logging.getLogger(__name__)
@@ -36,6 +36,7 @@ class Column:
     kind: str  # float, int, boolean, string or geometry
     unit: str = ""
     optional: bool = False  # whether leaving a number out means that there is none, and not that it is a default
+    default: float = 1.0
 
 
 def columns_of(component: Any) -> dict[str, Column]:
@@ -44,9 +45,10 @@ def columns_of(component: Any) -> dict[str, Column]:
     for name, declared in component.defaults.iterrows():
         kind = declared["type"] if declared["type"] in ("string", "boolean", "int", "geometry") else "float"
         optional = kind == "float" and (declared["status"] == "Output" or not abs(declared["default"]) < float("inf"))
-        found[name] = Column(kind, "" if pd.isna(declared["unit"]) else str(declared["unit"]), optional)
+        unit = "" if pd.isna(declared["unit"]) else str(declared["unit"])
+        found[name] = Column(kind, unit, optional, declared["default"] if kind in ("float", "int") else 0.0)
     for name, unit in ATTRIBUTES.get(component.name, {}).items():
-        found[name] = Column({TEXT: "string", FLAG: "boolean"}.get(unit, "float"), unit, name not in found)
+        found[name] = Column({TEXT: "string", FLAG: "boolean"}.get(unit, "float"), unit, name not in found, 0.0)
     return found | dict.fromkeys((name for name in RESULTS if name.startswith("mu_")), Column("float", optional=True))
 
 
@@ -62,6 +64,8 @@ def read_static(path: Path, columns: dict[str, Column], component: str | None, k
         return named or any(attribute(cell) in columns for cell in cells)
 
     sheet = read_sheet(path, is_header, "PyPSA's attribute names")
+    if component is None and path.stem.casefold() != "network":
+        sheet = sheet.without_totals().without_remarks(lambda title: attribute(title) in columns)
     header = [attribute(title) for title in sheet.header]
     if repeated := [title for title in header if header.count(title) > 1]:
         raise InputError(f"{path}: the column {repeated[0]!r} appears twice")
@@ -70,6 +74,7 @@ def read_static(path: Path, columns: dict[str, Column], component: str | None, k
         header = [attribute(title) for title in sheet.header]
     if component is not None:
         _check_titles(path, header, columns, component)
+        sheet = _without_totals(sheet, header, component)
     readers = [_reader(sheet, at, title, columns, known, component is not None) for at, title in enumerate(header)]
     table = [[read(cell, line) for read, cell in zip(readers, cells, strict=True)] for line, cells in sheet.rows]
     seen: set[str] = set()
@@ -78,6 +83,18 @@ def read_static(path: Path, columns: dict[str, Column], component: str | None, k
             raise sheet.error(line, f"the name {row[0][1:]!r} appears twice" if row[0] else "the name is blank")
         seen.add(row[0])
     return [header, *table]
+
+
+def _without_totals(sheet: Sheet, header: list[str], component: str) -> Sheet:
+    """An asset may be called Total. One that has no bus is none."""
+    if buses := [at for at, title in enumerate(header) if at and title in ("bus", "bus0")]:
+        return sheet.without_totals(lambda cells: bool(cells[buses[0]]))
+    for line, cells in sheet.rows[1:][-1:]:
+        if is_total(cells[0]):
+            sheet.warn(
+                line, f"the row {cells[0]!r} is read as a {component.lower()}. If it adds up the others, delete it"
+            )
+    return sheet
 
 
 def _check_titles(path: Path, header: list[str], columns: dict[str, Column], component: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,6 +18,24 @@ TIME_TITLES = (
 )
 
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+# The abbreviations that mean one offset only.
+_ZONES = {
+    name: f"{hours:+03}:00"
+    for hours, names in {
+        -8: "PST",
+        -7: "PDT MST",
+        -6: "MDT",
+        -5: "EST",
+        -4: "EDT",
+        0: "UTC GMT WET",
+        1: "CET MEZ WEST",
+        2: "CEST MESZ EET",
+        3: "EEST",
+    }.items()
+    for name in names.split()
+}
+
+logger = logging.getLogger(__name__)
 
 
 def readings(texts: Sequence[str]) -> list[list[pd.Timestamp | None]]:
@@ -28,6 +47,23 @@ def readings(texts: Sequence[str]) -> list[list[pd.Timestamp | None]]:
     return both[:1] if both[0] == both[1] else both
 
 
+def check_zones(texts: Sequence[str], where: object) -> None:
+    """Refuse times of which only some have a zone, and say what becomes of those that are not in UTC."""
+    moments = {text: _moment(text, True) or _moment(text, False) for text in dict.fromkeys(texts)}
+    zoned = {text: moment for text, moment in moments.items() if moment is not None and moment.tz is not None}
+    shifted = [text for text, moment in zoned.items() if moment.utcoffset()]
+    if not shifted:
+        return
+    if plain := [text for text, moment in moments.items() if moment is not None and text not in zoned]:
+        raise InputError(f"{where}: {shifted[0]!r} has a time zone and {plain[0]!r} has none; give all one, or none")
+    logger.warning(
+        "%s: times are turned into UTC, so %r is %s. Elsewhere, a time without a zone is taken as UTC",
+        where,
+        shifted[0],
+        zoned[shifted[0]].tz_convert(None),
+    )
+
+
 def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
     """The snapshots from the one that `first` names to that of `last`. A date names its whole day; blank is open."""
     times = snapshots.get_level_values(-1)
@@ -36,6 +72,8 @@ def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
         found = pd.Series(range(len(times)), times if isinstance(times, pd.DatetimeIndex) else times.astype(str))
         if isinstance(times, pd.DatetimeIndex) and re.match(r"\d{1,2}[./-]\d", text):
             raise InputError(f"--snapshots: write the year first in {text!r}")
+        if isinstance(times, pd.DatetimeIndex) and (moment := _parse(text, True)) is not None and ":" in text:
+            text = str(moment) if "24:00" in text or _moment(text, True) != moment else text
         with suppress(KeyError, ValueError):
             if positions := pd.Series(found.loc[text] if text else found).tolist():
                 return positions
@@ -48,6 +86,12 @@ def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
 
 
 def _parse(text: str, day_first: bool) -> pd.Timestamp | None:
+    """PyPSA's snapshots have no time zone and are by convention in UTC."""
+    moment = _moment(text, day_first)
+    return moment if moment is None or moment.tz is None else moment.tz_convert(None)
+
+
+def _moment(text: str, day_first: bool) -> pd.Timestamp | None:
     if re.fullmatch(r"\d{5}(?:[.,]\d+)?(?:e0)?", text):
         return (_EXCEL_EPOCH + pd.Timedelta(days=float(text.replace(",", ".")))).round("s")
     numeric = re.fullmatch(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b,?(.*)", text)
@@ -59,11 +103,16 @@ def _parse(text: str, day_first: bool) -> pd.Timestamp | None:
             return None
     elif not re.search(r"\d{4}|[A-Za-z]{3}.*\d", text) or re.fullmatch(r"\d{1,7}", text):
         return None
+    text, ends_day = re.subn(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))", "00", text)
+    # pandas would read UTC+1 as POSIX does: an hour behind.
+    text = re.sub(r"\s*\(?(?:UTC|GMT)\s*([-+])(\d\d?):?(\d\d)?\)?$", _offset, text.replace("\u2212", "-"))
+    text = re.sub(rf"\s*\(?\b({'|'.join(_ZONES)})\)?$", lambda zone: _ZONES[zone[1]], text)
     try:
         moment = pd.Timestamp(text)
     except (ValueError, OverflowError):
         return None
-    if moment.year < 1700:
-        return None
-    # PyPSA's snapshots have no time zone and are by convention in UTC.
-    return moment if moment.tz is None else moment.tz_convert(None)
+    return None if moment.year < 1700 else moment + pd.Timedelta(days=ends_day)
+
+
+def _offset(found: re.Match[str]) -> str:
+    return f"{found[1]}{int(found[2]):02}:{found[3] or '00'}"

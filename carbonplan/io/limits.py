@@ -16,7 +16,7 @@ from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
-from carbonplan.io.dates import TIME_TITLES, readings
+from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
 from carbonplan.io.units import split_title, split_unit, unit_factor
@@ -116,6 +116,7 @@ class LimitTable:
 
         wanted = f"the columns {' or '.join(map(repr, keys))} and {value!r}"
         sheet = read_sheet(path, is_header, wanted, map(str, names), MAX_TABLE_BYTES)
+        sheet = sheet.without_totals(lambda cells: any(cell in names for cell in cells))
         columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
         understood = [*keys, value, "unit", *["snapshot", "period"] * (value == "cap")]
         for title, column in zip(sheet.header, columns, strict=True):
@@ -171,6 +172,7 @@ def snapshots_of(table: LimitTable, snapshots: pd.Index) -> list[Array | None]:
     times = snapshots.get_level_values(-1)
     options: list[list] = [texts]
     if isinstance(times, pd.DatetimeIndex):
+        check_zones(texts, table.sheet.path)
         options = list(readings(texts))
     else:
         times = times.astype(str)

@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from carbonplan.errors import InputError
@@ -27,11 +28,21 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def check_folder(folder: Path) -> None:
     """Fail now, not after the solve, if `folder` cannot be written."""
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    existing = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     if not existing.is_dir():
         raise InputError(f"cannot write to {folder}: {existing} is a file")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"cannot write to {folder}: no permission")
+    for name in OUTPUT_NAMES:
+        if (folder / name).is_dir():
+            raise InputError(f"cannot write {folder / name}: it is a folder")
+    try:  # permissions do not tell of a read-only or a full disk, or of a name that it refuses
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=existing) as trial:
+            inside = Path(
+                trial, *(part for part in folder.absolute().relative_to(existing.absolute()).parts if part != "..")
+            )
+            inside.mkdir(parents=True, exist_ok=True)
+            (inside / "trial").write_text("trial")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from None
 
 
 def is_output(path: Path, folder: Path, names: Iterable[str]) -> bool:
@@ -107,9 +118,14 @@ def write_network(n: Network, path: Path, storage: str) -> None:
     """Write a network with a note of the storage model under which its intensities were traced."""
     copy = private_copy(n)
     copy.meta = {**copy.meta, "carbonplan": {"storage": storage}}
-    for component in copy.components:  # netCDF cannot hold text with gaps, which a partly set attribute has
+    for component in copy.components:  # netCDF cannot hold text or truth with gaps, which a partly set attribute has
         for name, column in component.static.select_dtypes(["object", "string"]).items():
-            if name not in component.defaults.index and column.isna().any() and column.map(type).eq(str).any():
+            kinds = {*column.dropna().map(type)}
+            if name in component.defaults.index or (len(kinds) == 1 and column.notna().all()):
+                continue
+            if kinds <= {bool, int, float, np.bool_, np.int64, np.float64}:
+                component.static[name] = column.astype(float)
+            elif str in kinds:
                 component.static[name] = column.fillna("").astype(str).astype(object)
     with quiet_pypsa():
         copy.export_to_netcdf(path)

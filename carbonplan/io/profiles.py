@@ -19,6 +19,8 @@ from carbonplan.io.units import conversion
 logger = logging.getLogger(__name__)
 
 _TITLES = ("profile", "load", "p_set", "value")
+# Above this, a column without a unit is more likely MW or per cent than shares.
+_MOST_SHARE = 2.0
 
 
 def read_profile(given: Any, snapshots: pd.Index, load: float) -> Array:
@@ -26,6 +28,8 @@ def read_profile(given: Any, snapshots: pd.Index, load: float) -> Array:
     if isinstance(given, str | os.PathLike):
         return _from_table(Path(given), snapshots, load)
     if isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(snapshots))):
+        if isinstance(given.index, pd.DatetimeIndex) and given.index.tz is not None:
+            given = given.tz_convert(None)
         if len(missing := snapshots.difference(given.index)) or given.index.has_duplicates:
             raise InputError(f"the profile needs one value for each snapshot, such as {(missing.append(snapshots))[0]}")
         given = given.loc[snapshots]
@@ -37,14 +41,20 @@ def read_profile(given: Any, snapshots: pd.Index, load: float) -> Array:
         raise InputError(f"the profile has {shares.size:,} values for {len(snapshots):,} snapshots")
     for at in np.flatnonzero(~(np.isfinite(shares) & (shares >= 0))):
         raise InputError(f"the profile at {snapshots[at]} must be a number of 0 or more, not {shares[at]}")
+    _warn_above_one(shares.max(), load, "The profile")
     return load * shares
+
+
+def _warn_above_one(highest: float, load: float, what: object) -> None:
+    if highest > 1 + 1e-6:
+        logger.warning("%s holds shares of the load, and reaches %g, which is %g MW", what, highest, highest * load)
 
 
 def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
     wanted = "a column titled 'profile'"
     sheet = read_sheet(
         path, lambda cells: any(title_of(cell)[0] in _TITLES for cell in cells), wanted, (), MAX_TABLE_BYTES
-    )
+    ).without_totals()
     columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
     at = min(at for at, column in enumerate(columns) if column in _TITLES)
     columns = ["snapshot" if not column and "snapshot" not in columns else column for column in columns]
@@ -62,12 +72,22 @@ def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
         raise InputError(f"{path}: has {len(sheet.rows):,} rows for {len(snapshots):,} snapshots")
     table = LimitTable(sheet, columns, "value", "")
     power: dict[int, float] = {}
+    highest = 0.0
     for number, ((line, cells), steps) in enumerate(zip(sheet.rows, snapshots_of(table, snapshots), strict=True)):
         value = sheet.number(cells[at], line, sheet.header[at])
         if not 0 <= value < np.inf or (steps is None and "snapshot" in columns):
             raise sheet.error(line, f"needs a snapshot and a number of 0 or more, not {cells[at]!r}")
+        if not units[at] and not cells[at].endswith("%"):
+            if value > _MOST_SHARE:
+                title = sheet.header[at]
+                raise sheet.error(
+                    line,
+                    f"{cells[at]!r} is too large for a share. Title the column '{title} (MW)' or '{title} (pu)'",
+                )
+            highest = max(highest, value)
         for step in [number] if steps is None else steps:
             table.put(power, step, value * (load if cells[at].endswith("%") else factor), line, str(snapshots[step]))
     for step in sorted({*range(len(snapshots))} - power.keys()):
         raise InputError(f"{path}: has no row for {snapshots[step]}")
+    _warn_above_one(highest, load, path)
     return np.array([power[step] for step in range(len(snapshots))])

@@ -26,6 +26,8 @@ _TITLE_ROWS = 30
 # What people and spreadsheets write where a number is missing.
 PLACEHOLDERS = {"na", "n/a", "#n/a", "#nv", "#n/d", "null", "none", "-", "\u2013", "\u2014"}
 _BLANKS = {"", "nan", *PLACEHOLDERS}
+_TOTALS = r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|gesamt|average|mean)( ?[(\[].*)?:?"
+_REMARKS = r"(remark|comment|note|source|commentaire|remarque)s?|(bemerkung|anmerkung|notiz)(en)?|kommentare?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 Row = tuple[int, list[str]]
@@ -56,6 +58,33 @@ class Sheet:
         order = sorted(range(len(self.header)), key=lambda at: at != column)
         rows = [(line, [cells[at] for at in order]) for line, cells in self.rows] if column else self.rows
         return replace(self, header=[self.header[at] for at in order], rows=rows)
+
+    def without_totals(self, is_data: Callable[[list[str]], bool] = lambda _: False) -> Sheet:
+        """The sheet without the rows that start with a word such as Total, unless one `is_data`."""
+        kept = []
+        for line, cells in self.rows:
+            first = next(cell for cell in [*cells, "?"] if cell)
+            if is_total(first) and not is_data(cells):
+                self.warn(line, f"the row {first!r} is taken for a summary of the others, and is not read")
+            else:
+                kept.append((line, cells))
+        return replace(self, rows=kept)
+
+    def without_remarks(self, is_known: Callable[[str], bool]) -> Sheet:
+        """The sheet without the unknown columns, after the first, that hold remarks or totals in place of data."""
+
+        def is_remark(at: int) -> bool:
+            title, filled = self.header[at], [cells[at] for _, cells in self.rows if cells[at]]
+            worded = all(re.search(r"[^\W\d_]{2}", cell) and cell.casefold() not in _BLANKS for cell in filled)
+            return is_total(title) or bool(re.fullmatch(_REMARKS, title, re.IGNORECASE)) or (worded and bool(filled))
+
+        dropped = [at for at, title in enumerate(self.header) if at and not is_known(title) and is_remark(at)]
+        if not dropped:
+            return self
+        logger.warning("%s: the column %s is not read", self.path, listing(self.header[at] for at in dropped))
+        kept = [at for at in range(len(self.header)) if at not in dropped]
+        rows = [(line, [cells[at] for at in kept]) for line, cells in self.rows]
+        return replace(self, header=[self.header[at] for at in kept], rows=[row for row in rows if any(row[1])])
 
     def warn(self, line: int, cause: str) -> None:
         logger.warning("%s, line %d: %s", self.path, line, cause)
@@ -94,6 +123,10 @@ class Sheet:
             if len(marks) > 1:
                 return None
         return marks.pop() if marks else None
+
+
+def is_total(text: str) -> bool:
+    return bool(re.fullmatch(_TOTALS, text, re.IGNORECASE))
 
 
 def read_sheet(

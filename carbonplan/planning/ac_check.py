@@ -29,7 +29,7 @@ from carbonplan.planning.options import Options
 from carbonplan.planning.preparation import working_copy
 from carbonplan.planning.recorded import SET_POINTS, recorded_plan
 from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
-from carbonplan.planning.writing import write_dispatch
+from carbonplan.planning.writing import clear_results, write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import IDLE_MW
@@ -79,6 +79,7 @@ class ACCheck:
                 self.flow._compliance.max_cap_excess,
                 self.flow.emissions.to_dict(),
             )
+            known["unserved"] = self.flow.unserved
             known["ac"] = {
                 "losses_mwh": self.losses_mwh,
                 "redispatch_mwh": self.flow._tables.energy_weight @ moved.sum(axis=1),
@@ -98,7 +99,7 @@ class ACCheck:
 def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: float | None = None) -> ACCheck:
     """Find the AC-feasible point closest to the plan in `n`, and trace it with its losses. `n` is not changed.
 
-    Closest is the least sum of squared changes in dispatch. Capacities, commitment, loads and
+    Closest is the least sum of squared changes in dispatch. Capacities, commitment, loads, shedding and
     whether each storage unit charges or discharges are held. The carbon limits are checked, not imposed.
     """
     options, started = Options.of(storage=storage, time_limit=time_limit), time.time()
@@ -111,7 +112,9 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
                 np.nan,
                 network.generators_t["p_set"].iloc[:, :0],
             )
-        dispatch = Dispatch(network, model_options={"multi_investment_periods": planned.by_period}, ac=True)
+        part = planned.snapshots if len(planned.snapshots) < len(network.snapshots) else None
+        model = {"multi_investment_periods": planned.by_period, "snapshots": part}
+        dispatch = Dispatch(network, model_options=model, ac=True)
         grid, recorded = read_grid(dispatch.tables), Results(planned)
         program, plan = _holding_the_plan(dispatch, recorded, clock)
 
@@ -129,6 +132,8 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         write_dispatch(dispatch, dispatch.by_label(found), dispatch.program.value(found))
         write_ac(flow, answer.values)
         carbon = traced(dispatch, storage)
+        if part is not None:
+            clear_results(network, network.snapshots[~network.snapshots.isin(part)])
     broken = int(carbon.breaches["hard"].sum())
     message = (
         f"At the closest AC point {broken:,} hard limits are broken."
@@ -147,6 +152,8 @@ def _holding_the_plan(dispatch: Dispatch, recorded: Results, clock: Clock) -> tu
     pairs = dispatch.either.storage_columns
     idle = pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]
     plan[idle], held[idle] = 0.0, True
+    shed = dispatch.columns("Generator", "p")[:, dispatch.decisions.shedding.generators]
+    held[shed[shed >= 0]] = True  # or the losses would be met by power that does not exist
 
     program = replace(program, lower=np.where(held, plan, program.lower), upper=np.where(held, plan, program.upper))
     if program.integer.any():  # start-ups, module counts and pieces of curves follow from what is held

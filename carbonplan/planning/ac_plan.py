@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from carbonplan.clock import Clock
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.graph.electrical import read_grid
 from carbonplan.nonlinear.ac import PowerFlow
@@ -19,11 +20,12 @@ from carbonplan.planning.run import Run
 from carbonplan.planning.searching import begin, search
 
 
-def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
+def solve_in_ac(dc: Run, start_ac: Callable[[], Run], clock: Clock) -> tuple[Run, Result]:
     """Solve `dc` for a start, then the AC problem. No DC bound is valid for AC, so none is kept."""
     dc.clock = dc.clock.share(0.4)
-    if begin(dc):
-        search(dc, dc.clock, thorough=False)
+    with dc.surviving("The DC search"):
+        if begin(dc):
+            search(dc, dc.clock, thorough=False)
     dc.stop_helper()
     run = start_ac()
     run.seconds["search"] = dc.seconds["search"]
@@ -34,7 +36,7 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
         x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.closest.x), x)
     if problem.program.integer.any():
         if dc.closest is None:
-            return dc, replace(conclude(dc), status="no_solution")
+            return dc, replace(conclude(dc, clock), status="no_solution")
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
     program, box = (problem.program.holding_integers(x), initial_box(problem))
 
@@ -50,4 +52,4 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run]) -> tuple[Run, Result]:
         run.found(found.point)
     else:
         run.note(f"{why_none(found.answer, run.clock)}.")
-    return run, conclude(run, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))
+    return run, conclude(run, clock, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import os
 import time
 import zipfile
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -41,7 +43,7 @@ class Checkpoint:
         try:
             with np.load(self.file) as saved:
                 x, finished = saved["x"].astype(float), {*map(str, saved["finished"])}
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             logger.warning("%s cannot be read, so the run starts afresh", self.file)
@@ -67,7 +69,8 @@ class Checkpoint:
     def close(self, complete: bool) -> None:
         """Remove the file of a `complete` run. One that was cut short leaves its last plan."""
         if complete:
-            self.file.unlink(missing_ok=True)
-        elif self.file.exists():
+            with suppress(OSError):
+                self.file.unlink()
+        elif os.path.exists(self.file):  # noqa: PTH110, which raises nothing
             self._due = 0.0
             self.write_if_due()

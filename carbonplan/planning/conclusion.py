@@ -15,19 +15,20 @@ from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.tracing import trace_graph
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import HorizonSearch
+from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.solved import solved_graph
 from carbonplan.planning.effect import effect_of
-from carbonplan.planning.result import Result, Status, relative_gap
+from carbonplan.planning.result import Result, Status, relative_gap, shedding_in_words
 from carbonplan.planning.run import Run
 from carbonplan.planning.writing import (
+    at_most_shedding,
     built_capacities,
-    duals_by_label,
     output_by_carrier,
-    write_carbon_prices,
     write_dispatch,
     write_intensity,
+    write_prices,
 )
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices
@@ -47,30 +48,40 @@ def traced(dispatch: Dispatch, storage: Any) -> CarbonFlow:
     return flow
 
 
-def conclude(run: Run, write_more: Callable[[], None] = lambda: None, prices: Prices | None = None) -> Result:
-    """The result of a run. `write_more` completes the network after a dispatch is written into it."""
+def conclude(
+    run: Run, clock: Clock, write_more: Callable[[], None] = lambda: None, prices: Prices | None = None
+) -> Result:
+    """The result of a run that must end by `clock`. `write_more` completes the network after a dispatch is written."""
     dispatch = run.formulation.dispatch
 
-    def write_and_trace(point: Point, prices: Prices | None) -> CarbonFlow:
+    def write_and_trace(point: Point) -> CarbonFlow:
         values, own = dispatch.by_label(point.x), dispatch.own_rows
         if own is not None and run.problem.limited:
             carbon = own.values(run.problem, point.intensity, parts_of(run.problem.flows.at(point.x)))
             values[own.labels[own.labels >= 0]] = carbon[own.labels >= 0]
-        write_dispatch(
-            dispatch, values, point.cost, None if prices is None else duals_by_label(run.formulation, prices)
-        )
+        write_dispatch(dispatch, values, point.cost)
         write_more()
         return traced(dispatch, run.options.storage)
 
     for plan in reversed(run.plans):
-        own_prices = prices or _prices(run, plan)
-        flow = write_and_trace(plan, own_prices)
+        began = time.time()
+        try:
+            flow = write_and_trace(plan)
+        except InputError as error:
+            if plan is run.plans[0]:
+                raise
+            logger.debug("A plan costing %g cannot be traced and is dropped: %s", plan.cost, error)
+            continue
         if flow._compliance.met and not _broken_own_rows(run, plan, flow):
-            write_carbon_prices(run.formulation, own_prices)
-            run.returned = plan
-            return _with_plan(run, plan, flow, own_prices)
+            run.returned, found = plan, Prices.unknown(run.problem)
+            with run.surviving("Pricing"):
+                # What follows takes less time than writing the plan did.
+                found = prices or _prices(run, plan, clock.within(clock.remaining - (time.time() - began)))
+            with run.surviving("Writing the prices"):
+                write_prices(run.formulation, found)
+            return _with_plan(run, plan, flow, found)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
-    run.missed = None if run.closest is None else write_and_trace(run.closest, None)
+    run.missed = None if run.closest is None else write_and_trace(run.closest)
     return _without_plan(run, run.missed)
 
 
@@ -86,14 +97,14 @@ def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
     return bool(over[allowances.hard].any() or (intensity > problem.cap + CAP_TOLERANCE).any())
 
 
-def _prices(run: Run, plan: Point) -> Prices:
+def _prices(run: Run, plan: Point, clock: Clock) -> Prices:
     problem, plain = run.problem, run.uncapped
     if not problem.limited and plain.duals is not None and abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
         return replace(Prices.unknown(problem), rows=plain.duals)
     if not run.priced:
         return Prices.unknown(problem)
     run.doing("prices")
-    clock = run.clock if run.clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
+    clock = clock if clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
     if isinstance(run.search, HorizonSearch):
         prices = run.search.prices(plan, clock)
     elif run.long:
@@ -101,8 +112,9 @@ def _prices(run: Run, plan: Point) -> Prices:
     else:
         prices = local_prices(problem, plan, typical_price(problem, plan.x), run.backend, run.pool, clock)
     if np.isnan(prices.caps).any() or (len(prices.rows) and np.isnan(prices.rows).all()):
-        run.note("Some prices are NaN: the run ended before they were found.")
-    return prices
+        cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
+        run.note(f"Some prices are NaN: {cause}.")
+    return at_most_shedding(run.formulation, plan.x, prices)
 
 
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
@@ -121,14 +133,17 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
         message += (
             ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
         )
-    outputs = {"plan": output_by_carrier(dispatch, plan.x)}
-    if run.uncapped.x is not None:
-        outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)
+    message += "." + shedding_in_words(flow.unserved)
     found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch.tables)}
-    if run.uncapped.x is not None and run.problem.limited:
-        added = plan.cost - run.uncapped.objective
-        found["effect"] = effect_of(run.formulation, run.judge, plan.x, run.uncapped.x, added, prices)
-    return _result(run, status, message + ".", flow, dispatch=pd.concat(outputs, axis=1), **found)
+    with run.surviving("The comparison with plain OPF"):
+        outputs = {"plan": output_by_carrier(dispatch, plan.x)}
+        if run.uncapped.x is not None:
+            outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)
+        found["dispatch"] = pd.concat(outputs, axis=1)
+        if run.uncapped.x is not None and run.problem.limited:
+            added = plan.cost - run.uncapped.objective
+            found["effect"] = effect_of(run.formulation, run.judge, flow, plan.x, run.uncapped.x, added, prices)
+    return _result(run, status, message, flow, **found)
 
 
 def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
@@ -137,6 +152,8 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         message = "The network is infeasible even without carbon limits."
         if status != "infeasible":
             message = "The solver finds the network infeasible even without carbon limits, but its proof does not hold."
+        if run.formulation.dispatch.shedding_limited:
+            message += " No bus may shed more than its loads draw."
     elif status == "infeasible":
         message = "No dispatch can meet the limits."
     elif run.clock.expired:
@@ -154,6 +171,7 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         )
     elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."
+    message += "" if closest is None else shedding_in_words(closest.unserved)
     return _result(run, status, message, closest, lower_bound=run.bound if np.isfinite(run.bound) else None)
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array, anywhere, ratio, sum_at
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.build import CAPACITY
 from carbonplan.search.points import Judge
 from carbonplan.search.prices import Prices
-from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
+from carbonplan.tolerances import CAP_TOLERANCE
 
 # Share of plain OPF's tonnes under which a difference is rounding.
 _NOTHING = 1e-6
@@ -29,7 +30,7 @@ class Effect:
     uncapped_emissions, avoided
         Tonnes that plain OPF generates, and how many fewer the plan does.
     cost_per_tonne
-        The added cost over the tonnes avoided; None if none are.
+        The added cost over the tonnes avoided, each period's weighted as its costs are; None if none are avoided.
     limits
         Each cap and budget that binds: in how many `snapshots`, and its mean and highest `price` for a tonne.
     loads
@@ -62,7 +63,7 @@ class Effect:
 
 
 def effect_of(
-    formulation: Formulation, judge: Judge, plan: Array, plain: Array, added: float, prices: Prices
+    formulation: Formulation, judge: Judge, flow: CarbonFlow, plan: Array, plain: Array, added: float, prices: Prices
 ) -> Effect:
     problem, dispatch, tables = formulation.problem, formulation.dispatch, formulation.dispatch.tables
     names, terms = tables.names("Load"), problem.arcs.load_terms(len(tables.names("Load")))
@@ -84,6 +85,9 @@ def effect_of(
 
     emitted, uncapped = (float(formulation.tonnes @ part) for part in parts)
     avoided = uncapped - emitted if abs(uncapped - emitted) > _NOTHING * abs(uncapped) else 0.0
+    arcs = problem.arcs[problem.arcs.emits]
+    rate = arcs.factor * arcs.received_scale * (parts[1] - parts[0])[arcs.received]
+    weighted = float(rate @ (tables.discount * tables.hours("generators"))[arcs.step]) if tables.by_period else avoided
     values, capacities = dispatch.by_label(plain), []
     for component, capacity in CAPACITY.items():
         extendable = tables.values(component, f"{capacity}_extendable", 0.0)[0] != 0
@@ -91,21 +95,23 @@ def effect_of(
     return Effect(
         uncapped,
         avoided,
-        added / avoided if avoided > 0 else None,
-        _binding(formulation, *traced[0], parts[0], prices),
+        added / weighted if avoided > 0 and weighted > 0 else None,
+        _binding(formulation, flow, *traced[0], parts[0], prices),
         pd.DataFrame(loads),
         pd.Series(np.concatenate(capacities).round(6) + 0.0, name="uncapped_capacity"),
     )
 
 
 def _binding(
-    formulation: Formulation, intensity: Array, throughput: Array, parts: Array, prices: Prices
+    formulation: Formulation, flow: CarbonFlow, intensity: Array, throughput: Array, parts: Array, prices: Prices
 ) -> pd.DataFrame:
     """A cap's price is what it would save to let one more tonne into its bus."""
     problem, tables, by_bus = formulation.problem, formulation.dispatch.tables, formulation.wiring.graph.by_bus
-    binds = by_bus((intensity > problem.cap - CAP_TOLERANCE) & (throughput > IDLE_MW))
-    energy = by_bus(throughput) * (tables.discount * tables.hours("generators"))[:, None]
-    price = pd.DataFrame(np.where(binds, ratio(by_bus(prices.caps), energy), np.nan))
+    soft = formulation.soft_caps
+    binds = flow._by_bus >= np.minimum(by_bus(problem.cap), flow._limits.cap) - CAP_TOLERANCE
+    hours = (tables.discount * tables.hours("generators"))[:, None]
+    saving = ratio(by_bus(prices.caps), by_bus(throughput)) + np.append(prices.allowances, 0.0)[soft]
+    price = pd.DataFrame(np.where(binds, ratio(saving, hours), np.nan))
     columns = {
         "snapshots": binds.sum(axis=0),
         "price": price.mean().to_numpy(),
@@ -113,7 +119,8 @@ def _binding(
     }
     blocks = [pd.DataFrame({"limit": "cap", "component": "Bus", "name": tables.buses, **columns})]
     allowances, lengths = problem.allowances, np.bincount(tables.horizon)[:, None]
-    spent = np.append(allowances.used(intensity, parts) > allowances.limit - 1e-5 * abs(allowances.limit), False)
+    spare = allowances.limit - allowances.used(intensity, parts)
+    spent = np.append(spare < 1e-5 * allowances.size(intensity, parts), False)
     for budgets in formulation.budget_rows:
         each = np.append(prices.allowances, np.nan)[budgets.row] / tables.discount[tables.horizon_starts, None]
         price = pd.DataFrame(np.where(spent[budgets.row], each, np.nan))

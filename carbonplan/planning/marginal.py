@@ -15,14 +15,16 @@ from carbonplan.choices import StorageModel
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError
 from carbonplan.formulation.build import Formulation, formulate
-from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
+from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Windows, runs_of
 from carbonplan.graph import carriers
+from carbonplan.graph.coverage import stretches
 from carbonplan.graph.limits import drop_limits
 from carbonplan.graph.solved import Results
+from carbonplan.graph.tables import Tables
 from carbonplan.planning.options import Options
-from carbonplan.planning.preparation import working_copy
+from carbonplan.planning.preparation import prepared
 from carbonplan.planning.recorded import recorded_plan
 from carbonplan.planning.writing import solved_with
 from carbonplan.pypsa_support import quiet_pypsa
@@ -74,18 +76,23 @@ def marginal_emissions(
     given = Options.of(**(solved_with(n) | options | ({} if storage is None else {"storage": storage})))
     with quiet_pypsa():
         flow = trace(n, given.storage)
-        planned, network = flow._tables, working_copy(n)
+        planned, whole = flow._tables, flow._shown
         if not n.is_solved:
             raise InputError("marginal emissions need an optimised network; a power flow has no costs to respond to")
-        if not flow._compliance.met:
-            drop_limits(network)
-        model = {"multi_investment_periods": planned.by_period} | given.model | {"snapshots": None}
+        model = {"multi_investment_periods": planned.by_period} | given.model
         if "transmission_losses" not in model and np.nan_to_num(planned.values("Line", "loss")).any():
             model["transmission_losses"] = True
-        dispatch = Dispatch(network, extra_functionality, model)
-        formulation = formulate(dispatch, given.storage, given.carbon_price)
-    x = _completed(formulation.problem.program, recorded_plan(dispatch, Results(planned))[0])
-    return planned.labelled(marginal_of(formulation, x), "bus", planned.buses).rename("co2_marginal")
+        rates = np.full((whole.steps, len(whole.buses)), np.nan)
+        for own in stretches(whole.snapshots.isin(planned.snapshots)):
+            part = None if planned is whole else whole.snapshots[own]
+            inputs = prepared(n, replace(given, model=model | {"snapshots": part}))
+            if not flow._compliance.met:
+                drop_limits(inputs.network)
+            formulation = formulate(inputs.dispatch(extra_functionality), given.storage, given.carbon_price)
+            recorded = Results(Tables(whole.network, part))
+            x = _completed(formulation.problem.program, recorded_plan(formulation.dispatch, recorded)[0])
+            rates[recorded.tables.positions] = marginal_of(formulation, x)
+    return whole.labelled(rates, "bus", whole.buses).rename("co2_marginal")
 
 
 def marginal_of(formulation: Formulation, x: Array) -> Array:

@@ -36,7 +36,8 @@ TEXTBOOK_BINARIES = 100
 def auto(run: Run) -> None:
     """Search for the plan by LPs, then tighten the bound."""
     after = run.long and run.options.bound_time and (run.pool.workers == 1 or not is_coordinated(run.problem))
-    search(run, run.clock.share(_SEARCH_SHARE) if after else run.clock)
+    with run.surviving("The search"):
+        search(run, run.clock.share(_SEARCH_SHARE) if after else run.clock)
     prove(run)
 
 

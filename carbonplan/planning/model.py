@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from carbonplan.choices import StorageModel
 from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.labelled import Labelled
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
@@ -50,8 +49,7 @@ def create_model(
     """
     options = Options.of(segments=segments, storage=storage, carbon_price=carbon_price, **model_options)
     with quiet_pypsa():
-        network, options = prepared(n, options)
-        formulation = formulate(Dispatch(network, None, options.model), storage, carbon_price, traced=True)
+        formulation = formulate(prepared(n, options).dispatch(), storage, carbon_price, traced=True)
         relaxer, box = Relaxer(formulation.problem), initial_box(formulation.problem)
         if unbounded := formulation.without_big_m(box):
             logger.warning(

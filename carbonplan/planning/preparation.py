@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.tracing import trace_graph
-from carbonplan.arrays import Array, anywhere
+from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
-from carbonplan.graph.build import STORAGE
+from carbonplan.formulation.carrying import Carried
+from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
+from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.checks import check_network
+from carbonplan.graph.coverage import solved_snapshots, stretches
 from carbonplan.graph.mixing import Kind
-from carbonplan.graph.solved import solved_graph
-from carbonplan.graph.storage import LEVEL
+from carbonplan.graph.solved import Results
+from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.options import Options
 from carbonplan.planning.writing import clear_results
 from carbonplan.pypsa_support import private_copy
+from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -29,23 +34,44 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def working_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
-    """A checked copy of `n` without results, or without those of `snapshots`, on which a model may be built."""
+@dataclass(frozen=True)
+class Prepared:
+    """A working copy for a run, its options with any `snapshots` as an index, and what storage brings into those."""
+
+    network: Network
+    options: Options
+    carried: Sequence[Carried] = ()
+
+    def dispatch(self, extra_functionality: ExtraFunctionality | None = None, ac: bool = False) -> Dispatch:
+        return Dispatch(self.network, extra_functionality, self.options.model, ac, self.carried)
+
+
+def working_copy(n: Network, keep_results: bool = False) -> Network:
+    """A checked copy of `n`, on which a model may be built."""
     copy = private_copy(n)
     check_network(Tables(copy))
-    clear_results(copy, snapshots)
+    if not keep_results:
+        clear_results(copy)
     _open_empty_lines(copy)
     return copy
 
 
-def prepared(n: Network, options: Options) -> tuple[Network, Options]:
-    """A working copy for a run, and its options with any `snapshots` as an index."""
+def prepared(n: Network, options: Options) -> Prepared:
     if options.model.get("snapshots") is None:
-        return working_copy(n), options
-    chosen = selected(private_copy(n).snapshots, options.model["snapshots"])
-    network = working_copy(n, n.snapshots[chosen])
-    _carry_on(network, chosen[0], options.storage)
-    return network, replace(options, model=options.model | {"snapshots": n.snapshots[chosen]})
+        return Prepared(working_copy(n), options)
+    network = working_copy(n, keep_results=True)
+    snapshots, tables = network.snapshots, Tables(network)
+    chosen, solved = selected(snapshots, options.model["snapshots"]), solved_snapshots(tables)
+    before = next((own for own in stretches(solved) if chosen[0] - 1 in own), None)
+    carried = [] if before is None else _carried(tables, before, chosen[0], options.storage)
+    # PyPSA takes ramps and commitment from whatever stands in the snapshot before, a result or not.
+    clear_results(network, None if before is None else snapshots[~solved].append(snapshots[chosen]))
+    for component in network.components:
+        if "status" in component.dynamic:
+            component.dynamic["status"] = component.dynamic["status"].fillna(0.0)
+    for each in carried:
+        _restock(tables, each)
+    return Prepared(network, replace(options, model=options.model | {"snapshots": snapshots[chosen]}), carried)
 
 
 def selected(snapshots: pd.Index, given: Any) -> Array:
@@ -68,35 +94,45 @@ def selected(snapshots: pd.Index, given: Any) -> Array:
     return chosen
 
 
-def _carry_on(network: Network, first: int, storage: StorageModel) -> None:
-    """Let storage open with the energy and the carbon that it held before the snapshot `first`, if that is solved."""
-    tables, solved = Tables(network), np.zeros(len(network.snapshots), bool)
-    for component, attribute in (("Generator", "p"), ("Load", "p"), *LEVEL.items()):
-        if (series := tables.series(component, attribute)) is not None:
-            solved |= anywhere(np.nan_to_num(series).T)[: len(solved)]
-    if not first or not solved[first - 1] or not any(len(tables.names(component)) for component in STORAGE):
-        return
-    before = Tables(network, network.snapshots[np.flatnonzero(np.append(True, ~solved[:first]))[-1] : first])
-    traced, last = (
-        trace_graph(solved_graph(before, storage)),
-        slice(len(before.snapshots) - 1, None, len(before.snapshots)),
-    )
-    for component in (each for each in STORAGE if len(tables.names(each))):
-        names, static, level = (
-            tables.names(component),
-            network.components[component].static,
-            before.series(component, LEVEL[component]),
-        )
-        intensity = np.array(tables.values(component, "co2_intensity_initial")[:: len(network.snapshots)])
+def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -> list[Carried]:
+    """What storage holds as the snapshot `first` begins. The `solved` ones run up to it, and perhaps beyond."""
+    starts = np.arange(tables.repeats) * len(tables.snapshots) + first
+    chains = {component: chain_of(tables, component) for component in STORAGE if len(tables.names(component))}
+    if not chains:
+        return []
+    cycles = any(chain.cyclic[starts].any() for chain in chains.values())  # which can only be traced whole
+    past = Tables(tables.network, tables.snapshots[solved if cycles else solved[solved < first]])
+    read, last = Results(past), np.searchsorted(past.positions, starts - 1)
+    traced, found = trace_graph(build_graph(past, read, storage, read.chains)), []
+    for component, chain in chains.items():
+        names, level = tables.names(component), read(component, LEVEL[component])
+        intensity, each = np.zeros(level.shape), np.arange(len(names))
         for block in traced.graph.nodes:
             if block.kind == Kind.TANK and block.assets.component == component:
-                own = traced.intensity[block.first :][: before.steps * len(block.assets.names)].reshape(
-                    before.steps, -1
-                )
-                intensity[:, names.get_indexer(block.assets.names)] = own[last]
-        energy = np.zeros(intensity.shape) if level is None else np.nan_to_num(level[last])
-        for attribute, values in ((f"{LEVEL[component]}_initial", energy), ("co2_intensity_initial", intensity)):
-            static[attribute] = pd.Series(values.ravel(), tables.columns(names))
+                intensity[:, names.get_indexer(block.assets.names)] = traced.intensity[traced.graph.nodes_of(block)]
+        carries = chain.previous[starts] == starts[:, None] - 1
+        energy = np.where(carries, level[last] * chain.kept[starts], np.nan)
+
+        # The step with which the cycle began, and the one whose level came round to it.
+        own, step = read.chains.get(component) or chain_of(past, component), np.arange(past.steps)[:, None]
+        began = np.maximum.accumulate(np.where(own.previous >= step, step, 0))[last]
+        end, closes = own.previous[began, each], carries & chain.cyclic[starts] & ~own.opens[began, each]
+        closing = np.where(closes, level[end, each], np.nan)
+        dirtiest = np.where(closing > IDLE_MW, intensity[end, each] + CAP_TOLERANCE / 100, np.inf)
+        found.append(Carried(component, energy, intensity[last], closing, dirtiest))
+    return found
+
+
+def _restock(tables: Tables, carried: Carried) -> None:
+    """PyPSA's global constraints count a stock from its initial level, unless each period has its own."""
+    attribute = f"{LEVEL[carried.component]}_initial"
+    given, anew = (
+        tables.values(carried.component, each, 0.0)[:: len(tables.snapshots)]
+        for each in (attribute, f"{attribute}_per_period")
+    )
+    energy = np.where(np.isnan(carried.energy) | ((anew != 0) & tables.by_period), given, carried.energy)
+    assets = tables.columns(tables.names(carried.component))
+    tables.network.components[carried.component].static[attribute] = pd.Series(energy.ravel(), assets)
 
 
 def _open_empty_lines(network: Network) -> None:

@@ -103,16 +103,22 @@ class Result:
         """Tonnes of `generation`, which equal `loads` + `losses` + `storage`."""
         return None if self.flow is None else {str(name): float(t) for name, t in self.flow.emissions.items()}
 
+    @property
+    def unserved(self) -> float | None:
+        """MWh of load that the plan sheds."""
+        return None if self.flow is None else self.flow.unserved
+
     def summary(self) -> dict[str, Any]:
         """The contents of ``summary.json``."""
         plain = ("status", "message", "objective", "lower_bound", "gap", "uncapped_objective", "max_cap_excess")
-        nested = ("seconds", "emissions", "before_repair", "model_size", "options")
+        nested = ("seconds", "emissions", "unserved", "before_repair", "model_size", "options")
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
         return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))
 
     def __repr__(self) -> str:
-        figures = (f"{name}={getattr(self, name)!r}" for name in ("status", "objective", "lower_bound", "gap"))
+        names = ["status", "objective", "lower_bound", "gap", *["unserved"] * bool(self.unserved)]
+        figures = (f"{name}={getattr(self, name)!r}" for name in names)
         return f"Result({', '.join(figures)})"
 
     def _repr_html_(self) -> str:
@@ -127,6 +133,11 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
     return (objective - bound) / abs(objective)
 
 
+def shedding_in_words(unserved: float | None) -> str:
+    """A sentence to follow a result's message; none where only a solver's traces are shed."""
+    return f" It sheds {unserved:,.1f} MWh of load." if unserved and round(unserved, 1) else ""
+
+
 def listed_breaches(breaches: pd.DataFrame) -> list[Any]:
     """The worst breaches, for a summary."""
     return breaches.head(100).to_dict("records")
@@ -135,7 +146,7 @@ def listed_breaches(breaches: pd.DataFrame) -> list[Any]:
 def summary_of(**known: Any) -> dict[str, Any]:
     """A summary with every fixed key, null where `known` has nothing and wherever JSON has no number."""
     fixed = dict.fromkeys(
-        ("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "options")
+        ("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "unserved", "options")
     )
     return for_json({"format_version": FORMAT_VERSION, **fixed, **known, "versions": _versions()})
 
@@ -157,6 +168,8 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("Before repair", f"{before['max_cap_excess']:.3g} t/MWh over a cap"))
     if summary["max_cap_excess"] is not None:
         found.append(("Worst cap excess", f"{summary['max_cap_excess']:.5f} t/MWh"))
+    if shedding_in_words(summary.get("unserved")):
+        found.append(("Load shed", f"{summary['unserved']:,.1f} MWh"))
     if emitted is not None:
         found.append(("Emitted (Scope 1)", f"{emitted['generation']:,.1f} t"))
         billed = (f"{account} {round(emitted[account], 1) + 0.0:,.1f} t" for account in ("loads", "losses", "storage"))

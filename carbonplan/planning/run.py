@@ -17,6 +17,7 @@ from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import HorizonSearch, is_long
+from carbonplan.errors import InputError, cause_of
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -73,6 +74,7 @@ class Run:
     seconds: dict[str, float] = field(default_factory=lambda: {"search": 0.0, "bound": 0.0})
     _stage: str = "search"
     _step: str = ""
+    _called_off: bool = False  # whether `on_progress` has raised
     _helper: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
     _pending: list[tuple[Future[Any], Callable[[Any], None], Clock]] = field(default_factory=list)
 
@@ -202,10 +204,24 @@ class Run:
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.time() - began
 
+    @contextmanager
+    def surviving(self, what: str) -> Iterator[None]:
+        """Let `what` fail without losing the plan. Bad input, and what the user's own callback raises, still count."""
+        try:
+            yield
+        except Exception as error:
+            if self.plan is None or self._called_off or isinstance(error, InputError):
+                raise
+            self.cut_short = True
+            self.notes.append(f"{what} failed, and the plan so far is kept: {cause_of(error)}")
+            logger.warning(self.notes[-1], exc_info=logger.isEnabledFor(logging.DEBUG))
+
     def _report(self, news: bool = True) -> None:
         cost, bound = None if self.plan is None else self.plan.cost, self.bound if np.isfinite(self.bound) else None
         progress = Progress(self._stage, time.time() - self.started, cost, bound, self._step)
         if news:
             self.history.append(progress)
         if self.on_progress is not None:
+            self._called_off = True
             self.on_progress(progress)
+            self._called_off = False

@@ -15,9 +15,9 @@ from carbonplan.formulation.ranges import out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.run import Run
 from carbonplan.proof.bounding import Prover
-from carbonplan.search.pinned import simple_plan, unbuilt_plan
+from carbonplan.search.pinned import NO_LOWER_LIMIT, simple_plan, unbuilt_plan
 from carbonplan.search.search import Search
-from carbonplan.search.starts import typical_price
+from carbonplan.search.starts import any_dispatch, typical_price
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold, solve_convex
 
@@ -57,7 +57,7 @@ def begin(run: Run) -> bool:
             run.doing("plain OPF")
             run.collect(run.clock)
     run.cut_short = run.clock.expired
-    return run.plan is not None or run.uncapped.x is not None
+    return run.closest is not None or run.uncapped.x is not None
 
 
 def search(run: Run, clock: Clock, thorough: bool = True) -> Search | HorizonSearch:
@@ -98,7 +98,7 @@ def short_search(run: Run) -> Search:
             prover.run(clock, run.plain_prices, lambda _: False)
         return run.bound == np.inf
 
-    x = run.plans[-1].x if run.uncapped.x is None else run.uncapped.x
+    x = run.closest.x if run.uncapped.x is None and run.closest is not None else np.asarray(run.uncapped.x)
     own = Search(run.problem, x, run.backend, run.pool, run.found, hopeless=hopeless)
     if run.resumed:
         own.offer(run.plans)
@@ -109,7 +109,7 @@ def _horizon_search(run: Run) -> HorizonSearch:
     problem = run.problem
     if problem.limited and is_coordinated(problem) and run.options.bound_time and run.pool.workers > 1:
         run.meanwhile(partial(whole_bound, problem, run.backend), run.proved)
-    start = run.plan or run.judge(problem.either.netted(np.asarray(run.uncapped.x)))
+    start = run.closest or run.judge(problem.either.netted(np.asarray(run.uncapped.x)))
     run.found(start)
     return HorizonSearch(run.judge, start, typical_price(problem), run.backend, run.pool, run, run.sample)
 
@@ -126,9 +126,16 @@ def _plain_opf(run: Run, clock: Clock) -> Solution:
 
 
 def _take_plain_opf(run: Run, solution: Solution) -> None:
+    if solution.outcome == "unbounded" and not run.problem.limited:
+        raise InputError(NO_LOWER_LIMIT)
     if solution.outcome == "unbounded":
-        raise InputError("the cost has no lower limit: look for a negative cost on an asset of unlimited capacity")
+        run.note("Without the limits on carbon the cost has no lower limit, so there is no plain OPF to compare with.")
+        if run.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
+            run.found(run.judge(x))
     if solution.outcome == "failed" and run.plan is None:
-        raise SolverError("the solver failed on the network without limits: look for extreme values among the inputs")
+        cause = solution.cause or "look for extreme values among the inputs"
+        raise SolverError(f"the solver failed on the network without limits: {cause}")
+    if solution.outcome == "failed":
+        run.note(f"The solver failed on the network without limits. {solution.cause}".strip())
     run.uncapped = solution
     run.proved(solution.bound)

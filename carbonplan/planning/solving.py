@@ -15,13 +15,13 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.horizon import is_long
 from carbonplan.formulation.build import Formulation, formulate
-from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
+from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.parallel import cores, open_pool
 from carbonplan.planning.checkpoint import Checkpoint
 from carbonplan.planning.conclusion import conclude
 from carbonplan.planning.methods import METHODS, solver_for, solvers_used
 from carbonplan.planning.options import Options, check_workers
-from carbonplan.planning.preparation import prepared
+from carbonplan.planning.preparation import Prepared, prepared
 from carbonplan.planning.result import Progress, Result
 from carbonplan.planning.run import Run
 from carbonplan.planning.sample import sampled
@@ -79,21 +79,21 @@ def solve(
     with quiet_pypsa(), clock.catching_interrupts(), ExitStack() as stack:
         shared_out = share_out(options.solver_options, solvers_used(options))
 
-        def formulated(network: Network, ac: bool = False, **changes: Any) -> Formulation:
-            dispatch = Dispatch(network, extra_functionality, options.model | changes, ac)
-            return formulate(dispatch, options.storage, options.carbon_price)
+        def formulated(inputs: Prepared, ac: bool = False) -> Formulation:
+            return formulate(inputs.dispatch(extra_functionality, ac), options.storage, options.carbon_price)
 
         def run_of(formulation: Formulation, clock: Clock, options: Options, **more: Any) -> Run:
             def sample(clock: Clock) -> Array | None:
                 quick = replace(options, bound_time=0)
-                return sampled(formulation, lambda network: run_of(formulated(network, snapshots=None), clock, quick))
+                whole = replace(quick, model=quick.model | {"snapshots": None})
+                return sampled(formulation, lambda network: run_of(formulated(Prepared(network, whole)), clock, quick))
 
             run = Run(formulation, options, pool, clock, started, shared_out, sample, **more)
             stack.callback(run.stop_helper)
             return run
 
-        network, options = prepared(n, options)
-        formulation = formulated(network)
+        inputs = prepared(n, options)
+        options, formulation = inputs.options, formulated(inputs)
         # Writing and verifying a plan takes about as long as building the model did.
         working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
         # Sweeps of many windows spend their time in Python, where threads would take turns.
@@ -111,14 +111,17 @@ def solve(
 
             run, result = solve_in_ac(
                 run,
-                lambda: run_of(formulated(prepared(n, options)[0], ac=True), working, options, on_progress=progress),
+                lambda: run_of(formulated(prepared(n, options), ac=True), working, options, on_progress=progress),
+                clock,
             )
         else:
-            if begin(run):
-                METHODS[options.method](run)
-            run.stop_helper()
-            run.collect()
-            result = conclude(run)
+            with run.surviving(f"The method {options.method}"):
+                if begin(run):
+                    METHODS[options.method](run)
+            with run.surviving("The bound"):
+                run.stop_helper()
+                run.collect()
+            result = conclude(run, clock)
         if checkpoint is not None:
             checkpoint.close(complete=not run.cut_short)
         if result.has_plan:

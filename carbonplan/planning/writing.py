@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
-from carbonplan.arrays import Array, ratio
+from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.graph.build import CAPACITY
+from carbonplan.graph import carriers
+from carbonplan.graph.build import CAPACITY, LINKS
+from carbonplan.graph.coverage import solved_snapshots
+from carbonplan.graph.ports import ports_of
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.angles import angles_of
 from carbonplan.planning.options import Options
 from carbonplan.planning.result import for_json
-from carbonplan.pypsa_support import adopt_model, label_counts, write_solution
+from carbonplan.pypsa_support import adopt_model, label_counts, write_duals, write_solution
 from carbonplan.search.prices import Prices
+from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -50,11 +55,10 @@ def clear_results(network: Network, snapshots: pd.Index | None = None) -> None:
             del component.static[attribute]
 
 
-def write_dispatch(dispatch: Dispatch, values: Array, objective: float, duals: Array | None = None) -> None:
-    """Write a solution, with the `values` and `duals` by label, into the network that the model was built on."""
+def write_dispatch(dispatch: Dispatch, values: Array, objective: float) -> None:
+    """Write a solution, with the `values` by label and without prices, into the network that the model was built on."""
     tables = dispatch.tables
-    duals = np.full(label_counts(dispatch.model)[1], np.nan) if duals is None else duals
-    write_solution(tables.network, values, duals, objective, dispatch.all_duals)
+    write_solution(tables.network, values, objective, dispatch.all_duals)
     if tables.scenarios is None:
         write_series(tables, "Bus", "v_ang", angles_of(dispatch.decisions, values))
 
@@ -71,7 +75,32 @@ def write_dispatch(dispatch: Dispatch, values: Array, objective: float, duals: A
         write_series(tables, "Bus", "p", added if injected is None else injected + added)
 
 
-def duals_by_label(formulation: Formulation, prices: Prices) -> Array:
+def write_prices(formulation: Formulation, prices: Prices) -> None:
+    """Add the prices to a dispatch that is written."""
+    dispatch, tables = formulation.dispatch, formulation.dispatch.tables
+    write_duals(tables.network, _duals_by_label(formulation, prices), dispatch.all_duals)
+    nodal = np.append(prices.rows, 0.0)[dispatch.balance_rows()]
+    hours = ratio(tables.cost_weight, tables.probability)  # as in PyPSA, a price keeps its scenario's weight
+    write_series(tables, "Bus", "marginal_price", ratio(nodal, hours[:, None], np.nan))
+    _write_carbon_prices(formulation, prices)
+
+
+def at_most_shedding(formulation: Formulation, x: Array, prices: Prices) -> Prices:
+    """`prices` in which a MWh costs no more than shedding it. The limit on shedding would rise with the load."""
+    dispatch, tables = formulation.dispatch, formulation.dispatch.tables
+    if not dispatch.shedding_limited:
+        return prices
+    shedding, column = dispatch.decisions.shedding, dispatch.columns("Generator", "p")
+    most = dispatch.decisions.capacity("Generator").at(dispatch.by_label(x)) * tables.values("Generator", "p_max_pu")
+    row = dispatch.balance_rows()[:, shedding.bus]
+    spare = shedding.generators & (column >= 0) & (row >= 0) & (x[column] < most - IDLE_MW)
+    cost = (dispatch.program.cost + 2 * dispatch.program.curvature * x)[column]
+    rows = prices.rows.copy()
+    np.minimum.at(rows, row[spare], ratio(cost, tables.values("Generator", "sign"), np.inf)[spare])
+    return replace(prices, rows=rows)
+
+
+def _duals_by_label(formulation: Formulation, prices: Prices) -> Array:
     """The prices as the duals of the model's rows, the user's own on carbon among them."""
     dispatch, labels = formulation.dispatch, formulation.own_labels
     duals = np.full(label_counts(dispatch.model)[1], np.nan)
@@ -87,11 +116,11 @@ def write_series(tables: Tables, component: str, attribute: str, values: Array) 
 
 
 def write_intensity(network: Network, flow: CarbonFlow) -> None:
-    tables = Tables(network, flow._tables.snapshots)
-    write_series(tables, "Bus", "co2_intensity", flow.intensity.to_numpy().reshape(tables.steps, -1))
+    tables = Tables(network, flow._shown.snapshots)
+    write_series(tables, "Bus", "co2_intensity", flow._widened(flow._by_bus))
 
 
-def write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
+def _write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
     """Write what a t/MWh more on each cap would save an hour, and a tonne more in each budget in all."""
     tables, graph = formulation.dispatch.tables, formulation.wiring.graph
     if np.isfinite(formulation.problem.cap).any():
@@ -108,15 +137,23 @@ def write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
 
 
 def hand_over(solved: Tables, n: Network) -> None:
-    """Copy the results, and nothing else, from a private copy to the user's network. Other snapshots keep theirs."""
+    """Copy the results, and nothing else, from a private copy to the user's network.
+
+    Other snapshots keep theirs. Those that have none are NaN, where PyPSA would write zeros.
+    """
     elsewhere = ~n.snapshots.isin(solved.snapshots)
-    clear_results(n, solved.snapshots if elsewhere.any() else None)
+    earlier = elsewhere & solved_snapshots(Tables(n)) if elsewhere.any() else elsewhere
+    clear_results(n, n.snapshots[~earlier] if earlier.any() else None)
     for component, series, static in _results(solved.network):
         target = n.components[component.name]
         for attribute in series:
             new, old = component.dynamic[attribute].reindex(n.snapshots), target.dynamic.get(attribute)
-            if elsewhere.any() and old is not None and not old.empty:
-                new.loc[elsewhere] = old.reindex(index=n.snapshots, columns=new.columns).loc[elsewhere]
+            if elsewhere.any() and not new.empty:
+                new = new.astype(float)
+                new.loc[elsewhere] = np.nan
+            if earlier.any() and old is not None and not old.empty:
+                # PyPSA leaves a column of zeros out of its files.
+                new.loc[earlier] = old.reindex(n.snapshots).reindex(columns=new.columns, fill_value=0.0).loc[earlier]
             target.dynamic[attribute] = new
         for attribute in static:
             target.static[attribute] = component.static[attribute]
@@ -157,17 +194,32 @@ def built_capacities(tables: Tables) -> pd.DataFrame:
 
 
 def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:
-    """MW from the generators and storage units of each carrier."""
+    """MW of electricity that the plants, storage and links of each carrier give, less what they take.
+
+    The columns add up to the electric loads and the lines' losses. A network without electricity counts all energy.
+    """
     tables, read, values = dispatch.tables, dispatch.decisions, dispatch.by_label(x)
+    counted = carriers.commodities(tables) == "electricity"
+    counted = np.append(counted if counted.any() else ~carriers.carries_co2(tables), False)
     outputs = {
         "Generator": read("Generator", "p"),
         "StorageUnit": read("StorageUnit", "p_dispatch") - read("StorageUnit", "p_store"),
+        "Store": read("Store", "p"),
     }
     frames = []
-    for component, output in outputs.items():
+
+    def add(component: str, power: Array, which: Array) -> None:
         carrier = tables.static(component, "carrier")
-        power = output.at(values) * tables.values(component, "sign")
-        frames.append(pd.DataFrame(power, tables.index, np.where(carrier == "", component, carrier)))
+        frames.append(pd.DataFrame(power[:, which], tables.index, np.where(carrier == "", component, carrier)[which]))
+
+    for component, output in outputs.items():
+        add(component, output.at(values) * tables.values(component, "sign"), counted[tables.bus_of(component)])
+    for component in (each for each in LINKS if len(tables.names(each))):
+        ports = ports_of(tables, component)
+        given = -np.sum([read(component, f"p{port.label}").at(values) * counted[port.bus] for port in ports], axis=0)
+        rate = np.sum([port.rate * counted[port.bus] for port in ports], axis=0)
+        # A link that neither gives nor takes, such as a lossless cable, gets no column.
+        add(component, given, anywhere(rate != 0) | anywhere(abs(given) > IDLE_MW))
     return pd.concat(frames, axis=1).T.groupby(level=0).sum().T
 
 

@@ -13,7 +13,7 @@ from carbonplan.report.style import PALETTE, short
 
 # The first pattern that a carrier's name has decides.
 _CONVENTIONAL = {
-    "shed|unserved": "#dd2e23",
+    "shed|unserved|^load$": "#dd2e23",
     "lignite|brown": "#826837",
     "coal": "#545454",
     "oil|diesel": "#b5a99a",

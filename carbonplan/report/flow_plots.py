@@ -37,7 +37,7 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
     tables, picture = flow._tables, picture_of(flow)
     try:
         step = (
-            flow.rates["generation"].argmax()
+            flow._rates["generation"].argmax()
             if snapshot is None
             else np.arange(tables.steps)[tables.index.get_loc(snapshot)]
         )
@@ -80,7 +80,7 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
 def intensity(flow: CarbonFlow) -> Figure:
     """Intensity by bus and time, and each bus's range against its cap. Shows the capped buses, if there are any."""
     tables, cap = flow._tables, flow._limits.cap
-    traced = flow.intensity.to_numpy().reshape(tables.steps, -1)
+    traced = flow._by_bus
     capped = np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero(capped | ~capped.any())
     known = pd.DataFrame(traced[:, buses])
@@ -122,7 +122,7 @@ def tanks(flow: CarbonFlow) -> Figure:
     names = [short(name) for name in flow.tanks["tank"].to_numpy()]
     if not names:
         raise InputError("there is no tank to plot: the network has no storage, or was traced as load_generator")
-    energy, carbon = (flow.tanks[key].to_numpy().reshape(flow._tables.steps, -1) for key in ("energy", "carbon"))
+    energy, carbon = (flow._narrowed(flow.tanks[key]) for key in ("energy", "carbon"))
     order = np.argsort(-energy.max(axis=0), kind="stable")
     own, others = order[:_MOST_LINES], order[_MOST_LINES:]
     with drawing(4.6) as figure:

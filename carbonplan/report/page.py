@@ -106,7 +106,7 @@ def _map(flow: CarbonFlow, marginal: xr.DataArray | None = None) -> dict[str, An
     place = (picture.position - picture.position.min(axis=0) - span / 2) / max(span.max(), 1e-9)
     rates = None
     if marginal is not None:
-        values = marginal.to_numpy().reshape(tables.steps, -1)[::stride]
+        values = flow._narrowed(marginal)[::stride]
         # Around zero, and without the few extremes next to congested lines, which would wash out the rest.
         reach = max(float(np.quantile(abs(np.nan_to_num(values)), 0.98)), 1e-3)
         steps = np.nan_to_num(((values / reach).clip(-1, 1) + 1) * _LEVELS / 2, nan=_NO_POWER).round().astype(np.uint8)
@@ -120,7 +120,7 @@ def _map(flow: CarbonFlow, marginal: xr.DataArray | None = None) -> dict[str, An
         "start": picture.start.tolist(),
         "end": picture.end.tolist(),
         "labels": [tables.label(step) for step in range(0, tables.steps, stride)],
-        "first": int(flow.rates["generation"].iloc[::stride].argmax()),
+        "first": int(flow._rates["generation"].iloc[::stride].argmax()),
         "low": low,
         "high": high,
         "colours": [to_hex(INTENSITY_COLOURS(each / _LEVELS)) for each in range(_LEVELS + 1)],

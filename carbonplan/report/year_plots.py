@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
 from carbonplan.planning.result import Result
@@ -19,7 +20,7 @@ _MOST_CURVES = 6
 def durations(flow: CarbonFlow) -> Figure:
     """Duration curves: each bus's intensity and the system's emissions, sorted from the highest."""
     tables, cap = flow._tables, flow._limits.cap
-    traced, capped = flow.intensity.to_numpy().reshape(tables.steps, -1), np.isfinite(cap).any(axis=0)
+    traced, capped = flow._by_bus, np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero((capped | ~capped.any()) & ~np.isnan(traced).all(axis=0))
     buses = buses[np.argsort(-np.nanmean(traced[:, buses], axis=0), kind="stable")]
     named = buses[np.unique(np.linspace(0, len(buses) - 1, min(len(buses), _MOST_CURVES)).astype(int))]
@@ -38,7 +39,7 @@ def durations(flow: CarbonFlow) -> Figure:
             lines, labels = [*lines, by_bus.axhline(caps[0], color=RED, linestyle=":")], [*labels, "Cap"]
         by_bus.legend(lines, labels, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
         by_bus.set(title="Intensity by bus, sorted", xlabel="Hours", ylabel=INTENSITY_LABEL)
-        emitted.plot(*curve(flow.rates["generation"].to_numpy()), color="#444444")
+        emitted.plot(*curve(flow._rates["generation"].to_numpy()), color="#444444")
         emitted.set(title="Emissions, sorted", xlabel="Hours", ylabel="CO\u2082 (t/h)")
         emitted.yaxis.set_major_formatter(compact())
     return figure
@@ -47,8 +48,8 @@ def durations(flow: CarbonFlow) -> Figure:
 def calendar(flow: CarbonFlow) -> Figure:
     """The intensity of what the loads take, by day and hour. Scenarios are averaged, and periods follow one another."""
     tables = flow._tables
-    times, traced = tables.snapshots.get_level_values(-1), flow.intensity.to_numpy().reshape(tables.steps, -1)
-    taken = np.nan_to_num(tables.values("Load", "p")).clip(min=0) * tables.probability[:, None]
+    times, traced = tables.snapshots.get_level_values(-1), flow._by_bus
+    taken = consumption(flow._traced) * tables.probability[:, None]
     carbon = taken * np.nan_to_num(traced)[:, tables.bus_of("Load")]
     carbon, taken = (
         pd.Series(each.reshape(tables.repeats, len(times), -1).sum(axis=(0, 2))) for each in (carbon, taken)

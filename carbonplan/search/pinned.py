@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
+from carbonplan.errors import InputError
 from carbonplan.formulation.flows import part_ranges
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -34,12 +35,15 @@ _PLAN_GAP = 1e-8
 # Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
 _TOKEN = 5e-3
 
+NO_LOWER_LIMIT = "the cost has no lower limit: look for a negative cost on an asset of unlimited capacity"
+
 
 class Pinned:
     """Builds and solves those LPs for one problem."""
 
     def __init__(self, judge: Judge, backend: Backend) -> None:
         self.problem, self.judge, self.backend = judge.problem, judge, backend
+        self.unbounded = False  # whether the last LP was
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -62,7 +66,8 @@ class Pinned:
         pairs, cost = self.problem.either.storage_columns, program.cost.copy()
         cost[pairs[:, 0]] += _TOKEN * running_cost(self.problem) * (program.upper[pairs] > 0).all(axis=1)
         gap = ROUGH_GAP if program.integer.any() else gap
-        x = solve_cold(self.backend, replace(program, cost=cost), clock, gap, ROUGH_NODES).x
+        solution = solve_cold(self.backend, replace(program, cost=cost), clock, gap, ROUGH_NODES)
+        self.unbounded, x = solution.outcome == "unbounded", solution.x
         return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
 
 
@@ -74,6 +79,8 @@ def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
             break
         if (point := pinned.plan(program, clock)) is not None and point.feasible:
             return point
+        if pinned.unbounded and program.columns > judge.problem.program.columns:  # each of its solutions is a plan
+            raise InputError(NO_LOWER_LIMIT)
     return None
 
 
@@ -103,7 +110,7 @@ def working_caps(problem: Problem) -> Array:
 
 def _restrictions(pinned: Pinned) -> Iterator[Program]:
     problem, cap = pinned.problem, working_caps(pinned.problem)
-    if np.isinf(cap).all():
+    if np.isinf(cap).all() and not len(problem.allowances.limit):
         yield problem.program
         return
 
@@ -115,7 +122,7 @@ def _restrictions(pinned: Pinned) -> Iterator[Program]:
     # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
     lowest = _lowest_in_each_grid(problem, cap)
     yield at(lowest)
-    yield _without_dirty_sources(problem, cap.min())
+    yield _without_dirty_sources(problem, cap.min(initial=np.inf))
     if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
         yield at(cap)
 

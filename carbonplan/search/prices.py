@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,9 @@ _RADIUS = 1e-4
 
 # The penalty, in typical prices: above any shadow price that means something.
 _PENALTY = 1e5
+# The room given to each limit: t/h that a solver can tell from none, within a range of t/MWh. That starts above what
+# a plan may be over its caps, and ends well within the trust radius.
+_ROOM_TONNES, _ROOM = 2e-6, (5e-7, 2e-5)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,18 @@ def prices_by_window(
     return prices
 
 
+def loosened(linear: Linearisation, program: Program, room: Array | float) -> Program:
+    """`program` with each limit looser by `room` t/MWh, so that its duals say what one more tonne would save.
+
+    At a cap that nothing cleaner could meet, one tonne less has no price, and the duals could be anything up to that.
+    """
+    problem, upper, limits = linear.problem, program.upper.copy(), program.row_upper.copy()
+    upper[linear.intensity_columns] += room * (upper[linear.intensity_columns] >= problem.cap)
+    rows = linear.carbon_rows[problem.nodes :]
+    limits[rows] += abs(program.matrix[rows][:, linear.intensity_columns]) @ np.broadcast_to(room, problem.nodes)
+    return replace(program, upper=upper, row_upper=limits)
+
+
 def prices_of(linear: Linearisation, program: Program, duals: Array | None) -> Prices:
     """The prices in the `duals` of a `program` that `linear` has built."""
     problem = linear.problem
@@ -90,5 +105,6 @@ def _prices(problem: Problem, x: Array, unit: float, backend: Backend, clock: Cl
     descent = Descent(problem, backend, x)
     point = descent.judge(x)
     program = descent.local_program(point, _RADIUS, np.full(len(point.overflow), _PENALTY * unit))
-    solved = descent.solve(program, clock).x is not None
+    room = np.clip(_ROOM_TONNES / descent.judge.traced(x)[1], *_ROOM)
+    solved = descent.solve(loosened(descent.linearisation, program, room), clock).x is not None
     return prices_of(descent.linearisation, program, descent.session.duals() if solved else None)

@@ -56,6 +56,13 @@ def priced_dispatch(problem: Problem, price: float, backend: Backend, clock: Clo
     return solve_convex(backend(), program, clock, ROUGH_GAP, nodes=ROUGH_NODES).x
 
 
+def any_dispatch(problem: Problem, backend: Backend, clock: Clock) -> Array | None:
+    """The cheapest dispatch without limits when nothing earns money without end."""
+    program = problem.program
+    endless = np.isinf(np.where(program.cost < 0, program.upper, program.lower))
+    return solve_convex(backend(), replace(program, cost=program.cost * ~endless), clock, ROUGH_GAP, ROUGH_NODES).x
+
+
 def descend(problem: Problem, x: Array, start: Start, unit: float, backend: Backend, clock: Clock) -> Point:
     """Run one local search, from `x` unless `start` says otherwise."""
     if start.price is not None and (priced := priced_dispatch(problem, start.price * unit, backend, clock)) is not None:

@@ -20,7 +20,7 @@ from carbonplan.solvers.convex import solve_convex
 
 logger = logging.getLogger(__name__)
 
-_BARRIER = 2
+_DUAL_SIMPLEX, _BARRIER = 1, 2
 
 
 class _Licence:
@@ -59,6 +59,15 @@ class GurobiSession(Session):
     @property
     def branches(self) -> bool:
         return super().branches or self._has_products
+
+    @property
+    def interior(self) -> bool:
+        return any(name.casefold() == "method" and value > _DUAL_SIMPLEX for name, value in self._options.items())
+
+    def _turn_to_simplex(self) -> None:
+        self._options = {name: value for name, value in self._options.items() if name.casefold() != "method"}
+        self._options["Method"] = _DUAL_SIMPLEX
+        self._model.reset()
 
     def add_products(self, product: Array, first: Array, second: Array) -> None:
         """Require ``x[product] == x[first] * x[second]``."""

@@ -35,12 +35,22 @@ class HighsSession(Session):
         self._highs, self._options = highspy.Highs(), {"output_flag": False, **(options or {})}
         self._shape, self._had_integers = (-1, -1), False
         self._kept: Any = None
+        self._error = ""
         for option, value in self._options.items():
             if self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
                 raise SolverError(f"HiGHS rejected the option {option}={value!r}")
         self._options = dict(options or {})
         self._set("simplex_dual_edge_weight_strategy", _DEVEX)  # steepest edge weights are dear to restart
         self._set("small_matrix_value", 1e-12)
+
+    @property
+    def interior(self) -> bool:
+        return self._options.get("solver", "simplex") not in ("simplex", "choose")
+
+    def _turn_to_simplex(self) -> None:
+        self._options["solver"] = "simplex"
+        self._highs.setOptionValue("solver", "simplex")
+        self._highs.clearSolver()
 
     def keep_basis(self) -> None:
         self._kept = self._highs.getBasis()
@@ -120,7 +130,7 @@ class HighsSession(Session):
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
             return Solution("unbounded")
         if status != _Status.kOptimal and not (integer and status in _STOPPED):
-            return Solution("stopped" if status in _STOPPED else "failed")
+            return Solution("stopped" if status in _STOPPED else "failed", cause=self._error)
         info = highs.getInfo()
         bound = info.mip_dual_bound * self.scale if integer else -np.inf
         if status != _Status.kOptimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
@@ -153,9 +163,18 @@ class HighsSession(Session):
             highs.cbSimplexInterrupt.subscribe(poll)
             highs.cbIpmInterrupt.subscribe(poll)
         try:
-            highs.run()
+            failed = highs.run() == highspy.HighsStatus.kError
+            if failed and self._options.get("threads"):  # HiGHS keeps the count of its first run in each thread
+                highs.resetGlobalScheduler(True)
+                failed = highs.run() == highspy.HighsStatus.kError
         finally:
             highs.clearCallbacks()
+        self._error = ""
+        if failed:
+            options = f", with the solver_options {self._options}" if self._options else ""
+            self._error = f"HiGHS ended in an error ({highs.modelStatusToString(highs.getModelStatus())}){options}"
+            logger.debug(self._error)
+            return _Status.kSolveError
         return highs.getModelStatus()
 
     def _set(self, option: str, value: Any) -> None:

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
+from carbonplan.errors import SolverError
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.backend import Solution, middle_order
+from carbonplan.solvers.backend import Solution, meets_rows, middle_order
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 from carbonplan.solvers.helper import ask
 from carbonplan.solvers.presolve import Reduced
@@ -24,6 +25,8 @@ logger = logging.getLogger(__name__)
 
 # Rows under which a solve leaves too little memory behind to be worth a new process for the next.
 _SMALL_ROWS = 200_000
+# Share of the costs by which the bound from the duals may fall short of a solution that is taken for optimal.
+_DOUBT = 1e-2
 
 # What the scaled program's mean demand and its middle order of cost come to. Neither library pivots or scales the
 # solution, and each stalls, or takes the program for unbounded, when these are far from what suits it.
@@ -35,7 +38,10 @@ _MANY_LONG_COLUMNS, _LONG_COLUMN = 200, 24
 
 
 def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
-    """Solve to a relative `gap`. The solution is no vertex: where several are optimal, it lies between them."""
+    """Solve to a relative `gap`. The solution is no vertex: where several are optimal, it lies between them.
+
+    An answer that the rows and the duals do not bear out is a failure, and so is a process that dies.
+    """
     if clock.expired:
         return Solution("stopped")
     reduced = Reduced(program)
@@ -43,10 +49,23 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
         return Solution("failed")  # presolve has no certificate; simplex will find one at once
     long_columns = (np.bincount(reduced.program.matrix.indices, minlength=1) > _LONG_COLUMN).sum()
     for library in ("clarabel", "piqp") if long_columns > _MANY_LONG_COLUMNS else ("piqp", "clarabel"):
-        solution = _solve_with(library, reduced, clock, gap)
-        if solution.outcome != "failed":
-            break
-    return solution
+        try:
+            solution = _solve_with(library, reduced, clock, gap)
+        except (SolverError, OSError) as error:
+            logger.warning("Another solver takes over, as %s", error)
+            continue
+        if solution.outcome != "failed" and (solution.x is None or _holds(program, solution, gap)):
+            return solution
+    return Solution("failed")
+
+
+def _holds(program: Program, solution: Solution, gap: float) -> bool:
+    """The libraries' tolerances are relative to the largest number, so one huge store can hide any error."""
+    assert solution.x is not None
+    size = abs(program.cost) @ np.maximum(abs(solution.x), 1.0) + program.curvature @ solution.x**2
+    meets, doubt = meets_rows(program, solution.x, gap), (solution.objective - solution.bound) / max(size, 1e-9)
+    logger.debug("Its rows %s, and its duals leave a gap of %.2g", "hold" if meets else "are broken", doubt)
+    return meets and doubt <= max(_DOUBT, 100 * gap)
 
 
 def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Solution:
@@ -59,9 +78,8 @@ def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Sol
     logger.debug("%s on %d x %d: %s in %.1f s", library, lean.rows, lean.columns, status, time.time() - began)
 
     if status != "solved" or not np.isfinite(z).all():
-        # That a program is unbounded is left to simplex to confirm.
-        unproved = Solution("infeasible" if status == "infeasible" else "failed")
-        return Solution.infeasible() if proves_infeasible(lean, duals) else unproved
+        # That a program is unbounded, or infeasible without a proof, is left to simplex to confirm.
+        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("failed")
     z = z.clip(lean.lower, lean.upper)
     cost, bound = lean.value(z), dual_bound(lean, duals, z)
     x, duals = reduced.restore(z, duals)

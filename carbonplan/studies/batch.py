@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import carbonplan
-from carbonplan.errors import CarbonplanError
+from carbonplan.errors import CarbonplanError, cause_of
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.io.output import check_folder, staged, write_json
@@ -85,7 +85,9 @@ class Batch(ExitStack):
         super().__init__()
         check_workers(workers)
         snapshots = options.get("snapshots")
-        self._network = working_copy(n, None if snapshots is None else n.snapshots[selected(n.snapshots, snapshots)])
+        self._network = working_copy(n, keep_results=snapshots is not None)
+        if snapshots is not None:
+            selected(n.snapshots, snapshots)
         read_limits(Tables(self._network))
         self._workers, self._scheduler, self._progress = workers, scheduler, progress or (lambda *_: None)
         self._done, self._runs, self._folder = 0, runs, None
@@ -109,7 +111,10 @@ class Batch(ExitStack):
         def finished(position: int, record: Record) -> None:
             records[waiting[position]] = record
             if (file := files[waiting[position]]) is not None and record["status"] != "error":
-                _save(record, file)
+                try:
+                    _save(record, file)
+                except (OSError, CarbonplanError) as error:  # the run in memory is worth more than its copy
+                    logger.warning("A finished run cannot be saved: %s", error)
             self._done += 1
             self._progress(self._done, self._runs)
 
@@ -140,12 +145,17 @@ def row_of(record: Record) -> Record:
     emitted = record["emissions"] or {}
     row["emissions"] = emitted.get("generation")
     row |= {account: emitted.get(account) for account in ("generation", "loads", "losses", "storage")}
-    return row | {"seconds": (record["seconds"] or {}).get("total"), "message": record["message"]}
+    return row | {
+        "seconds": (record["seconds"] or {}).get("total"),
+        "message": record["message"],
+        "unserved": record.get("unserved"),
+    }
 
 
 def table_of(rows: list[Record]) -> pd.DataFrame:
     """Rows as a table, with NaN where a figure does not apply."""
     table = pd.DataFrame(rows)
+    table["unserved"] = table.pop("unserved")
     return table.astype(dict.fromkeys(table.columns[table.isna().all()], float))
 
 
@@ -154,8 +164,7 @@ def _run(network: Network, job: Job) -> Record:
         with _without_warnings():
             return job.solve(private_copy(network))
     except Exception as error:  # one run's failure is a row of the study, whatever its cause
-        cause = str(error) if isinstance(error, CarbonplanError) else f"{type(error).__name__}: {error}"
-        return summary_of(status="error", message=cause)
+        return summary_of(status="error", message=cause_of(error))
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ import pandas as pd
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError
 from carbonplan.formulation.build import Formulation
+from carbonplan.formulation.dispatch import ExtraFunctionality
+from carbonplan.formulation.own_rows import INTENSITY
 from carbonplan.graph.tables import Tables
 from carbonplan.io.limits import set_static
 from carbonplan.io.profiles import read_profile
@@ -50,23 +53,30 @@ class NewLoad:
         limits = np.nan if cap is None else parse_intensity(cap), np.nan if budget is None else float(budget)
         return cls(power, *limits, float(shift_max_pu))
 
-    def add_to(self, n: Network, bus: str) -> str:
-        """Add the load at `bus`, which gets the lower of its own cap and the load's, as a hard one. Gives its name."""
-        tables, name = Tables(n), "new load"
+    def add_to(self, n: Network, bus: str) -> tuple[str, ExtraFunctionality | None]:
+        """Add the load at `bus`, which gets the load's cap as a hard one beside its own. Gives the load's name.
+
+        A bus has one cap among its attributes. Where a tighter soft one must stay, the hard one comes as a row.
+        """
+        tables, name, row = Tables(n), "new load", None
         while name in tables.names("Load"):
             name += "'"
         if not np.isnan(self.cap):
             caps, at = tables.values("Bus", "co2_intensity_max").copy(), tables.buses.get_loc(bus)
-            caps[:, at] = np.fmin(caps[:, at], self.cap)
-            n.components["Bus"].dynamic["co2_intensity_max"] = tables.frame(caps, tables.buses)
-            set_static(n, "Bus", "co2_intensity_penalty", {bus: np.nan})
+            soft = np.isfinite(tables.values("Bus", "co2_intensity_penalty")[:, at])
+            if (soft & (caps[:, at] < self.cap)).any():
+                row = partial(_cap_row, bus, self.cap)
+            else:
+                caps[:, at] = np.fmin(caps[:, at], self.cap)
+                n.components["Bus"].dynamic["co2_intensity_max"] = tables.frame(caps, tables.buses)
+                set_static(n, "Bus", "co2_intensity_penalty", {bus: np.nan})
         n.add(
             "Load", name, bus=bus, p_set=self.power if np.isscalar(self.power) else pd.Series(self.power, n.snapshots)
         )
         for attribute, value in (("co2_budget", self.budget), ("shift_max_pu", self.shift_max_pu or np.nan)):
             if not np.isnan(value):
                 set_static(n, "Load", attribute, {name: value})
-        return name
+        return name, row
 
     def estimates(self, formulation: Formulation, x: Array) -> Array:
         """For each bus: the energy at the base plan's prices, and the tonnes over the limits at a typical price.
@@ -84,3 +94,7 @@ class NewLoad:
         over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / tables.energy_weight.sum()
         cost = tables.cost_weight @ (price * load) + _ABATEMENT * typical_price(problem, x) * over
         return np.where(np.isnan(marginal).all(axis=0), np.inf, cost)
+
+
+def _cap_row(bus: str, cap: float, n: Network, snapshots: pd.Index) -> None:
+    n.model.add_constraints(n.model[INTENSITY].sel(name=[bus]) <= cap, name="Carbon-new_load-cap")

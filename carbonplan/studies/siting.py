@@ -51,10 +51,13 @@ class _Sited(Job):
     starts: tuple[Any, ...] = field(default=(), repr=False)
 
     def solve(self, n: Network) -> Record:
-        name = None if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
+        name, row = (None, None) if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
         options: dict[str, Any] = self.options | (
             {"bound_time": 0, "method": "auto"} if self.again and self.starts else {}
         )
+        if row is not None:
+            hooks = [hook for hook in (options.get("extra_functionality"), row) if hook is not None]
+            options["extra_functionality"] = lambda *model: [hook(*model) for hook in hooks]
         finished = solve(n, Warm(self.starts, not self.again, self.screens), workers=self.workers, **options)
         result = self.completed(finished.result)
         record = result.summary() | {"starts": finished.from_starts}
@@ -218,7 +221,7 @@ def _ranked(rows: list[Record]) -> pd.DataFrame:
         # Within the solver's tolerance, even two proved optima cannot be told apart.
         close = [other["bus"] for other in rows[:rank] if fits and other["objective"] >= floor - 1e-6 * abs(floor)]
         row |= {"rank": rank + 1 if fits else None, "too_close_to": "; ".join(close)}
-    later = ["spread", "lowest_intensity", "proved_out_of_reach", "estimate"]
+    later = ["spread", "lowest_intensity", "proved_out_of_reach", "estimate", "unserved"]
     table = table_of(rows).astype({"rank": "Int64"})
     return table[[*table.columns.drop(later), *later]]
 

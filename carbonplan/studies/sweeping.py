@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from carbonplan.accounting.ledger import ACCOUNTS
 from carbonplan.errors import InputError
 from carbonplan.graph.tables import Tables
 from carbonplan.io.limits import cap_load_buses
@@ -20,7 +21,7 @@ from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of
 if TYPE_CHECKING:
     from pypsa import Network
 
-_OF_THE_PLAN = ("objective", "emissions", "generation", "loads", "losses", "storage", "max_cap_excess", "plan_from_cap")
+_OF_THE_PLAN = ("objective", "emissions", *ACCOUNTS, "unserved", "max_cap_excess", "plan_from_cap")
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def test_snapshots_on_the_command_line(tmp_path, capsys):
     night_and_day().export_to_netcdf(tmp_path / "case.nc")
     solve = ["solve", str(tmp_path / "case.nc"), "--bound-time", "0", "--snapshots"]
     assert main([*solve, "2030-03-01 01:00..", "-o", str(tmp_path / "out")]) == 0
-    np.testing.assert_allclose(cp.read(tmp_path / "out").generators_t.p["wind"], [0, 50, 50], atol=1e-4)
+    np.testing.assert_allclose(cp.read(tmp_path / "out").generators_t.p["wind"], [np.nan, 50, 50], atol=1e-4)
     assert main([*solve, "2031..2032"]) == 2
     assert "they run from 2030-03-01" in capsys.readouterr().err
 

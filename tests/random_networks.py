@@ -211,7 +211,9 @@ def draw(seed, steps=None):
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
     if "scenarios" in has:
         n.set_scenarios({"calm": 0.3, "windy": 0.7})
-        n.generators_t.p_max_pu["calm"] *= 0.3
+        n.generators_t.p_max_pu.loc[:, ("calm", n.generators_t.p_max_pu["calm"].filter(regex="^(?!mill)").columns)] *= (
+            0.3
+        )
     return n, has
 
 
@@ -229,7 +231,7 @@ class Known:
 def known_plans(seed, path, count):
     """Up to `count` sets of limits on one network. A plan that charges and discharges at once is passed over."""
     n, _ = draw(seed, 4 if PATHS[path] else None)
-    n.buses["co2_intensity_max"] = 1.0  # for now; under limits no more is shed than the loads draw
+    n.buses["co2_intensity_max"] = np.where(n.buses["carrier"] == "AC", 1.0, np.nan)  # which limits the shedding
     with quiet_pypsa():
         dispatch = Dispatch(working_copy(n))
     dispatch.tables.network.buses["co2_intensity_max"] = np.nan

@@ -36,6 +36,9 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 
+METHOD_FAILED = "The method"
+
+
 @dataclass(frozen=True)
 class Warm:
     """What a study tells a run: the plans of similar ones, and whether to search further and to find prices."""
@@ -115,7 +118,7 @@ def solve(
                 clock,
             )
         else:
-            with run.surviving(f"The method {options.method}"):
+            with run.surviving(METHOD_FAILED):
                 if begin(run):
                     METHODS[options.method](run)
             with run.surviving("The bound"):

@@ -85,11 +85,10 @@ def in_parts(core: Core) -> tuple[Program, Array, sp.csr_array, Array]:
     entries = program.matrix[core.splits].tocoo()
     own = ~np.isin(entries.col, core.parts)
     own &= np.bincount(entries.row[own], minlength=len(core.splits))[entries.row] == 1
+    own &= program.row_upper[core.splits][entries.row] == 0  # or a dear shedding's cost would come as a difference
     chosen = np.flatnonzero(own)[np.unique(entries.col[own], return_index=True)[1]]
     rows, columns, factors = core.splits[entries.row[chosen]], entries.col[chosen], entries.data[chosen]
-    shift, gone = np.zeros(program.columns), np.isin(np.arange(program.columns), np.append(columns, core.flow))
-    shift[columns] = program.row_upper[rows] / factors
-
+    gone = np.isin(np.arange(program.columns), np.append(columns, core.flow))
     solved, staying = program.matrix[rows].tocoo(), np.flatnonzero(~gone)
     expansion = sparse(
         size,
@@ -97,7 +96,7 @@ def in_parts(core: Core) -> tuple[Program, Array, sp.csr_array, Array]:
         (columns[solved.row], solved.col, -solved.data / factors[solved.row] * ~gone[solved.col]),
         (core.flow[:, None], core.parts.reshape(-1, 2), np.array([1.0, -1.0])),
     )
-    kept = ~np.isin(np.arange(program.rows), rows)
+    kept, shift = ~np.isin(np.arange(program.rows), rows), np.zeros(program.columns)
     bounds = np.where(gone, 0.0, program.lower), np.where(gone, 0.0, program.upper)
     return program.keeping_rows(kept).in_terms_of(expansion, shift, *bounds), kept, expansion, shift
 

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from carbonplan.accounting.compliance import check_limits
-from carbonplan.errors import InputError
+from carbonplan.errors import InputError, SolverError
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.limits import drop_limits, read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.methods import TEXTBOOK_BINARIES, installed_global_solver
+from carbonplan.planning.solving import METHOD_FAILED
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
 if TYPE_CHECKING:
@@ -33,6 +34,17 @@ class _Plain(Job):
         found = check_limits(result.flow._traced, limits)
         broken = {"status": "limits_broken", "message": "Plain OPF ignores the limits, and breaks them."}
         return result.summary() | {"max_cap_excess": found.max_cap_excess} | ({} if found.met else broken)
+
+
+@dataclass(frozen=True)
+class _Method(Job):
+    """A method that fails still has the plan that all begin with. That must not stand as its own."""
+
+    def solve(self, n: Network) -> Record:
+        result = self.optimize(n)
+        for note in (note for note in result.notes if note.startswith(METHOD_FAILED)):
+            raise SolverError(note.partition(": ")[2])
+        return result.summary()
 
 
 def compare(
@@ -64,13 +76,13 @@ def compare(
         strengthen = tables.steps * sum(len(tables.names(kind)) for kind in BRANCHES) > TEXTBOOK_BINARIES
     for name, strong in (("binary", False), ("binary_strengthened", True))[: 2 if strengthen else 1]:
         runs += [
-            (name, Job(checked(shared | {"method": "binary", "segments": count, "strengthen": strong})))
+            (name, _Method(checked(shared | {"method": "binary", "segments": count, "strengthen": strong})))
             for count in counts
         ]
-    runs.append(("exact", Job(checked(shared | {"method": "exact", "bound_time": 0}))))
+    runs.append(("exact", _Method(checked(shared | {"method": "exact", "bound_time": 0}))))
     if spatial is not None:
-        runs.append(("global", Job(checked(shared | {"method": "global", "solver_name": spatial}))))
-    runs.append(("auto", Job(checked(shared))))
+        runs.append(("global", _Method(checked(shared | {"method": "global", "solver_name": spatial}))))
+    runs.append(("auto", _Method(checked(shared))))
 
     rows = []
     for (method, job), record in zip(

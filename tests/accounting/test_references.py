@@ -54,7 +54,7 @@ def test_generation_is_what_pypsa_counts_on_its_examples(name, tmp_path):
     n = pypsa.Network(shared(f"pypsa_examples/{name}.nc"))
     n.set_snapshots(n.snapshots[:40])
     if n.global_constraints.empty:  # these two come without factors
-        fuels = {"gas": 0.2, "lignite": 0.4, "load shedding": 0.7, "solar": 0.03, "wind": 0.01}
+        fuels = {"gas": 0.2, "lignite": 0.4, "solar": 0.03, "wind": 0.01}
         n.carriers["co2_emissions"] = n.carriers.index.get_level_values(-1).map(fuels).fillna(0)
         n.add("GlobalConstraint", "co2_limit", carrier_attribute="co2_emissions", sense="<=", constant=1e12)
     n.optimize.create_model()

@@ -14,8 +14,8 @@ from measuring import header, row
 
 import carbonplan as cp
 import cases
-from carbonplan.planning.result import summary_of
 from carbonplan.report.page import render
+from carbonplan.results.result import summary_of
 
 
 def dense_day(n: pypsa.Network) -> float:

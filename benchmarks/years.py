@@ -1,6 +1,6 @@
 """Plan the years in ../shared/cases beside plain PyPSA, and print Markdown tables.
 
-python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--scaling] [--dask] [--days]
+python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--unlimited] [--scaling] [--dask] [--days]
 """
 
 import argparse
@@ -17,16 +17,16 @@ import carbonplan as cp
 import cases
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 
-# Seconds allowed. The others end by themselves.
-LIMITS = {"france50_year": 1800, "rts73_year": 1500, "rts73_plan_year": 2700}
-CASES = ["node1_year", "europe4_year", "europe4_budget_year", *LIMITS]
+CASES = [f"{name}_year" for name in ("node1", "europe4", "europe4_budget", "usa8", "earth14", "france50", "rts73")]
+CASES.append("rts73_plan_year")
+UNLIMITED = ["usa8_year", "earth14_year"]
 
 
-def plain(case: str, limit: float) -> dict[str, Any]:
+def plain(case: str, limit: float, method: str = "choose") -> dict[str, Any]:
     n, began = cases.load(case), time.time()
     with quiet_pypsa():
         options = {"log_to_console": False, "include_objective_constant": False, "progress": False}
-        _, condition = n.optimize(solver_options={"time_limit": limit}, **options)
+        _, condition = n.optimize(solver_options={"time_limit": limit, "solver": method}, **options)
     return {"seconds": f"{time.time() - began:.0f}" if condition == "optimal" else f"over {limit:.0f}"}
 
 
@@ -66,7 +66,7 @@ def years(names: list[str], time_limit: float | None, plain_limit: float) -> Non
     times = ["Plain PyPSA, s", "First plan, s", "Total, s"]
     header(["Case", "Buses x steps", "Check"], [*times, "Cost", "Over best known", "Gap", "Peak MB"])
     for case, baseline in zip_longest(names, baselines, fillvalue="not run"):
-        own = alone(planned, case, slice(None), {"time_limit": time_limit or LIMITS.get(case)})
+        own = alone(planned, case, slice(None), {"time_limit": time_limit})
         best = cases.best_known(case)
         over = own["cost"] / best - 1 if best and own["cost"] else None
         figures = (own["cost"], ".5g"), (over, "+z.2%"), (own["gap"], ".2%")
@@ -74,15 +74,37 @@ def years(names: list[str], time_limit: float | None, plain_limit: float) -> Non
         row(f"`{case}`", own["size"], own.get("check", "no plan"), *times, *figures, (own["megabytes"], ",.0f"))
 
 
+def unlimited(case: str) -> dict[str, Any]:
+    n = cases.load(case)
+    for table in (n.buses, n.buses_t, n.loads, n.loads_t):
+        for limit in {"co2_intensity_max", "co2_budget"} & set(table):
+            del table[limit]
+    result = cp.optimize(n)
+    return {"seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
+
+
+def without_limits(plain_limit: float) -> None:
+    header(["Case"], ["PyPSA, simplex, s", "PyPSA, interior point, s", "carbonplan, s", "Cost", "Gap", "Peak MB"])
+    for case in UNLIMITED:
+        baselines = ["not run"] * 2
+        if plain_limit:
+            with ThreadPoolExecutor(2) as cores:
+                runs = [cores.submit(alone, plain, case, plain_limit, method) for method in ("simplex", "ipm")]
+            baselines = [run.result()["seconds"] for run in runs]
+        own = alone(unlimited, case)
+        figures = (own["seconds"], ".0f"), (own["cost"], ".5g"), (own["gap"], ".2%"), (own["megabytes"], ",.0f")
+        row(f"`{case}`", *baselines, *figures)
+
+
 def beside_days() -> None:
     given, n = cases.load("rts73_year"), cases.load("rts73_year")
-    cp.optimize(n, bound_time=0, time_limit=LIMITS["rts73_year"])
+    cp.optimize(n, bound_time=0)
     print(f"\nOn twelve days, `rts73_year` costs {over_days_alone(given, n):+.2%} against each day alone.")
 
 
 def scaling() -> None:
     header(["Case"], ["Every 2nd step, s", "Every step, s", "Ratio"])
-    for case in CASES[:2]:
+    for case in ("europe4_year", "usa8_year"):
         half, whole = (alone(planned, case, slice(None, None, every), {}, False)["seconds"] for every in (2, 1))
         row(f"`{case}`", (half, ".0f"), (whole, ".0f"), (whole / half, ".2f"))
 
@@ -102,14 +124,17 @@ def on_dask() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*")
-    parser.add_argument("--time-limit", type=float, help="in place of each case's own")
-    parser.add_argument("--plain-limit", type=float, default=300, help="0 leaves plain PyPSA out")
+    parser.add_argument("--time-limit", type=float, help="by default each run goes to its end")
+    parser.add_argument("--unlimited", action="store_true", help="solve years without their limits, beside PyPSA")
+    parser.add_argument("--plain-limit", type=float, default=600, help="0 leaves plain PyPSA out")
     parser.add_argument("--scaling", action="store_true", help="time half the steps beside all")
     parser.add_argument("--dask", action="store_true", help="time a month on one Dask worker and on two")
     parser.add_argument("--days", action="store_true", help="set rts73_year beside twelve of its days solved alone")
     arguments = parser.parse_args()
-    if arguments.cases or not (arguments.scaling or arguments.dask or arguments.days):
+    if arguments.cases or not (arguments.unlimited or arguments.scaling or arguments.dask or arguments.days):
         years(arguments.cases or CASES, arguments.time_limit, arguments.plain_limit)
+    if arguments.unlimited:
+        without_limits(arguments.plain_limit)
     if arguments.scaling:
         scaling()
     if arguments.dask:

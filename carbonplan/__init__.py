@@ -12,12 +12,12 @@ from carbonplan.errors import CarbonplanError, InputError, SolverError
 if TYPE_CHECKING:
     from carbonplan.accounting.flow import CarbonFlow, trace
     from carbonplan.io.networks import read
-    from carbonplan.planning.ac_check import ACCheck, verify_ac
+    from carbonplan.planning.ac.check import ACCheck, verify_ac
     from carbonplan.planning.marginal import marginal_emissions
     from carbonplan.planning.model import create_model
     from carbonplan.planning.optimize import optimize
-    from carbonplan.planning.result import Result
     from carbonplan.report import plot
+    from carbonplan.results.result import Result
     from carbonplan.studies.comparison import compare
     from carbonplan.studies.siting import site
     from carbonplan.studies.sweeping import sweep
@@ -44,9 +44,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ACCheck": "planning.ac_check",
+    "ACCheck": "planning.ac.check",
     "CarbonFlow": "accounting.flow",
-    "Result": "planning.result",
+    "Result": "results.result",
     "compare": "studies.comparison",
     "create_model": "planning.model",
     "marginal_emissions": "planning.marginal",
@@ -55,7 +55,7 @@ _HOMES = {
     "site": "studies.siting",
     "sweep": "studies.sweeping",
     "trace": "accounting.flow",
-    "verify_ac": "planning.ac_check",
+    "verify_ac": "planning.ac.check",
 }
 
 

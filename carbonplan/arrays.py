@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array: TypeAlias = NDArray[Any]
 
@@ -49,6 +50,13 @@ def grouped(group: Array, groups: int) -> list[Array]:
     """The positions of each group's members, in order. A negative number is no group."""
     order = np.argsort(group, kind="stable")
     return np.split(order, np.searchsorted(group[order], np.arange(groups)))[1:]
+
+
+def components(start: Array, end: Array, size: int) -> Array:
+    """A number for each of so many nodes, shared by those that edges from `start` to `end` join."""
+    return connected_components(sp.coo_array((np.ones(len(start), bool), (start, end)), (size, size)), directed=False)[
+        1
+    ]
 
 
 def anywhere(table: Array) -> Array:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 
 @dataclass
@@ -18,11 +19,14 @@ class _Flag:
 
 @dataclass(frozen=True)
 class Clock:
-    """When to stop. Deadlines are in wall time, so that they mean the same in a worker process."""
+    """When to stop. It travels to a worker as the time that is left, as two machines' clocks may differ."""
 
     deadline: float = math.inf
     _interrupt: _Flag = field(default_factory=_Flag)
     _halt: _Flag = field(default_factory=_Flag)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_seconds, (self.remaining,)
 
     @property
     def interrupted(self) -> bool:
@@ -73,3 +77,7 @@ class Clock:
             yield
         finally:
             signal.signal(signal.SIGINT, previous)
+
+
+def _in_seconds(seconds: float) -> Clock:
+    return Clock().within(seconds)

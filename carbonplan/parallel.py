@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import logging
-import os
-import signal
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, import_extra
+from carbonplan.processes import Child, Lost, cores, may_have_children
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,8 @@ Done = Callable[[int, Any], None]
 # Seconds to wait for a scheduler, or for its first worker; for a task past the deadline; and between looks.
 _CONNECT_SECONDS, _GRACE_SECONDS, _POLL_SECONDS = 10.0, 3.0, 0.2
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+# Tasks that wait at a worker which holds their parts, so that it need not idle between two short ones.
+_QUEUED = 3
 
 # In a worker process: the parts that it has been given.
 _KEPT: dict[tuple[str, int], Any] = {}
@@ -34,11 +35,21 @@ _KEPT: dict[tuple[str, int], Any] = {}
 
 @dataclass
 class Parts(Generic[Part]):
-    """Data that tasks use round after round. Each part goes to a worker once, and its tasks follow it there."""
+    """So many parts that tasks use, and may change, round after round.
 
-    values: Sequence[Part]
+    Each is made when it is first needed and goes to a worker once, and its tasks follow it there.
+    """
+
+    count: int
+    make: Callable[[int], Part]
+    here: dict[int, Part] = field(default_factory=dict)
     homes: dict[int, Any] = field(default_factory=dict)
     name: str = field(default_factory=lambda: uuid4().hex)
+
+    def __getitem__(self, at: int) -> Part:
+        if at not in self.here:
+            self.here[at] = self.make(at)
+        return self.here[at]
 
 
 class Pool:
@@ -56,6 +67,11 @@ class Pool:
         """Call each task with the part at its position."""
         self._run(dict(tasks), parts, done)
 
+    def forget(self, parts: Parts[Any]) -> None:
+        """Free the memory that `parts` take. They are made again if they are needed."""
+        parts.here.clear()
+        parts.homes.clear()
+
     def map(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
         """The tasks' answers, in their order."""
         answers: dict[int, Answer] = {}
@@ -70,16 +86,6 @@ class Pool:
 
 
 SERIAL = Pool()
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def single_threaded() -> dict[str, str]:
-    """The environment for a process that is to keep to one core."""
-    return {**os.environ, **_ONE_THREAD}
 
 
 @contextmanager
@@ -99,11 +105,11 @@ def open_pool(
         elif workers is None:
             yield _Threads(stack)
         else:
-            yield SERIAL if workers == 1 else _Processes(workers, clock or Clock(), stack)
+            yield _Processes(workers, clock or Clock(), stack) if workers > 1 and may_have_children() else SERIAL
 
 
 def _bound(task: Any, parts: Parts[Any] | None, at: int) -> Callable[[], Any]:
-    return task if parts is None else partial(task, parts.values[at])
+    return task if parts is None else partial(task, parts[at])
 
 
 class _Threads(Pool):
@@ -133,9 +139,12 @@ class _Remote(Pool):
             done(at, answer)
 
         if not self._lost and not self.clock.expired and (cause := self._dispatch(dict(tasks), parts, deliver)):
-            self._lost = True
-            logger.warning("%s; the work goes on in this process", cause)
+            self._give_up(cause)
         super()._run(tasks, parts, done)
+
+    def _give_up(self, cause: str) -> None:
+        self._lost = True
+        logger.warning("%s; the work goes on in this process", cause)
 
     def _overdue(self) -> bool:
         return self.clock.interrupted or time.time() > self.clock.deadline + _GRACE_SECONDS
@@ -147,43 +156,53 @@ class _Remote(Pool):
 
 class _Processes(_Remote):
     def __init__(self, workers: int, clock: Clock, stack: ExitStack) -> None:
-        import loky
+        self.workers, self.clock, self._each = workers, clock, []
+        try:
+            for _ in range(workers):
+                self._each.append(Child("carbonplan.search.search"))
+                stack.callback(self._each[-1].close)
+        except Lost as error:
+            self._give_up(f"A worker process cannot be started ({error})")
 
-        # loky's workers do not run the user's script again, so it needs no __main__ guard. Ctrl-C is the parent's.
-        deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        keeping = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # or it takes the parts for a leak, and restarts
-        self.workers, self.clock = workers, clock
-        self._each = [loky.ProcessPoolExecutor(1, env=keeping, **deaf) for _ in range(workers)]
-        for process in self._each:
-            stack.callback(process.shutdown, wait=True, kill_workers=True)
+    def forget(self, parts: Parts[Any]) -> None:
+        super().forget(parts)
+        with suppress(Lost):
+            for child in self._each:
+                child.submit(_forget, parts.name)
 
     def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None, deliver: Done) -> str | None:
-        homes = {} if parts is None else parts.homes
+        homes, ahead = ({}, 1) if parts is None else (parts.homes, 2)
         running: dict[Future[Any], tuple[int, int]] = {}
         try:
             while (waiting or running) and not self._overdue():
-                for worker in sorted({*range(self.workers)} - {worker for worker, _ in running.values()}):
-                    at = next((at for at in waiting if homes.get(at, worker) == worker), None)
-                    if at is not None:
-                        running[self._submit(worker, waiting.pop(at), parts, at)] = worker, at
+                for worker in range(self.workers):
+                    load = sum(own == worker for own, _ in running.values())
+                    own = (at for at in list(waiting) if homes.get(at) == worker or (at not in homes and load < ahead))
+                    for at in islice(own, _QUEUED - load):
+                        running[self._submit(worker, waiting.pop(at), parts, at)], load = (worker, at), load + 1
                 for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                     deliver(running.pop(future)[1], future.result())
-        except BrokenExecutor:
+        except Lost:
             return "A worker process died"
         return None
 
     def _submit(self, worker: int, task: Any, parts: Parts[Any] | None, at: int) -> Future[Any]:
         if parts is None:
             return self._each[worker].submit(task)
-        part = None if at in parts.homes else parts.values[at]
+        part = None if at in parts.homes else parts.make(at)
         parts.homes[at] = worker
         return self._each[worker].submit(_with_kept, task, (parts.name, at), part)
 
 
 def _with_kept(task: Any, key: tuple[str, int], part: Any) -> Any:
     if _KEPT.setdefault(key, part) is None:
-        raise BrokenExecutor
+        raise Lost
     return task(_KEPT[key])
+
+
+def _forget(name: str) -> None:
+    for key in [key for key in _KEPT if key[0] == name]:
+        del _KEPT[key]
 
 
 class _Cluster(_Remote):
@@ -230,7 +249,7 @@ class _Cluster(_Remote):
         if parts is None:
             return self._client.submit(task, pure=False)
         if at not in parts.homes:  # as the result of a task, which the scheduler makes again if its worker dies
-            parts.homes[at] = self._client.submit(partial(_same, parts.values[at]), pure=False)
+            parts.homes[at] = self._client.submit(partial(_same, parts.make(at)), pure=False)
         return self._client.submit(task, parts.homes[at], pure=False)
 
 

@@ -21,8 +21,8 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.planning.preparation import working_copy
-from carbonplan.planning.writing import write_dispatch
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
+from carbonplan.results.writing import write_dispatch
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import Start
 from carbonplan.solvers.convex import solve_convex
@@ -37,11 +37,12 @@ FEATURES = (
 
 # The sizes at which each way through the package begins, lowered so that a tiny network takes it.
 _LONG = {
-    "decomposition.horizon.WHOLE_NODES": 0,
-    "decomposition.horizon._SHORT_STEPS": 1,
-    "decomposition.sweeps.WINDOW_NODES": 12,
+    "routes.choice.WHOLE_NODES": 0,
+    "routes.choice.SHORT_STEPS": 1,
+    "routes.long.TIGHTENED_NODES": 0,
+    "decomposition.horizon.WINDOW_NODES": 12,
+    "decomposition.benders.WINDOW_SIZE": 150,
 }
-_LONG |= {"planning.proving._TIGHTENED_NODES": 0}
 # A brief search. A plan near the optimum would hide a false bound behind it.
 _BRIEF = {
     "search.search._KICKED_NODES": 0,
@@ -51,14 +52,10 @@ _BRIEF = {
 _BRIEF |= {"search.search.Search._while_worthwhile": lambda *_: ()}
 PATHS = {
     "plain": {},
-    "windows": {"search.search.WHOLE_NODES": 0, "search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
-    "decomposed": _LONG,
-    "decomposed, large": _LONG
-    | {
-        "decomposition.horizon._AFFORDABLE_NODES": 0,
-        "decomposition.horizon._ZONAL_NODES": 0,
-        "decomposition.bound.WINDOW_NODES": 12,
-    },
+    "windows": {"routes.choice.WHOLE_NODES": 0, "search.search.WHOLE_NODES": 0}
+    | {"search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
+    "rounds": _LONG,
+    "master": _LONG | {"routes.choice.ROUNDS_COLUMNS": 0},
     "binary": {},
     "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12},
 }
@@ -70,8 +67,8 @@ def taking(path):
     with ExitStack() as stack:
         for name, value in (_BRIEF | PATHS[path]).items():
             stack.enter_context(patch(f"carbonplan.{name}", value))
-        if path == "decomposed":
-            stack.enter_context(patch("carbonplan.decomposition.bound.solve_cold", _by_interior_point))
+        if path == "rounds":
+            stack.enter_context(patch("carbonplan.routes.long.solve_cold", _by_interior_point))
         yield (
             {"method": "binary", "time_limit": 1.5}
             if path == "binary"
@@ -211,9 +208,8 @@ def draw(seed, steps=None):
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
     if "scenarios" in has:
         n.set_scenarios({"calm": 0.3, "windy": 0.7})
-        n.generators_t.p_max_pu.loc[:, ("calm", n.generators_t.p_max_pu["calm"].filter(regex="^(?!mill)").columns)] *= (
-            0.3
-        )
+        shares = n.generators_t.p_max_pu
+        n.generators_t["p_max_pu"] = shares * [0.3 if at == "calm" and "mill" not in name else 1 for at, name in shares]
     return n, has
 
 

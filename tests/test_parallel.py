@@ -1,11 +1,17 @@
 """Pools: parts stay with their workers, and no lost or missing worker loses an answer."""
 
+import multiprocessing
 import os
+import pickle
 import signal
+import subprocess
+import sys
 import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import psutil
 import pytest
 
 from carbonplan.clock import Clock
@@ -21,7 +27,7 @@ class Counted(list):
 
 
 def two_rounds(pool):
-    parts, totals, Counted.sent = Parts([Counted([part, 1]) for part in range(5)]), [], 0
+    parts, totals, Counted.sent = Parts(5, lambda part: Counted([part, 1])), [], 0
     for start in (0, 100):
         pool.run_on(parts, dict.fromkeys(range(5), partial(sum, start=start)), lambda _, total: totals.append(total))
     assert sorted(totals) == [1, 2, 3, 4, 5, 101, 102, 103, 104, 105]
@@ -67,3 +73,32 @@ def test_ctrl_c_does_not_wait_for_workers():
     with open_pool(2, None, clock) as pool:
         pool.run([int, endless_elsewhere], lambda _, answer: (answers.append(answer), clock.interrupt()))
     assert answers == [0, "here"]
+
+
+def test_a_daemonic_process_does_the_work_itself(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with open_pool(2, None) as pool:
+        assert pool.map([os.getpid, os.getpid]) == [os.getpid()] * 2
+
+
+@pytest.mark.slow
+def test_no_worker_outlives_a_killed_run():
+    script = """
+import os, time
+from carbonplan.processes import Child
+child = Child("time")
+print(child.submit(os.getpid).result(), flush=True)
+child.submit(time.sleep, 600).result()
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+        worker = psutil.Process(int(run.stdout.readline()))
+        run.kill()
+    with suppress(psutil.TimeoutExpired):
+        worker.wait(5)
+    assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
+
+
+def test_a_deadline_travels_as_the_seconds_that_are_left(monkeypatch):
+    sent, later = pickle.dumps(Clock().within(100)), time.time() + 3600
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert pickle.loads(sent).remaining == pytest.approx(100, abs=20)

@@ -9,7 +9,7 @@ from typing import Any
 from carbonplan import __version__
 from carbonplan.errors import InputError
 from carbonplan.io.units import parse_intensity
-from carbonplan.planning.options import METHODS, POWER_FLOWS, SOLVERS, STORAGE_MODELS
+from carbonplan.routes.options import METHODS, POWER_FLOWS, SOLVERS, STORAGE_MODELS
 
 _EXIT_CODES = "exit codes: 0 a verified plan, 2 bad input, 3 no plan (or, for verify-ac, a broken limit)"
 

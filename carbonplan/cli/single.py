@@ -10,10 +10,10 @@ import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options
 from carbonplan.cli.terminal import described
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.options import Options
-from carbonplan.planning.result import listed_breaches, summary_of
-from carbonplan.planning.writing import write_intensity, write_series
 from carbonplan.report import plot
+from carbonplan.results.result import listed_breaches, summary_of
+from carbonplan.results.writing import write_intensity, write_series
+from carbonplan.routes.options import Options
 
 if TYPE_CHECKING:
     from pypsa import Network

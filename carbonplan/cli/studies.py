@@ -13,8 +13,8 @@ import pandas as pd
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options
 from carbonplan.errors import InputError, listing
-from carbonplan.planning.result import shedding_in_words, summary_of
 from carbonplan.report import plot
+from carbonplan.results.result import shedding_in_words, summary_of
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -15,10 +15,10 @@ from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from carbonplan.planning.result import Progress, facts, relative_gap
 from carbonplan.report.page import cells_of
+from carbonplan.results.result import Progress, facts, relative_gap
 
-_MOST_ROWS = 15
+_MOST_ROWS, _BAR = 15, 10
 
 # Seconds between lines of progress where they cannot overwrite one another, as in a log file.
 _LINE_SECONDS = 2.0
@@ -102,7 +102,12 @@ def described(progress: Progress) -> str:
         "none yet" if value is None else f"{value:,.2f}" for value in (progress.objective, progress.lower_bound)
     )
     gap = relative_gap(progress.objective, progress.lower_bound)
-    stage = f"{progress.stage} ({progress.step})" if progress.step else progress.stage
+    step = progress.step
+    if progress.total:
+        filled = round(_BAR * progress.done / progress.total)
+        step += f" [{'#' * filled}{'.' * (_BAR - filled)}] {progress.done} of {progress.total}"
+        step += "" if progress.remaining is None else f", about {progress.remaining:.0f} s left"
+    stage = f"{progress.stage} ({step})" if step else progress.stage
     return f"{stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + (
         "" if gap is None else f", gap {gap:.2%}"
     )

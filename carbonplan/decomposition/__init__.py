@@ -1,1 +1,1 @@
-"""Long horizons: what all steps share is decided in one LP, and the rest window by window."""
+"""Long horizons: what the steps share is decided by a master or in one LP, and the rest window by window."""

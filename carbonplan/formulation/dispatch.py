@@ -26,6 +26,7 @@ from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.limits import read_limits
+from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import label_counts, labels_in_matrices
 
@@ -106,6 +107,22 @@ class Dispatch:
         """A variable's columns over (step, asset); -1 where it has none."""
         label = self.decisions.variable(component, quantity).label
         return np.where(label >= 0, self._column_of[label], -1).max(axis=-1, initial=-1)
+
+    def levels(self) -> tuple[Array, Array]:
+        """For each column that is a level, a number for its tank, else -1. For a stock also its opening, else NaN.
+
+        A stock is a store that is not cyclic, such as a fuel's or the atmosphere's.
+        """
+        tank, opening = np.full(self.program.columns, -1), np.full(self.program.columns, np.nan)
+        for component, level in LEVEL.items():
+            columns, chain = self.columns(component, level), chain_of(self.tables, component)
+            (step, asset), first = np.nonzero(columns >= 0), tank.max() + 1
+            tank[columns[step, asset]] = first + asset * self.tables.repeats + self.tables.scenario[step]
+            initial = self.tables.values(component, f"{level}_initial", 0.0)[0]
+            opening[columns[step, asset]] = np.where(
+                chain.cyclic[step, asset] | (component != "Store"), np.nan, initial[asset]
+            )
+        return tank, opening
 
     def by_label(self, x: Array) -> Array:
         """Values of the program's columns, in the places of their linopy labels."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, sum_at
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.program import interval
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph
@@ -93,6 +93,12 @@ class Terms(Columnar):
     def flow(self) -> Array:
         return self.part // 2
 
+    def collected(self) -> Terms:
+        """With like terms added up, and without those that cancel."""
+        keys, first, same = np.unique([self.row, self.node, self.part], axis=1, return_index=True, return_inverse=True)
+        terms = replace(self[first], coefficient=sum_at(same, self.coefficient, keys.shape[1]))
+        return terms[abs(terms.coefficient) > 1e-14 * abs(self.coefficient[first])]
+
     def values(self, intensity: Array, parts: Array) -> Array:
         """Each term's value."""
         return self.coefficient * np.append(intensity, 1.0)[self.node] * parts[self.part]
@@ -161,7 +167,7 @@ class Wiring:
         self._starts = np.cumsum([0] + [power.constant.size for power in powers])
         matrix = sp.vstack([as_matrix(power) for power in powers], format="csr")
         constant = np.concatenate([power.constant.ravel() for power in powers])
-        self.flows, self._flow, self._scale = _distinct(matrix, constant)
+        self.flows, self._flow, self._scale = distinct(matrix, constant)
 
     def _powers(self) -> Iterator[tuple[Assets, str, Affine]]:
         yield from ((block.assets, block.role, block.power) for block in self.graph.terminals)
@@ -233,7 +239,7 @@ class Wiring:
         return f"{assets.component} {assets.names[(position - self._starts[block]) % len(assets.names)]!r}"
 
 
-def _distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Array]:
+def distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Array]:
     """Merge rows that are multiples of one another. Gives the flows, and each row's flow and multiple."""
     matrix.sort_indices()
     count = np.diff(matrix.indptr)
@@ -244,11 +250,11 @@ def _distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Arra
     unit = sp.csr_array((matrix.data / scale[row], matrix.indices, matrix.indptr), matrix.shape)
     offset = np.divide(constant, scale, out=np.ones(len(count)), where=count > 0)
 
-    key = np.zeros((len(count), 2 * count.max() + 1))
+    key = np.zeros((len(count), 2 * count.max(initial=0) + 1))
     key[row, 2 * place], key[row, 2 * place + 1], key[:, -1] = matrix.indices + 1, unit.data.round(12), offset.round(12)
     order = np.lexsort(key.T[::-1])
     key = key[order]
-    new = np.append(True, (key[1:] != key[:-1]).any(axis=1))
+    new = np.append(True, (key[1:] != key[:-1]).any(axis=1))[: len(key)]
     flow = np.empty(len(order), np.int32)
     flow[order] = np.cumsum(new) - 1
     return Flows(unit[order[new]], offset[order[new]]), flow, scale

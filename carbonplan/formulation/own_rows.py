@@ -136,13 +136,8 @@ class OwnRows:
         direct, loads = matrix[:, :bus_nodes].tocoo(), problem.arcs.load_terms(self.loads)
         drawn = matrix[:, bus_nodes + loads.row].tocoo()
         of_loads = replace(loads[drawn.col], row=drawn.row, coefficient=drawn.data * loads.coefficient[drawn.col])
-        terms = Terms.join([Terms.of(direct.row, direct.col, 0, direct.data), of_loads])
         # A bus's intensity and a fixed load's carbon there are one term, and may cancel.
-        keys, first, same = np.unique(
-            [terms.row, terms.node, terms.part], axis=1, return_index=True, return_inverse=True
-        )
-        terms = replace(terms[first], coefficient=sum_at(same, terms.coefficient, keys.shape[1]))
-        return terms[terms.coefficient != 0]
+        return Terms.join([Terms.of(direct.row, direct.col, 0, direct.data), of_loads]).collected()
 
 
 def _linear_terms(problem: Problem, matrix: sp.csr_array) -> tuple[Problem, Terms]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, shared_label, sum_at
+from carbonplan.arrays import Array, components, shared_label, sum_at
 from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE, Kind
@@ -125,6 +125,13 @@ class Problem:
         """The step of each flow's columns; -1 if they have none in common."""
         entries = self.flows.matrix.tocoo()
         return shared_label(entries.row, self.column_step[entries.col], self.flows.size)
+
+    @cached_property
+    def grids(self) -> Array:
+        """A number for each node, shared by the buses that wires join."""
+        wired = np.append(np.isin(self.kinds, (Kind.BUS, Kind.JUNCTION)), False)
+        joins = wired[self.arcs.tail] & wired[self.arcs.head]
+        return components(self.arcs.tail[joins], self.arcs.head[joins], self.nodes)
 
     def step_of(self, terms: Terms) -> Array:
         """The step of each term's node or, without one, of its flow."""

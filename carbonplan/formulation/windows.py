@@ -112,7 +112,7 @@ class Cutter:
         rows_here, nodes_here = _among(allowances, spending.row), _among(nodes, spending.node)
         spending = Terms(rows_here, nodes_here, part(spending.part), spending.coefficient)
         outline = Problem(
-            _program_of(whole.program, rows, columns),
+            program_of(whole.program, rows, columns),
             whole.column_step[columns],
             Flows(_block(whole.flows.matrix, flows, columns), whole.flows.constant[flows]),
             whole.flow_low[flows],
@@ -202,7 +202,7 @@ def runs_of(steps: Array, width: int, offset: int = 0) -> list[Array]:
     return [each for each in np.split(steps, range(offset or width, len(steps), width)) if len(each)]
 
 
-def _program_of(whole: Program, rows: Array, columns: Array) -> Program:
+def program_of(whole: Program, rows: Array, columns: Array) -> Program:
     costs = whole.cost[columns], whole.curvature[columns], 0.0
     ranges = whole.lower[columns], whole.upper[columns], whole.integer[columns]
     return Program(*costs, *ranges, _block(whole.matrix, rows, columns), whole.row_lower[rows], whole.row_upper[rows])

@@ -1,1 +1,1 @@
-"""From a network to a verified result: options, methods, verification and writing back."""
+"""The public functions that solve: from a network to a verified result."""

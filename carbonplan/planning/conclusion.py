@@ -14,15 +14,13 @@ import pandas as pd
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.tracing import trace_graph
 from carbonplan.clock import Clock
-from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.solved import solved_graph
-from carbonplan.planning.effect import effect_of
-from carbonplan.planning.result import Result, Status, relative_gap, shedding_in_words
-from carbonplan.planning.run import Run
-from carbonplan.planning.writing import (
+from carbonplan.results.effect import effect_of
+from carbonplan.results.result import Result, Status, relative_gap, shedding_in_words
+from carbonplan.results.writing import (
     at_most_shedding,
     built_capacities,
     output_by_carrier,
@@ -30,9 +28,10 @@ from carbonplan.planning.writing import (
     write_intensity,
     write_prices,
 )
+from carbonplan.routes.route import Route
+from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
-from carbonplan.search.prices import Prices, local_prices
-from carbonplan.search.starts import typical_price
+from carbonplan.search.prices import Prices
 from carbonplan.tolerances import BOUND_TOLERANCE, BUDGET_TOLERANCE, CAP_TOLERANCE
 
 logger = logging.getLogger(__name__)
@@ -49,10 +48,11 @@ def traced(dispatch: Dispatch, storage: Any) -> CarbonFlow:
 
 
 def conclude(
-    run: Run, clock: Clock, write_more: Callable[[], None] = lambda: None, prices: Prices | None = None
+    route: Route, clock: Clock, write_more: Callable[[], None] = lambda: None, prices: Prices | None = None
 ) -> Result:
     """The result of a run that must end by `clock`. `write_more` completes the network after a dispatch is written."""
-    dispatch = run.formulation.dispatch
+    run, dispatch = route.run, route.run.formulation.dispatch
+    run.doing("verifying the plan")
 
     def write_and_trace(point: Point) -> CarbonFlow:
         values, own = dispatch.by_label(point.x), dispatch.own_rows
@@ -76,13 +76,13 @@ def conclude(
             run.returned, found = plan, Prices.unknown(run.problem)
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
-                found = prices or _prices(run, plan, clock.within(clock.remaining - (time.time() - began)))
+                found = prices or _prices(route, plan, clock.within(clock.remaining - (time.time() - began)))
             with run.surviving("Writing the prices"):
                 write_prices(run.formulation, found)
-            return _with_plan(run, plan, flow, found)
+            return replace(_with_plan(run, plan, flow, found), route=route.name)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
     run.missed = None if run.closest is None else write_and_trace(run.closest)
-    return _without_plan(run, run.missed)
+    return replace(_without_plan(run, run.missed), route=route.name)
 
 
 def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
@@ -97,20 +97,15 @@ def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
     return bool(over[allowances.hard].any() or (intensity > problem.cap + CAP_TOLERANCE).any())
 
 
-def _prices(run: Run, plan: Point, clock: Clock) -> Prices:
-    problem, plain = run.problem, run.uncapped
+def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
+    run, problem, plain = route.run, route.problem, route.run.uncapped
     if not problem.limited and plain.duals is not None and abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
         return replace(Prices.unknown(problem), rows=plain.duals)
     if not run.priced:
         return Prices.unknown(problem)
     run.doing("prices")
     clock = clock if clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
-    if isinstance(run.search, HorizonSearch):
-        prices = run.search.prices(plan, clock)
-    elif run.long:
-        prices = Prices.unknown(problem)
-    else:
-        prices = local_prices(problem, plan, typical_price(problem, plan.x), run.backend, run.pool, clock)
+    prices = route.prices(plan, clock)
     if np.isnan(prices.caps).any() or (len(prices.rows) and np.isnan(prices.rows).all()):
         cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
         run.note(f"Some prices are NaN: {cause}.")
@@ -192,9 +187,7 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         uncapped_objective=None if run.uncapped.x is None else run.uncapped.objective,
         before_repair=run.before_repair,
         model_size=run.model_size,
-        history=pd.DataFrame(run.history, columns=["stage", "seconds", "objective", "lower_bound", "step"]).drop(
-            columns="step"
-        ),
+        history=pd.DataFrame(map(asdict, run.history), columns=["stage", "seconds", "objective", "lower_bound"]),
         notes=(*run.formulation.dispatch.notes, *run.notes),
         interrupted=run.clock.interrupted,
         **found,

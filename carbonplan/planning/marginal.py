@@ -23,11 +23,10 @@ from carbonplan.graph.coverage import stretches
 from carbonplan.graph.limits import drop_limits
 from carbonplan.graph.solved import Results
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.options import Options
 from carbonplan.planning.preparation import prepared
-from carbonplan.planning.recorded import recorded_plan
-from carbonplan.planning.writing import solved_with
+from carbonplan.planning.recorded import recorded_plan, solved_with
 from carbonplan.pypsa_support import quiet_pypsa
+from carbonplan.routes.options import Options
 from carbonplan.search.points import Judge
 from carbonplan.search.sensitivity import responses
 from carbonplan.solvers.convex import solve_convex

@@ -10,9 +10,9 @@ from carbonplan.formulation.build import formulate
 from carbonplan.formulation.labelled import Labelled
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.planning.options import Options
 from carbonplan.planning.preparation import prepared
 from carbonplan.pypsa_support import quiet_pypsa
+from carbonplan.routes.options import Options
 
 if TYPE_CHECKING:
     from linopy import Model

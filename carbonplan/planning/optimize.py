@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
 from carbonplan.formulation.dispatch import ExtraFunctionality
-from carbonplan.planning.result import Progress, Result
 from carbonplan.planning.solving import solve
+from carbonplan.results.result import Progress, Result
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -82,7 +82,8 @@ def optimize(
         As in PyPSA, called with (network, snapshots) once ``network.model`` exists. That network is a copy of `n`.
         Rows and costs may use ``"Bus-co2_intensity"`` (t/MWh) and ``"Load-co2_rate"`` (t/h), and hold under tracing.
     progress
-        Called with the `stage`, `step`, `seconds`, `objective` and `lower_bound` whenever one of them moves on.
+        Called with the `stage`, `step`, `seconds`, `objective` and `lower_bound` whenever one of them moves on, and
+        from another thread after a few seconds of silence. Counted steps have `done`, `total` and seconds `remaining`.
     **model_options
         `snapshots` solves a part of the horizon, with storage and its carbon carried on from any results before it.
         `branch_outages` names the lines whose loss the flow limits must survive, or is True for all branches.

@@ -23,9 +23,9 @@ from carbonplan.graph.mixing import Kind
 from carbonplan.graph.solved import Results
 from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.options import Options
-from carbonplan.planning.writing import clear_results
 from carbonplan.pypsa_support import private_copy
+from carbonplan.results.writing import clear_results
+from carbonplan.routes.options import Options
 from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
 
 if TYPE_CHECKING:

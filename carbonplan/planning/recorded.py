@@ -1,6 +1,8 @@
-"""The plan that a solved network records, as values of a model's columns."""
+"""What a solved network records: its plan, as values of a model's columns, and the options that led to it."""
 
 from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +11,14 @@ from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
 from carbonplan.graph.solved import Results
+from carbonplan.results.result import for_json
+from carbonplan.routes.options import Options
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+_RECORD = "carbonplan_solved_with"
+_RECORDED = ("transmission_losses", "branch_outages", "linearized_unit_commitment", "committable_big_m")
 
 SET_POINTS = [("Generator", "p"), ("StorageUnit", "p_dispatch"), ("StorageUnit", "p_store"), ("Store", "p")]
 SET_POINTS += [(component, "p") for component in LINKS]
@@ -36,3 +46,19 @@ def recorded_plan(dispatch: Dispatch, recorded: Results) -> tuple[Array, Array]:
         take(decisions.capacity(component), built, ahead=True)
         take(decisions.variable(component, "status"), planned.values(component, "status", 1.0), ahead=True)
     return plan, decided
+
+
+def record_options(n: Network, options: Options) -> None:
+    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know."""
+    model = {name: value for name, value in options.model.items() if name in _RECORDED}
+    unusual = {"storage": options.storage} if options.storage != Options.storage else {}
+    unusual |= ({"carbon_price": float(options.carbon_price)} if options.carbon_price else {}) | for_json(model)
+    n.meta = {name: value for name, value in n.meta.items() if name != _RECORD}
+    if unusual:
+        n.meta |= {_RECORD: {"objective": n.objective, "options": unusual}}
+
+
+def solved_with(n: Network) -> dict[str, Any]:
+    """The options that `record_options` noted, unless the network has been solved again since."""
+    record = getattr(n, "meta", {}).get(_RECORD, {})
+    return dict(record["options"]) if record and record["objective"] == n.objective else {}

@@ -11,7 +11,8 @@ from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.parallel import SERIAL, Pool, cores
+from carbonplan.parallel import SERIAL, Pool
+from carbonplan.processes import cores
 from carbonplan.proof.blocks import Block, Means, tighten, tighten_roughly
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import Split, near, solve_blocks

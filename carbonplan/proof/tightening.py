@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from threading import Lock
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -78,6 +78,7 @@ class Tightener:
         # A solver's environment must keep to the thread that made it.
         self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1) if self.compactor.rows > _THREADED_ROWS]
         self._sessions = [backend(), *(thread.submit(backend).result() for thread in self._threads)]
+        self._bases: dict[Session, Any] = {}
         self._interior = self.compactor.rows > _INTERIOR_ROWS and len(core.balances) > 0
 
     def solve(self, region: Region, clock: Clock) -> Solved:
@@ -85,7 +86,7 @@ class Tightener:
         if self._interior:
             optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP)
         else:
-            optimum = self._on_each(partial(_solve_and_keep, lean.under(np.inf), clock))[0]
+            optimum = self._on_each(partial(self._solve_and_keep, lean.under(np.inf), clock))[0]
         optima = [] if optimum.duals is None else [(lean.program.cost, optimum)]
         stakes = self.compactor.stakes(lean, optima).sum(axis=2)
         return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lean, optimum, stakes)
@@ -111,6 +112,13 @@ class Tightener:
         given = np.array([stakes[end] for end, _, _ in work.solved])
         return replace(region, ends=work.ends, hope=hope, passed_on=passed @ ratio(given, passed.sum(axis=(0, 1))))
 
+    def _solve_and_keep(self, program: Program, clock: Clock, session: Session) -> Solution:
+        """Start from the last round's optimum, not from its last push."""
+        session.load(program, basis=self._bases.get(session))
+        solution = session.solve(clock)
+        self._bases[session] = session.basis()
+        return solution
+
     def _work(self, work: _Round, program: Program, clock: Clock, session: Session) -> None:
         def minimise(cost: Array) -> Solution:
             if self._interior:
@@ -124,13 +132,6 @@ class Tightener:
     def _on_each(self, task: Callable[[Session], Answer]) -> list[Answer]:
         others = [thread.submit(task, own) for thread, own in zip(self._threads, self._sessions[1:], strict=True)]
         return [task(self._sessions[0]), *(each.result() for each in others)]
-
-
-def _solve_and_keep(program: Program, clock: Clock, session: Session) -> Solution:
-    session.load(program)
-    solution = session.solve(clock)
-    session.keep_basis()
-    return solution
 
 
 class _Round:

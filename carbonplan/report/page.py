@@ -15,10 +15,10 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 from carbonplan.accounting.flow import CarbonFlow
-from carbonplan.planning.result import facts
 from carbonplan.report import plot
 from carbonplan.report.geometry import picture_of
 from carbonplan.report.style import INTENSITY_COLOURS, MARGINAL_COLOURS
+from carbonplan.results.result import facts
 from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
 
 # Bytes of map data, which holds every hour of a year of 585 buses. Beyond it the slider skips snapshots.

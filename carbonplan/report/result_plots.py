@@ -13,11 +13,11 @@ from matplotlib.patches import Patch
 from carbonplan.errors import InputError
 from carbonplan.graph.build import BRANCHES, LINKS
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.result import Result
 from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_time
 from carbonplan.report.geometry import positions_of
 from carbonplan.report.style import BLUE, GREY, ORANGE, RED, compact, drawing, short
+from carbonplan.results.result import Result
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
-from carbonplan.planning.result import Result
 from carbonplan.report.colours import looks_of
 from carbonplan.report.geometry import span_of
 from carbonplan.report.style import GREY, INTENSITY_COLOURS, INTENSITY_LABEL, RED, compact, drawing, short
+from carbonplan.results.result import Result
 
 _MOST_CURVES = 6
 

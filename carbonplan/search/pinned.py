@@ -11,8 +11,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
@@ -21,7 +19,7 @@ from carbonplan.formulation.flows import part_ranges
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.graph.mixing import NOWHERE, Kind
+from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES, running_cost
@@ -63,12 +61,18 @@ class Pinned:
 
     def solve(self, program: Program, clock: Clock, gap: float) -> Array | None:
         """The dispatch that solves `program`, with what storage charges and discharges at once netted out."""
-        pairs, cost = self.problem.either.storage_columns, program.cost.copy()
-        cost[pairs[:, 0]] += _TOKEN * running_cost(self.problem) * (program.upper[pairs] > 0).all(axis=1)
+        program = with_token(program, self.problem, running_cost(self.problem))
         gap = ROUGH_GAP if program.integer.any() else gap
-        solution = solve_cold(self.backend, replace(program, cost=cost), clock, gap, ROUGH_NODES)
+        solution = solve_cold(self.backend, program, clock, gap, ROUGH_NODES)
         self.unbounded, x = solution.outcome == "unbounded", solution.x
         return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
+
+
+def with_token(program: Program, problem: Problem, running: float) -> Program:
+    """`program` with a small cost on charging, given the typical `running` cost."""
+    pairs, cost = problem.either.storage_columns, program.cost.copy()
+    cost[pairs[:, 0]] += _TOKEN * running * (program.upper[pairs] > 0).all(axis=1)
+    return replace(program, cost=cost)
 
 
 def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
@@ -82,19 +86,6 @@ def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
         if pinned.unbounded and program.columns > judge.problem.program.columns:  # each of its solutions is a plan
             raise InputError(NO_LOWER_LIMIT)
     return None
-
-
-def unbuilt_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
-    """A plan from the first restriction with nothing built, which is a far easier LP. None if nothing can be built."""
-    problem, pinned = judge.problem, Pinned(judge, backend)
-    built = np.flatnonzero(problem.shared & (problem.program.cost > 0) & np.isfinite(problem.program.lower))
-    if not len(built):
-        return None
-    program = next(_restrictions(pinned))
-    upper = program.upper.copy()
-    upper[built] = program.lower[built]
-    point = pinned.plan(replace(program, upper=upper), clock)
-    return point if point is not None and point.feasible else None
 
 
 def working_caps(problem: Problem) -> Array:
@@ -115,29 +106,31 @@ def _restrictions(pinned: Pinned) -> Iterator[Program]:
         return
 
     def at(caps: Array) -> Program:
-        intensity = intensity_ranges(problem, caps)[1]
-        intensity[np.isinf(intensity)] = intensity[np.isfinite(intensity)].max(initial=0.0)
+        intensity = highest_under(problem, caps)
         return pinned.linearisation.confined(None, intensity, intensity, intensity)
 
     # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
-    lowest = _lowest_in_each_grid(problem, cap)
+    lowest = lowest_in_each_grid(problem, cap)
     yield at(lowest)
-    yield _without_dirty_sources(problem, cap.min(initial=np.inf))
+    yield without_dirty_sources(problem, cap.min(initial=np.inf))
     if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
         yield at(cap)
 
 
-def _lowest_in_each_grid(problem: Problem, cap: Array) -> Array:
-    wired = np.append(np.isin(problem.kinds, (Kind.BUS, Kind.JUNCTION)), False)
-    joins = wired[problem.arcs.tail] & wired[problem.arcs.head]
-    ends = problem.arcs.tail[joins], problem.arcs.head[joins]
-    count, grid = connected_components(sp.coo_array((joins[joins], ends), (problem.nodes,) * 2), directed=False)
-    lowest = np.full(count, np.inf)
+def highest_under(problem: Problem, cap: Array) -> Array:
+    """The highest intensity that each node can have under `cap`."""
+    intensity = intensity_ranges(problem, cap)[1]
+    intensity[np.isinf(intensity)] = intensity[np.isfinite(intensity)].max(initial=0.0)
+    return intensity
+
+
+def lowest_in_each_grid(problem: Problem, cap: Array) -> Array:
+    grid, lowest = problem.grids, np.full(problem.nodes, np.inf)
     np.minimum.at(lowest, grid, cap)
     return lowest[grid]
 
 
-def _without_dirty_sources(problem: Problem, most: float) -> Program:
+def without_dirty_sources(problem: Problem, most: float) -> Program:
     sources = problem.arcs.feeding
     flow, backward = np.divmod(np.unique(sources.received[(sources.tail == NOWHERE) & (sources.high > most)]), 2)
     flow, backward = flow[flow > 0], backward[flow > 0] == 1

@@ -11,12 +11,11 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.windows import Setting, Window, Windows, runs_of
-from carbonplan.parallel import Parts, Pool
+from carbonplan.formulation.windows import Setting, Window
 from carbonplan.search.descent import Descent
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Point
-from carbonplan.search.search import by_windows
+from carbonplan.search.sweeps import Sweeper
 from carbonplan.solvers.backend import Backend
 
 # The trust radius: wide enough for a plan's rounding, narrow enough for the slopes to be the plan's own.
@@ -44,18 +43,9 @@ class Prices:
         )
 
 
-def local_prices(problem: Problem, plan: Point, unit: float, backend: Backend, pool: Pool, clock: Clock) -> Prices:
-    """Prices at `plan`; NaN where the clock stops first. A large problem is priced step by step, storage held."""
-    if not by_windows(problem):
-        return _prices(problem, plan.x, unit, backend, clock)
-    windows = Windows(problem, runs_of(problem.steps, 1))
-    return prices_by_window(windows, Parts(windows.parts), plan, unit, backend, pool, clock)
-
-
-def prices_by_window(
-    windows: Windows, parts: Parts[Window], plan: Point, unit: float, backend: Backend, pool: Pool, clock: Clock
-) -> Prices:
+def prices_by_window(sweeper: Sweeper, plan: Point, unit: float, backend: Backend, clock: Clock) -> Prices:
     """Each window's prices with the rest held. An allowance that several share gets the mean of theirs."""
+    windows = sweeper.windows
     prices, counts = Prices.unknown(windows.whole), np.zeros(len(windows.whole.allowances.limit))
     total = counts.copy()
 
@@ -66,7 +56,9 @@ def prices_by_window(
         counts[places.allowances] += 1
 
     settings = enumerate(windows.settings(plan.x, plan.intensity, guarded=False))
-    pool.run_on(parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced)
+    sweeper.pool.run_on(
+        sweeper.parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced
+    )
     np.divide(total, counts, out=prices.allowances, where=counts > 0)
     return prices
 
@@ -96,10 +88,11 @@ def prices_of(linear: Linearisation, program: Program, duals: Array | None) -> P
 def _of_window(setting: Setting, unit: float, backend: Backend, clock: Clock, window: Window) -> Prices:
     if clock.expired or not len(setting.x):
         return Prices.unknown(window.outline)
-    return _prices(window.at(setting), setting.x, unit, backend, clock)
+    return local_prices(window.at(setting), setting.x, unit, backend, clock)
 
 
-def _prices(problem: Problem, x: Array, unit: float, backend: Backend, clock: Clock) -> Prices:
+def local_prices(problem: Problem, x: Array, unit: float, backend: Backend, clock: Clock) -> Prices:
+    """Prices at the plan `x`; NaN if the clock stops first."""
     if clock.expired:
         return Prices.unknown(problem)
     descent = Descent(problem, backend, x)

@@ -15,11 +15,12 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.formulation.windows import Setting, Window, Windows, runs_of
+from carbonplan.formulation.windows import runs_of
 from carbonplan.parallel import Pool
 from carbonplan.search.integers import choose_integers, moves_from
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.starts import Start, best_descent, descend, priced_dispatch, typical_price
+from carbonplan.search.sweeps import Sweeper
 from carbonplan.solvers.backend import Backend
 
 # Starts end up to several per cent apart, and no one of them wins on every network.
@@ -41,15 +42,11 @@ _WORTHWHILE = 2e-4
 _MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
 
 
-def by_windows(problem: Problem) -> bool:
-    """Whether a problem is better taken a few steps at a time."""
-    return problem.separable and problem.nodes > WHOLE_NODES
-
-
 class Search:
     """Holds the best dispatch found for a problem, and tells `on_plan` of each cheaper plan.
 
-    If the first starts find no plan, `hopeless` is asked whether the search may end there.
+    A problem whose steps are loosely tied may be taken `by_windows`. If the first starts find no plan, `hopeless` is
+    asked whether the search may end there.
     """
 
     def __init__(
@@ -61,7 +58,9 @@ class Search:
         on_plan: Callable[[Point], None],
         unit: float | None = None,
         hopeless: Callable[[], bool] = lambda: False,
+        by_windows: bool = False,
     ) -> None:
+        self.by_windows = by_windows
         self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
         self.judge, self.unit, self._hopeless = Judge(problem), unit or typical_price(problem, x), hopeless
         self.steps, self._thorough = problem.steps, True
@@ -74,7 +73,7 @@ class Search:
         self._thorough = thorough
         if not self.problem.limited:
             self.repair(self.best.x, clock)
-        elif by_windows(self.problem):
+        elif self.by_windows:
             self._by_windows(clock)
         else:
             self._as_a_whole(clock)
@@ -91,12 +90,11 @@ class Search:
 
     def adopt(self, x: Array, clock: Clock) -> Point:
         """Descend from the plan of a problem with other loads or limits."""
-        if not by_windows(self.problem) or self.problem.program.integer.any():
+        if not self.by_windows or self.problem.program.integer.any():
             return self._offered(self._task(x, Start(20), clock)())
         width, best = self._window_width, self.best
         self.best = self.judge(x.copy())
-        windows = Windows(self.problem, runs_of(self.steps, width))
-        for columns, values in self._changes(windows, [Start(20)], clock, guarded=False):
+        for columns, values in self._changes(runs_of(self.steps, width), [Start(20)], clock, guarded=False):
             self.best.x[columns] = values
         self.best = self.judge(self.best.x)
         for _ in range(2):
@@ -210,7 +208,7 @@ class Search:
         for together in (runs[0::2], runs[1::2]):
             if clock.expired or not together:
                 return
-            current, changes = self.best, self._changes(Windows(self.problem, together), starts, clock, guarded, origin)
+            current, changes = self.best, self._changes(together, starts, clock, guarded, origin)
             self._apply(changes)
             if self.best is current and len(changes) > 1:  # one of them fouls the storage that another counts on
                 for change in changes:
@@ -218,13 +216,17 @@ class Search:
                         self._apply([change])
 
     def _changes(
-        self, windows: Windows, starts: list[Start], clock: Clock, guarded: bool, origin: Array | None = None
+        self, steps: list[Array], starts: list[Start], clock: Clock, guarded: bool, origin: Array | None = None
     ) -> list[tuple[Array, Array]]:
         """The columns and the values of the windows that `starts` improve."""
-        own = [(self.best.x if origin is None else origin)[places.columns] for places in windows.places]
-        settings = zip(windows.parts, windows.settings(self.best.x, self.best.intensity, guarded), own, strict=True)
-        found = self.pool.map([partial(_improve, *each, starts, self.unit, self.backend, clock) for each in settings])
-        return [(places.columns, x) for places, x in zip(windows.places, found, strict=True) if x is not None]
+        found: dict[int, Array | None] = {}
+        sweeper, improve = (
+            Sweeper(self.problem, steps, self.pool),
+            partial(_improve, starts, self.unit, self.backend, clock),
+        )
+        sweeper.sweep(self.best, improve, clock, found.__setitem__, guarded=guarded, origin=origin)
+        self.pool.forget(sweeper.parts)
+        return [(places.columns, x) for at, places in enumerate(sweeper.windows.places) if (x := found[at]) is not None]
 
     def _apply(self, changes: list[tuple[Array, Array]]) -> None:
         x = self.best.x.copy()
@@ -256,11 +258,7 @@ class Search:
 
 
 def _improve(
-    window: Window, setting: Setting, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock
+    starts: list[Start], unit: float, backend: Backend, clock: Clock, window: Problem, x: Array, origin: Array
 ) -> Array | None:
-    """A better dispatch for a window, if `starts` find one from `x`."""
-    if clock.expired or not len(setting.x):
-        return None
-    problem = window.at(setting)
-    found = best_descent(problem, x, starts, unit, backend, clock)
-    return found.x if found.rank[:2] < Judge(problem)(setting.x).rank or not problem.program.admits(setting.x) else None
+    found = best_descent(window, origin, starts, unit, backend, clock)
+    return found.x if found.rank[:2] < Judge(window)(x).rank or not window.program.admits(x) else None

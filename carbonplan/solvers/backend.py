@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -46,11 +46,14 @@ class Session(ABC):
     program: Program
     scale: float
 
-    def load(self, program: Program) -> None:
-        """Replace the program. If it extends the last one's rows, or has its shape, the basis is kept."""
+    def load(self, program: Program, scale: float | None = None, basis: Any = None) -> None:
+        """Replace the program. If it extends the last one's rows, or has its shape, the basis is kept.
+
+        A `scale` is the typical cost, and a `basis` is that of any session on a program of this shape.
+        """
         ends = {end: getattr(program, end).copy() for end in ("row_lower", "row_upper")}
-        self.program, self.scale = replace(program, **ends), cost_scale(program.cost)
-        self._load()
+        self.program, self.scale = replace(program, **ends), scale or cost_scale(program.cost)
+        self._load(basis)
 
     def minimise(self, cost: Array, clock: Clock) -> Solution:
         """Solve the LP again for a `cost` whose entries are of one size. Only an optimum has a bound."""
@@ -118,8 +121,8 @@ class Session(ABC):
     def _turn_to_simplex(self) -> None: ...
 
     @abstractmethod
-    def keep_basis(self) -> None:
-        """Start the next `load` from the present basis, whatever is solved until then."""
+    def basis(self) -> Any:
+        """The present basis, for `load`."""
 
     @abstractmethod
     def duals(self) -> Array:
@@ -130,7 +133,7 @@ class Session(ABC):
         """Solve a large program without integers from cold, by an interior point method, to a relative `gap`."""
 
     @abstractmethod
-    def _load(self) -> None: ...
+    def _load(self, basis: Any) -> None: ...
 
     @abstractmethod
     def _pass_cost(self) -> None: ...

@@ -48,7 +48,6 @@ class GurobiSession(Session):
         self._gurobi, self._options = import_extra("gurobipy", "gurobi"), dict(options or {})
         self._model: Any = None
         self._has_products = False
-        self._kept: tuple[list[int], list[int]] | None = None
         thread = threading.get_ident()
         self._licence = _LICENCES[thread] = _LICENCES.get(thread) or _Licence()
 
@@ -79,9 +78,6 @@ class GurobiSession(Session):
         """Start the next MILP from a known solution."""
         self._x.Start = x
 
-    def keep_basis(self) -> None:
-        self._kept = self._basis()
-
     def duals(self) -> Array:
         return self._by_row("Pi") * self.scale
 
@@ -89,8 +85,8 @@ class GurobiSession(Session):
         self._options = {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap} | self._options
         return solve_convex(self, program, clock, gap)
 
-    def _load(self) -> None:
-        program, basis, self._kept = self.program, self._kept or self._basis(), None
+    def _load(self, basis: Any) -> None:
+        program, basis = self.program, basis or self.basis()
         if self._model is not None:
             self._model.dispose()
         self._model = model = self._gurobi.Model(env=self._licence.environment)
@@ -160,7 +156,7 @@ class GurobiSession(Session):
             values[self._ranged] += self._floors.getAttr(attribute)
         return values
 
-    def _basis(self) -> tuple[list[int], list[int]] | None:
+    def basis(self) -> tuple[list[int], list[int]] | None:
         if self._model is None or self._model.NumVars != self.program.columns:
             return None
         try:

@@ -34,7 +34,6 @@ class HighsSession(Session):
     def __init__(self, options: Mapping[str, Any] | None = None) -> None:
         self._highs, self._options = highspy.Highs(), {"output_flag": False, **(options or {})}
         self._shape, self._had_integers = (-1, -1), False
-        self._kept: Any = None
         self._error = ""
         for option, value in self._options.items():
             if self._highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
@@ -52,8 +51,8 @@ class HighsSession(Session):
         self._highs.setOptionValue("solver", "simplex")
         self._highs.clearSolver()
 
-    def keep_basis(self) -> None:
-        self._kept = self._highs.getBasis()
+    def basis(self) -> Any:
+        return self._highs.getBasis()
 
     def duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual) * self.scale
@@ -67,10 +66,12 @@ class HighsSession(Session):
         self._set("simplex_dual_edge_weight_strategy", _CHOSEN_BY_HIGHS)
         return solve_convex(self, program, clock, gap)
 
-    def _load(self) -> None:
+    def _load(self, basis: Any) -> None:
         highs, program, matrix = self._highs, self.program, self.program.matrix
         extends = program.columns == self._shape[1] and program.rows >= self._shape[0] and not self._had_integers
-        basis, self._kept = (self._kept or highs.getBasis()) if extends else None, None
+        added = 0
+        if basis is None and extends:
+            basis, added = highs.getBasis(), program.rows - self._shape[0]
         status = highs.passModel(
             program.columns,
             program.rows,
@@ -91,7 +92,7 @@ class HighsSession(Session):
         if status == highspy.HighsStatus.kError or not np.isfinite(matrix.data).all():
             raise SolverError("HiGHS refused the model: look for NaN, infinite or extreme values among the inputs")
         if basis is not None and basis.valid and not self.branches:
-            if added := program.rows - self._shape[0]:
+            if added:
                 basis.row_status = [*basis.row_status, *[highspy.HighsBasisStatus.kBasic] * added]
             basis.alien = True  # new coefficients may have made it singular
             highs.setBasis(basis)

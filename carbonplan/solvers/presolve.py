@@ -19,10 +19,16 @@ _STEEPEST = 1e3
 
 
 @dataclass(frozen=True)
-class _Entries(Columnar):
+class Entries(Columnar):
     row: Array
     column: Array
     coefficient: Array
+
+    @classmethod
+    def alone_in(cls, matrix: sp.csr_array, rows: Array) -> Entries:
+        """The entries of `rows` that have only one."""
+        first = matrix.indptr[:-1][rows]
+        return cls(np.flatnonzero(rows), matrix.indices[first], matrix.data[first])
 
 
 @dataclass(frozen=True)
@@ -31,11 +37,12 @@ class _Step:
 
     program: Program
     kept_rows: Array
+    kept_columns: Array
     expansion: sp.csr_array
     shift: Array
-    defining: _Entries  # the equations that gave way, each with the column that went with it
-    floors: _Entries  # the rows that a column's new lower bound stands for
-    ceilings: _Entries
+    defining: Entries  # the equations that gave way, each with the column that went with it
+    floors: Entries  # the rows that a column's new lower bound stands for
+    ceilings: Entries
 
     def undo(self, z: Array, duals: Array) -> tuple[Array, Array]:
         program, x, full = self.program, self.expansion @ z + self.shift, np.zeros(self.program.rows)
@@ -52,18 +59,30 @@ class Reduced:
     """A `program` with the same solutions as a larger one.
 
     It lacks the fixed columns, those that an equation ties to one other, and the rows that are bounds or never bind.
+    The `spared` columns stay, with their bounds, so that they can be given values or costs later.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, spared: Array | None = None) -> None:
         self._steps: list[_Step] = []
+        self.columns, self.rows = np.arange(program.columns), np.arange(program.rows)
+        """Where those that are left were in the larger program."""
+        spared = np.zeros(program.columns, bool) if spared is None else spared
         for _ in range(_PASSES):
             size = program.columns
             for shrink in (_substitute, _drop_rows):
-                program, step = shrink(program)
+                program, step = shrink(program, spared[self.columns])
                 self._steps.append(step)
+                self.columns, self.rows = self.columns[step.kept_columns], self.rows[step.kept_rows]
             if program.columns > 0.995 * size:
                 break
         self.program = program
+
+    def expansion(self, columns: int) -> tuple[sp.csr_array, Array]:
+        """The matrix and the shift that turn a solution into the first `columns` of the larger program."""
+        matrix, shift = sp.eye_array(columns, self._steps[0].program.columns, format="csr"), np.zeros(columns)
+        for step in self._steps:
+            matrix, shift = matrix @ step.expansion, shift + matrix @ step.shift
+        return matrix, shift
 
     def restore(self, z: Array, duals: Array) -> tuple[Array, Array]:
         """A solution and its row duals, for the larger program."""
@@ -72,38 +91,45 @@ class Reduced:
         return z, duals
 
 
-def _drop_rows(program: Program) -> tuple[Program, _Step]:
+def _drop_rows(program: Program, spared: Array) -> tuple[Program, _Step]:
     matrix, count = program.matrix, np.diff(program.matrix.indptr)
-    row = np.flatnonzero(count == 1)
-    single = _Entries(row, matrix.indices[matrix.indptr[row]], matrix.data[matrix.indptr[row]])
-    lower, upper, *sources = _bounded_by(program, single, program.row_lower[row], program.row_upper[row])
+    single = Entries.alone_in(matrix, count == 1)
+    single = single[~spared[single.column]]
+    row = single.row
+    lower, upper, *sources = bounded_by(program, single, program.row_lower[row], program.row_upper[row])
     least, most = interval(matrix, lower, upper)
-    binds = (count > 1) & ((least < program.row_lower) | (most > program.row_upper))
+    binds = (count > 0) & ((least < program.row_lower) | (most > program.row_upper))
+    binds[row] = False
     # An empty row is left with the rounding of the columns that were taken out of it.
     binds |= (count == 0) & ((program.row_lower > 1e-6) | (program.row_upper < -1e-6))
     same = sp.eye_array(program.columns, format="csr"), np.zeros(program.columns)
-    step = _Step(program, binds, *same, single[row < 0], *sources)
+    step = _Step(program, binds, np.ones(program.columns, bool), *same, single[row < 0], *sources)
     return replace(program, lower=lower, upper=upper).keeping_rows(binds), step
 
 
-def _substitute(program: Program) -> tuple[Program, _Step]:
+def _substitute(program: Program, spared: Array) -> tuple[Program, _Step]:
     """Take out the fixed columns, and write the later column of each two-column equation as the earlier one."""
-    matrix, fixed = program.matrix, program.lower == program.upper
+    unused = (np.bincount(program.matrix.indices, minlength=program.columns) == 0) & (program.cost == 0)
+    unused &= ~spared & (program.curvature == 0) & (program.lower <= program.upper)
+    lower, upper = (np.where(unused, program.nearest_zero(), end) for end in (program.lower, program.upper))
+    program = replace(program, lower=lower, upper=upper)
+    matrix, fixed = program.matrix, (program.lower == program.upper) & ~spared
     fixed[:1] &= not fixed.all()  # solvers refuse a program with no column
     row = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper))
     swapped = matrix.indices[matrix.indptr[row]] > matrix.indices[matrix.indptr[row] + 1]
     places = matrix.indptr[row] + swapped, matrix.indptr[row] + ~swapped
-    stays, goes = (_Entries(row, matrix.indices[at], matrix.data[at]) for at in places)
+    stays, goes = (Entries(row, matrix.indices[at], matrix.data[at]) for at in places)
     steep = abs(stays.coefficient) > _STEEPEST * abs(goes.coefficient)
     steep |= abs(goes.coefficient) >= _STEEPEST * abs(stays.coefficient)
     usable = ~(steep | fixed[stays.column] | (fixed | program.integer | (program.curvature > 0))[goes.column])
+    usable &= ~spared[stays.column] & ~spared[goes.column]
     usable &= ~np.isin(stays.column, goes.column[usable])
     chosen = np.flatnonzero(usable)[np.unique(goes.column[usable], return_index=True)[1]]
     stays, goes = stays[chosen], goes[chosen]
 
     total = program.row_upper[goes.row]
     left = [total - goes.coefficient * end[goes.column] for end in (program.lower, program.upper)]
-    lower, upper, *sources = _bounded_by(program, stays, np.minimum(*left), np.maximum(*left))
+    lower, upper, *sources = bounded_by(program, stays, np.minimum(*left), np.maximum(*left))
     shift, free, kept = np.where(fixed, program.lower, 0.0), ~fixed, np.ones(program.rows, bool)
     shift[goes.column], free[goes.column], kept[goes.row] = total / goes.coefficient, False, False
     own, place = np.flatnonzero(free), np.cumsum(free) - 1
@@ -115,10 +141,10 @@ def _substitute(program: Program) -> tuple[Program, _Step]:
     narrow.matrix.data[abs(narrow.matrix.data) < 1e-12] = 0.0
     narrow.matrix.eliminate_zeros()
     narrow = replace(narrow, curvature=program.curvature[free], integer=program.integer[free])
-    return narrow, _Step(program, kept, expansion, shift, goes, *sources)
+    return narrow, _Step(program, kept, free, expansion, shift, goes, *sources)
 
 
-def _bounded_by(program: Program, terms: _Entries, low: Array, high: Array) -> tuple[Array, Array, _Entries, _Entries]:
+def bounded_by(program: Program, terms: Entries, low: Array, high: Array) -> tuple[Array, Array, Entries, Entries]:
     """The columns' bounds once each term lies between `low` and `high`, and the terms that set those bounds."""
     ends = low / terms.coefficient, high / terms.coefficient
     floor, ceiling = np.where(terms.coefficient > 0, *ends), np.where(terms.coefficient > 0, *ends[::-1])
@@ -126,7 +152,7 @@ def _bounded_by(program: Program, terms: _Entries, low: Array, high: Array) -> t
     np.maximum.at(lower, terms.column, floor)
     np.minimum.at(upper, terms.column, ceiling)
 
-    def setting(end: Array, new: Array, old: Array) -> _Entries:
+    def setting(end: Array, new: Array, old: Array) -> Entries:
         own = terms[(end == new[terms.column]) & (end != old[terms.column])]
         return own[np.unique(own.column, return_index=True)[1]]
 

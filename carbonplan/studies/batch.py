@@ -22,12 +22,13 @@ from carbonplan.errors import CarbonplanError, cause_of
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.io.output import check_folder, staged, write_json
-from carbonplan.parallel import Pool, cores, open_pool
+from carbonplan.parallel import Pool, open_pool
 from carbonplan.planning.optimize import optimize
-from carbonplan.planning.options import Options, check_workers
 from carbonplan.planning.preparation import selected, working_copy
-from carbonplan.planning.result import Result, summary_of
-from carbonplan.pypsa_support import private_copy
+from carbonplan.processes import cores
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.results.result import Result, summary_of
+from carbonplan.routes.options import Options, check_workers
 from carbonplan.solvers.gurobi import release_licences
 
 if TYPE_CHECKING:
@@ -161,7 +162,7 @@ def table_of(rows: list[Record]) -> pd.DataFrame:
 
 def _run(network: Network, job: Job) -> Record:
     try:
-        with _without_warnings():
+        with _without_warnings(), quiet_pypsa():
             return job.solve(private_copy(network))
     except Exception as error:  # one run's failure is a row of the study, whatever its cause
         return summary_of(status="error", message=cause_of(error))

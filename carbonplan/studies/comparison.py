@@ -13,8 +13,8 @@ from carbonplan.errors import InputError, SolverError
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.limits import drop_limits, read_limits
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.methods import TEXTBOOK_BINARIES, installed_global_solver
 from carbonplan.planning.solving import METHOD_FAILED
+from carbonplan.routes.methods import TEXTBOOK_BINARIES, installed_global_solver
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
 if TYPE_CHECKING:

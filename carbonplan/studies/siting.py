@@ -15,8 +15,8 @@ from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
 from carbonplan.io.names import Names
-from carbonplan.planning.result import Result, relative_gap
 from carbonplan.planning.solving import Finished, Warm, solve
+from carbonplan.results.result import Result, relative_gap
 from carbonplan.studies.batch import Batch, Folder, Job, OnRun, Record, checked, row_of, table_of
 from carbonplan.studies.screening import NewLoad
 

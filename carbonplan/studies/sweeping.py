@@ -15,7 +15,7 @@ from carbonplan.errors import InputError
 from carbonplan.graph.tables import Tables
 from carbonplan.io.limits import cap_load_buses
 from carbonplan.io.units import parse_intensity
-from carbonplan.planning.result import relative_gap
+from carbonplan.results.result import relative_gap
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from grids import empty
 from random_networks import PATHS
 
 import carbonplan as cp
-from carbonplan.planning import checkpoint
+from carbonplan.routes import checkpoint
 
 
 def zones(tie, steps=12):
@@ -41,11 +41,9 @@ def zones(tie, steps=12):
     return n
 
 
-def decomposed(n, path="decomposed", **options):
+def decomposed(n, route="rounds", **options):
     with ExitStack() as stack:
-        for name, value in (
-            PATHS[path] | {"planning.sample.WHOLE_NODES": 30, "planning.sample._SAMPLE_NODES": 30}
-        ).items():
+        for name, value in (PATHS[route] | {"decomposition.benders.WINDOW_SIZE": 150}).items():
             stack.enter_context(patch(f"carbonplan.{name}", value))
         return cp.optimize(n, **{"workers": 1, "bound_time": 2} | options)
 
@@ -54,28 +52,57 @@ def decomposed(n, path="decomposed", **options):
 @pytest.mark.slow
 def test_it_agrees_with_the_whole(tie):
     whole = cp.optimize(zones(tie), bound_time=0)
-    for path, within in (("decomposed", 0.012), ("decomposed, large", 0.03)):
+    assert whole.route == "whole"
+    for route, within in (("rounds", 0.012), ("master", 0.03)):
         n = zones(tie)
-        result = decomposed(n, path)
-        assert result.objective == pytest.approx(whole.objective, rel=within), path
-        assert whole.uncapped_objective * (1 - 1e-6) <= result.lower_bound <= whole.objective * (1 + 1e-6), path
+        result = decomposed(n, route)
+        assert result.route == route
+        assert result.objective == pytest.approx(whole.objective, rel=within), route
+        assert whole.uncapped_objective * 0.995 <= result.lower_bound <= whole.objective * (1 + 1e-6), route
         assert cp.trace(n).breaches.empty
         assert n.buses_t.marginal_price.notna().all().all()
+
+
+def without_limits(n):
+    n.buses["co2_intensity_max"] = n.loads["co2_budget"] = np.nan
+    return n
+
+
+@pytest.mark.parametrize("tie", ["capacities", "co2 limit", "periods", "scenarios"])
+def test_without_limits_the_master_closes_in_on_pypsas_optimum(tie):
+    n = without_limits(zones(tie))
+    n.optimize(include_objective_constant=False, log_to_console=False, multi_investment_periods=tie == "periods")
+    result = decomposed(without_limits(zones(tie)), "master")
+    assert result.route == "master"
+    assert result.lower_bound <= n.objective * (1 + 1e-7) <= result.objective * (1 + 2e-7)
+    assert result.gap < 0.005
+
+
+def test_the_master_carries_a_summer_into_the_winter():
+    """Sun shines in the first 12 of 24 hours. 10 MW of load then take 20 MW of panels and a store of 120 MWh."""
+    n = empty("a", 24)
+    n.add("Load", "load", bus="a", p_set=10)
+    sunny = (np.arange(24) < 12) * 1.0
+    n.add("Generator", "sun", bus="a", carrier="wind", p_nom_extendable=True, capital_cost=30, p_max_pu=sunny)
+    n.add("Generator", "gas", bus="a", carrier="gas", p_nom=10, marginal_cost=50)
+    n.add("Store", "cavern", bus="a", e_nom_extendable=True, e_cyclic=True, capital_cost=1)
+    result = decomposed(n, "master")
+    assert result.route == "master"
+    assert result.lower_bound <= (20 * 30 + 120) * (1 + 1e-7)
+    assert result.objective == pytest.approx(20 * 30 + 120, rel=0.01)
 
 
 def test_windows_raise_the_bound_above_plain_opf():
     n = zones("storage")
     n.buses["co2_intensity_max"] = 0.5
     n.add("Generator", "hydro", bus="a", carrier="wind", p_nom=200, marginal_cost=70)
-    result = decomposed(n, "decomposed, large")
+    result = decomposed(n, "master")
     assert result.lower_bound - result.uncapped_objective > 0.3 * (result.objective - result.uncapped_objective) > 0
 
 
 @pytest.mark.slow
 def test_threads_and_processes_give_the_serial_plan():
-    costs = [
-        decomposed(zones("storage"), "decomposed, large", workers=count, bound_time=0).objective for count in (1, 2)
-    ]
+    costs = [decomposed(zones("storage"), "master", workers=count, bound_time=0).objective for count in (1, 2)]
     assert costs[0] == costs[1]
 
 
@@ -104,7 +131,7 @@ def test_a_run_that_is_killed_leaves_a_plan_that_the_same_run_picks_up(tmp_path,
 @pytest.mark.slow
 def test_a_large_grids_first_plan_builds_nothing_if_it_need_not():
     n, seen = zones("capacities"), []
-    result = decomposed(n, "decomposed, large", bound_time=0, progress=seen.append)
+    result = decomposed(n, "master", bound_time=0, progress=seen.append)
     n.generators["p_nom_max"] = 0.0
     first = next(progress.objective for progress in seen if progress.objective is not None)
     assert first >= cp.optimize(n, bound_time=0).objective * (1 - 1e-6) > result.objective

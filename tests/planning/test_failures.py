@@ -21,7 +21,7 @@ def fail(*_, **__):
     [
         "search.search.Search.run",
         "proof.bounding.Prover.run",
-        "planning.conclusion.local_prices",
+        "routes.short.local_prices",
         "planning.conclusion.write_prices",
         "planning.conclusion.effect_of",
     ],
@@ -79,7 +79,7 @@ def test_an_interior_point_that_is_wrong_gives_way_to_simplex(lie, monkeypatch):
 def test_a_huge_store_buys_its_balance_no_tolerance():
     n = one_bus(hours=2)
     n.add("Store", "stock", bus="a", e_nom=1e9, e_initial=1e9)
-    dispatch = cp.planning.preparation.prepared(n, cp.planning.options.Options()).dispatch()
+    dispatch = cp.planning.preparation.prepared(n, cp.routes.options.Options()).dispatch()
     x = np.zeros(dispatch.program.columns)
     x[dispatch.columns("Store", "p")], x[dispatch.columns("Store", "e")] = 100, 1e9
     assert not dispatch.program.admits(x)

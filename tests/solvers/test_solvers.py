@@ -1,5 +1,6 @@
 """Presolve, interior point methods and certificates, against SciPy's own LP solver."""
 
+import os
 import time
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.solvers import barrier, gurobi, helper, interior
+from carbonplan.solvers import gurobi, helper, interior
 from carbonplan.solvers.backend import Session
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 from carbonplan.solvers.highs import HighsSession
@@ -74,8 +75,8 @@ def test_the_process_of_an_interior_point_method_serves_again_and_is_replaced_if
     (idle,) = helper._IDLE
     assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
     assert [idle] == helper._IDLE
-    idle._process.kill()
-    idle._process.wait()
+    idle.submit(os._exit, 1).exception()
+
     assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
     with pytest.raises(cp.SolverError, match="ended early: KeyError"):
         helper.ask(["no such library", None, None, 0.0], Clock(), keep=True)
@@ -103,13 +104,3 @@ def test_sessions_of_one_thread_share_a_gurobi_environment_until_it_is_released(
     assert first._licence is second._licence
     gurobi.release_licences()
     assert gurobi.GurobiSession()._licence is not first._licence
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_cutting_up_long_columns_changes_neither_the_optimum_nor_its_duals(seed, monkeypatch):
-    for name, value in {"_LARGE": 0, "_LONG": 2, "_PIECE": 2}.items():
-        monkeypatch.setattr(barrier, name, value)
-    program = random_program(seed)
-    assert barrier._in_pieces(program.matrix, vars(program))[0].shape[1] > program.columns
-    _, x, duals = barrier.with_piqp(program.matrix, vars(program), 1e-8)
-    assert [program.value(x), dual_bound(program, duals, x)] == pytest.approx([optimum(program)] * 2, abs=1e-2)

@@ -8,7 +8,7 @@ from grids import assert_same_tables, one_bus, tables_of
 
 import carbonplan as cp
 from carbonplan.errors import SolverError
-from carbonplan.planning import methods
+from carbonplan.routes import methods
 from carbonplan.studies import batch, sweeping
 
 QUICK = {"bound_time": 0, "workers": 1}

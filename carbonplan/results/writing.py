@@ -18,10 +18,8 @@ from carbonplan.graph.build import CAPACITY, LINKS
 from carbonplan.graph.coverage import solved_snapshots
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.angles import angles_of
-from carbonplan.planning.options import Options
-from carbonplan.planning.result import for_json
 from carbonplan.pypsa_support import adopt_model, label_counts, write_duals, write_solution
+from carbonplan.results.angles import angles_of
 from carbonplan.search.prices import Prices
 from carbonplan.tolerances import IDLE_MW
 
@@ -31,8 +29,6 @@ if TYPE_CHECKING:
 _OWN_SERIES = ("co2_intensity", "mu_co2_intensity_max", "mu_co2_budget", "co2_marginal", "loss")
 _OWN_STATIC = ("mu_co2_budget",)
 
-_RECORD = "carbonplan_solved_with"
-_RECORDED = ("transmission_losses", "branch_outages", "linearized_unit_commitment", "committable_big_m")
 
 # PyPSA marks these as outputs, but they describe the topology, and users set them for a power flow.
 _NOT_RESULTS = ("control", "generator", "sub_network", "obj", "slack_bus")
@@ -158,22 +154,6 @@ def hand_over(solved: Tables, n: Network) -> None:
         for attribute in static:
             target.static[attribute] = component.static[attribute]
     adopt_model(solved.network, n)
-
-
-def record_options(n: Network, options: Options) -> None:
-    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know."""
-    model = {name: value for name, value in options.model.items() if name in _RECORDED}
-    unusual = {"storage": options.storage} if options.storage != Options.storage else {}
-    unusual |= ({"carbon_price": float(options.carbon_price)} if options.carbon_price else {}) | for_json(model)
-    n.meta = {name: value for name, value in n.meta.items() if name != _RECORD}
-    if unusual:
-        n.meta |= {_RECORD: {"objective": n.objective, "options": unusual}}
-
-
-def solved_with(n: Network) -> dict[str, Any]:
-    """The options that `record_options` noted, unless the network has been solved again since."""
-    record = getattr(n, "meta", {}).get(_RECORD, {})
-    return dict(record["options"]) if record and record["objective"] == n.objective else {}
 
 
 def built_capacities(tables: Tables) -> pd.DataFrame:

@@ -8,19 +8,23 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
+from carbonplan.decomposition.benders import Say
+from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.pinned import Pinned, working_caps
 from carbonplan.search.points import Point
+from carbonplan.search.prices import Prices, loosened, prices_of
+from carbonplan.solvers.convex import solve_cold
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +33,9 @@ _RADII = (1.0, 1.0, 0.5, 0.5, 0.25, 0.12, 0.04, 0.012, 0.004)
 _DISPENSABLE = (3, 0, 8, 4, 6, 2, 7, 1)
 _CLOSING_RADII = (0.25, 0.05, 0.01)
 
-_STEP_GAP = 3e-4
+_STEP_GAP, _PRICED_GAP = 3e-4, 1e-5
+# The trust radius of the LP whose duals are the prices, the t/MWh by which its limits are loosened, and its gap.
+_PRICING_RADIUS, _PRICING_ROOM, _PRICING_GAP = 1e-3, 2e-5, 1e-6
 
 # The radius under which a step only closes in on a plan.
 _SMALL = 0.1
@@ -41,10 +47,56 @@ _DECIDED = 1e-3
 _RAISE, _UNACCOUNTED = 10.0, 2e-3
 
 
+class ByRounds(HorizonSearch):
+    """The search on a horizon with few capacities, which an interior point method solves whole."""
+
+    @cached_property
+    def pinned(self) -> Pinned:
+        return Pinned(self.judge, self.backend)
+
+    @cached_property
+    def coordinator(self) -> Coordinator:
+        return Coordinator(self.pinned, self.unit, self.reporter.doing)
+
+    def start(self, clock: Clock) -> Point | None:
+        program, point = self.problem.program, self.reporter.closest
+        self.reporter.doing("whole horizon, under a carbon price")
+        if program.integer.any():
+            point = self.priced(clock.share(0.4)) or point
+        else:
+            priced = replace(program, cost=program.cost + FIRST_PRICE * self.unit * self.problem.linear_emission)
+            x = self.pinned.solve(priced, clock, _PRICED_GAP)
+            point = point if x is None else self.judge(x)
+        if point is not None:
+            self.offer(point := self.coordinator.descend(point, clock))
+        return min((each for each in (point, self.reporter.closest) if each), key=lambda each: each.rank, default=None)
+
+    def pin(self, point: Point, clock: Clock) -> Point:
+        return self.coordinator.pin(point, clock)
+
+    def improve(self, point: Point, round_: int, clock: Clock) -> Point:
+        return self.sweep(point, NEARBY, round_, clock)
+
+    def repair(self, x: Array, clock: Clock) -> Point:
+        point = self.coordinator.descend(self.judge(self.problem.program.rounded(x)), clock)
+        self.offer(point := self.improve(point, 0, clock))
+        return point
+
+    def prices(self, plan: Point, clock: Clock) -> Prices:
+        """Prices over the whole horizon or, if that takes too long, by windows."""
+        coordinator, linear = self.coordinator, self.pinned.linearisation
+        program = coordinator.program(plan, _PRICING_RADIUS, 10 * coordinator.penalty)
+        program = loosened(
+            linear, self.problem.either.held(program, plan.x, coordinator.decided(plan.x)), _PRICING_ROOM
+        )
+        duals = solve_cold(self.backend, program, clock.share(0.8), _PRICING_GAP).duals
+        return super().prices(plan, clock) if duals is None else prices_of(linear, program, duals)
+
+
 class Coordinator:
     """Takes whole-horizon steps on one problem, with its integer columns held where the start has them."""
 
-    def __init__(self, pinned: Pinned, unit: float, say: Callable[[str], None]) -> None:
+    def __init__(self, pinned: Pinned, unit: float, say: Say) -> None:
         self.pinned, self.problem, self.say = pinned, pinned.problem, say
         problem, caps = self.problem, working_caps(self.problem)
         self._low, self._high = intensity_ranges(problem, problem.cap)
@@ -68,7 +120,7 @@ class Coordinator:
 
     def pin(self, point: Point, clock: Clock) -> Point:
         """The best capacities and dispatch with the intensities of `point`. A plan can only get cheaper."""
-        self.say("whole horizon, intensities pinned")
+        self.say("whole horizon, intensities pinned", 0, 0)
         program = self.program(self._within_budgets(point), 0.0, self.penalty * _RAISE)
         return self.pinned.plan(program, clock, near=point.x) or point
 
@@ -89,7 +141,7 @@ class Coordinator:
             if not waiting or clock.expired:
                 return point
             began, done = time.time(), done + 1
-            self.say(f"whole horizon, round {done} of {done + len(waiting) - 1}")
+            self.say("whole horizon, rounds", done - 1, done + len(waiting) - 1)
             before, point = point, self._step(point, radii[waiting.pop(0)], clock.share(0.6))
             seconds = time.time() - began
             if abs(point.cost - before.cost) + self.penalty * point.overflow.sum() < 2 * _STEP_GAP * abs(point.cost):

@@ -10,43 +10,39 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.horizon import is_coordinated
 from carbonplan.errors import InputError, import_extra
 from carbonplan.formulation.ranges import Box, initial_box
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
-from carbonplan.planning.options import Options
-from carbonplan.planning.proving import prove
-from carbonplan.planning.run import Run
-from carbonplan.planning.searching import search, short_search
 from carbonplan.proof.bounding import Prover
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import solve_apart
 from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.routes.options import Options
+from carbonplan.routes.route import Route
+from carbonplan.routes.run import Run
+from carbonplan.search.search import Search
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold, solve_convex
 from carbonplan.solvers.spatial import solve_exactly
-
-# Share of a time limit that the search may take where the bound cannot run beside it.
-_SEARCH_SHARE = 0.85
 
 # Directions up to which the textbook MILP is solved in seconds.
 TEXTBOOK_BINARIES = 100
 
 
-def auto(run: Run) -> None:
-    """Search for the plan by LPs, then tighten the bound."""
-    after = run.long and run.options.bound_time and (run.pool.workers == 1 or not is_coordinated(run.problem))
-    with run.surviving("The search"):
-        search(run, run.clock.share(_SEARCH_SHARE) if after else run.clock)
-    prove(run)
+def auto(route: Route) -> None:
+    """Search for the plan by LPs, then prove a bound."""
+    with route.run.surviving("The search"):
+        search(route, route.search_clock)
+    route.prove()
 
 
-def binary(run: Run) -> None:
+def binary(route: Route) -> None:
     """Solve the MILP with binary directions and McCormick envelopes for the bound, and repair its dispatch."""
+    run = route.run
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         options, prices = run.options, None
-        large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and not run.long
+        large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and route.tightens
         if run.problem.limited and (large if options.strengthen is None else options.strengthen):
             prover = Prover(relaxer, run.plan, run.backend, run.pool, options.gap, run.proved)
             box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
@@ -63,11 +59,12 @@ def binary(run: Run) -> None:
             solution = replace(root, outcome="stopped", bound=solution.bound)
         return relaxation, replace(solution, bound=max(root.bound, solution.bound))
 
-    _relax_and_repair(run, solve)
+    _relax_and_repair(route, solve)
 
 
-def global_(run: Run) -> None:
+def global_(route: Route) -> None:
     """Solve binary directions with exact products by spatial branching, seeded with the search's plan."""
+    run = route.run
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         relaxation, solver = relaxer.build(box), str(run.options.solver_name)
@@ -75,17 +72,17 @@ def global_(run: Run) -> None:
         gap, options = run.options.gap * 0.9, run.solver_options.get(solver, {})
         return relaxation, solve_exactly(relaxation, solver, options, start, gap, clock)
 
-    _relax_and_repair(run, solve)
+    _relax_and_repair(route, solve)
 
 
-def exact(run: Run) -> None:
+def exact(route: Route) -> None:
     """Solve the complementarity form with IPOPT, from plain OPF."""
     from carbonplan.nonlinear.complementarity import Complementarity
 
-    problem, program = run.problem, run.problem.program
+    run, problem, program = route.run, route.problem, route.problem.program
     run.collect(run.clock, first_only=True)
-    helper = short_search(run)
-    helper.on_plan, x = lambda _: None, helper.best.x
+    helper = Search(problem, run.origin, run.backend, run.pool, lambda _: None)
+    x = helper.best.x
     with run.stage("search"):
         if program.integer.any():
             helper.run(run.clock.share(0.5))
@@ -102,12 +99,29 @@ def exact(run: Run) -> None:
     if repaired is not None:
         run.found(helper.best)
         if not helper.best.feasible:
-            search(run, run.clock, thorough=False)
+            search(route, run.clock, thorough=False)
         run.note("IPOPT's dispatch did not pass the check, and was handed to the LP search to be repaired.")
-    prove(run, repair=False)
+    route.prove(repair=False)
 
 
-METHODS: dict[str, Callable[[Run], None]] = {"auto": auto, "binary": binary, "exact": exact, "global": global_}
+METHODS: dict[str, Callable[[Route], None]] = {"auto": auto, "binary": binary, "exact": exact, "global": global_}
+
+
+def begin(route: Route) -> bool:
+    """How every method begins. Tells whether there is anything to search."""
+    run = route.run
+    run.note_size(route.problem.program)
+    with run.stage("search"):
+        run.resume()
+        ready = route.begin()
+    run.cut_short = run.clock.expired
+    return ready
+
+
+def search(route: Route, clock: Clock, thorough: bool = True) -> None:
+    with route.run.stage("search"):
+        route.search(clock, thorough)
+    route.run.cut_short = clock.expired
 
 
 def solver_for(options: Options) -> str:
@@ -129,12 +143,12 @@ def installed_global_solver() -> str | None:
     return "scip" if find_spec("pyscipopt") else "gurobi" if find_spec("gurobipy") else None
 
 
-def _relax_and_repair(run: Run, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution]]) -> None:
+def _relax_and_repair(route: Route, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution]]) -> None:
     """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow."""
-    early = run.clock.share(0.3)
-    helper = search(run, early)
+    run, early = route.run, route.run.clock.share(0.3)
+    search(route, early)
     if run.plan is None and early.expired:
-        helper = search(run, run.clock, thorough=False)
+        search(route, run.clock, thorough=False)
     run.collect(run.clock.share(0.5))
     if run.clock.expired or run.bound == np.inf:
         return
@@ -147,9 +161,9 @@ def _relax_and_repair(run: Run, solve: Callable[[Relaxer, Box, Clock], tuple[Rel
         own: Array = solution.x[: run.problem.program.columns]
         run.note_unrepaired(own, solution.objective)
         with run.stage("search"):
-            run.found(helper.repair(own, run.clock))
+            run.found(route.repair(own, run.clock))
     if run.plan is None:
-        prove(run)
+        route.prove()
 
 
 def _bounded_box(run: Run, relaxer: Relaxer) -> Box:

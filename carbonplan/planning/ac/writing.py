@@ -6,7 +6,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.planning.writing import write_series
+from carbonplan.results.writing import write_series
 
 
 def write_ac(flow: PowerFlow, values: Array) -> None:

@@ -13,21 +13,24 @@ from carbonplan.nonlinear.carbon import CarbonNlp
 from carbonplan.nonlinear.complementarity import Complementarity
 from carbonplan.nonlinear.nlp import why_none
 from carbonplan.nonlinear.smoothing import Smoothed
-from carbonplan.planning.ac_writing import write_ac
+from carbonplan.planning.ac.writing import write_ac
 from carbonplan.planning.conclusion import conclude
-from carbonplan.planning.result import Result
-from carbonplan.planning.run import Run
-from carbonplan.planning.searching import begin, search
+from carbonplan.results.result import Result
+from carbonplan.routes.methods import begin, search
+from carbonplan.routes.route import Route
+from carbonplan.routes.run import Run
 
 
-def solve_in_ac(dc: Run, start_ac: Callable[[], Run], clock: Clock) -> tuple[Run, Result]:
-    """Solve `dc` for a start, then the AC problem. No DC bound is valid for AC, so none is kept."""
+def solve_in_ac(start: Route, start_ac: Callable[[], Route], clock: Clock) -> tuple[Run, Result]:
+    """Solve the DC problem for a `start`, then the AC one. No DC bound is valid for AC, so none is kept."""
+    dc = start.run
     dc.clock = dc.clock.share(0.4)
     with dc.surviving("The DC search"):
-        if begin(dc):
-            search(dc, dc.clock, thorough=False)
+        if begin(start):
+            search(start, dc.clock, thorough=False)
     dc.stop_helper()
-    run = start_ac()
+    route = start_ac()
+    run = route.run
     run.seconds["search"] = dc.seconds["search"]
     dispatch, problem = run.formulation.dispatch, run.formulation.problem
     grid = read_grid(dispatch.tables)
@@ -36,7 +39,7 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run], clock: Clock) -> tuple[Run
         x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.closest.x), x)
     if problem.program.integer.any():
         if dc.closest is None:
-            return dc, replace(conclude(dc, clock), status="no_solution")
+            return dc, replace(conclude(start, clock), status="no_solution")
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
     program, box = (problem.program.holding_integers(x), initial_box(problem))
 
@@ -52,4 +55,4 @@ def solve_in_ac(dc: Run, start_ac: Callable[[], Run], clock: Clock) -> tuple[Run
         run.found(found.point)
     else:
         run.note(f"{why_none(found.answer, run.clock)}.")
-    return run, conclude(run, clock, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))
+    return run, conclude(route, clock, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))

@@ -23,14 +23,14 @@ from carbonplan.graph.solved import Results
 from carbonplan.graph.tables import Tables
 from carbonplan.nonlinear.ac import PowerFlow
 from carbonplan.nonlinear.nlp import Nlp, typical_size, why_none
-from carbonplan.planning.ac_writing import write_ac
+from carbonplan.planning.ac.writing import write_ac
 from carbonplan.planning.conclusion import traced
-from carbonplan.planning.options import Options
 from carbonplan.planning.preparation import working_copy
 from carbonplan.planning.recorded import SET_POINTS, recorded_plan
-from carbonplan.planning.result import facts_as_html, listed_breaches, summary_of
-from carbonplan.planning.writing import clear_results, write_dispatch
 from carbonplan.pypsa_support import quiet_pypsa
+from carbonplan.results.result import facts_as_html, listed_breaches, summary_of
+from carbonplan.results.writing import clear_results, write_dispatch
+from carbonplan.routes.options import Options
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import IDLE_MW
 

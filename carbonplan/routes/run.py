@@ -16,17 +16,16 @@ import numpy as np
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.horizon import HorizonSearch, is_long
 from carbonplan.errors import InputError, cause_of
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.parallel import Pool
-from carbonplan.planning.checkpoint import Checkpoint
-from carbonplan.planning.options import Options
-from carbonplan.planning.result import Progress, relative_gap
+from carbonplan.results.result import Progress, relative_gap
+from carbonplan.routes.checkpoint import Checkpoint
+from carbonplan.routes.options import Options
+from carbonplan.routes.voice import Voice
 from carbonplan.search.points import Judge, Point
-from carbonplan.search.search import Search
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.options import SolverOptions, backend_of
 from carbonplan.tolerances import BOUND_TOLERANCE, IDLE_MW
@@ -49,14 +48,12 @@ class Run:
     clock: Clock
     started: float
     solver_options: SolverOptions
-    sample: Callable[[Clock], Array | None]
-    on_progress: Callable[[Progress], None] | None = None
+    voice: Voice
     checkpoint: Checkpoint | None = None
     starts: list[Array] = field(default_factory=list)  # dispatches of similar problems
     thorough: bool = True  # whether to search from scratch as well
     priced: bool = True
 
-    search: Search | HorizonSearch | None = None
     finished: set[str] = field(default_factory=set)  # the stages of a long search that led to the plan
     resumed: bool = False
     from_starts: list[float] = field(default_factory=list)  # the costs at which different starts ended
@@ -72,11 +69,10 @@ class Run:
     notes: list[str] = field(default_factory=list)
     history: list[Progress] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"search": 0.0, "bound": 0.0})
-    _stage: str = "search"
-    _step: str = ""
-    _called_off: bool = False  # whether `on_progress` has raised
     _helper: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
-    _pending: list[tuple[Future[Any], Callable[[Any], None], Clock]] = field(default_factory=list)
+    _pending: list[tuple[Future[Any] | Callable[[Clock], Any], Callable[[Any], None], Clock]] = field(
+        default_factory=list
+    )
 
     @property
     def problem(self) -> Problem:
@@ -85,10 +81,6 @@ class Run:
     @cached_property
     def judge(self) -> Judge:
         return Judge(self.problem)
-
-    @cached_property
-    def long(self) -> bool:
-        return is_long(self.problem)
 
     @property
     def backend(self) -> Backend:
@@ -102,6 +94,13 @@ class Run:
     @property
     def plan(self) -> Point | None:
         return self.plans[-1] if self.plans else None
+
+    @property
+    def origin(self) -> Array:
+        """Where a search starts: plain OPF or, without that, the best dispatch so far."""
+        if self.uncapped.x is not None:
+            return self.uncapped.x
+        return self.problem.program.nearest_zero() if self.closest is None else self.closest.x
 
     @property
     def bound(self) -> float:
@@ -139,32 +138,34 @@ class Run:
             self.note(f"The run picked up from a saved plan that costs {point.cost:,.2f}.")
             self.found(point)
 
-    def doing(self, step: str) -> None:
-        """Say what the stage is at."""
-        self._step = step
+    def doing(self, step: str, done: int = 0, total: int = 0) -> None:
+        """Say what the stage is at and, where it counts rounds or windows, how many of them are `done`."""
         self.collect()
         if self.checkpoint is not None:
             self.checkpoint.write_if_due()
-        self._report(news=False)
+        self.voice.step(step, done, total)
 
     def meanwhile(self, task: Callable[[Clock], Any], then: Callable[[Any], None]) -> None:
-        """Run `task` on a spare core, after those given before it. `collect` passes its answer to `then`."""
-        if self.pool.workers == 1:
-            then(task(self.clock))
-        else:
-            clock = self.clock.branch()
-            self._pending.append((self._helper.submit(task, clock), then, clock))
+        """Run `task` on a spare core, or else once it is waited for. `collect` passes its answer to `then`."""
+        clock = self.clock.branch()
+        self._pending.append((task if self.pool.workers == 1 else self._helper.submit(task, clock), then, clock))
 
     def collect(self, clock: Clock | None = None, first_only: bool = False) -> None:
         """Take in what has been done meanwhile, waiting for as long as `clock` allows."""
         while self._pending:
             future, then, _ = self._pending[0]
-            while clock is not None and not clock.expired and not future.done():
-                wait([future], _POLL_SECONDS)
-            if not future.done():
-                return
+            if callable(future):
+                if clock is None:
+                    return
+                answer = future(clock)
+            else:
+                while clock is not None and not clock.expired and not future.done():
+                    wait([future], _POLL_SECONDS)
+                if not future.done():
+                    return
+                answer = future.result()
             del self._pending[0]
-            then(future.result())
+            then(answer)
             if first_only:
                 return
 
@@ -199,8 +200,8 @@ class Run:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Book the time of a stage."""
-        self._stage, self._step, began = name, "", time.time()
-        self._report()
+        began = time.time()
+        self._report(stage=name, step="")
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.time() - began
 
@@ -210,18 +211,12 @@ class Run:
         try:
             yield
         except Exception as error:
-            if self.plan is None or self._called_off or isinstance(error, InputError):
+            if self.plan is None or self.voice.called_off or isinstance(error, InputError):
                 raise
             self.cut_short = True
             self.notes.append(f"{what} failed, and the plan so far is kept: {cause_of(error)}")
             logger.warning(self.notes[-1], exc_info=logger.isEnabledFor(logging.DEBUG))
 
-    def _report(self, news: bool = True) -> None:
+    def _report(self, **more: str) -> None:
         cost, bound = None if self.plan is None else self.plan.cost, self.bound if np.isfinite(self.bound) else None
-        progress = Progress(self._stage, time.time() - self.started, cost, bound, self._step)
-        if news:
-            self.history.append(progress)
-        if self.on_progress is not None:
-            self._called_off = True
-            self.on_progress(progress)
-            self._called_off = False
+        self.history.append(self.voice.say(objective=cost, lower_bound=bound, **more))

@@ -12,7 +12,7 @@ import pandas as pd
 
 import carbonplan
 from carbonplan.accounting.flow import CarbonFlow
-from carbonplan.planning.effect import Effect
+from carbonplan.results.effect import Effect
 
 FORMAT_VERSION = 1
 
@@ -21,13 +21,19 @@ Status = Literal["optimal", "feasible", "infeasible", "no_solution"]
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a run stands. Cost and bound are None until there is one; `step` says in words what the stage is at."""
+    """Where a run stands. Cost and bound are None until there is one; `step` says in words what the stage is at.
+
+    A step that counts rounds or windows has `done` of its `total`, and an estimate of the seconds `remaining`.
+    """
 
     stage: str
     seconds: float
     objective: float | None
     lower_bound: float | None
     step: str = ""
+    done: int = 0
+    total: int = 0
+    remaining: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +74,8 @@ class Result:
     effect
         What the limits bought: tonnes `avoided` against plain OPF, the `cost_per_tonne`, the `limits` that bind with
         their prices, and each of the `loads`' tonnes under both.
+    route
+        How the problem was taken on: ``whole``, ``windows``, ``rounds`` or ``master``.
     """
 
     status: Status
@@ -88,6 +96,7 @@ class Result:
     notes: tuple[str, ...] = ()
     interrupted: bool = False
     effect: Effect | None = None
+    route: str | None = None
 
     @property
     def has_plan(self) -> bool:
@@ -111,7 +120,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The contents of ``summary.json``."""
         plain = ("status", "message", "objective", "lower_bound", "gap", "uncapped_objective", "max_cap_excess")
-        nested = ("seconds", "emissions", "unserved", "before_repair", "model_size", "options")
+        nested = ("seconds", "emissions", "unserved", "route", "before_repair", "model_size", "options")
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
         return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))

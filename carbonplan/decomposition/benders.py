@@ -1,0 +1,292 @@
+"""Benders' method: an LP over a long horizon, solved by a master on the links and an LP for each window.
+
+Rows are soft while the master searches, so that any links have a cost. `settle` then makes them hold.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition.layout import Layout
+from carbonplan.decomposition.master import Master, Plane, nearest
+from carbonplan.decomposition.pieces import Cut, Piece, Recipe, Request
+from carbonplan.decomposition.strides import Strides
+from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.program import Program
+from carbonplan.parallel import Parts, Pool
+from carbonplan.solvers.backend import Backend, Solution
+
+logger = logging.getLogger(__name__)
+
+# A window's steps times its columns. Simplex slows down with its length, and the master with the number of windows.
+WINDOW_SIZE = 150_000
+# The first penalties on a missed row, in running costs: inside a window, and at its border. A low one there keeps
+# the cuts from being all about levels. Each rises by a factor while it is paid more than the master has left to gain.
+_PENALTIES, _RAISE, _MOST_RAISES = np.array([33.0, 2.0]), 4.0, 10
+# Share of the gain that a round promised from which it went as promised.
+_AS_PROMISED = 0.3
+# Share of the cost under which what is promised means that the master is near the end.
+_NEAR = 0.02
+# Every so many windows are in the sample, which is solved to this share of its cost.
+_SAMPLED, _ROUGH = 10, 1e-2
+# Share of the cost under which what is promised makes it worth working out a bound.
+_BOUNDED = 3e-3
+# Rounds between two bounds; and rounds of settling, in each of which a window's miss is made up for so many times over.
+_BOUND_ROUNDS, _SETTLING_ROUNDS, _OVERSHOOT = 4, 60, 1.5
+
+# Rounds of settling that may bring no progress.
+_PATIENCE = 6
+# Moving a level passes a miss on to the next window, so each round makes it this much dearer beside building.
+_STIFFER = 2.5
+
+
+Say = Callable[[str, int, int], None]
+
+
+@dataclass(frozen=True)
+class Lp:
+    """An LP over the horizon: a recipe for each window, and the dispatch whose integers it keeps, if any."""
+
+    title: str
+    recipes: Sequence[Recipe]
+    integers: Array | None = None
+    name: str = field(default_factory=lambda: uuid4().hex)
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The windows' answers at some links."""
+
+    links: Array
+    cuts: list[Cut]
+    without_penalties: float
+    missed: Array
+
+    def cost(self, penalties: Array) -> float:
+        return self.without_penalties + float(penalties @ self.missed)
+
+
+class Benders:
+    """The windows of one problem, which stay on their workers, and the `links` at which the last LP ended."""
+
+    def __init__(self, problem: Problem, levels: tuple[Array, Array], backend: Backend, pool: Pool, say: Say) -> None:
+        width = max(round(np.sqrt(WINDOW_SIZE * len(problem.steps) / problem.program.columns)), 1)
+        count = -(-len(problem.steps) // width)
+        self.layout = layout = Layout(problem, np.array_split(problem.steps, count))
+        self.backend, self.pool, self.say = backend, pool, say
+        self.strides = strides = Strides(layout, *levels)
+        self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
+        self.links = strides.start(built=True)
+        self._penalties = np.maximum(_PENALTIES * strides.running, [strides.capital / 2, 0.0])
+
+    def master(self, lp: Lp) -> Master:
+        return Master(self.layout, self._program(lp), np.arange(len(self.layout)))
+
+    def survey(self, lp: Lp, clock: Clock, rounds: int, links: Array | None = None) -> tuple[float, Array]:
+        """The cost that a sample of the windows suggests, and links to start from. Given `links`, capacities are held.
+
+        A sample misses the hours that set capacities, but its rounds cost a fraction.
+        """
+        layout, strides, before = self.layout, self.strides, (self.links, self._penalties)
+        windows = np.arange(len(layout))[min(_SAMPLED // 2, len(layout) - 1) :: _SAMPLED]
+        used = np.isin(np.arange(layout.program.columns), np.concatenate([layout.ties[each].links for each in windows]))
+        program = strides.sampled(self._program(lp, links).relaxed(), used, len(layout) / len(windows))
+        found = self._rounds(
+            replace(lp, title=f"{lp.title}, on a sample"), Master(layout, program, windows), clock, _ROUGH, rounds
+        )
+        cost = np.inf if isinstance(found, Solution) else found.cost(self._penalties)
+        self.links, self._penalties = before
+        return cost, self.links if isinstance(found, Solution) else strides.spread(found.links, used)
+
+    def might_do(self, lp: Lp, clock: Clock, links: Array) -> bool:
+        """Whether a few windows can meet their rows at `links`, but perhaps for those at their borders."""
+        asking, windows = partial(Piece.settle, tied=False, exact=False), range(0, len(self.layout), 3 * _SAMPLED)
+        cuts = self._ask(lp, asking, links, windows, clock, f"{lp.title}, with nothing built").values()
+        return all(cut.outcome == "optimal" and cut.missed[0] <= self.strides.demand / 100 for cut in cuts)
+
+    def descend(
+        self,
+        lp: Lp,
+        clock: Clock,
+        tolerance: float,
+        rounds: int,
+        on_bound: Callable[[float], None] | None = None,
+        master: Master | None = None,
+    ) -> Solution:
+        """Move the links until a round promises less than a share `tolerance` of the cost.
+
+        The dispatch may miss its rows a little. Given `on_bound`, go on until a bound is as near. A `master` may
+        bring the cuts of any LP that is nowhere dearer.
+        """
+        master = master or self.master(lp)
+        found, program = self._rounds(lp, master, clock, tolerance, rounds, on_bound), master.program
+        if isinstance(found, Solution):
+            return found
+        self.links = found.links
+        if program.integer.any():
+            whole = master.whole(found.links, self.strides.unit, found.cost(self._penalties), self.backend, clock)
+            if on_bound is not None:
+                on_bound(whole.bound)
+            # Where the cuts give no answer, open every site that is used.
+            chosen = np.ceil(found.links - 1e-3) if whole.x is None else whole.x
+            held = Master(self.layout, program.holding_integers(chosen), master.windows)
+            again = self._rounds(lp, held, clock, tolerance, rounds, None)
+            found = found if isinstance(again, Solution) else again
+            self.links = np.where(program.integer, chosen.round(), found.links)
+        x = self.layout.joined(found.links, [cut.x for cut in found.cuts])
+        return Solution("stopped" if clock.expired else "optimal", x, found.cost(self._penalties), duals=master.duals())
+
+    def settle(self, lp: Lp, clock: Clock, links: Array | None = None, exact: bool = True) -> Solution:
+        """A dispatch that meets every row, at links as near as will do to the last ones.
+
+        Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed.
+        """
+        found = self._settle(lp, clock, links, exact, strict=False)
+        if found.x is None and links is None and not clock.expired and (not exact or found.outcome == "infeasible"):
+            return self._settle(lp, clock, links, exact, strict=True)
+        return found
+
+    def _settle(self, lp: Lp, clock: Clock, links: Array | None, exact: bool, strict: bool) -> Solution:
+        layout, program, proves = self.layout, self._program(lp, links), strict and not exact
+        links = self.strides.without_traces(self.links) if links is None else links
+        program = program.holding_integers(np.ceil(links - 1e-3)) if exact else program.relaxed()
+        cuts: dict[int, Cut] = {}
+        planes: list[Plane] = []
+        tied, waiting, misses = False, np.arange(len(layout)), []
+        for round_ in range(_SETTLING_ROUNDS):
+            missing = {window: cut for window, cut in cuts.items() if np.any(cut.missed)}
+            new = [Plane.of(layout, window, links, cut) for window, cut in missing.items()]
+            over = _OVERSHOOT * (1 + round_ / 8) - 1
+            beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
+            worth = self.strides.worth * np.where(layout.capacities, 1.0, _STIFFER ** min(round_, 8))
+            near = partial(nearest, program, links, worth, backend=self.backend, clock=clock)
+            moved, planes = near(planes + beyond), planes + new
+            moved = moved if moved.x is not None else near(planes)
+            proves &= all(cut.proves for cut in missing.values())
+            if moved.x is None:
+                return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
+            changed = [window for window, ties in enumerate(layout.ties) if (moved.x != links)[ties.links].any()]
+            waiting, links = np.union1d(waiting, [*missing, *changed]).astype(int), moved.x
+            asking = partial(Piece.settle, tied=tied, exact=exact, strict=strict)
+            cuts |= self._ask(lp, asking, links, waiting.tolist(), clock, f"{lp.title}, settling {round_ + 1}")
+            if (outcome := _failure(cuts.values(), clock)) is not None:
+                return outcome
+            waiting = waiting[:0]
+            misses.append(sum(cut.missed.sum() for cut in cuts.values()))
+            logger.debug("Settling: the windows miss by %.3g", misses[-1])
+            if len(misses) > _PATIENCE and min(misses[-_PATIENCE:]) > 0.9 * min(misses[:-_PATIENCE]):
+                break
+            if not misses[-1]:
+                x = layout.joined(links, [cuts[window].x for window in range(len(layout))])
+                broken = layout.whole.program.broken_rows(x)
+                if tied or not exact or not broken.any():
+                    return Solution("optimal", x, layout.whole.program.value(x))
+                links[layout.loose] = x[layout.columns[layout.loose[: len(layout.columns)]]]
+                tied, waiting, misses = True, np.arange(len(layout)), []
+        return Solution("failed")
+
+    def _program(self, lp: Lp, held: Array | None = None) -> Program:
+        """The program on the links, with the integers that `lp` keeps and any capacities that are `held`."""
+        layout, program = self.layout, self.layout.program
+        if held is not None:
+            lower, upper = (np.where(layout.capacities, held, end) for end in (program.lower, program.upper))
+            program = replace(program, lower=lower, upper=upper)
+        return program if lp.integers is None else program.holding_integers(lp.integers[layout.columns])
+
+    def _rounds(
+        self,
+        lp: Lp,
+        master: Master,
+        clock: Clock,
+        tolerance: float,
+        rounds: int,
+        on_bound: Callable[[float], None] | None = None,
+    ) -> _Round | Solution:
+        strides, best, promised, raises = self.strides, None, np.inf, 0
+        start = nearest(master.program, strides.seeded(self.links), strides.worth, [], self.backend, clock)
+        if (links := start.x) is None:
+            return replace(start, bound=-np.inf)
+        strides.restart()
+        for round_ in range(rounds):
+            trial = self._round(lp, master, links, clock, f"{lp.title}, round {round_ + 1}")
+            if isinstance(trial, Solution):
+                break
+            gained = np.inf if best is None else best.cost(self._penalties) - trial.cost(self._penalties)
+            if best is not None and gained > 0:
+                strides.moved(links - best.links, gained > _AS_PROMISED * promised)
+            elif best is not None:
+                strides.failed()
+            best = trial if best is None or gained > 0 else best
+
+            cost, before = best.cost(self._penalties), promised
+            links = master.step(best.links, *strides.around(best.links, master.program), cost)
+            promised, enough, paid = cost - master.value(links), tolerance * abs(cost), self._penalties * best.missed
+            logger.debug("%s, round %d: %.6g, promises %.2g, pays %s", lp.title, round_ + 1, cost, promised, paid)
+            raised = (paid > max(2 * promised, enough / 2)) & (promised < _NEAR * abs(cost))
+            if raised.any() and raises < _MOST_RAISES:
+                self._penalties, raises = self._penalties * np.where(raised, _RAISE, 1.0), raises + 1
+            elif on_bound is None and promised <= enough and (before <= enough or promised <= enough / 10):
+                break
+            elif (
+                on_bound is not None
+                and promised <= _BOUNDED * abs(cost)
+                and (round_ % _BOUND_ROUNDS == 0 or promised <= enough / 10)
+            ):
+                on_bound(bound := master.bound(best.links, strides.unit, cost))
+                if cost - bound <= enough:
+                    return best
+        if on_bound is not None:
+            centre = links if best is None else best.links
+            on_bound(master.bound(centre, strides.unit, master.value(centre)))
+        return best or trial
+
+    def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, title: str) -> _Round | Solution:
+        """Price the master's windows at `links`. The cuts that come in count, even if some do not."""
+        weight = len(self.layout) / len(master.windows)
+        asking = partial(Piece.price, penalties=self._penalties)
+        answers = self._ask(lp, asking, links, master.windows.tolist(), clock, title)
+        master.add(
+            links, {window: cut.times(weight) for window, cut in sorted(answers.items()) if cut.slope is not None}
+        )
+        if (outcome := _failure(answers.values(), clock)) is not None:
+            return outcome
+        cuts = [answers[window] for window in master.windows]
+        missed, cost = weight * np.sum([cut.missed for cut in cuts], axis=0), weight * sum(cut.value for cut in cuts)
+        return _Round(links, cuts, master.program.value(links) + cost - float(self._penalties @ missed), missed)
+
+    def _ask(
+        self, lp: Lp, question: Any, links: Array, windows: Iterable[int], clock: Clock, title: str
+    ) -> dict[int, Cut]:
+        scales, cuts = (self.strides.running, self.strides.demand), {}
+        tasks = {
+            window: partial(
+                question,
+                request=Request(
+                    lp.name, lp.recipes[window], links[self.layout.ties[window].links], *scales, self.backend, clock
+                ),
+            )
+            for window in windows
+        }
+
+        def done(window: int, cut: Cut) -> None:
+            cuts[window] = cut
+            self.say(title, len(cuts), len(tasks))
+
+        self.pool.run_on(self.parts, tasks, done)
+        return cuts
+
+
+def _failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
+    """What to report if any window has no answer."""
+    for cut in (cut for cut in cuts if cut.outcome != "optimal"):
+        return Solution("stopped" if clock.expired else "unbounded" if cut.outcome == "unbounded" else "failed")
+    return None

@@ -1,0 +1,237 @@
+"""A long horizon as windows, and the links that they share.
+
+A *link* is a capacity or any other column of no single step, a level at a border, or a window's share of a row or an
+allowance that spans several. With the links held, each window is a problem of its own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array, grouped, shared_label, sparse, sum_at
+from carbonplan.formulation.flows import Columnar, parts_of
+from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.program import Program
+from carbonplan.formulation.windows import Cutter, Places, Window, program_of
+
+# Entries up to which the far side of a row across one border is linked column by column. A storage balance has one.
+_FEW = 3
+
+
+@dataclass(frozen=True)
+class Ties:
+    """How one window depends on the links. Its links are those of `held`, `tied`, `rows` and `allowances`, in turn."""
+
+    links: Array
+    held: Array  # its columns that are links
+    tied: Array  # its columns that a neighbour's ramps start from
+    rows: Array  # its rows, and
+    allowances: Array  # its allowances, whose limit is a link
+    limits: Array  # the lower and upper limit of each of those rows less its link: 0 or infinite
+    loose: Array  # for each link: whether it is that of a ramp, which counts only once the windows are tied
+    capacities: Array  # for each link: whether it is a column of no single step
+
+
+@dataclass(frozen=True)
+class _Shares(Columnar):
+    """Each window's part in the rows, or the allowances, that span several."""
+
+    row: Array
+    window: Array
+    unit: Array  # its largest coefficient
+
+
+class Layout:
+    """The windows of a problem, and the `program` on the links: the rows and costs that no window has.
+
+    The first links are the problem's `columns`. Then come the shares, and last what each soft allowance is over.
+    """
+
+    def __init__(self, whole: Problem, steps: list[Array]) -> None:
+        self.whole, program = whole, whole.program
+        self._cutter = cutter = Cutter(whole, steps)
+        home, self._row_shares, firm, loose = _homes(program, cutter.of_column, cutter.count)
+        self._spans, self._allowance_shares = _spanning_allowances(whole, cutter)
+        self._terms = cutter.terms
+
+        self._rows, self._columns = [], []
+        spanning = grouped(self._row_shares.window, cutter.count)
+        own_rows, own_columns = grouped(home, cutter.count), grouped(cutter.of_column, cutter.count)
+        for window in range(cutter.count):
+            carrying = whole.flows.matrix[cutter.flows_of(window, cutter.terms[window])].indices
+            firm[carrying[cutter.of_column[carrying] != window]] = True
+            used = np.concatenate([own_columns[window], carrying, program.matrix[own_rows[window]].indices])
+            self._columns.append(np.unique(used))
+            self._rows.append(np.union1d(own_rows[window], self._row_shares.row[spanning[window]]))
+
+        firm |= cutter.of_column < 0
+        self.columns = np.flatnonzero(firm | loose)
+        self.program = self._on_links(firm)
+        more = 0, self.program.columns - len(self.columns)
+        self.loose = np.pad(~firm[self.columns], more)
+        self.capacities = np.pad(cutter.of_column[self.columns] < 0, more)
+        self.share_unit = np.append(self._row_shares.unit, self._allowance_shares.unit)
+        self.shares = np.pad(np.ones(len(self.share_unit), bool), (len(self.columns), more[1] - len(self.share_unit)))
+
+        self._slacks = grouped(_window_of_slacks(whole, cutter.of_column), cutter.count)
+        self.places, self.ties = zip(*(self.cut(window)[1:] for window in range(cutter.count)), strict=True)
+
+    def __len__(self) -> int:
+        return self._cutter.count
+
+    def cut(self, window: int) -> tuple[Window, Places, Ties]:
+        """One window. It is cut when it is needed, as all of them together are as large as the problem."""
+        columns, owner = self._columns[window], self._cutter.of_column[self._columns[window]]
+        cut, places = self._cutter.cut(window, columns, self._rows[window], self._terms[window], self._slacks[window])
+        linked = np.isin(columns, self.columns)
+        link = np.searchsorted(self.columns, columns[linked])
+        tied = self.loose[link] & (owner[linked] == window)
+        of_rows = np.flatnonzero(self._row_shares.window == window)
+        of_allowances = np.flatnonzero(self._allowance_shares.window == window)
+        first = len(self.columns)
+        links = np.concatenate(
+            [link[~tied], link[tied], first + of_rows, first + len(self._row_shares.row) + of_allowances]
+        )
+        shared = self._row_shares.row[of_rows]
+        limits = np.array([self.whole.program.row_lower[shared], self.whole.program.row_upper[shared]])
+        ties = Ties(
+            links,
+            np.flatnonzero(linked)[~tied],
+            np.flatnonzero(linked)[tied],
+            np.searchsorted(places.rows, shared),
+            np.searchsorted(places.allowances, self._allowance_shares.row[of_allowances]),
+            np.where(np.isfinite(limits), 0.0, limits),
+            self.loose[links],
+            self.capacities[links],
+        )
+        return replace(cut, outline=_without_what_is_shared(cut.outline, ties, owner == window)), places, ties
+
+    def joined(self, links: Array, dispatches: list[Array]) -> Array:
+        """The whole dispatch from those of the windows."""
+        x = np.zeros(self.whole.program.columns)
+        x[self.columns] = links[: len(self.columns)]
+        for window, (places, own) in enumerate(zip(self.places, dispatches, strict=True)):
+            decides = self._cutter.of_column[places.columns] == window
+            x[places.columns[decides]] = own[decides]
+        return x
+
+    def links_at(self, x: Array, intensity: Array) -> Array:
+        """The links of a dispatch whose nodes have that `intensity`."""
+        whole, rows, budgets, count = self.whole, self._row_shares, self._allowance_shares, len(self)
+        entries, terms = whole.program.matrix[rows.row].tocoo(), whole.allowances.terms
+        inside = self._cutter.of_column[entries.col] == rows.window[entries.row]
+        parts = parts_of(whole.flows.at(x))
+        counted = self._spans[terms.row] & (self._cutter.of_term >= 0)
+        share = np.searchsorted(
+            budgets.row * count + budgets.window, (terms.row * count + self._cutter.of_term)[counted]
+        )
+        return np.concatenate(
+            [
+                x[self.columns],
+                sum_at(entries.row, entries.data * x[entries.col] * inside, len(rows.row)),
+                sum_at(share, terms.values(intensity, parts)[counted], len(budgets.row)),
+                whole.allowances.excess(intensity, parts)[self._spans & ~whole.allowances.hard],
+            ]
+        )
+
+    def _on_links(self, firm: Array) -> Program:
+        whole, program, allowances = self.whole, self.whole.program, self.whole.allowances
+        shares, budgets = self._row_shares, self._allowance_shares
+        rows = np.union1d(np.flatnonzero(abs(program.matrix) @ ~firm == 0), shares.row)
+        links = program_of(program, rows, self.columns)
+        # In a row that is shared out, a level at a border counts in its window's share.
+        entries, timed = links.matrix.tocoo(), self._cutter.of_column[self.columns] >= 0
+        direct = ~(np.isin(rows, shares.row)[entries.row] & timed[entries.col])
+        spans = np.flatnonzero(self._spans)
+        soft = np.flatnonzero(~allowances.hard[spans])
+        counts = np.cumsum([len(self.columns), len(shares.row), len(budgets.row), len(soft)])
+        columns = np.split(np.arange(counts[-1]), counts[:-1])
+        own = sparse(
+            (len(rows), counts[-1]),
+            (entries.row[direct], entries.col[direct], entries.data[direct]),
+            (np.searchsorted(rows, shares.row), columns[1], 1.0),
+        )
+        # Terms of no window are linear in shared columns: a flow's forward part, or minus its backward one.
+        terms = allowances.terms[self._cutter.of_term < 0]
+        terms = terms[(terms.part % 2 == 0) == (whole.flow_high[terms.flow] > 0)]
+        signed = terms.coefficient * (1 - 2 * (terms.part % 2))
+        on_flows = sparse((len(spans), whole.flows.size), (np.searchsorted(spans, terms.row), terms.flow, signed))
+        outside = (on_flows @ whole.flows.matrix)[:, self.columns].tocoo()
+        spent = sparse(
+            (len(spans), counts[-1]),
+            (outside.row, outside.col, outside.data),
+            (np.searchsorted(spans, budgets.row), columns[2], 1.0),
+            (soft, columns[3], -1.0),
+        )
+        decides = firm[self.columns]
+        links = replace(links, cost=links.cost * decides, curvature=links.curvature * decides, offset=program.offset)
+        links = links.with_columns(np.zeros(counts[2] - counts[0]), -np.inf, np.inf)
+        links = replace(links.with_columns(allowances.price[spans[soft]], 0.0, np.inf), matrix=own)
+        return links.with_rows(spent, -np.inf, allowances.limit[spans] - on_flows @ whole.flows.constant)
+
+
+def _homes(program: Program, window_of: Array, count: int) -> tuple[Array, _Shares, Array, Array]:
+    """The window of each row, or -1; the shares of those that have none; and the columns that a row reaches over to.
+
+    An equation makes such a column firm. An inequality, such as a ramp, seldom binds and leaves it loose.
+    """
+    entries = program.matrix.tocoo()
+    window = window_of[entries.col]
+    timed = window >= 0
+    home = shared_label(entries.row[timed], window[timed], program.rows)
+    across = np.flatnonzero(timed & (home[entries.row] < 0))
+    row, column = entries.row[across], entries.col[across]
+    keys, part, size = np.unique(row.astype(int) * count + window[across], return_inverse=True, return_counts=True)
+    of, side = np.divmod(keys, count)
+    order = np.lexsort((side, size, of))
+    home[of[order]] = side[order]  # the side with most entries comes last
+    far = side != home[of]
+    spans = (np.bincount(of, minlength=program.rows) > 2) | (sum_at(of, far & (size > _FEW), program.rows) > 0)
+    home[spans] = -1
+    unit = np.zeros(len(keys))
+    np.maximum.at(unit, part, abs(entries.data[across]))
+
+    reaches = (far & ~spans[of])[part]
+    firm, loose = np.zeros((2, program.columns), bool)
+    firm[column[reaches & (program.row_lower == program.row_upper)[row]]] = True
+    loose[column[reaches]] = True
+    return home, _Shares(of, side, unit)[spans[of]], firm, loose
+
+
+def _spanning_allowances(whole: Problem, cutter: Cutter) -> tuple[Array, _Shares]:
+    row, count = whole.allowances.terms.row, len(whole.allowances.limit)
+    spans = (shared_label(row, cutter.of_term, count) < 0) & (np.bincount(row, minlength=count) > 0)
+    inside = spans[row] & (cutter.of_term >= 0)
+    of, window = np.divmod(np.unique(row[inside].astype(int) * cutter.count + cutter.of_term[inside]), cutter.count)
+    return spans, _Shares(of, window, np.ones(len(of)))
+
+
+def _window_of_slacks(whole: Problem, window_of: Array) -> Array:
+    either, entries = whole.either, whole.either.matrix.tocoo()
+    window = np.full(either.groups, -1)
+    np.maximum.at(window, either.group[entries.row], window_of[entries.col])
+    return window[either.group]
+
+
+def _without_what_is_shared(own: Problem, ties: Ties, decides: Array) -> Problem:
+    """A window's problem without the links' costs, and without the limits that its shares are to take the place of."""
+    program, allowances = own.program, own.allowances
+    pays = decides.copy()
+    pays[ties.held] = False
+    shared = np.isin(np.arange(program.rows), ties.rows)
+    entries = program.matrix.tocoo()
+    kept = ~shared[entries.row] | decides[entries.col]
+    program = replace(
+        program,
+        cost=program.cost * pays,
+        curvature=program.curvature * pays,
+        matrix=sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape),
+        row_lower=np.where(shared, -np.inf, program.row_lower),
+        row_upper=np.where(shared, np.inf, program.row_upper),
+    )
+    limit, price = allowances.limit.copy(), allowances.price.copy()
+    limit[ties.allowances], price[ties.allowances] = 0.0, np.inf
+    return replace(own, program=program, allowances=replace(allowances, limit=limit, price=price))

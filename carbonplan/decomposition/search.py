@@ -1,0 +1,160 @@
+"""The search on a horizon too large for one LP. Every LP is a restriction, which the master solves by windows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from carbonplan.arrays import Array, sum_at
+from carbonplan.clock import Clock
+from carbonplan.decomposition import recipes
+from carbonplan.decomposition.benders import Lp
+from carbonplan.decomposition.horizon import AFRESH, NEARBY, WORTHWHILE, HorizonSearch
+from carbonplan.formulation.flows import parts_of
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.search.pinned import highest_under, lowest_in_each_grid, working_caps
+from carbonplan.search.points import Point
+
+# Rounds of the master: on a sample, before the first plan, for the capacities, and with a plan's intensities.
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _PINNED_ROUNDS = 14, 3, 24, 10
+# Every so many windows are swept first, to see whether the rest are worth it.
+_PROBED = 12
+# Share of a grid's throughput from which it counts as filling its storage.
+_CHARGING = 0.01
+
+
+@dataclass(frozen=True)
+class _Option:
+    """A restriction, with the cost and the links that a sample suggests."""
+
+    lp: Lp
+    cost: float
+    links: Array
+
+
+class ByMaster(HorizonSearch):
+    """Finds plans for a problem with limits."""
+
+    _unbuilt: Point | None = None  # the first plan, if it builds nothing
+    _chosen: Lp | None = None  # or else the restriction that gave it
+
+    def first_plan(self, clock: Clock) -> Point | None:
+        """A plan that builds nothing if there is a simple one, and else one from a few rounds."""
+        benders = self.benders
+        nothing = benders.strides.start(built=False)
+        for lp in self._restrictions:
+            if self._builds and not benders.might_do(lp, clock, nothing):
+                continue
+            if (plan := self._settled(lp, clock, nothing)) is not None:
+                self._unbuilt = plan
+                return plan
+        for option in self._options(clock) if self._builds else ():
+            benders.links = option.links
+            if (plan := self._solved(option.lp, clock, _FIRST_ROUNDS)) is not None:
+                self._chosen = option.lp
+                return plan
+        return None
+
+    def start(self, clock: Clock) -> Point | None:
+        point = self.reporter.closest
+        if point is None or not point.feasible:
+            return self.priced(clock) or point
+        if self._unbuilt is not None and self._builds:
+            return self._from_nothing(self._unbuilt, clock)
+        return point if self._chosen is None else self._built(self._chosen, point, clock)
+
+    def pin(self, point: Point, clock: Clock) -> Point:
+        problem, benders = self.problem, self.benders
+        if point.feasible and problem.separable and not problem.stores_much:
+            return point
+        benders.links = benders.layout.links_at(point.x, point.intensity)
+        lp = recipes.pinned(benders.layout, point.intensity, "intensities pinned", point.x)
+        return self._solved(lp, clock, _PINNED_ROUNDS) or point
+
+    def improve(self, point: Point, round_: int, clock: Clock) -> Point:
+        """Sweep a few windows, and the rest if that promises enough."""
+        starts, probed = AFRESH if round_ == 1 else NEARBY, range(0, self.sweeper.parts.count, _PROBED)
+        self.pool.forget(self.benders.parts)
+        after = self.sweep(point, starts, round_, clock, probed)
+        if not point.feasible or _PROBED * (point.cost - after.cost) > WORTHWHILE * abs(point.cost):
+            after = self.sweep(after, starts, round_, clock, {*range(self.sweeper.parts.count)} - {*probed} or probed)
+        self.pool.forget(self.sweeper.parts)
+        return after
+
+    def is_done(self, round_: int, before: Point, after: Point) -> bool:
+        """A round costs as much as all before it, and has to save more than one of whole-horizon LPs."""
+        needed = WORTHWHILE if round_ == 1 else 10 * WORTHWHILE
+        return before.feasible and after.cost > before.cost - needed * abs(before.cost)
+
+    @cached_property
+    def _builds(self) -> bool:
+        return bool(self.problem.shared.any())
+
+    @cached_property
+    def _lowest(self) -> Array:
+        return lowest_in_each_grid(self.problem, working_caps(self.problem))
+
+    @cached_property
+    def _restrictions(self) -> list[Lp]:
+        """Those of `search.pinned`, in its order."""
+        problem, layout, cap = self.problem, self.benders.layout, working_caps(self.problem)
+        found = [recipes.pinned(layout, highest_under(problem, self._lowest), "each grid at its lowest cap")]
+        found.append(recipes.clean(layout, cap.min(initial=np.inf)))
+        if (self._lowest != cap).any():
+            found.append(recipes.pinned(layout, highest_under(problem, cap), "each bus at its own cap"))
+        return found
+
+    def _options(self, clock: Clock) -> list[_Option]:
+        """The restrictions, the cheapest first."""
+        options = []
+        for lp in self._restrictions[::-1]:
+            options.append(_Option(lp, *self.benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)))
+            self.benders.links = min(options, key=lambda option: option.cost).links
+        return sorted(options, key=lambda option: option.cost)
+
+    def _from_nothing(self, unbuilt: Point, clock: Clock) -> Point:
+        """Run what is there as well as can be, unless building is cheaper than even its plain OPF. Then build."""
+        benders, nothing = self.benders, self.benders.strides.start(built=False)
+        best = self._options(clock)[0]
+        restricted, plain = (
+            benders.survey(lp, clock, 1, nothing)[0] for lp in (self._restrictions[0], recipes.plain(benders.layout))
+        )
+        point = self.improve(unbuilt, 1, clock) if plain < best.cost else unbuilt
+        if point is not unbuilt and point.cost < unbuilt.cost * best.cost / restricted:
+            self.offer(point, "round 1", clock)
+            return point
+        self.reporter.finished -= {stage for stage in self.reporter.finished if stage.startswith("window")}
+        benders.links = best.links
+        return self._built(best.lp, self._solved(best.lp, clock, _FIRST_ROUNDS) or unbuilt, clock)
+
+    def _built(self, lp: Lp, plan: Point, clock: Clock) -> Point:
+        """The best capacities under a restriction that has given `plan`."""
+        if lp is self._restrictions[1]:
+            lp = recipes.pinned(self.benders.layout, self._with_clean_storage(plan), "storage kept clean")
+        return min(plan, self._solved(lp, clock, _ROUNDS) or plan, key=lambda each: each.rank)
+
+    def _with_clean_storage(self, plan: Point) -> Array:
+        """Pins at which a grid is as clean as in `plan` while it fills its storage there, and else at its cap."""
+        problem, grid, arcs = self.problem, self.problem.grids, self.problem.arcs
+        limited = np.append(np.isfinite(self._lowest), False)
+        sent = parts_of(problem.flows.at(plan.x))[arcs.sent] * arcs.sent_scale * limited[arcs.tail]
+        stored = sum_at(grid[arcs.tail], sent * ((arcs.head != NOWHERE) & ~limited[arcs.head]), problem.nodes)
+        used = sum_at(grid[arcs.tail], sent * (arcs.head == NOWHERE), problem.nodes)
+        charging = (stored > _CHARGING * used)[grid] & limited[:-1]
+        traced, throughput = self.judge.traced(plan.x)
+        clean = traced[charging & (throughput > 1e-3)].max(initial=0.0)
+        pins = highest_under(problem, np.where(limited[:-1], self._lowest.clip(max=clean), np.inf))
+        return np.where(limited[:-1] & ~charging, self._lowest, pins)
+
+    def _solved(self, lp: Lp, clock: Clock, rounds: int) -> Point | None:
+        self.benders.descend(lp, clock.share(0.7), WORTHWHILE / 2, rounds)
+        return self._settled(lp, clock)
+
+    def _settled(self, lp: Lp, clock: Clock, links: Array | None = None) -> Point | None:
+        x = self.benders.settle(lp, clock, links).x
+        if x is None or not (point := self.judge(x)).feasible:
+            return None
+        self.offer(point)
+        return point

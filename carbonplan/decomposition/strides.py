@@ -1,0 +1,163 @@
+"""How far the master moves each link in a round.
+
+A capacity moves by a share of what is built, and never reaches its bound. An asset that is not worth building so
+stays a tiny one, whose slopes say what it would earn; at zero they could be anything. A level moves by a share of
+what its tank holds, and is held back mostly by how much it differs from the level before, so that a whole season
+can be filled at once.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array, ratio, sparse, sum_at
+from carbonplan.decomposition.layout import Layout
+from carbonplan.formulation.program import Program
+from carbonplan.search.starts import running_cost
+
+# A capacity's usual stride as a share of the demand, for one of median cost; and how far its own cost changes that.
+_USUAL, _BY_COST = 0.05, (0.3, 10.0)
+# Shares of that: what a capacity is given when an LP is begun, and under which it is taken for not built in the end.
+_SEED, _TRACE = 0.02, 5e-3
+# The multiple of it from which the master starts. LPs in which much is missing take far more pivots.
+_GENEROUS = 3.0
+# Share of what is built that a round keeps at the least, and the multiple that it adds at the most.
+_KEPT, _ADDED = 0.35, 2.0
+# The pace at the start and at the most, and its factors when a link goes on, when it turns, and after a bad round.
+_FIRST_PACE, _TOP_PACE, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
+# How much a level itself is held back, beside its difference.
+_LEVEL = 0.25
+# What a unit of a level or a share is taken to be worth, in running costs.
+_WATER = 0.06
+
+
+class Strides:
+    """The size and the pace of each link, and of each difference between a window's two levels of a tank."""
+
+    def __init__(self, layout: Layout, tank: Array, opening: Array) -> None:
+        whole, program = layout.whole, layout.program
+        more = 0, program.columns - len(layout.columns)
+        self._program, self._shares = program, layout.shares
+        self._capacities = layout.capacities & np.isfinite(program.lower)
+        self._opening = np.pad(opening[layout.columns], more, constant_values=np.nan)
+        self._timed = np.pad(whole.column_step[layout.columns] >= 0, more)
+
+        self.running = running_cost(whole)
+        self.demand = _demand(layout)
+        costs = program.cost[self._capacities & ~program.integer & (program.cost > 0)]
+        self.capital = float(np.median(costs)) if len(costs) else self.running
+        self._throughput = self.demand * len(whole.steps) / len(layout)
+        self.worth = np.where(layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running)
+        """The money that a unit of each link stands for."""
+        self.worth[self._shares] /= layout.share_unit
+        usual = _USUAL * self.demand * (self.capital / self.worth).clip(*_BY_COST)
+        self._usual = np.minimum(np.where(layout.capacities, usual, self._throughput), program.upper - program.lower)
+        self._usual[self._shares] *= 0.1 * layout.share_unit
+
+        self.unit = self._usual.clip(min=1e-9)
+
+        tank = np.pad(tank[layout.columns], more, constant_values=-1)
+        pairs = np.vstack([_level_pairs(ties.links, tank) for ties in layout.ties])
+        self._tank, self._pairs = tank, pairs
+        self._later, each = pairs[:, 1], np.arange(len(pairs))
+        self._differences = sparse((len(pairs), program.columns), (each[:, None], pairs, np.array([-1.0, 1.0])))
+        self._firmness = np.where(np.isin(np.arange(program.columns), pairs), _LEVEL, 1.0)
+        self.restart()
+
+    def restart(self) -> None:
+        self._pace = np.full(self._program.columns + len(self._later), _FIRST_PACE)
+        self._last = np.zeros(len(self._pace))
+
+    def start(self, built: bool) -> Array:
+        """Links with some of everything `built`, or nothing. Cyclic tanks are half full, and shares even."""
+        program = self._program
+        links = program.nearest_zero() + _GENEROUS * self._usual * (self._capacities & built)
+        links = links.clip(program.lower, program.upper)
+        low, high = self._ranges(links)
+        middle = np.where(np.isfinite(high - low), (low.clip(-1e300) + high.clip(max=1e300)) / 2, links)
+        levels = np.where(np.isnan(self._opening), middle, self._opening).clip(low, high)
+        links = np.where(self._timed, levels, links)
+        count, limit = (
+            program.matrix @ self._shares,
+            np.where(np.isinf(program.row_upper), program.row_lower, program.row_upper),
+        )
+        even = np.divide(limit - program.matrix @ links, count, out=np.zeros(program.rows), where=count > 0)
+        return np.where(self._shares, even @ program.matrix, links)
+
+    def seeded(self, links: Array) -> Array:
+        least = np.where(self._capacities, self._program.lower, 0.0) + _SEED * self._usual
+        return np.where(self._capacities, np.maximum(links, least), links)
+
+    def without_traces(self, links: Array) -> Array:
+        lower = self._program.lower
+        return np.where(self._capacities & (links - lower < _TRACE * self._usual), lower, links)
+
+    def sampled(self, program: Program, used: Array, weight: float) -> Program:
+        """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.
+
+        Each ends with the levels that it began with, unless they are a stock's.
+        """
+        idle, scale = (self._timed | self._shares) & ~used, np.where(self._shares, weight, 1.0)
+        program = program.keeping_rows(abs(program.matrix) @ (idle & self._timed) == 0)
+        lower, upper = (np.where(idle, 0.0, end) for end in (program.lower, program.upper))
+        cost = program.cost * np.where(self._timed, weight, 1.0)
+        program = replace(program, cost=cost, lower=lower, upper=upper, matrix=program.matrix @ sp.diags_array(scale))
+        cycles = used[self._pairs].all(axis=1) & np.isnan(self._opening[self._later])
+        return program.with_rows(self._differences[cycles], 0.0, 0.0)
+
+    def spread(self, links: Array, used: Array) -> Array:
+        """The links of a sample for all windows: each tank at its mean level, and the shares even."""
+        known = used & (self._tank >= 0)
+        tanks = self._tank.max() + 2
+        mean = ratio(sum_at(self._tank[known], links[known], tanks), np.bincount(self._tank[known], minlength=tanks))
+        levels = np.where(np.isnan(self._opening), mean[self._tank], self._opening)
+        return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), links))
+
+    def around(self, links: Array, program: Program) -> tuple[Program, sp.csr_array]:
+        """`program` with the bounds of one round, and the Hessian that holds its step back."""
+        low, high = self._ranges(links)
+        size = np.where(self._timed & np.isfinite(high - low), high - low, abs(links) + self._usual)
+        size = np.where(self._capacities, links - program.lower, size).clip(min=0) + 1e-4 * self._usual + 1e-9
+        lower = np.where(
+            self._capacities, program.lower + _KEPT * (links - program.lower).clip(0, 1e300), program.lower
+        )
+        upper = np.minimum(program.upper, links + _ADDED * size)
+        own, across = np.split(self._pace, [len(links)])
+        held = sp.diags_array(self._firmness * self.worth / (own * size))
+        steady = sp.diags_array(self.worth[self._later] / (across * size[self._later].clip(max=self._throughput)))
+        hessian = held + self._differences.T @ steady @ self._differences
+        return replace(program, lower=np.minimum(lower, upper), upper=upper), hessian
+
+    def moved(self, step: Array, as_promised: bool) -> None:
+        """Speed up the links that keep their direction, and slow down those that turn."""
+        step = np.append(step, self._differences @ step)
+        self._pace *= np.select([step * self._last < 0, step * self._last > 0], [_TURNED, _ON if as_promised else 1], 1)
+        self._pace, self._last = self._pace.clip(max=_TOP_PACE), step
+
+    def failed(self) -> None:
+        self._pace *= _BAD
+
+    def _ranges(self, links: Array) -> tuple[Array, Array]:
+        """What the tanks can hold with the capacities of `links`."""
+        program = self._program
+        lower, upper = (np.where(self._capacities, links, end) for end in (program.lower, program.upper))
+        own = program.keeping_rows(abs(program.matrix) @ self._timed > 0)
+        return replace(own, lower=lower, upper=upper, cost=np.zeros(len(links))).implied_bounds()
+
+
+def _demand(layout: Layout) -> float:
+    """MW in a typical step: the constants of its equations."""
+    program = layout.whole.program
+    constants = np.where(program.row_lower == program.row_upper, abs(program.row_lower), 0.0)
+    typical = np.median([constants[places.rows].sum() for places in layout.places])
+    return float(typical * len(layout) / len(layout.whole.steps)) or 1.0
+
+
+def _level_pairs(links: Array, tank: Array) -> Array:
+    levels = links[tank[links] >= 0]
+    levels = levels[np.argsort(tank[levels], kind="stable")]
+    same = tank[levels[1:]] == tank[levels[:-1]]
+    return np.column_stack([levels[:-1][same], levels[1:][same]])

@@ -1,0 +1,82 @@
+"""A coarse relaxation that is hardly larger than plain OPF: carbon is balanced for pools of nodes.
+
+Within a step, each grid with limits is a pool, and clean storage is another. All that flows between two pools is one
+variable, between the sums of its powers times the ends of their intensities' ranges. Where a grid has one cap, or one
+budget, for all its buses, this loses little against McCormick's envelopes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from carbonplan.arrays import Array, components, sparse, sum_at
+from carbonplan.formulation.flows import Terms, carbon_balance, distinct, is_two_way, part_ranges
+from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.program import Program, widen
+from carbonplan.formulation.ranges import intensity_ranges
+from carbonplan.graph.mixing import NOWHERE, Kind
+
+
+def pooled(problem: Problem) -> tuple[Program, Array]:
+    """The relaxation, whose first columns and rows are the problem's. Also the rows of the nodes and the allowances."""
+    allowances, nodes = problem.allowances, problem.nodes
+    balance = carbon_balance(problem.arcs, by_outflow=problem.kinds != Kind.JUNCTION)
+    spent = replace(allowances.terms, row=allowances.terms.row + nodes)
+    terms = Terms.join([replace(balance, row=_pools(problem)[balance.row]), spent]).collected()
+    program, parts, constant = _with_parts(problem, np.unique(terms.flow))
+    rows, linear, mixed = nodes + len(allowances.limit), terms[terms.node == NOWHERE], terms[terms.node != NOWHERE]
+
+    # Products that count alike in every row become one variable.
+    products, product = np.unique(np.column_stack([mixed.node, mixed.part]), axis=0, return_inverse=True)
+    counts = sparse((len(products), rows), (product.ravel(), mixed.row, mixed.coefficient))
+    sums, member, scale = distinct(counts, np.zeros(len(products)))
+    carbon = program.columns + np.arange(sums.size)
+    program = program.with_columns(np.zeros(sums.size), -np.inf, np.inf)
+    ends = np.sort([scale * end[products[:, 0]] for end in intensity_ranges(problem, problem.cap)], axis=0)
+    for sign, end in zip((-1.0, 1.0), ends, strict=True):
+        bounded = np.flatnonzero(sum_at(member, np.isinf(end), sums.size) == 0)
+        weights = sparse((sums.size, len(constant)), (member, products[:, 1], np.nan_to_num(end, posinf=0, neginf=0)))
+        own = sp.eye_array(program.columns, format="csr")[carbon] - widen(weights @ parts, program.columns)
+        program = program.with_rows(sign * own[bounded], -np.inf, sign * (weights @ constant)[bounded])
+
+    soft = np.flatnonzero(~allowances.hard)
+    direct = sparse((rows, len(constant)), (linear.row, linear.part, linear.coefficient))
+    excess = sparse((rows, len(soft)), (nodes + soft, np.arange(len(soft)), -1.0))
+    limit = np.append(np.zeros(nodes), allowances.limit) - direct @ constant
+    matrix = sp.hstack([direct @ parts, sums.matrix.T, excess], format="csr")
+    program = program.with_columns(allowances.price[soft], 0.0, np.inf)
+    return program.with_rows(
+        matrix, np.where(np.arange(rows) < nodes, limit, -np.inf), limit
+    ), program.rows + np.arange(rows)
+
+
+def _with_parts(problem: Problem, used: Array) -> tuple[Program, sp.csr_array, Array]:
+    """The program with the forward part of each `used` flow that has two. Every part is ``matrix @ x + constant``."""
+    flows, low, high = problem.flows, problem.flow_low, problem.flow_high
+    split = used[is_two_way(low, high)[used]]
+    program = problem.program.with_columns(np.zeros(len(split)), 0.0, high[split])
+    forward = sparse((flows.size, program.columns), (split, problem.program.columns + np.arange(len(split)), 1.0))
+    signed = widen(flows.matrix, program.columns)
+    program = program.with_rows((forward - signed)[split], flows.constant[split], (flows.constant - low)[split])
+    each, sign = np.repeat(np.arange(flows.size), 2), np.tile([1.0, -1.0], flows.size)
+    sign *= (part_ranges(low, high)[1] > 0) & ~(np.isin(each, split) & (sign > 0))
+    return program, forward[each] + sp.diags_array(sign) @ signed[each], sign * flows.constant[each]
+
+
+def _pools(problem: Problem) -> Array:
+    """For each node, the first of its pool. What burns a fuel stays apart, or its carbon could hide in a battery."""
+    grid, step, arcs = problem.grids, problem.node_step, problem.arcs
+    limited = np.isfinite(problem.cap)
+    limited[problem.allowances.terms.node[problem.allowances.terms.node != NOWHERE]] = True
+    limited = np.isin(grid, grid[limited])
+    pipes = arcs[(arcs.tail != NOWHERE) & (arcs.head != NOWHERE)]
+    joins = (grid[pipes.tail] == grid[pipes.head]) | ~(limited[pipes.tail] | limited[pipes.head])
+    joins &= step[pipes.tail] == step[pipes.head]
+    pool = components(pipes.tail[joins], pipes.head[joins], problem.nodes)
+    emitting = arcs.head[(arcs.head != NOWHERE) & arcs.emits & (arcs.factor != 0)]
+    pool = np.where(limited | np.isin(pool, pool[emitting]), pool, -1 - step)
+    _, first, number = np.unique(pool, return_index=True, return_inverse=True)
+    return first[number]

@@ -1,0 +1,1 @@
+"""AC plans, and the AC check of a DC plan."""

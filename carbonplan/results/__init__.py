@@ -1,0 +1,1 @@
+"""What a run returns, and writing a plan into a network."""

@@ -1,0 +1,32 @@
+"""The one place that asks how large or long a problem is."""
+
+from __future__ import annotations
+
+from carbonplan.formulation.problem import Problem
+from carbonplan.routes.long import Mastered, Rounds
+from carbonplan.routes.route import Route
+from carbonplan.routes.short import ByWindows, Whole
+from carbonplan.search.search import WHOLE_NODES
+
+# Steps, and nodes, up to which a horizon that nothing ties together is short.
+SHORT_STEPS, _SHORT_NODES = 250, 30_000
+# Capacities times steps up to which plain OPF is quick by simplex.
+_SHORT_CHOICES = 10_000
+# An interior point method takes time with the columns, and with the square of the capacities. Up to these its exact
+# LPs are worth that, as they are where the steps are too few to give a master enough cuts.
+ROUNDS_COLUMNS, _ROUNDS_CAPACITIES, _FEW_STEPS = 250_000, 40, 100
+
+
+def route_for(problem: Problem) -> type[Route]:
+    steps, capacities = len(problem.steps), int(problem.shared.sum())
+    if not problem.limited:
+        if problem.program.integer.any() or (steps <= SHORT_STEPS and capacities * steps <= _SHORT_CHOICES):
+            return Whole
+    elif steps < 2 or problem.nodes <= WHOLE_NODES:
+        return Whole
+    elif problem.separable and steps <= SHORT_STEPS and problem.nodes <= _SHORT_NODES:
+        return ByWindows
+    elif problem.separable and not problem.stores_much:  # sweeps do it all, and the master has little to decide
+        return Mastered
+    affordable = problem.program.columns <= ROUNDS_COLUMNS and (capacities <= _ROUNDS_CAPACITIES or steps < _FEW_STEPS)
+    return Rounds if affordable else Mastered

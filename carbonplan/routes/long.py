@@ -1,0 +1,219 @@
+"""The routes for long horizons. They differ in how an LP over all the steps is solved."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition import recipes
+from carbonplan.decomposition.benders import Lp
+from carbonplan.decomposition.horizon import HorizonSearch
+from carbonplan.decomposition.master import Master
+from carbonplan.decomposition.rounds import ByRounds
+from carbonplan.decomposition.search import ByMaster
+from carbonplan.formulation.ranges import Box, intensity_ranges
+from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.routes.route import (
+    CONVEX_GAP,
+    LEAST_PROOF_SECONDS,
+    Route,
+    leaving_time_for_prices,
+    take_first_plan,
+    take_plain_opf,
+    tighten,
+)
+from carbonplan.search.pinned import lowest_in_each_grid, simple_plan
+from carbonplan.search.points import Point
+from carbonplan.search.prices import Prices
+from carbonplan.solvers.convex import solve_cold
+
+# Gaps to which plain OPF is solved where it is only the baseline, whole and by the master; and that of a relaxation.
+_BASELINE_GAP, _MASTER_GAP, _RELAXED_GAP = 1e-6, 3e-3, 1e-4
+# Rounds of the master on a sample, before a first plan, and in all.
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 30
+# Share of the search's time that the last stage of the bound may take, whatever `bound_time` (above 0) is.
+_BOUND_SHARE = 0.5
+# Nodes up to which a long horizon's ranges are also tightened.
+TIGHTENED_NODES = 10_000
+
+
+class _Long(Route):
+    searcher: ClassVar[type[HorizonSearch]]
+
+    @cached_property
+    def horizon(self) -> HorizonSearch:
+        run = self.run
+        return self.searcher(run.judge, run.formulation.dispatch.levels(), run.backend, run.pool, run)
+
+    def search(self, clock: Clock, thorough: bool = True) -> None:
+        run = self.run
+        if run.bound == np.inf:
+            self.horizon.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
+        elif self.problem.limited and not run.settled:
+            ends = [self.repair(x, clock) for x in run.starts]
+            run.from_starts = [point.cost for point in ends if point.feasible]
+            if run.starts and run.thorough and run.plan is None and (plan := self.first_plan(clock.share(0.3))):
+                run.found(plan)
+            if not run.starts or (run.thorough and not run.from_starts):
+                self.horizon.run(clock, thorough)
+
+    def repair(self, x: Array, clock: Clock) -> Point:
+        return self.horizon.repair(x, clock)
+
+    def prices(self, plan: Point, clock: Clock) -> Prices:
+        return self.horizon.prices(plan, clock)
+
+    @abstractmethod
+    def first_plan(self, clock: Clock) -> Point | None: ...
+
+    def _bound_clock(self) -> Clock:
+        run, seconds = self.run, self.run.options.bound_time or LEAST_PROOF_SECONDS * (self.run.plan is None)
+        return leaving_time_for_prices(run, seconds and max(seconds, _BOUND_SHARE * run.seconds["search"]))
+
+
+class Rounds(_Long):
+    """Few capacities and few zones: an interior point method solves each LP whole."""
+
+    name, searcher = "rounds", ByRounds
+    horizon: ByRounds
+
+    def begin(self) -> bool:
+        run, limited = self.run, self.problem.limited
+        plain = partial(
+            solve_cold, run.backend, self.problem.program.relaxed(), gap=_BASELINE_GAP if limited else CONVEX_GAP
+        )
+        run.meanwhile(plain, partial(take_plain_opf, run))
+        if limited:
+            take_first_plan(run, self.first_plan)
+        if run.plan is None:
+            run.doing("plain OPF")
+            run.collect(run.clock)
+            self._offer_plain_opf()
+        if limited and run.options.bound_time:
+            run.meanwhile(self._relaxed, run.proved)
+        return run.closest is not None or run.uncapped.x is not None
+
+    def first_plan(self, clock: Clock) -> Point | None:
+        return simple_plan(self.run.judge, self.run.backend, clock)
+
+    def prove(self, repair: bool = True) -> None:
+        run = self.run
+        with run.stage("bound"):
+            run.doing("whole horizon")
+            run.collect(run.clock, first_only=run.uncapped.outcome == "stopped")
+            if not run.options.bound_time:
+                run.proved(self._relaxed(self._bound_clock()))
+            run.collect(self._bound_clock())
+        if self.problem.limited and self.problem.nodes <= TIGHTENED_NODES:
+            tighten(run, leaving_time_for_prices(run, run.options.bound_time), None)
+
+    @property
+    def search_clock(self) -> Clock:
+        """Without a spare core, the bound comes after the search."""
+        return self.run.clock.share(0.85 if self.run.pool.workers == 1 and self.run.options.bound_time else 1.0)
+
+    def _offer_plain_opf(self) -> None:
+        if (x := self.run.uncapped.x) is not None:
+            point = self.run.judge(self.problem.either.netted(x))
+            if not self.problem.limited and not point.feasible:
+                point = self.horizon.pinned.plan(self.problem.program, self.run.clock, near=point.x) or point
+            self.horizon.offer(point)
+
+    def _relaxed(self, clock: Clock) -> float:
+        """The bound of the McCormick LP on the first ranges. With few zones it is within a few per cent."""
+        problem = self.problem
+        if clock.expired or not problem.limited:
+            return -np.inf
+        box = Box(problem.flow_low, problem.flow_high, *intensity_ranges(problem, problem.cap))
+        return solve_cold(self.run.backend, Relaxer(problem).build(box).program.relaxed(), clock, _RELAXED_GAP).bound
+
+
+class Mastered(_Long):
+    """Any other long horizon: a master decides what the windows share."""
+
+    name, searcher = "master", ByMaster
+    horizon: ByMaster
+
+    def begin(self) -> bool:
+        run = self.run
+        if self.problem.limited:
+            take_first_plan(run, self.first_plan)
+        if run.plan is None and not run.starts:
+            self._plain_opf(run.clock)
+        return run.closest is not None or bool(run.starts)
+
+    def first_plan(self, clock: Clock) -> Point | None:
+        return self.horizon.first_plan(clock)
+
+    def prove(self, repair: bool = True) -> None:
+        run, problem = self.run, self.problem
+        if not problem.limited:
+            return
+        with run.stage("bound"):
+            benders, clock = self.horizon.benders, leaving_time_for_prices(run, np.inf)
+            if run.uncapped.x is None:
+                self._plain_opf(clock.share(0.45 if run.options.bound_time else 1.0))
+            coarse = recipes.relaxed(benders.layout, coarse=True)
+            if run.plan is None:
+                run.proved(benders.settle(coarse, clock, exact=False).bound)
+            else:
+                benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
+            if run.options.bound_time:
+                self._bound(coarse, clock)
+            if run.options.bound_time and (lowest_in_each_grid(problem, problem.cap) != problem.cap).any():
+                self._bound(recipes.relaxed(benders.layout, coarse=False), self._bound_clock())
+            run.pool.forget(benders.parts)
+
+    def prices(self, plan: Point, clock: Clock) -> Prices:
+        if self.problem.limited or self.run.uncapped.duals is None:
+            return super().prices(plan, clock)
+        return replace(Prices.unknown(self.problem), rows=self.run.uncapped.duals)
+
+    @property
+    def search_clock(self) -> Clock:
+        return self.run.clock.share(0.65 if self.run.options.bound_time else 0.85)
+
+    @cached_property
+    def _cuts(self) -> Master:
+        """What is known from below. Each relaxation is nowhere cheaper than the one before, so it keeps its cuts."""
+        return self.horizon.benders.master(self._plain)
+
+    @cached_property
+    def _plain(self) -> Lp:
+        return recipes.plain(self.horizon.benders.layout)
+
+    def _plain_opf(self, clock: Clock) -> None:
+        """Without limits this is the whole search, and has a plan early."""
+        run, benders, lp, limited = self.run, self.horizon.benders, self._plain, self.problem.limited
+        if self.problem.shared.any():
+            benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
+        for rounds in [_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
+            gap = max(run.options.gap, _MASTER_GAP * limited) / 2
+            found = benders.descend(lp, clock.share(0.7), gap, rounds, None if limited else run.proved, self._cuts)
+            settled = benders.settle(lp, clock) if found.x is not None else found
+            if settled.x is not None and settled.objective < run.uncapped.objective:
+                take_plain_opf(run, replace(settled, duals=found.duals))
+                self.horizon.offer(run.judge(settled.x))
+            if run.settled:
+                return
+        if run.uncapped.x is not None:
+            run.proved(self._cuts.bound(benders.links, benders.strides.unit, run.uncapped.objective))
+        elif run.plan is None and not clock.expired:  # simplex has the last word on why there is none
+            proof = benders.settle(lp, clock, exact=False)
+            take_plain_opf(
+                run,
+                proof if proof.bound == np.inf else solve_cold(run.backend, self.problem.program, clock, CONVEX_GAP),
+            )
+            if run.uncapped.x is not None:
+                self.horizon.offer(run.judge(run.uncapped.x))
+
+    def _bound(self, lp: Lp, clock: Clock) -> None:
+        if not self.run.settled:
+            gap = max(self.run.options.gap, _MASTER_GAP)
+            self.horizon.benders.descend(lp, clock, gap, _ROUNDS, self.run.proved, self._cuts)

@@ -1,0 +1,114 @@
+"""What the methods need of a route, and the stages that several routes share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.errors import InputError, SolverError
+from carbonplan.formulation.ranges import out_of_reach
+from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.proof.bounding import Prover
+from carbonplan.routes.run import Run
+from carbonplan.search.pinned import NO_LOWER_LIMIT
+from carbonplan.search.points import Point
+from carbonplan.search.prices import Prices
+from carbonplan.search.starts import any_dispatch
+from carbonplan.solvers.backend import Solution
+
+# Gap to which a problem without integers or limits is solved: only quadratic costs make it more than zero.
+CONVEX_GAP = 1e-9
+# Seconds that a proof of infeasibility gets even with a `bound_time` of 0, and then the search for the nearest miss.
+LEAST_PROOF_SECONDS = 2.0
+# Share of the search's time that the bound leaves free under a time limit, for pricing the plan.
+_PRICING_SHARE = 0.1
+
+
+class Route(ABC):
+    """The way to a plan and a bound for one kind of problem. Each stage reports what it finds to the run."""
+
+    name: ClassVar[str]
+    in_processes: ClassVar[bool] = True  # whether its tasks spend their time in Python, where threads would take turns
+    tightens: ClassVar[bool] = False  # whether ranges can be tightened over all its steps
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.problem = run, run.problem
+
+    @abstractmethod
+    def begin(self) -> bool:
+        """Get a first plan if a simple one exists. Tells whether there is anything to search."""
+
+    @abstractmethod
+    def search(self, clock: Clock, thorough: bool = True) -> None:
+        """Look for cheaper plans. Unless `thorough`, stop at the first good one."""
+
+    @abstractmethod
+    def repair(self, x: Array, clock: Clock) -> Point:
+        """Turn a relaxed dispatch into a plan nearby, if there is one."""
+
+    @abstractmethod
+    def prove(self, repair: bool = True) -> None:
+        """Raise the bound. With `repair`, the relaxations' dispatches may also improve the plan."""
+
+    @abstractmethod
+    def prices(self, plan: Point, clock: Clock) -> Prices: ...
+
+    @property
+    def search_clock(self) -> Clock:
+        return self.run.clock
+
+
+def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
+    """Unless the run has a plan or a start already. Without one, try the quickest proof that there is none."""
+    if run.plan is None and not run.starts:
+        run.doing("first plan")
+        if (plan := find(run.clock.share(0.8))) is not None:
+            run.found(plan)
+        elif not run.clock.expired and out_of_reach(run.problem):
+            run.proved(np.inf)
+
+
+def take_plain_opf(run: Run, solution: Solution) -> None:
+    if solution.outcome == "unbounded" and not run.problem.limited:
+        raise InputError(NO_LOWER_LIMIT)
+    if solution.outcome == "unbounded":
+        run.note("Without the limits on carbon the cost has no lower limit, so there is no plain OPF to compare with.")
+        if run.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
+            run.found(run.judge(x))
+    if solution.outcome == "failed" and run.plan is None:
+        cause = solution.cause or "look for extreme values among the inputs"
+        raise SolverError(f"the solver failed on the network without limits: {cause}")
+    if solution.outcome == "failed":
+        run.note(f"The solver failed on the network without limits. {solution.cause}".strip())
+    run.uncapped = solution
+    run.proved(solution.bound)
+
+
+def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
+    return run.clock.within(min(seconds, run.clock.remaining - _PRICING_SHARE * run.seconds["search"]))
+
+
+def tighten(run: Run, clock: Clock, repair: Callable[[Array, Clock], Point] | None) -> None:
+    """Tighten the relaxation's ranges, and start again whenever `repair` makes a better plan of its dispatch."""
+    improved = True
+
+    def try_dispatch(x: Array) -> bool:
+        nonlocal improved
+        if repair is not None:
+            before = run.cutoff
+            run.found(repair(x, clock))
+            improved = run.cutoff < (before - run.options.gap * abs(before) / 10 if before < np.inf else before)
+        return improved
+
+    while improved and not (run.settled or clock.expired):
+        with run.stage("bound"):
+            relaxer = Relaxer(run.problem, run.cutoff)
+            prover, improved = Prover(relaxer, run.closest, run.backend, run.pool, run.options.gap, run.proved), False
+            prover.run(clock, run.plain_prices, try_dispatch)
+        if not improved and not run.settled and (unbounded := run.formulation.without_big_m(prover.box)):
+            run.note(f"The bound is weaker than it could be: no limit is known on the flow of {unbounded}.")

@@ -2,8 +2,8 @@
 
     python benchmarks/claims.py [COUNT] [--first SEED] [--workers N]
 
-Of every eight networks one each goes through windows, the decomposition with one bound for the whole, the
-decomposition with a bound from windows, `binary`, and tightening by interior point.
+Of every eight networks one each takes the routes `windows`, `rounds` and `master`, the method `binary`, and tightening
+by interior point.
 The networks are those of tests/random_networks.py.
 """
 

@@ -43,10 +43,10 @@ _BOUNDED = 3e-3
 # Rounds between two bounds; and rounds of settling, in each of which a window's miss is made up for so many times over.
 _BOUND_ROUNDS, _SETTLING_ROUNDS, _OVERSHOOT = 4, 60, 1.5
 
+# Share of the usual first step with which an LP near a plan begins.
+_CAUTIOUS = 0.1
 # Rounds of settling that may bring no progress.
-_PATIENCE = 6
-# Moving a level passes a miss on to the next window, so each round makes it this much dearer beside building.
-_STIFFER = 2.5
+_PATIENCE = 10
 
 
 Say = Callable[[str, int, int], None]
@@ -54,11 +54,11 @@ Say = Callable[[str, int, int], None]
 
 @dataclass(frozen=True)
 class Lp:
-    """An LP over the horizon: a recipe for each window, and the dispatch whose integers it keeps, if any."""
+    """An LP over the horizon: a recipe for each window, and the plan that it stays near and whose integers it keeps."""
 
     title: str
     recipes: Sequence[Recipe]
-    integers: Array | None = None
+    plan: Array | None = None
     name: str = field(default_factory=lambda: uuid4().hex)
 
 
@@ -87,9 +87,13 @@ class Benders:
         self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
         self.links = strides.start(built=True)
         self._penalties = np.maximum(_PENALTIES * strides.running, [strides.capital / 2, 0.0])
+        self._masters: dict[str, Master] = {}
 
     def master(self, lp: Lp) -> Master:
-        return Master(self.layout, self._program(lp), np.arange(len(self.layout)))
+        """The master of `lp`, with its cuts if that was the last LP."""
+        if lp.name not in self._masters:
+            self._masters = {lp.name: Master(self.layout, self._program(lp), np.arange(len(self.layout)))}
+        return self._masters[lp.name]
 
     def survey(self, lp: Lp, clock: Clock, rounds: int, links: Array | None = None) -> tuple[float, Array]:
         """The cost that a sample of the windows suggests, and links to start from. Given `links`, capacities are held.
@@ -161,37 +165,40 @@ class Benders:
         program = program.holding_integers(np.ceil(links - 1e-3)) if exact else program.relaxed()
         cuts: dict[int, Cut] = {}
         planes: list[Plane] = []
-        tied, waiting, misses = False, np.arange(len(layout)), []
+        tied, misses, everywhere = False, [], set(range(len(layout)))
+        stale = everywhere.copy()
         for round_ in range(_SETTLING_ROUNDS):
             missing = {window: cut for window, cut in cuts.items() if np.any(cut.missed)}
             new = [Plane.of(layout, window, links, cut) for window, cut in missing.items()]
             over = _OVERSHOOT * (1 + round_ / 8) - 1
             beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
-            worth = self.strides.worth * np.where(layout.capacities, 1.0, _STIFFER ** min(round_, 8))
-            near = partial(nearest, program, links, worth, backend=self.backend, clock=clock)
+            near = partial(nearest, program, links, self.strides.reluctance(links, round_), self.backend, clock)
             moved, planes = near(planes + beyond), planes + new
             moved = moved if moved.x is not None else near(planes)
             proves &= all(cut.proves for cut in missing.values())
             if moved.x is None:
                 return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
-            changed = [window for window, ties in enumerate(layout.ties) if (moved.x != links)[ties.links].any()]
-            waiting, links = np.union1d(waiting, [*missing, *changed]).astype(int), moved.x
-            asking = partial(Piece.settle, tied=tied, exact=exact, strict=strict)
-            cuts |= self._ask(lp, asking, links, waiting.tolist(), clock, f"{lp.title}, settling {round_ + 1}")
+            # More capacity seldom harms a window that was content, so those are asked again only at the end.
+            stale |= layout.windows_with(moved.x != links)
+            waiting = {*missing, *layout.windows_with((moved.x != links) & ~(layout.capacities & (moved.x > links)))}
+            links, asking = moved.x, partial(Piece.settle, tied=tied, exact=exact, strict=strict)
+            stuck = len(misses) > _PATIENCE and min(misses[-_PATIENCE:]) > 0.9 * min(misses[:-_PATIENCE])
+            for windows in (waiting, stale):
+                if windows is waiting or stuck or not any(cut.missed.any() for cut in cuts.values()):
+                    cuts |= self._ask(lp, asking, links, sorted(windows), clock, f"{lp.title}, settling {round_ + 1}")
+                    stale -= windows
             if (outcome := _failure(cuts.values(), clock)) is not None:
                 return outcome
-            waiting = waiting[:0]
             misses.append(sum(cut.missed.sum() for cut in cuts.values()))
             logger.debug("Settling: the windows miss by %.3g", misses[-1])
-            if len(misses) > _PATIENCE and min(misses[-_PATIENCE:]) > 0.9 * min(misses[:-_PATIENCE]):
-                break
-            if not misses[-1]:
+            if stuck or not misses[-1]:  # a row on carbon that is missed by a trace need not break any limit
                 x = layout.joined(links, [cuts[window].x for window in range(len(layout))])
-                broken = layout.whole.program.broken_rows(x)
-                if tied or not exact or not broken.any():
+                if (exact and not layout.whole.program.broken_rows(x).any()) or not (stuck or (exact and not tied)):
                     return Solution("optimal", x, layout.whole.program.value(x))
+                if tied or not exact:
+                    break
                 links[layout.loose] = x[layout.columns[layout.loose[: len(layout.columns)]]]
-                tied, waiting, misses = True, np.arange(len(layout)), []
+                tied, stale, misses = True, everywhere.copy(), []
         return Solution("failed")
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
@@ -200,7 +207,7 @@ class Benders:
         if held is not None:
             lower, upper = (np.where(layout.capacities, held, end) for end in (program.lower, program.upper))
             program = replace(program, lower=lower, upper=upper)
-        return program if lp.integers is None else program.holding_integers(lp.integers[layout.columns])
+        return program if lp.plan is None else program.holding_integers(lp.plan[layout.columns])
 
     def _rounds(
         self,
@@ -212,10 +219,11 @@ class Benders:
         on_bound: Callable[[float], None] | None = None,
     ) -> _Round | Solution:
         strides, best, promised, raises = self.strides, None, np.inf, 0
-        start = nearest(master.program, strides.seeded(self.links), strides.worth, [], self.backend, clock)
+        boldness = 1.0 if lp.plan is None else _CAUTIOUS
+        start = nearest(master.program, strides.seeded(self.links, boldness), strides.worth, self.backend, clock, [])
         if (links := start.x) is None:
             return replace(start, bound=-np.inf)
-        strides.restart()
+        strides.restart(boldness)
         for round_ in range(rounds):
             trial = self._round(lp, master, links, clock, f"{lp.title}, round {round_ + 1}")
             if isinstance(trial, Solution):

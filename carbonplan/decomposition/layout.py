@@ -109,6 +109,10 @@ class Layout:
         )
         return replace(cut, outline=_without_what_is_shared(cut.outline, ties, owner == window)), places, ties
 
+    def windows_with(self, links: Array) -> set[int]:
+        """The windows that depend on any of the links that are marked."""
+        return {window for window, ties in enumerate(self.ties) if links[ties.links].any()}
+
     def joined(self, links: Array, dispatches: list[Array]) -> Array:
         """The whole dispatch from those of the windows."""
         x = np.zeros(self.whole.program.columns)

@@ -75,7 +75,7 @@ class Master:
         curvature = sp.block_diag([scaled, sp.csr_array((len(self.windows),) * 2)]) + sp.diags_array(
             2 * model.curvature
         )
-        z, _ = self._solve(model, curvature)
+        _, z, _ = self._solve(model, curvature)
         for plane in self._planes:
             plane.idle = 0 if plane.weight > 1e-4 else plane.idle + 1
         self._planes = [plane for plane in self._planes if plane.idle <= _IDLE_ROUNDS]
@@ -84,14 +84,14 @@ class Master:
         return links.clip(within.lower, within.upper)
 
     def bound(self, centre: Array, unit: Array, cost: float) -> float:
-        """The least that the cuts allow anywhere. It is worked out from the duals, whatever their accuracy."""
+        """The least that the cuts allow anywhere, worked out from the duals."""
         money = _MONEY * max(abs(cost), 1e-9)
         if self.value(centre) == -np.inf:
             return -np.inf
         centre = np.where(self.program.lower == self.program.upper, self.program.lower, centre)
         model, _ = self._about(centre, self.program, unit, money)
-        z, duals = self._solve(model, None)
-        return self.value(centre) + money * dual_bound(model, duals, z)
+        solved, z, duals = self._solve(model, None)  # early cuts may fall without end
+        return self.value(centre) + money * dual_bound(model, duals, z) if solved else -np.inf
 
     def whole(self, centre: Array, unit: Array, cost: float, backend: Backend, clock: Clock) -> Solution:
         """The cheapest links under the cuts in which the integers are whole."""
@@ -138,21 +138,23 @@ class Master:
         below = (constant + cuts @ centre - self._costs(centre)[self._windows]) / money
         return model.with_rows(sp.hstack([-cuts @ to_links / money, own]), below, np.inf), free
 
-    def _solve(self, model: Program, hessian: sp.sparray | None) -> tuple[Array, Array]:
+    def _solve(self, model: Program, hessian: sp.sparray | None) -> tuple[bool, Array, Array]:
         size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-12)
         scaled = vars(model) | {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size}
-        _, z, duals = with_piqp(sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, _ITERATIONS)
+        status, z, duals = with_piqp(
+            sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, _ITERATIONS
+        )
         z, duals = np.nan_to_num(z), np.nan_to_num(duals) * size
         weights = duals[len(duals) - len(self._planes) :]
         weights[:] = weights.clip(min=1e-15)
         weights /= sum_at(self._windows, weights, len(self.windows))[self._windows]
         for plane, weight in zip(self._planes, weights, strict=True):
             plane.weight = weight
-        return z, duals
+        return status == "solved", z, duals
 
 
 def nearest(
-    program: Program, links: Array, worth: Array, planes: list[Plane], backend: Backend, clock: Clock
+    program: Program, links: Array, worth: Array, backend: Backend, clock: Clock, planes: list[Plane]
 ) -> Solution:
     """The links nearest to `links`, by what they are `worth`, that meet `program` and leave no plane above zero."""
     cuts, constant = _stacked(planes, program.columns)

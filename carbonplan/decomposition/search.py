@@ -23,6 +23,8 @@ _SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _PINNED_ROUNDS = 14, 3, 24, 10
 _PROBED = 12
 # Share of a grid's throughput from which it counts as filling its storage.
 _CHARGING = 0.01
+# Share of a window's demand from which what the tanks can carry over a border is worth planning.
+_STORED = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,8 @@ class _Option:
 class ByMaster(HorizonSearch):
     """Finds plans for a problem with limits."""
 
-    _unbuilt: Point | None = None  # the first plan, if it builds nothing
-    _chosen: Lp | None = None  # or else the restriction that gave it
+    _chosen: Lp | None = None  # the restriction that gave the first plan
+    _unbuilt = False  # whether that builds nothing
 
     def first_plan(self, clock: Clock) -> Point | None:
         """A plan that builds nothing if there is a simple one, and else one from a few rounds."""
@@ -48,7 +50,7 @@ class ByMaster(HorizonSearch):
             if self._builds and not benders.might_do(lp, clock, nothing):
                 continue
             if (plan := self._settled(lp, clock, nothing)) is not None:
-                self._unbuilt = plan
+                self._chosen, self._unbuilt = lp, True
                 return plan
         for option in self._options(clock) if self._builds else ():
             benders.links = option.links
@@ -61,14 +63,14 @@ class ByMaster(HorizonSearch):
         point = self.reporter.closest
         if point is None or not point.feasible:
             return self.priced(clock) or point
-        if self._unbuilt is not None and self._builds:
-            return self._from_nothing(self._unbuilt, clock)
-        return point if self._chosen is None else self._built(self._chosen, point, clock)
+        if self._unbuilt and self._builds:
+            return self._from_nothing(point, clock)
+        return point if self._chosen is None or not self._tied else self._built(self._chosen, point, clock)
 
     def pin(self, point: Point, clock: Clock) -> Point:
-        problem, benders = self.problem, self.benders
-        if point.feasible and problem.separable and not problem.stores_much:
+        if point.feasible and not self._tied:
             return point
+        benders = self.benders
         benders.links = benders.layout.links_at(point.x, point.intensity)
         lp = recipes.pinned(benders.layout, point.intensity, "intensities pinned", point.x)
         return self._solved(lp, clock, _PINNED_ROUNDS) or point
@@ -78,15 +80,24 @@ class ByMaster(HorizonSearch):
         starts, probed = AFRESH if round_ == 1 else NEARBY, range(0, self.sweeper.parts.count, _PROBED)
         self.pool.forget(self.benders.parts)
         after = self.sweep(point, starts, round_, clock, probed)
-        if not point.feasible or _PROBED * (point.cost - after.cost) > WORTHWHILE * abs(point.cost):
+        needed = WORTHWHILE * (5 if self._builds else 1)  # the master has better uses for the time
+        if not point.feasible or _PROBED * (point.cost - after.cost) > needed * abs(point.cost):
             after = self.sweep(after, starts, round_, clock, {*range(self.sweeper.parts.count)} - {*probed} or probed)
         self.pool.forget(self.sweeper.parts)
         return after
 
     def is_done(self, round_: int, before: Point, after: Point) -> bool:
         """A round costs as much as all before it, and has to save more than one of whole-horizon LPs."""
+        if round_ == 1 and self._tied:  # the next begins with the first LP at a plan's own intensities
+            return False
         needed = WORTHWHILE if round_ == 1 else 10 * WORTHWHILE
         return before.feasible and after.cost > before.cost - needed * abs(before.cost)
+
+    @cached_property
+    def _tied(self) -> bool:
+        """Whether the master has anything to decide that a sweep cannot."""
+        benders = self.benders
+        return self._builds or bool(benders.layout.shares.any()) or benders.strides.stored > _STORED
 
     @cached_property
     def _builds(self) -> bool:

@@ -18,10 +18,11 @@ from carbonplan.decomposition.layout import Layout
 from carbonplan.formulation.program import Program
 from carbonplan.search.starts import running_cost
 
-# A capacity's usual stride as a share of the demand, for one of median cost; and how far its own cost changes that.
-_USUAL, _BY_COST = 0.05, (0.3, 10.0)
+# A capacity's usual stride as a share of the demand, for one of median cost; the most that they are together; and how
+# far its own cost changes that.
+_USUAL, _TOGETHER, _BY_COST = 0.05, 6.0, (0.3, 10.0)
 # Shares of that: what a capacity is given when an LP is begun, and under which it is taken for not built in the end.
-_SEED, _TRACE = 0.02, 5e-3
+_SEED, _TRACE = 0.02, 2e-4
 # The multiple of it from which the master starts. LPs in which much is missing take far more pivots.
 _GENEROUS = 3.0
 # Share of what is built that a round keeps at the least, and the multiple that it adds at the most.
@@ -32,6 +33,8 @@ _FIRST_PACE, _TOP_PACE, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.
 _WATER = 0.06
+# Making a row hold: how much dearer an asset counts that is hardly built, and a level with each round.
+_UNTRIED, _STIFFER = 100.0, 2.5
 
 
 class Strides:
@@ -53,7 +56,7 @@ class Strides:
         self.worth = np.where(layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running)
         """The money that a unit of each link stands for."""
         self.worth[self._shares] /= layout.share_unit
-        usual = _USUAL * self.demand * (self.capital / self.worth).clip(*_BY_COST)
+        usual = min(_USUAL, _TOGETHER / max(len(costs), 1)) * self.demand * (self.capital / self.worth).clip(*_BY_COST)
         self._usual = np.minimum(np.where(layout.capacities, usual, self._throughput), program.upper - program.lower)
         self._usual[self._shares] *= 0.1 * layout.share_unit
 
@@ -67,8 +70,15 @@ class Strides:
         self._firmness = np.where(np.isin(np.arange(program.columns), pairs), _LEVEL, 1.0)
         self.restart()
 
-    def restart(self) -> None:
-        self._pace = np.full(self._program.columns + len(self._later), _FIRST_PACE)
+    @property
+    def stored(self) -> float:
+        """What the tanks can hold before anything is built, as a share of a window's demand."""
+        low, high = self._ranges(self.start(built=False))
+        _, first = np.unique(self._tank, return_index=True)
+        return float((high - low)[first[self._tank[first] >= 0]].sum() / self._throughput)
+
+    def restart(self, boldness: float = 1.0) -> None:
+        self._pace = np.full(self._program.columns + len(self._later), boldness * _FIRST_PACE)
         self._last = np.zeros(len(self._pace))
 
     def start(self, built: bool) -> Array:
@@ -87,13 +97,21 @@ class Strides:
         even = np.divide(limit - program.matrix @ links, count, out=np.zeros(program.rows), where=count > 0)
         return np.where(self._shares, even @ program.matrix, links)
 
-    def seeded(self, links: Array) -> Array:
-        least = np.where(self._capacities, self._program.lower, 0.0) + _SEED * self._usual
+    def seeded(self, links: Array, boldness: float) -> Array:
+        least = np.where(self._capacities, self._program.lower, 0.0) + boldness * _SEED * self._usual
         return np.where(self._capacities, np.maximum(links, least), links)
 
     def without_traces(self, links: Array) -> Array:
         lower = self._program.lower
         return np.where(self._capacities & (links - lower < _TRACE * self._usual), lower, links)
+
+    def reluctance(self, links: Array, round_: int) -> Array:
+        """What a move of each link counts for, when rows are made to hold.
+
+        An asset that is not built promises what it cannot keep without others. A level only passes a miss on.
+        """
+        untried = self._capacities & (links - self._program.lower < 10 * _TRACE * self._usual)
+        return self.worth * np.where(self._timed | self._shares, _STIFFER ** min(round_, 8), 1 + _UNTRIED * untried)
 
     def sampled(self, program: Program, used: Array, weight: float) -> Program:
         """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.

@@ -12,7 +12,7 @@ from brute_force import Tiny
 from grids import assert_same_tables, at, best_known, independent_check, one_bus, shared, tables_of
 
 import carbonplan as cp
-from carbonplan.routes import choice, methods
+from carbonplan.routes import choice
 from carbonplan.search import search
 
 RUNS = [("auto", "highs"), ("binary", "highs"), ("exact", "highs"), ("global", "scip")]
@@ -112,7 +112,7 @@ def test_ctrl_c_returns_the_best_plan_so_far():
 
 
 def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch):
-    monkeypatch.setattr(methods, "prove", lambda run: run.proved(11_000.0))
+    monkeypatch.setattr("carbonplan.routes.short.Whole.prove", lambda route, *_: route.run.proved(11_000.0))
     result = cp.optimize(three_bus)
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "above the verified cost" in result.notes[0]

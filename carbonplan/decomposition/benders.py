@@ -17,7 +17,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.master import Master, Plane, nearest
+from carbonplan.decomposition.master import Master, Plane, evenly, nearest
 from carbonplan.decomposition.pieces import Cut, Piece, Recipe, Request
 from carbonplan.decomposition.strides import Strides
 from carbonplan.formulation.problem import Problem
@@ -44,9 +44,9 @@ _BOUNDED = 3e-3
 _BOUND_ROUNDS, _SETTLING_ROUNDS, _OVERSHOOT = 4, 60, 1.5
 
 # Share of the usual first step with which an LP near a plan begins.
-_CAUTIOUS = 0.1
-# Rounds of settling that may bring no progress.
-_PATIENCE = 10
+_CAUTIOUS = 0.3
+# Rounds of settling that may bring no progress, and the factor by which a miss that is not small may grow again.
+_PATIENCE, _ASTRAY = 10, 5.0
 
 
 Say = Callable[[str, int, int], None]
@@ -155,7 +155,8 @@ class Benders:
         Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed.
         """
         found = self._settle(lp, clock, links, exact, strict=False)
-        if found.x is None and links is None and not clock.expired and (not exact or found.outcome == "infeasible"):
+        doubted = links is None and lp.plan is None and (not exact or found.outcome == "infeasible")
+        if found.x is None and doubted and not clock.expired:
             return self._settle(lp, clock, links, exact, strict=True)
         return found
 
@@ -169,12 +170,19 @@ class Benders:
         stale = everywhere.copy()
         for round_ in range(_SETTLING_ROUNDS):
             missing = {window: cut for window, cut in cuts.items() if np.any(cut.missed)}
-            new = [Plane.of(layout, window, links, cut) for window, cut in missing.items()]
-            over = _OVERSHOOT * (1 + round_ / 8) - 1
+            if not strict:
+                missing = {at: self.strides.telling(cut, layout.ties[at].links) for at, cut in missing.items()}
+            new = [Plane.of(layout, at, links, cut) for at, cut in missing.items() if strict or np.any(cut.slope)]
+            over = min(_OVERSHOOT * (1 + round_ / 8), 3.0) - 1
             beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
-            near = partial(nearest, program, links, self.strides.reluctance(links, round_), self.backend, clock)
+            worth = self.strides.reluctance(links, round_)
+            target = self.strides.relieved(links, beyond, worth, program.upper)
+            target = evenly(program, target, np.sqrt(self.strides.unit / worth), planes + beyond)
+            near = partial(nearest, program, target, worth, self.backend, clock)
             moved, planes = near(planes + beyond), planes + new
             moved = moved if moved.x is not None else near(planes)
+            if moved.x is None and not strict:  # rough cuts hold only near where they were made
+                moved, planes = near(new), new
             proves &= all(cut.proves for cut in missing.values())
             if moved.x is None:
                 return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
@@ -191,6 +199,8 @@ class Benders:
                 return outcome
             misses.append(sum(cut.missed.sum() for cut in cuts.values()))
             logger.debug("Settling: the windows miss by %.3g", misses[-1])
+            if misses[-1] > max(_ASTRAY * min(misses), misses[0] / _ASTRAY**3):
+                break
             if stuck or not misses[-1]:  # a row on carbon that is missed by a trace need not break any limit
                 x = layout.joined(links, [cuts[window].x for window in range(len(layout))])
                 if (exact and not layout.whole.program.broken_rows(x).any()) or not (stuck or (exact and not tied)):

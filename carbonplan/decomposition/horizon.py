@@ -11,13 +11,17 @@ from typing import Protocol
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
 from carbonplan.decomposition.benders import Benders
+from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.formulation.windows import runs_of
+from carbonplan.graph.mixing import NOWHERE
 from carbonplan.parallel import SERIAL, Pool
+from carbonplan.search.pinned import working_caps
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.prices import Prices, prices_by_window
 from carbonplan.search.search import Search
@@ -46,6 +50,31 @@ class Reporter(Protocol):
     def doing(self, step: str, done: int = 0, total: int = 0) -> None: ...
 
 
+class TrustRegion:
+    """How far intensities may move in one LP: by a radius times the `typical` cap, or their own value if larger."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._low, self._high = intensity_ranges(problem, problem.cap)
+        caps, dirtiest = working_caps(problem), max(self._high[np.isfinite(self._high)].max(initial=0.0), 1e-3)
+        self.typical = max(float(np.median(caps[np.isfinite(caps)])) if np.isfinite(caps).any() else dirtiest / 3, 0.03)
+
+    def about(self, point: Point, radius: float) -> tuple[Array, Array, Array]:
+        """The centre, and the lowest and highest intensities."""
+        centre = point.intensity.clip(self._low, self._high)
+        reach = radius * np.maximum(self.typical, abs(centre))
+        return centre, np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
+
+
+def within_budgets(problem: Problem, point: Point) -> Point:
+    """`point` with the intensities under each overdrawn budget scaled down to fit, as no dispatch moves a pin."""
+    terms, parts = problem.allowances.terms, parts_of(problem.flows.at(point.x))
+    excess = problem.allowances.excess(point.intensity, parts) * problem.allowances.hard
+    terms = terms[(terms.node != NOWHERE) & (terms.coefficient > 0)]
+    spent, share = terms.values(abs(point.intensity), parts), np.zeros(problem.nodes)
+    np.maximum.at(share, terms.node, ratio(excess, sum_at(terms.row, spent, len(excess)))[terms.row])
+    return replace(point, intensity=point.intensity - share * abs(point.intensity))
+
+
 class HorizonSearch(ABC):
     """What the two ways with a long horizon share. The reporter holds the best dispatch."""
 
@@ -70,7 +99,7 @@ class HorizonSearch(ABC):
 
     @abstractmethod
     def pin(self, point: Point, clock: Clock) -> Point:
-        """The best capacities and dispatch with the intensities of `point`. A plan can only get cheaper."""
+        """The best capacities and dispatch with about the intensities of `point`."""
 
     @abstractmethod
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sparse, sum_at
+from carbonplan.arrays import Array, ratio, sparse, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.pieces import Cut
@@ -25,6 +25,8 @@ _MONEY, _GAP, _ITERATIONS = 1e-5, 1e-5, 50
 # Taking a capacity away to meet a row counts for this many times as much as adding it.
 _RELUCTANCE = 10.0
 _MILP_SECONDS = 30.0
+# Multiples of the move that one cut needs: beyond which a limit is left out, and under which a move is noise.
+_FAR, _NOISE = 1e4, 1e-5
 
 
 @dataclass
@@ -166,6 +168,35 @@ def nearest(
     session.load(replace(model, cost=np.append(worth, worth * np.where(program.cost > 0, _RELUCTANCE, 1)), offset=0.0))
     found = session.solve(clock)
     return found if found.x is None else replace(found, x=(links + moves @ found.x).clip(program.lower, program.upper))
+
+
+def evenly(program: Program, links: Array, unit: Array, planes: list[Plane]) -> Array:
+    """Links about as `nearest` has them, but by the sum of the squared moves, in `unit`s. Or `links`, if that fails.
+
+    A cut adds up the misses of many tanks, and moving one level by all of them would only make a larger miss.
+    """
+    cuts, constant = _stacked(planes, program.columns)
+    free = (abs(cuts).sum(axis=0) > 0) & (program.lower < program.upper)
+    lengths = np.sqrt(cuts.power(2) @ (unit * free) ** 2)
+    if (distance := ratio(constant + cuts @ links, lengths).max(initial=0.0)) <= 0:
+        return links
+    unit = unit * distance
+    lower, upper = (((end - links) / unit)[free] for end in (program.lower, program.upper))
+    to_links = sp.diags_array(unit, format="csr")[:, free]
+    model = program.with_rows(cuts, -np.inf, -constant).in_terms_of(to_links, links, lower, upper)
+    model = model.keeping_rows(np.diff(model.matrix.indptr) > 0)
+    size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-300)
+    limits = {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size, "lower": lower, "upper": upper}
+    given = {name: np.where(abs(limit) > _FAR, np.copysign(np.inf, limit), limit) for name, limit in limits.items()}
+    kept = np.isfinite(given["row_lower"]) | np.isfinite(given["row_upper"])
+    given |= {
+        "row_lower": given["row_lower"][kept],
+        "row_upper": given["row_upper"][kept],
+        "cost": np.zeros(len(lower)),
+    }
+    matrix = sp.csr_array(sp.diags_array(size) @ model.matrix)[kept]
+    status, z, _ = with_piqp(matrix, given, _GAP, sp.eye_array(len(lower)), _ITERATIONS)
+    return links + to_links @ np.where(abs(z) > _NOISE, z, 0.0) if status == "solved" else links
 
 
 def _stacked(planes: list[Plane], links: int) -> tuple[sp.csr_array, Array]:

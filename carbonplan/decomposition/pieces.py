@@ -25,6 +25,8 @@ _TANGENTS = 17
 _MET = 1e-7
 # Share of the demand up to which a miss is put down to rounding. Exact tracing has the last word on it.
 _ROUNDING = 5e-9
+# t/MWh of the demand that a window may have too much, as the plan that its intensities came from had.
+_TRACE = 1e-7
 
 # Typical costs that a miss costs when it must not happen.
 _DEAR = 1e4
@@ -66,6 +68,7 @@ class Cut:
     bound: float = -np.inf
     slope: Array | None = None
     missed: Array = field(default_factory=lambda: np.zeros(2))  # inside the window, and at its borders
+    spilt: float = 0.0  # the part of that which is carbon
     duals: Array | None = None  # of its own rows
     proves: bool = True  # False if it rests on a choice of integers or directions
 
@@ -137,7 +140,7 @@ class _Held:
     def __init__(self, request: Request, window: Window, ties: Ties) -> None:
         built, own = request.recipe(window), window.outline.program
         program, links = _with_links(built, ties, request.reach)
-        program, slacks, at_border = _with_slacks(program, links, ties, built, own.rows)
+        program, slacks, at_border, self._on_carbon = _with_slacks(program, links, ties, built, own.rows)
         reduced = Reduced(program, spared=np.isin(np.arange(program.columns), np.append(links, slacks)))
         program, links = reduced.program, np.searchsorted(reduced.columns, links)
         free = ~np.isin(np.arange(program.columns), links)
@@ -179,11 +182,11 @@ class _Held:
         return replace(program, cost=cost)
 
     def roughly(self, request: Request, program: Program, account: _Account) -> Cut:
-        """A dispatch, or else a cut on the miss, from one LP. Its costs keep it from being degenerate, and slow."""
-        found = self.cut(
-            request, self.penalised(program, np.full(2, penalty := _DEAR * request.unit)), account, penalty
-        )
-        if found.slope is None or (miss := found.missed.sum()) <= max(_MET, _ROUNDING * request.reach):
+        """A dispatch, or else a cut on the miss, from an LP that keeps its costs, as one without is slow."""
+        penalty = _DEAR * request.unit
+        found = self.cut(request, self.penalised(program, np.full(2, penalty)), account, penalty)
+        miss, allowed = found.missed.sum(), max(_MET, _ROUNDING * request.reach)
+        if found.slope is None or miss <= allowed + min(found.spilt, _TRACE * request.reach):
             return replace(found, missed=np.zeros(2))
         return replace(found, bound=miss, slope=found.slope / penalty)
 
@@ -234,6 +237,7 @@ class _Held:
             solution.bound + crossed,
             self._link_cost * priced - full @ self._moved,
             np.array([slack[~self._at_border].sum() + account.crossing.sum(), slack[self._at_border].sum()]),
+            float(slack[self._on_carbon].sum()),
             own_duals,
         )
 
@@ -283,11 +287,11 @@ def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]
 
 def _with_slacks(
     program: Program, links: Array, ties: Ties, built: Built, own_rows: int
-) -> tuple[Program, Array, Array]:
+) -> tuple[Program, Array, Array, Array]:
     """The LP with columns by which rows may be missed, so that any links have a cost.
 
-    Also gives those columns, and which of them are at a border. A row on one column and a capacity needs
-    none, as it becomes a bound.
+    Also gives those columns, and which of them are at a border or on carbon. A row on one column and a capacity
+    needs none, as it becomes a bound.
     """
     size, row = abs(program.matrix), np.arange(program.rows)
     is_link = np.isin(np.arange(program.columns), links)
@@ -300,4 +304,4 @@ def _with_slacks(
     rows, slacks = np.append(short, over), program.columns + np.arange(len(short) + len(over))
     wider = program.with_columns(np.zeros(len(slacks)), 0.0, np.inf)
     added = sparse(wider.matrix.shape, (rows, slacks, np.append(unit[short], -unit[over])))
-    return replace(wider, matrix=widen(program.matrix, wider.columns) + added), slacks, at_border[rows]
+    return replace(wider, matrix=widen(program.matrix, wider.columns) + added), slacks, at_border[rows], on_carbon[rows]

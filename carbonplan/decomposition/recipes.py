@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -36,10 +37,25 @@ def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None)
     """The restriction in which no node is above its `intensity`. Given a plan `x`, flows keep its directions."""
     running = running_cost(layout.whole)
     recipes = [
-        partial(_pinned, intensity[own.nodes], intensity[own.upstream], None if x is None else x[own.columns], running)
+        partial(
+            _confined,
+            [intensity[own.nodes]] * 3,
+            intensity[own.upstream],
+            None if x is None else x[own.columns],
+            running,
+        )
         for own in layout.places
     ]
     return Lp(title, recipes, x)
+
+
+def linearised(layout: Layout, x: Array, centre: Array, low: Array, high: Array) -> Lp:
+    """The LP about `x` in which intensities may move from `centre` to `low` or `high`. It is no restriction."""
+    running, ranges = running_cost(layout.whole), np.array([centre, low, high])
+    recipes = [
+        partial(_confined, ranges[:, own.nodes], centre[own.upstream], x[own.columns], running) for own in layout.places
+    ]
+    return Lp("intensities free", recipes, x)
 
 
 def relaxed(layout: Layout, coarse: bool) -> Lp:
@@ -66,10 +82,11 @@ def _clean(most: float, running: float, window: Window) -> Built:
     return Built(with_token(without_dirty_sources(problem, most), problem, running), _NONE, _NONE)
 
 
-def _pinned(intensity: Array, upstream: Array, x: Array | None, running: float, window: Window) -> Built:
-    problem = replace(window.fed(upstream), cap=intensity)
+def _confined(ranges: Any, upstream: Array, x: Array | None, running: float, window: Window) -> Built:
+    centre, low, high = ranges
+    problem = replace(window.fed(upstream), cap=high)
     linear = Linearisation(problem, np.zeros(problem.program.columns))
-    program = linear.confined(x, intensity, intensity, intensity)
+    program = linear.confined(x, centre, low, high)
     program = program if x is None else program.holding_integers(x)
     return Built(with_token(program, problem, running), *np.split(linear.carbon_rows, [problem.nodes]))
 

@@ -13,15 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import Say
-from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch
+from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, within_budgets
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.graph.mixing import NOWHERE
-from carbonplan.search.pinned import Pinned, working_caps
+from carbonplan.search.pinned import Pinned
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, loosened, prices_of
 from carbonplan.solvers.convex import solve_cold
@@ -98,16 +96,11 @@ class Coordinator:
 
     def __init__(self, pinned: Pinned, unit: float, say: Say) -> None:
         self.pinned, self.problem, self.say = pinned, pinned.problem, say
-        problem, caps = self.problem, working_caps(self.problem)
-        self._low, self._high = intensity_ranges(problem, problem.cap)
-        dirtiest = max(self._high[np.isfinite(self._high)].max(initial=0.0), 1e-3)
-        self._typical = max(
-            float(np.median(caps[np.isfinite(caps)])) if np.isfinite(caps).any() else dirtiest / 3, 0.03
-        )
+        problem, self._region = self.problem, TrustRegion(self.problem)
         # A tonne in the hour that sets a capacity is worth a year of the plant that avoids it.
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         weight = problem.node_weight.max(initial=1e-9)
-        self.penalty = max(400 * unit, dearest / weight / min(self._typical * 2, 1.0))
+        self.penalty = max(400 * unit, dearest / weight / min(self._region.typical * 2, 1.0))
 
     def descend(self, point: Point, clock: Clock) -> Point:
         """A plan from any start or, failing that, a near miss."""
@@ -121,15 +114,11 @@ class Coordinator:
     def pin(self, point: Point, clock: Clock) -> Point:
         """The best capacities and dispatch with the intensities of `point`. A plan can only get cheaper."""
         self.say("whole horizon, intensities pinned", 0, 0)
-        program = self.program(self._within_budgets(point), 0.0, self.penalty * _RAISE)
+        program = self.program(within_budgets(self.problem, point), 0.0, self.penalty * _RAISE)
         return self.pinned.plan(program, clock, near=point.x) or point
 
     def program(self, point: Point, radius: float, penalty: float) -> Program:
-        """The LP in which each intensity may move by `radius` times the typical cap, or its own value if larger."""
-        centre = point.intensity.clip(self._low, self._high)
-        reach = radius * np.maximum(self._typical, abs(centre))
-        ends = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
-        program = self.pinned.linearisation.confined(point.x, centre, *ends, penalty)
+        program = self.pinned.linearisation.confined(point.x, *self._region.about(point, radius), penalty)
         return program.holding_integers(point.x)
 
     def _shrink(self, point: Point, radii: tuple[float, ...], clock: Clock) -> Point:
@@ -165,15 +154,6 @@ class Coordinator:
     def _excess(self, point: Point) -> Array:
         allowances = self.problem.allowances
         return allowances.excess(point.intensity, parts_of(self.problem.flows.at(point.x))) * allowances.hard
-
-    def _within_budgets(self, point: Point) -> Point:
-        """`point` with the intensities under each overdrawn budget scaled down to fit, as no dispatch moves a pin."""
-        terms, excess = self.problem.allowances.terms, self._excess(point)
-        terms = terms[(terms.node != NOWHERE) & (terms.coefficient > 0)]
-        spent = terms.values(abs(point.intensity), parts_of(self.problem.flows.at(point.x)))
-        share = np.zeros(self.problem.nodes)
-        np.maximum.at(share, terms.node, ratio(excess, sum_at(terms.row, spent, len(excess)))[terms.row])
-        return replace(point, intensity=point.intensity - share * abs(point.intensity))
 
     def decided(self, x: Array) -> Array:
         """Storage that runs keeps its direction, or the LP would flush its tank by doing both. Losses stay free."""

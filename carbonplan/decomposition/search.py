@@ -11,16 +11,20 @@ from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
 from carbonplan.decomposition.benders import Lp
-from carbonplan.decomposition.horizon import AFRESH, NEARBY, WORTHWHILE, HorizonSearch
+from carbonplan.decomposition.horizon import AFRESH, NEARBY, WORTHWHILE, HorizonSearch, TrustRegion, within_budgets
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.pinned import highest_under, lowest_in_each_grid, working_caps
 from carbonplan.search.points import Point
 
-# Rounds of the master: on a sample, before the first plan, for the capacities, and with a plan's intensities.
-_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _PINNED_ROUNDS = 14, 3, 24, 10
+# Rounds of the master: on a sample, before the first plan, and for the capacities.
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 14, 3, 18
+# The trust radius and the rounds of each LP that moves the intensities. The last leaves little for settling to mend.
+_STEPS = ((1.0, 14), (0.15, 8))
 # Every so many windows are swept first, to see whether the rest are worth it.
 _PROBED = 12
+# What clean sources alone are taken to cost once they are only needed to fill storage, as a share.
+_LOOSENED = 0.85
 # Share of a grid's throughput from which it counts as filling its storage.
 _CHARGING = 0.01
 # Share of a window's demand from which what the tanks can carry over a border is worth planning.
@@ -70,10 +74,16 @@ class ByMaster(HorizonSearch):
     def pin(self, point: Point, clock: Clock) -> Point:
         if point.feasible and not self._tied:
             return point
-        benders = self.benders
+        benders, region, moved = self.benders, TrustRegion(self.problem), point
         benders.links = benders.layout.links_at(point.x, point.intensity)
-        lp = recipes.pinned(benders.layout, point.intensity, "intensities pinned", point.x)
-        return self._solved(lp, clock, _PINNED_ROUNDS) or point
+        for radius, rounds in _STEPS:
+            lp = recipes.linearised(benders.layout, moved.x, *region.about(moved, radius))
+            if (x := benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, rounds).x) is not None:
+                moved = self.judge(self.problem.either.netted(x), moved)
+        lp = recipes.pinned(
+            benders.layout, within_budgets(self.problem, moved).intensity, "intensities pinned", moved.x
+        )
+        return min(self._settled(lp, clock) or point, point, key=lambda each: each.rank)
 
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:
         """Sweep a few windows, and the rest if that promises enough."""
@@ -88,7 +98,9 @@ class ByMaster(HorizonSearch):
 
     def is_done(self, round_: int, before: Point, after: Point) -> bool:
         """A round costs as much as all before it, and has to save more than one of whole-horizon LPs."""
-        if round_ == 1 and self._tied:  # the next begins with the first LP at a plan's own intensities
+        if (
+            round_ == 1 and self._tied
+        ):  # the next begins with the first LP that moves intensities and capacities together
             return False
         needed = WORTHWHILE if round_ == 1 else 10 * WORTHWHILE
         return before.feasible and after.cost > before.cost - needed * abs(before.cost)
@@ -123,7 +135,9 @@ class ByMaster(HorizonSearch):
         for lp in self._restrictions[::-1]:
             options.append(_Option(lp, *self.benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)))
             self.benders.links = min(options, key=lambda option: option.cost).links
-        return sorted(options, key=lambda option: option.cost)
+        return sorted(
+            options, key=lambda option: option.cost * (_LOOSENED if option.lp is self._restrictions[1] else 1)
+        )
 
     def _from_nothing(self, unbuilt: Point, clock: Clock) -> Point:
         """Run what is there as well as can be, unless building is cheaper than even its plain OPF. Then build."""
@@ -164,8 +178,12 @@ class ByMaster(HorizonSearch):
         return self._settled(lp, clock)
 
     def _settled(self, lp: Lp, clock: Clock, links: Array | None = None) -> Point | None:
-        x = self.benders.settle(lp, clock, links).x
-        if x is None or not (point := self.judge(x)).feasible:
+        if (x := self.benders.settle(lp, clock, links).x) is None:
+            return None
+        if not (point := self.judge(x)).feasible and lp.plan is not None:  # by a trace, which its window can mend
+            over = {at for at, own in enumerate(self.sweeper.windows.places) if point.over[own.nodes].any()}
+            point = self.sweep(point, NEARBY, 0, clock, over)
+        if not point.feasible:
             return None
         self.offer(point)
         return point

@@ -38,15 +38,19 @@ _AS_PROMISED = 0.3
 _NEAR = 0.02
 # Every so many windows are in the sample, which is solved to this share of its cost.
 _SAMPLED, _ROUGH = 10, 1e-2
+# Factors on the penalties in its cost. Rows that it still misses inside its windows are dear to meet in all of them.
+_UNSEEN = np.array([10.0, 1.0])
 # Share of the cost under which what is promised makes it worth working out a bound.
 _BOUNDED = 3e-3
 # Rounds between two bounds; and rounds of settling, in each of which a window's miss is made up for so many times over.
 _BOUND_ROUNDS, _SETTLING_ROUNDS, _OVERSHOOT = 4, 60, 1.5
 
+# Share of the investment that settling spends without first trying the levels. It doubles with each round.
+_SPENT = 1e-3
 # Share of the usual first step with which an LP near a plan begins.
 _CAUTIOUS = 0.3
-# Rounds of settling that may bring no progress, and the factor by which a miss that is not small may grow again.
-_PATIENCE, _ASTRAY = 10, 5.0
+# Rounds of settling that may bring no progress; the factor by which the miss may grow; and a slight one, by the demand.
+_PATIENCE, _ASTRAY, _SLIGHT = 10, 10.0, 1e-3
 
 
 Say = Callable[[str, int, int], None]
@@ -86,8 +90,12 @@ class Benders:
         self.strides = strides = Strides(layout, *levels)
         self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
         self.links = strides.start(built=True)
-        self._penalties = np.maximum(_PENALTIES * strides.running, [strides.capital / 2, 0.0])
+        self.relent()
         self._masters: dict[str, Master] = {}
+
+    def relent(self) -> None:
+        """Go back to the first penalties. High ones make for many rounds."""
+        self._penalties = np.maximum(_PENALTIES * self.strides.running, [self.strides.capital / 2, 0.0])
 
     def master(self, lp: Lp) -> Master:
         """The master of `lp`, with its cuts if that was the last LP."""
@@ -107,7 +115,7 @@ class Benders:
         found = self._rounds(
             replace(lp, title=f"{lp.title}, on a sample"), Master(layout, program, windows), clock, _ROUGH, rounds
         )
-        cost = np.inf if isinstance(found, Solution) else found.cost(self._penalties)
+        cost = np.inf if isinstance(found, Solution) else found.cost(self._penalties * _UNSEEN)
         self.links, self._penalties = before
         return cost, self.links if isinstance(found, Solution) else strides.spread(found.links, used)
 
@@ -177,12 +185,15 @@ class Benders:
             beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
             worth = self.strides.reluctance(links, round_)
             target = self.strides.relieved(links, beyond, worth, program.upper)
+            if program.cost @ (target - links) > _SPENT * 2**round_ * (abs(program.cost) @ abs(links)):
+                target = links
             target = evenly(program, target, np.sqrt(self.strides.unit / worth), planes + beyond)
             near = partial(nearest, program, target, worth, self.backend, clock)
             moved, planes = near(planes + beyond), planes + new
             moved = moved if moved.x is not None else near(planes)
             if moved.x is None and not strict:  # rough cuts hold only near where they were made
                 moved, planes = near(new), new
+                moved, planes = (moved, planes) if moved.x is not None or lp.plan is None else (near([]), [])
             proves &= all(cut.proves for cut in missing.values())
             if moved.x is None:
                 return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
@@ -199,7 +210,7 @@ class Benders:
                 return outcome
             misses.append(sum(cut.missed.sum() for cut in cuts.values()))
             logger.debug("Settling: the windows miss by %.3g", misses[-1])
-            if misses[-1] > max(_ASTRAY * min(misses), misses[0] / _ASTRAY**3):
+            if misses[-1] > _SLIGHT * self.strides.demand + (0 if stuck else _ASTRAY * misses[0]):
                 break
             if stuck or not misses[-1]:  # a row on carbon that is missed by a trace need not break any limit
                 x = layout.joined(links, [cuts[window].x for window in range(len(layout))])
@@ -306,5 +317,6 @@ class Benders:
 def _failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
     """What to report if any window has no answer."""
     for cut in (cut for cut in cuts if cut.outcome != "optimal"):
+        logger.debug("A window has no answer: %s", cut.outcome)
         return Solution("stopped" if clock.expired else "unbounded" if cut.outcome == "unbounded" else "failed")
     return None

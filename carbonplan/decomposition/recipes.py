@@ -21,6 +21,8 @@ from carbonplan.search.pinned import with_token, without_dirty_sources
 from carbonplan.search.starts import running_cost
 
 _NONE = np.zeros(0, int)
+# t/MWh under which a difference of intensities is left out. Simplex stumbles over them.
+_FAINT = 1e-8
 
 
 def plain(layout: Layout, carbon_price: float = 0.0) -> Lp:
@@ -87,6 +89,9 @@ def _confined(ranges: Any, upstream: Array, x: Array | None, running: float, win
     problem = replace(window.fed(upstream), cap=high)
     linear = Linearisation(problem, np.zeros(problem.program.columns))
     program = linear.confined(x, centre, low, high)
+    on_carbon = program.matrix.data[program.matrix.indptr[linear.carbon_rows[0]] :]
+    on_carbon[abs(on_carbon) < _FAINT] = 0.0
+    program.matrix.eliminate_zeros()
     program = program if x is None else program.holding_integers(x)
     return Built(with_token(program, problem, running), *np.split(linear.carbon_rows, [problem.nodes]))
 

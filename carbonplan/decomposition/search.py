@@ -19,12 +19,10 @@ from carbonplan.search.points import Point
 
 # Rounds of the master: on a sample, before the first plan, and for the capacities.
 _SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 14, 3, 18
-# The trust radius and the rounds of each LP that moves the intensities. The last leaves little for settling to mend.
-_STEPS = ((1.0, 14), (0.15, 8))
+# The trust radius of the LP that moves the intensities, its rounds, and those of the LP that is pinned where it ends.
+_RADIUS, _FREE_ROUNDS, _PINNED_ROUNDS = 1.0, 16, 10
 # Every so many windows are swept first, to see whether the rest are worth it.
 _PROBED = 12
-# What clean sources alone are taken to cost once they are only needed to fill storage, as a share.
-_LOOSENED = 0.85
 # Share of a grid's throughput from which it counts as filling its storage.
 _CHARGING = 0.01
 # Share of a window's demand from which what the tanks can carry over a border is worth planning.
@@ -74,16 +72,14 @@ class ByMaster(HorizonSearch):
     def pin(self, point: Point, clock: Clock) -> Point:
         if point.feasible and not self._tied:
             return point
-        benders, region, moved = self.benders, TrustRegion(self.problem), point
+        benders, problem = self.benders, self.problem
         benders.links = benders.layout.links_at(point.x, point.intensity)
-        for radius, rounds in _STEPS:
-            lp = recipes.linearised(benders.layout, moved.x, *region.about(moved, radius))
-            if (x := benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, rounds).x) is not None:
-                moved = self.judge(self.problem.either.netted(x), moved)
-        lp = recipes.pinned(
-            benders.layout, within_budgets(self.problem, moved).intensity, "intensities pinned", moved.x
-        )
-        return min(self._settled(lp, clock) or point, point, key=lambda each: each.rank)
+        lp = recipes.linearised(benders.layout, point.x, *TrustRegion(problem).about(point, _RADIUS))
+        if (x := benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, _FREE_ROUNDS).x) is None:
+            return point
+        moved = within_budgets(problem, self.judge(problem.either.netted(x), point))
+        lp = recipes.pinned(benders.layout, moved.intensity, "intensities pinned", moved.x)
+        return min(self._solved(lp, clock, _PINNED_ROUNDS) or point, point, key=lambda each: each.rank)
 
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:
         """Sweep a few windows, and the rest if that promises enough."""
@@ -135,9 +131,7 @@ class ByMaster(HorizonSearch):
         for lp in self._restrictions[::-1]:
             options.append(_Option(lp, *self.benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)))
             self.benders.links = min(options, key=lambda option: option.cost).links
-        return sorted(
-            options, key=lambda option: option.cost * (_LOOSENED if option.lp is self._restrictions[1] else 1)
-        )
+        return sorted(options, key=lambda option: option.cost)
 
     def _from_nothing(self, unbuilt: Point, clock: Clock) -> Point:
         """Run what is there as well as can be, unless building is cheaper than even its plain OPF. Then build."""

@@ -191,6 +191,7 @@ class Mastered(_Long):
     def _plain_opf(self, clock: Clock) -> None:
         """Without limits this is the whole search, and has a plan early."""
         run, benders, lp, limited = self.run, self.horizon.benders, self._plain, self.problem.limited
+        benders.relent()
         if self.problem.shared.any():
             benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
         for rounds in [_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:

@@ -119,11 +119,13 @@ class HighsSession(Session):
         # A bad basis, cycling, or a presolve that cannot tell infeasible from unbounded. And presolve's word
         # that a MILP is infeasible has no certificate, and can be wrong beside a large big-M.
         if status not in _DECIDED or (integer and nodes is None and status == _Status.kInfeasible):
-            highs.clearSolver()
-            self._set("simplex_strategy", _DUAL_SIMPLEX)
             doubted = status in (_Status.kUnboundedOrInfeasible, _Status.kInfeasible)
-            self._set("presolve", "off" if doubted else "choose")
-            status = self._run(clock)
+            for presolve in ("off",) if doubted else ("choose", "off"):
+                highs.clearSolver()
+                self._set("simplex_strategy", _DUAL_SIMPLEX)
+                self._set("presolve", presolve)
+                if (status := self._run(clock)) != _Status.kUnknown:
+                    break
             self._set("presolve", "choose")
 
         if status == _Status.kInfeasible:

@@ -17,8 +17,9 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.master import Master, Plane, evenly, nearest
-from carbonplan.decomposition.pieces import Cut, Piece, Recipe, Request
+from carbonplan.decomposition.master import Master, nearest
+from carbonplan.decomposition.pieces import Cut, Piece, Recipe, Request, failure
+from carbonplan.decomposition.settling import Settling
 from carbonplan.decomposition.strides import Strides
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -42,15 +43,10 @@ _SAMPLED, _ROUGH = 10, 1e-2
 _UNSEEN = np.array([10.0, 1.0])
 # Share of the cost under which what is promised makes it worth working out a bound.
 _BOUNDED = 3e-3
-# Rounds between two bounds; and rounds of settling, in each of which a window's miss is made up for so many times over.
-_BOUND_ROUNDS, _SETTLING_ROUNDS, _OVERSHOOT = 4, 60, 1.5
-
-# Share of the investment that settling spends without first trying the levels. It doubles with each round.
-_SPENT = 1e-3
+# Rounds between two bounds.
+_BOUND_ROUNDS = 4
 # Share of the usual first step with which an LP near a plan begins.
 _CAUTIOUS = 0.3
-# Rounds of settling that may bring no progress; the factor by which the miss may grow; and a slight one, by the demand.
-_PATIENCE, _ASTRAY, _SLIGHT = 10, 10.0, 1e-3
 
 
 Say = Callable[[str, int, int], None]
@@ -162,65 +158,21 @@ class Benders:
 
         Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed.
         """
-        found = self._settle(lp, clock, links, exact, strict=False)
-        doubted = links is None and lp.plan is None and (not exact or found.outcome == "infeasible")
-        if found.x is None and doubted and not clock.expired:
-            return self._settle(lp, clock, links, exact, strict=True)
-        return found
+        program = self._program(lp, links)
+        doubted, start = (
+            links is None and lp.plan is None,
+            self.strides.without_traces(self.links) if links is None else links,
+        )
+        program = program.holding_integers(np.ceil(start - 1e-3)) if exact else program.relaxed()
 
-    def _settle(self, lp: Lp, clock: Clock, links: Array | None, exact: bool, strict: bool) -> Solution:
-        layout, program, proves = self.layout, self._program(lp, links), strict and not exact
-        links = self.strides.without_traces(self.links) if links is None else links
-        program = program.holding_integers(np.ceil(links - 1e-3)) if exact else program.relaxed()
-        cuts: dict[int, Cut] = {}
-        planes: list[Plane] = []
-        tied, misses, everywhere = False, [], set(range(len(layout)))
-        stale = everywhere.copy()
-        for round_ in range(_SETTLING_ROUNDS):
-            missing = {window: cut for window, cut in cuts.items() if np.any(cut.missed)}
-            if not strict:
-                missing = {at: self.strides.telling(cut, layout.ties[at].links) for at, cut in missing.items()}
-            new = [Plane.of(layout, at, links, cut) for at, cut in missing.items() if strict or np.any(cut.slope)]
-            over = min(_OVERSHOOT * (1 + round_ / 8), 3.0) - 1
-            beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
-            worth = self.strides.reluctance(links, round_)
-            target = self.strides.relieved(links, beyond, worth, program.upper)
-            if program.cost @ (target - links) > _SPENT * 2**round_ * (abs(program.cost) @ abs(links)):
-                target = links
-            target = evenly(program, target, np.sqrt(self.strides.unit / worth), planes + beyond)
-            near = partial(nearest, program, target, worth, self.backend, clock)
-            moved, planes = near(planes + beyond), planes + new
-            moved = moved if moved.x is not None else near(planes)
-            if moved.x is None and not strict:  # rough cuts hold only near where they were made
-                moved, planes = near(new), new
-                moved, planes = (moved, planes) if moved.x is not None or lp.plan is None else (near([]), [])
-            proves &= all(cut.proves for cut in missing.values())
-            if moved.x is None:
-                return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
-            # More capacity seldom harms a window that was content, so those are asked again only at the end.
-            stale |= layout.windows_with(moved.x != links)
-            waiting = {*missing, *layout.windows_with((moved.x != links) & ~(layout.capacities & (moved.x > links)))}
-            links, asking = moved.x, partial(Piece.settle, tied=tied, exact=exact, strict=strict)
-            stuck = len(misses) > _PATIENCE and min(misses[-_PATIENCE:]) > 0.9 * min(misses[:-_PATIENCE])
-            for windows in (waiting, stale):
-                if windows is waiting or stuck or not any(cut.missed.any() for cut in cuts.values()):
-                    cuts |= self._ask(lp, asking, links, sorted(windows), clock, f"{lp.title}, settling {round_ + 1}")
-                    stale -= windows
-            if (outcome := _failure(cuts.values(), clock)) is not None:
-                return outcome
-            misses.append(sum(cut.missed.sum() for cut in cuts.values()))
-            logger.debug("Settling: the windows miss by %.3g", misses[-1])
-            if misses[-1] > _SLIGHT * self.strides.demand + (0 if stuck else _ASTRAY * misses[0]):
-                break
-            if stuck or not misses[-1]:  # a row on carbon that is missed by a trace need not break any limit
-                x = layout.joined(links, [cuts[window].x for window in range(len(layout))])
-                if (exact and not layout.whole.program.broken_rows(x).any()) or not (stuck or (exact and not tied)):
-                    return Solution("optimal", x, layout.whole.program.value(x))
-                if tied or not exact:
-                    break
-                links[layout.loose] = x[layout.columns[layout.loose[: len(layout.columns)]]]
-                tied, stale, misses = True, everywhere.copy(), []
-        return Solution("failed")
+        def ask(question: Any, at: Array, windows: Iterable[int], step: str) -> dict[int, Cut]:
+            return self._ask(lp, question, at, windows, clock, f"{lp.title}, {step}")
+
+        settling = partial(Settling, self.layout, self.strides, program, ask, self.backend, clock, exact)
+        found = settling(strict=False, hopeful=lp.plan is not None).run(start)
+        if found.x is None and doubted and (not exact or found.outcome == "infeasible") and not clock.expired:
+            return settling(strict=True, hopeful=False).run(start)
+        return found
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
         """The program on the links, with the integers that `lp` keeps and any capacities that are `held`."""
@@ -286,7 +238,7 @@ class Benders:
         master.add(
             links, {window: cut.times(weight) for window, cut in sorted(answers.items()) if cut.slope is not None}
         )
-        if (outcome := _failure(answers.values(), clock)) is not None:
+        if (outcome := failure(answers.values(), clock)) is not None:
             return outcome
         cuts = [answers[window] for window in master.windows]
         missed, cost = weight * np.sum([cut.missed for cut in cuts], axis=0), weight * sum(cut.value for cut in cuts)
@@ -312,11 +264,3 @@ class Benders:
 
         self.pool.run_on(self.parts, tasks, done)
         return cuts
-
-
-def _failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
-    """What to report if any window has no answer."""
-    for cut in (cut for cut in cuts if cut.outcome != "optimal"):
-        logger.debug("A window has no answer: %s", cut.outcome)
-        return Solution("stopped" if clock.expired else "unbounded" if cut.outcome == "unbounded" else "failed")
-    return None

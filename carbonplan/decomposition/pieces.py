@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -75,6 +75,13 @@ class Cut:
     def times(self, weight: float) -> Cut:
         """The cut of so many windows like this one."""
         return replace(self, bound=self.bound * weight, slope=np.asarray(self.slope) * weight)
+
+
+def failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
+    """What to report if any window has no answer."""
+    for cut in (cut for cut in cuts if cut.outcome != "optimal"):
+        return Solution("stopped" if clock.expired else "unbounded" if cut.outcome == "unbounded" else "failed")
+    return None
 
 
 class Piece:

@@ -15,8 +15,6 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, ratio, sparse, sum_at
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.master import Plane
-from carbonplan.decomposition.pieces import Cut
 from carbonplan.formulation.program import Program
 from carbonplan.search.starts import running_cost
 
@@ -35,12 +33,6 @@ _FIRST_PACE, _TOP_PACE, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.
 _WATER = 0.06
-# Making a row hold: how much dearer an asset counts that is hardly built, and a level with each round.
-_UNTRIED, _STIFFER = 100.0, 2.5
-# The most that mending a unit of a miss can be taken to cost, in median capital costs or else in running costs.
-_DEAREST = (200.0, 1e3)
-# An asset helps to mend a miss if it does so at this share of that cost, and is this share as good as the best.
-_CHEAPLY, _ABOUT_AS_GOOD = 0.1, 0.2
 
 
 class Strides:
@@ -58,7 +50,6 @@ class Strides:
         self.demand = _demand(layout)
         costs = program.cost[self._capacities & ~program.integer & (program.cost > 0)]
         self.capital = float(np.median(costs)) if len(costs) else self.running
-        self._dearest = max(_DEAREST[0] * self.capital, _DEAREST[1] * self.running)
         self._throughput = self.demand * len(whole.steps) / len(layout)
         self.worth = np.where(layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running)
         """The money that a unit of each link stands for."""
@@ -112,33 +103,8 @@ class Strides:
         lower = self._program.lower
         return np.where(self._capacities & (links - lower < _TRACE * self._usual), lower, links)
 
-    def reluctance(self, links: Array, round_: int) -> Array:
-        """What a move of each link counts for, when rows are made to hold.
-
-        An asset that is not built promises what it cannot keep without others. A level only passes a miss on.
-        """
-        untried = self._capacities & (links - self._program.lower < 10 * _TRACE * self._usual)
-        return self.worth * np.where(self._timed | self._shares, _STIFFER ** min(round_, 8), 1 + _UNTRIED * untried)
-
-    def telling(self, cut: Cut, at: Array) -> Cut:
-        """A cut on a miss without the slopes, `at` those links, that are too faint to be about it."""
-        slope = np.asarray(cut.slope)
-        return replace(cut, slope=slope * (abs(slope) * self._dearest > self.worth[at]))
-
-    def relieved(self, links: Array, planes: list[Plane], worth: Array, upper: Array) -> Array:
-        """`links` with enough built for each cut on a miss, by all the assets that are about as good for it as any.
-
-        A cut adds up the misses of many rows. The one best asset would mend one of them, at the cost of all.
-        """
-        added = np.zeros(len(links))
-        for plane in planes:
-            at = plane.at
-            relief = -plane.slope / worth[at] * (self._capacities & (links < upper))[at]
-            relief *= -plane.slope * _CHEAPLY * self._dearest > self.worth[at]
-            good = relief > _ABOUT_AS_GOOD * relief.max(initial=0.0)
-            if good.any():
-                added[at] = np.maximum(added[at], good * plane.value(links) / relief[good].sum() / worth[at])
-        return np.minimum(links + added, upper)
+    def hardly_built(self, links: Array) -> Array:
+        return self._capacities & (links - self._program.lower < 10 * _TRACE * self._usual)
 
     def sampled(self, program: Program, used: Array, weight: float) -> Program:
         """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.

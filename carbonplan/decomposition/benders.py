@@ -222,12 +222,12 @@ class Benders:
                 and promised <= _BOUNDED * abs(cost)
                 and (round_ % _BOUND_ROUNDS == 0 or promised <= enough / 10)
             ):
-                on_bound(bound := master.bound(best.links, strides.unit, cost))
+                on_bound(bound := master.bound(best.links, strides.unit, cost, self.backend))
                 if cost - bound <= enough:
                     return best
         if on_bound is not None:
             centre = links if best is None else best.links
-            on_bound(master.bound(centre, strides.unit, master.value(centre)))
+            on_bound(master.bound(centre, strides.unit, master.value(centre), self.backend))
         return best or trial
 
     def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, title: str) -> _Round | Solution:

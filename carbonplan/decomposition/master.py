@@ -24,7 +24,7 @@ _IDLE_ROUNDS = 6
 _MONEY, _GAP, _ITERATIONS = 1e-5, 1e-5, 50
 # Taking a capacity away to meet a row counts for this many times as much as adding it.
 _RELUCTANCE = 10.0
-_MILP_SECONDS = 30.0
+_MILP_SECONDS, _SIMPLEX_SECONDS = 30.0, 3.0
 # Multiples of the move that one cut needs: beyond which a limit is left out, and under which a move is noise.
 _FAR, _NOISE = 1e4, 1e-5
 
@@ -85,15 +85,19 @@ class Master:
         links[free] += unit[free] * z[: free.sum()]
         return links.clip(within.lower, within.upper)
 
-    def bound(self, centre: Array, unit: Array, cost: float) -> float:
+    def bound(self, centre: Array, unit: Array, cost: float, backend: Backend) -> float:
         """The least that the cuts allow anywhere, worked out from the duals."""
         money = _MONEY * max(abs(cost), 1e-9)
         if self.value(centre) == -np.inf:
             return -np.inf
         centre = np.where(self.program.lower == self.program.upper, self.program.lower, centre)
         model, _ = self._about(centre, self.program, unit, money)
-        solved, z, duals = self._solve(model, None)  # early cuts may fall without end
-        return self.value(centre) + money * dual_bound(model, duals, z) if solved else -np.inf
+        solved, z, duals = self._solve(model, None)
+        if solved:
+            return self.value(centre) + money * dual_bound(model, duals, z)
+        # Early cuts may fall without end, and shares that nobody needs leave no interior point to converge to.
+        found = solve_convex(backend(), model.relaxed(), Clock().within(_SIMPLEX_SECONDS), _GAP)
+        return -np.inf if found.x is None else self.value(centre) + money * found.bound
 
     def whole(self, centre: Array, unit: Array, cost: float, backend: Backend, clock: Clock) -> Solution:
         """The cheapest links under the cuts in which the integers are whole."""

@@ -70,6 +70,7 @@ class Cut:
     missed: Array = field(default_factory=lambda: np.zeros(2))  # inside the window, and at its borders
     spilt: float = 0.0  # the part of that which is carbon
     duals: Array | None = None  # of its own rows
+    used: Array = field(default_factory=lambda: np.zeros(0))  # of each of its shares, which are its last links
     proves: bool = True  # False if it rests on a choice of integers or directions
 
     def times(self, weight: float) -> Cut:
@@ -151,8 +152,12 @@ class _Held:
         reduced = Reduced(program, spared=np.isin(np.arange(program.columns), np.append(links, slacks)))
         program, links = reduced.program, np.searchsorted(reduced.columns, links)
         free = ~np.isin(np.arange(program.columns), links)
-        expansion, self._shift = reduced.expansion(own.columns)
-        self._on_columns, self._on_links = expansion[:, free], expansion[:, links]
+        expansion, shift = reduced.expansion(built.program.columns)
+        self._on_columns, self._on_links = expansion[: own.columns, free], expansion[: own.columns, links]
+        self._shift, budgets = shift[: own.columns], _budget_rows(built, ties)
+        using = built.program.matrix[np.append(ties.rows, budgets)]
+        self._using = using @ expansion[:, free], using @ expansion[:, links]
+        self._used = using @ shift - np.append(np.zeros(len(ties.rows)), built.program.row_upper[budgets])
         self.name, self._at_border, self._basis = request.name, at_border, None
         self._slacks = np.searchsorted(reduced.columns[free], slacks)
         self._moved, self._link_cost = program.matrix[:, links], program.cost[links]
@@ -246,6 +251,7 @@ class _Held:
             np.array([slack[~self._at_border].sum() + account.crossing.sum(), slack[self._at_border].sum()]),
             float(slack[self._on_carbon].sum()),
             own_duals,
+            self._using[0] @ z + self._using[1] @ request.links + self._used,
         )
 
     def _solve(self, request: Request, program: Program, scale: float, certified: bool) -> tuple[Solution, Array]:
@@ -272,6 +278,10 @@ class _Held:
         return solution, usable(program, duals)
 
 
+def _budget_rows(built: Built, ties: Ties) -> Array:
+    return built.allowances[ties.allowances] if len(built.allowances) else np.zeros(0, int)
+
+
 def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]:
     """The LP with a column for every link, and those columns."""
     program, curved = built.program, built.program.curvature > 0
@@ -283,7 +293,7 @@ def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]
     shares = len(ties.rows) + len(ties.allowances)
     tied, shared = np.split(program.columns + np.arange(len(ties.tied) + shares), [len(ties.tied)])
     program = program.with_columns(np.zeros(len(tied) + shares), -np.inf, np.inf)
-    rows = np.append(ties.rows, built.allowances[ties.allowances] if len(built.allowances) else np.zeros(0, int))
+    rows = np.append(ties.rows, _budget_rows(built, ties))
     program = replace(program, matrix=program.matrix - sparse(program.matrix.shape, (rows, shared[: len(rows)], 1.0)))
     each = np.arange(len(tied))
     program = program.with_rows(

@@ -75,18 +75,20 @@ class ByMaster(HorizonSearch):
         benders, problem = self.benders, self.problem
         benders.links = benders.layout.links_at(point.x, point.intensity)
         lp = recipes.linearised(benders.layout, point.x, *TrustRegion(problem).about(point, _RADIUS))
-        if (x := benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, _FREE_ROUNDS).x) is None:
+        free = benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, _FREE_ROUNDS)
+        if (x := free.x) is None or (point.feasible and free.objective > point.cost - WORTHWHILE * abs(point.cost)):
             return point
         moved = within_budgets(problem, self.judge(problem.either.netted(x), point))
         lp = recipes.pinned(benders.layout, moved.intensity, "intensities pinned", moved.x)
-        return min(self._solved(lp, clock, _PINNED_ROUNDS) or point, point, key=lambda each: each.rank)
+        self._solved(lp, clock, _PINNED_ROUNDS)
+        return min(self.reporter.closest or point, point, key=lambda each: each.rank)
 
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:
         """Sweep a few windows, and the rest if that promises enough."""
         starts, probed = AFRESH if round_ == 1 else NEARBY, range(0, self.sweeper.parts.count, _PROBED)
         self.pool.forget(self.benders.parts)
         after = self.sweep(point, starts, round_, clock, probed)
-        needed = WORTHWHILE * (5 if self._builds else 1)  # the master has better uses for the time
+        needed = WORTHWHILE * (5 if self._builds and not self._unbuilt else 1)  # the master makes more of the time
         if not point.feasible or _PROBED * (point.cost - after.cost) > needed * abs(point.cost):
             after = self.sweep(after, starts, round_, clock, {*range(self.sweeper.parts.count)} - {*probed} or probed)
         self.pool.forget(self.sweeper.parts)
@@ -145,7 +147,7 @@ class ByMaster(HorizonSearch):
             self.offer(point, "round 1", clock)
             return point
         self.reporter.finished -= {stage for stage in self.reporter.finished if stage.startswith("window")}
-        benders.links = best.links
+        benders.links, self._unbuilt = best.links, False
         return self._built(best.lp, self._solved(best.lp, clock, _FIRST_ROUNDS) or unbuilt, clock)
 
     def _built(self, lp: Lp, plan: Point, clock: Clock) -> Point:

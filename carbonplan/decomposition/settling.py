@@ -65,7 +65,7 @@ class Settling:
         for round_ in range(_ROUNDS):
             missing = {window: cut for window, cut in cuts.items() if cut.missed.any()}
             proves &= all(cut.proves for cut in missing.values())
-            if (moved := self._move(links, missing, round_)).x is None:
+            if (moved := self._move(links, cuts, round_)).x is None:
                 return Solution(moved.outcome, bound=moved.bound if proves else -np.inf)
             # More capacity seldom harms a window that was content, so those are asked again only at the end.
             stale |= layout.windows_with(moved.x != links)
@@ -95,11 +95,24 @@ class Settling:
             tied, stale, misses = True, set(range(len(layout))), []
         return Solution("failed")
 
-    def _move(self, links: Array, missing: dict[int, Cut], round_: int) -> Solution:
-        """Links near `links` that make up for what is `missing`, and for every miss before."""
-        program, new = self.program, self._planes_of(links, missing)
+    def _move(self, links: Array, cuts: dict[int, Cut], round_: int) -> Solution:
+        """Links near `links` that make up for what the `cuts` miss, and for every miss before."""
+        program, new = self.program, self._planes_of(links, cuts)
+        if any(self.layout.shares[plane.at].any() for plane in new):  # others may not use theirs
+            links = links.copy()
+            for window, cut in cuts.items():
+                own = self.layout.ties[window].links
+                links[own[self.layout.shares[own]][: len(cut.used)]] = cut.used
+            fits = not program.broken_rows(links)[abs(program.matrix) @ self.layout.shares > 0].any()
+            links = self.strides.shared_out(links)
+            lower, upper = (np.where(self.layout.shares & fits, links, end) for end in (program.lower, program.upper))
+            program = replace(program, lower=lower, upper=upper)
         over = min(_OVERSHOOT + _BOLDER * round_, _BOLDEST)
-        beyond = [replace(each, constant=each.constant + over * each.value(links) + 1e-6) for each in new]
+        beyond = [
+            replace(each, constant=each.constant + over * short + 1e-6)
+            for each in new
+            if (short := each.value(links)) > 1e-9
+        ]
         # An asset that is not built promises what it cannot keep without others. A level only passes a miss on.
         factor = np.where(
             self.layout.capacities, 1 + _UNTRIED * self.strides.hardly_built(links), _STIFFER ** min(round_, 8)
@@ -119,10 +132,10 @@ class Settling:
                 break
         return moved
 
-    def _planes_of(self, links: Array, missing: dict[int, Cut]) -> list[Plane]:
+    def _planes_of(self, links: Array, cuts: dict[int, Cut]) -> list[Plane]:
         """A rough cut also has the faint slopes of the costs, which say nothing about its miss."""
         planes = []
-        for window, cut in missing.items():
+        for window, cut in ((window, cut) for window, cut in cuts.items() if cut.missed.any()):
             slope, worth = np.asarray(cut.slope), self.strides.worth[self.layout.ties[window].links]
             slope = slope * (self.strict | (abs(slope) * self._dearest > worth))
             if self.strict or slope.any():

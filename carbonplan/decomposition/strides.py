@@ -87,13 +87,14 @@ class Strides:
         low, high = self._ranges(links)
         middle = np.where(np.isfinite(high - low), (low.clip(-1e300) + high.clip(max=1e300)) / 2, links)
         levels = np.where(np.isnan(self._opening), middle, self._opening).clip(low, high)
-        links = np.where(self._timed, levels, links)
-        count, limit = (
-            program.matrix @ self._shares,
-            np.where(np.isinf(program.row_upper), program.row_lower, program.row_upper),
-        )
+        return self.shared_out(np.where(self._timed, levels, links))
+
+    def shared_out(self, links: Array) -> Array:
+        """`links` with what each row that has shares leaves over, or lacks, spread evenly over them."""
+        program, count = self._program, self._program.matrix @ self._shares
+        limit = np.where(np.isinf(program.row_upper), program.row_lower, program.row_upper)
         even = np.divide(limit - program.matrix @ links, count, out=np.zeros(program.rows), where=count > 0)
-        return np.where(self._shares, even @ program.matrix, links)
+        return links + self._shares * (even @ program.matrix)
 
     def seeded(self, links: Array, boldness: float) -> Array:
         least = np.where(self._capacities, self._program.lower, 0.0) + boldness * _SEED * self._usual

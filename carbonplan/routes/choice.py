@@ -13,8 +13,8 @@ SHORT_STEPS, _SHORT_NODES = 250, 30_000
 # Capacities times steps up to which plain OPF is quick by simplex.
 _SHORT_CHOICES = 10_000
 # An interior point method takes time with the columns, and with the square of the capacities. Up to these its exact
-# LPs are worth that, as they are where the steps are too few to give a master enough cuts.
-ROUNDS_COLUMNS, _ROUNDS_CAPACITIES, _FEW_STEPS = 250_000, 40, 100
+# LPs are worth that.
+ROUNDS_COLUMNS, _ROUNDS_CAPACITIES = 250_000, 40
 
 
 def route_for(problem: Problem) -> type[Route]:
@@ -28,5 +28,4 @@ def route_for(problem: Problem) -> type[Route]:
         return ByWindows
     elif problem.separable and not problem.stores_much:  # sweeps do it all, and the master has little to decide
         return Mastered
-    affordable = problem.program.columns <= ROUNDS_COLUMNS and (capacities <= _ROUNDS_CAPACITIES or steps < _FEW_STEPS)
-    return Rounds if affordable else Mastered
+    return Rounds if problem.program.columns <= ROUNDS_COLUMNS and capacities <= _ROUNDS_CAPACITIES else Mastered

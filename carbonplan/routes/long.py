@@ -166,7 +166,8 @@ class Mastered(_Long):
                 benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
             if run.options.bound_time:
                 self._bound(coarse, clock)
-            if run.options.bound_time and (lowest_in_each_grid(problem, problem.cap) != problem.cap).any():
+            uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
+            if run.options.bound_time and uneven:
                 self._bound(recipes.relaxed(benders.layout, coarse=False), self._bound_clock())
             run.pool.forget(benders.parts)
 
@@ -204,7 +205,7 @@ class Mastered(_Long):
             if run.settled:
                 return
         if run.uncapped.x is not None:
-            run.proved(self._cuts.bound(benders.links, benders.strides.unit, run.uncapped.objective))
+            run.proved(self._cuts.bound(benders.links, benders.strides.unit, run.uncapped.objective, run.backend))
         elif run.plan is None and not clock.expired:  # simplex has the last word on why there is none
             proof = benders.settle(lp, clock, exact=False)
             take_plain_opf(

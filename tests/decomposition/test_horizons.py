@@ -45,7 +45,7 @@ def decomposed(n, route="rounds", **options):
     with ExitStack() as stack:
         for name, value in (PATHS[route] | {"decomposition.benders.WINDOW_SIZE": 150}).items():
             stack.enter_context(patch(f"carbonplan.{name}", value))
-        return cp.optimize(n, **{"workers": 1, "bound_time": 2} | options)
+        return cp.optimize(n, **{"workers": 1, "bound_time": 1} | options)
 
 
 @pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "co2 limit", "sites", "periods", "scenarios"])
@@ -90,6 +90,32 @@ def test_the_master_carries_a_summer_into_the_winter():
     assert result.route == "master"
     assert result.lower_bound <= (20 * 30 + 120) * (1 + 1e-7)
     assert result.objective == pytest.approx(20 * 30 + 120, rel=0.01)
+
+
+@pytest.mark.slow
+def test_many_tanks_are_settled_without_building_for_all_their_misses_at_each():
+    def islands():
+        rng, n, names = np.random.default_rng(3), empty("abcdefgh", 24), list("abcdefgh")
+        sunny = rng.uniform(0.3, 1, (24, 8)) * (rng.random((24, 8)) < 0.6)
+        n.add("Load", names, bus=names, p_set=rng.uniform(5, 15, (24, 8)))
+        n.add("Generator", names, bus=names, carrier="wind", p_nom_extendable=True, capital_cost=30, p_max_pu=sunny)
+        tank = {"p_nom_extendable": True, "cyclic_state_of_charge": True, "max_hours": 12, "efficiency_store": 0.6}
+        n.add("StorageUnit", names, bus=names, capital_cost=40, **tank)
+        return n
+
+    reference = islands()
+    reference.optimize(include_objective_constant=False, log_to_console=False)
+    result = decomposed(islands(), "master")
+    assert result.lower_bound <= reference.objective * (1 + 1e-7)
+    assert result.objective == pytest.approx(reference.objective, rel=0.02)
+
+
+@pytest.mark.slow
+def test_under_a_budget_the_first_plan_gives_each_window_the_share_that_it_needs():
+    n, seen = zones("budget"), []
+    n.generators.loc["wind", ["p_nom_extendable", "p_nom_min"]] = True, 120
+    decomposed(n, "master", bound_time=0, progress=seen.append)
+    assert next(progress for progress in seen if progress.objective is not None).lower_bound is None
 
 
 def test_windows_raise_the_bound_above_plain_opf():

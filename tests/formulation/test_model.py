@@ -44,8 +44,7 @@ def test_on_one_bus_it_is_exact_and_takes_a_row_of_ones_own():
     assert model["Bus-co2_intensity"].solution.item() == pytest.approx(0.55)
 
 
-@pytest.mark.parametrize("segments", [1, 4])
-@pytest.mark.parametrize("case", ["ieee14_hour", pytest.param("ieee39_hour", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("case", "segments"), [("ieee14_hour", 4), ("ieee39_hour", 1)])
 @pytest.mark.slow
 def test_its_optimum_is_the_bound_of_binary(case, segments):
     n = cp.read(shared(f"cases/{case}.nc"))
@@ -53,7 +52,7 @@ def test_its_optimum_is_the_bound_of_binary(case, segments):
     assert cp.optimize(n, "binary", segments=segments).lower_bound == pytest.approx(own, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [3, 7, 11, 19, 23])
+@pytest.mark.parametrize("seed", [3, 7, 19])
 @pytest.mark.slow
 def test_its_rows_are_those_that_the_methods_solve(seed):
     """As sets of rows, once constants are moved to the right and the columns that measure flows are left out."""

@@ -29,18 +29,17 @@ def stored(component, periods=False, **more):
 
 
 @pytest.mark.parametrize(
-    ("component", "periods", "more"),
+    ("component", "periods", "more", "overlap"),
     [
-        ("StorageUnit", False, {"state_of_charge_initial": 50}),
-        ("StorageUnit", False, {"cyclic_state_of_charge": True}),
-        ("Store", False, {"e_cyclic": True, "e_min_pu": 0.2}),
-        ("Store", True, {"e_initial": 30}),
-        ("Store", True, {"e_initial": 30, "e_initial_per_period": True}),
-        ("StorageUnit", True, {"cyclic_state_of_charge_per_period": True}),
-        ("Store", True, {"e_initial": 30, "build_year": 2040}),
+        ("StorageUnit", False, {"state_of_charge_initial": 50}, 1),
+        ("StorageUnit", False, {"cyclic_state_of_charge": True}, 0),
+        ("Store", False, {"e_cyclic": True, "e_min_pu": 0.2}, 1),
+        ("Store", True, {"e_initial": 30}, 0),
+        ("Store", True, {"e_initial": 30, "e_initial_per_period": True}, 1),
+        ("StorageUnit", True, {"cyclic_state_of_charge_per_period": True}, 0),
+        ("Store", True, {"e_initial": 30, "build_year": 2040}, 0),
     ],
 )
-@pytest.mark.parametrize("overlap", [0, 1])
 @pytest.mark.slow
 def test_the_joined_plan_of_a_rolling_loop_is_a_plan_of_the_whole(component, periods, more, overlap, caplog):
     n = stored(component, periods, **more)

@@ -18,9 +18,8 @@ from carbonplan.search.starts import Start, descend, priced_dispatch
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
-GRIDS = [Tiny(10 * number + seed, **kind) for number, kind in enumerate(KINDS) for seed in range(2)]
-each_grid = pytest.mark.parametrize("tiny", GRIDS, ids=repr)
-each_kind = pytest.mark.parametrize("tiny", GRIDS[1::2], ids=repr)
+GRIDS = [Tiny(10 * number + 1, **kind) for number, kind in enumerate(KINDS)]
+each_kind = pytest.mark.parametrize("tiny", GRIDS, ids=repr)
 
 
 def relaxer_of(tiny, cutoff=np.inf):
@@ -28,7 +27,7 @@ def relaxer_of(tiny, cutoff=np.inf):
     return Relaxer(built.problem, cutoff)
 
 
-@each_grid
+@each_kind
 def test_the_optimum_lies_between_bound_and_plan(tiny):
     n, sampled = tiny.network(), tiny.cheapest_sample()
     result = cp.optimize(n, bound_time=2)

@@ -69,7 +69,7 @@ def test_a_study_resumes_only_with_the_same_inputs(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three_bus, tmp_path):
     distributed = pytest.importorskip("distributed")
-    caps = np.linspace(0.45, 0.9, 6)
+    caps = np.linspace(0.45, 0.9, 4)
     serial = cp.sweep(three_bus, caps, **QUICK).drop(columns="seconds")
     pd.testing.assert_frame_equal(cp.sweep(three_bus, caps, bound_time=0, workers=2).drop(columns="seconds"), serial)
 

@@ -12,9 +12,9 @@ from carbonplan.search.search import WHOLE_NODES
 SHORT_STEPS, _SHORT_NODES = 250, 30_000
 # Capacities times steps up to which plain OPF is quick by simplex.
 _SHORT_CHOICES = 10_000
-# An interior point method takes time with the columns, and with the square of the capacities. Up to these its exact
-# LPs are worth that.
-ROUNDS_COLUMNS, _ROUNDS_CAPACITIES = 250_000, 40
+# An interior point method takes time with the columns, and with the capacities beyond a few. Up to so many columns
+# with that few, its exact LPs are worth their time.
+ROUNDS_COLUMNS, _FEW_CAPACITIES = 250_000, 40
 
 
 def route_for(problem: Problem) -> type[Route]:
@@ -28,4 +28,4 @@ def route_for(problem: Problem) -> type[Route]:
         return ByWindows
     elif problem.separable and not problem.stores_much:  # sweeps do it all, and the master has little to decide
         return Mastered
-    return Rounds if problem.program.columns <= ROUNDS_COLUMNS and capacities <= _ROUNDS_CAPACITIES else Mastered
+    return Rounds if problem.program.columns * max(capacities / _FEW_CAPACITIES, 1) <= ROUNDS_COLUMNS else Mastered

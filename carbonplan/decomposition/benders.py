@@ -32,7 +32,9 @@ logger = logging.getLogger(__name__)
 WINDOW_SIZE = 150_000
 # The first penalties on a missed row, in running costs: inside a window, and at its border. A low one there keeps
 # the cuts from being all about levels. Each rises by a factor while it is paid more than the master has left to gain.
-_PENALTIES, _RAISE, _MOST_RAISES = np.array([33.0, 2.0]), 4.0, 10
+_PENALTIES, _RAISE = np.array([33.0, 2.0]), 4.0
+# The multiple of the first at which they stop rising, as they would without end on an LP that has no solution.
+_HIGHEST = 4.0**7
 # Share of the gain that a round promised from which it went as promised.
 _AS_PROMISED = 0.3
 # Share of the cost under which what is promised means that the master is near the end.
@@ -86,12 +88,13 @@ class Benders:
         self.strides = strides = Strides(layout, *levels)
         self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
         self.links = strides.start(built=True)
+        self._first_penalties = np.maximum(_PENALTIES * strides.running, [strides.capital / 2, 0.0])
         self.relent()
         self._masters: dict[str, Master] = {}
 
     def relent(self) -> None:
         """Go back to the first penalties. High ones make for many rounds."""
-        self._penalties = np.maximum(_PENALTIES * self.strides.running, [self.strides.capital / 2, 0.0])
+        self._penalties = self._first_penalties
 
     def master(self, lp: Lp) -> Master:
         """The master of `lp`, with its cuts if that was the last LP."""
@@ -191,7 +194,7 @@ class Benders:
         rounds: int,
         on_bound: Callable[[float], None] | None = None,
     ) -> _Round | Solution:
-        strides, best, promised, raises = self.strides, None, np.inf, 0
+        strides, best, promised = self.strides, None, np.inf
         boldness = 1.0 if lp.plan is None else _CAUTIOUS
         start = nearest(master.program, strides.seeded(self.links, boldness), strides.worth, self.backend, clock, [])
         if (links := start.x) is None:
@@ -213,8 +216,8 @@ class Benders:
             promised, enough, paid = cost - master.value(links), tolerance * abs(cost), self._penalties * best.missed
             logger.debug("%s, round %d: %.6g, promises %.2g, pays %s", lp.title, round_ + 1, cost, promised, paid)
             raised = (paid > max(2 * promised, enough / 2)) & (promised < _NEAR * abs(cost))
-            if raised.any() and raises < _MOST_RAISES:
-                self._penalties, raises = self._penalties * np.where(raised, _RAISE, 1.0), raises + 1
+            if (raised := raised & (self._penalties < _HIGHEST * self._first_penalties)).any():
+                self._penalties = self._penalties * np.where(raised, _RAISE, 1.0)
             elif on_bound is None and promised <= enough and (before <= enough or promised <= enough / 10):
                 break
             elif (

@@ -10,7 +10,14 @@ from grids import empty
 from random_networks import PATHS
 
 import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.decomposition import recipes
+from carbonplan.decomposition.benders import Benders
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.parallel import SERIAL
 from carbonplan.routes import checkpoint
+from carbonplan.solvers.highs import HighsSession
 
 
 def zones(tie, steps=12):
@@ -116,6 +123,15 @@ def test_under_a_budget_the_first_plan_gives_each_window_the_share_that_it_needs
     n.generators.loc["wind", ["p_nom_extendable", "p_nom_min"]] = True, 120
     decomposed(n, "master", bound_time=0, progress=seen.append)
     assert next(progress for progress in seen if progress.objective is not None).lower_bound is None
+
+
+def test_penalties_stop_rising_on_an_lp_without_a_solution():
+    n = zones("storage")
+    n.generators["p_nom"] = 10.0
+    built = formulate(Dispatch(n), "water_tank", 0.0)
+    benders = Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
+    costs = [benders.descend(recipes.plain(benders.layout), Clock(), 1e-3, 12).objective for _ in range(3)]
+    assert costs[2] == pytest.approx(costs[1], rel=1e-3)
 
 
 def test_windows_raise_the_bound_above_plain_opf():

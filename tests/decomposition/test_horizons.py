@@ -55,7 +55,11 @@ def decomposed(n, route="rounds", **options):
         return cp.optimize(n, **{"workers": 1, "bound_time": 1} | options)
 
 
-@pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "co2 limit", "sites", "periods", "scenarios"])
+@pytest.mark.parametrize(
+    "tie",
+    ["capacities", "storage", "budget", "sites"]
+    + [pytest.param(tie, marks=pytest.mark.long) for tie in ("co2 limit", "periods", "scenarios")],
+)
 @pytest.mark.slow
 def test_it_agrees_with_the_whole(tie):
     whole = cp.optimize(zones(tie), bound_time=0)
@@ -187,6 +191,7 @@ def test_the_first_plan_comes_before_any_descent_and_before_plain_opf():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_built_in_year_is_planned_within_five_per_cent():
     n = cp.read("island_year")
     result = cp.optimize(n)

@@ -198,6 +198,7 @@ print(matrix.indices.tolist(), matrix.data.tolist())
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_model_does_not_depend_on_the_order_of_sets():
     def built(seed):
         environment = os.environ | {"PYTHONHASHSEED": seed}

@@ -12,7 +12,10 @@ from carbonplan.search.points import Judge
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed == 2 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(12)]
+    "seed",
+    [2]
+    + [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4, 5)]
+    + [pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in range(6, 20)],
 )
 def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
     path, cases = list(PATHS)[seed % len(PATHS)], 0

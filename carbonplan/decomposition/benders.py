@@ -42,7 +42,7 @@ _NEAR = 0.02
 # Every so many windows are in the sample, which is solved to this share of its cost.
 _SAMPLED, _ROUGH = 10, 1e-2
 # Factors on the penalties in its cost. Rows that it still misses inside its windows are dear to meet in all of them.
-_UNSEEN = np.array([10.0, 1.0])
+_UNSEEN = np.array([4.0, 1.0])
 # Share of the cost under which what is promised makes it worth working out a bound.
 _BOUNDED = 3e-3
 # Rounds between two bounds.
@@ -238,9 +238,7 @@ class Benders:
         weight = len(self.layout) / len(master.windows)
         asking = partial(Piece.price, penalties=self._penalties)
         answers = self._ask(lp, asking, links, master.windows.tolist(), clock, title)
-        master.add(
-            links, {window: cut.times(weight) for window, cut in sorted(answers.items()) if cut.slope is not None}
-        )
+        master.add(links, {window: cut.times(weight) for window, cut in answers.items() if cut.slope is not None})
         if (outcome := failure(answers.values(), clock)) is not None:
             return outcome
         cuts = [answers[window] for window in master.windows]
@@ -266,4 +264,4 @@ class Benders:
             self.say(title, len(cuts), len(tasks))
 
         self.pool.run_on(self.parts, tasks, done)
-        return cuts
+        return dict(sorted(cuts.items()))

@@ -58,7 +58,7 @@ class Settling:
     _planes: list[Plane] = field(default_factory=list)
 
     def run(self, links: Array) -> Solution:
-        layout, proves, tied = self.layout, self.strict and not self.exact, False
+        layout, demand, proves, tied = self.layout, self.strides.demand, self.strict and not self.exact, False
         cuts: dict[int, Cut] = {}
         misses: list[float] = []
         stale = set(range(len(layout)))
@@ -80,7 +80,7 @@ class Settling:
                 return outcome
             misses.append(sum(cut.missed.sum() for cut in cuts.values()))
             logger.debug("Settling: the windows miss by %.3g", misses[-1])
-            if misses[-1] > _SLIGHT * self.strides.demand + (0 if stuck else _ASTRAY * misses[0]):
+            if misses[-1] > (_SLIGHT * demand if stuck else _ASTRAY * max(misses[0], demand)):
                 break
             if misses[-1] and not stuck:
                 continue

@@ -74,6 +74,8 @@ def conclude(
             continue
         if flow._compliance.met and not _broken_own_rows(run, plan, flow):
             run.returned, found = plan, Prices.unknown(run.problem)
+            if plan.cost - run.plans[-1].cost > run.options.gap * abs(plan.cost):
+                run.note(f"A plan that costs {run.plans[-1].cost:,.2f} failed verification, so this is an earlier one.")
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
                 found = prices or _prices(route, plan, clock.within(clock.remaining - (time.time() - began)))

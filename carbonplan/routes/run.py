@@ -124,7 +124,10 @@ class Run:
         if self.closest is None or point.rank < self.closest.rank:
             self.closest = point
             if point.feasible:
-                self.plans = [*self.plans[:1], *self.plans[1:][-_KEPT_PLANS:], point]
+                spare = self.plans[1:]
+                if len(spare) > _KEPT_PLANS:  # plans of nearly one cost are much alike, and would fail alike
+                    del spare[np.diff([each.cost for each in (*spare, point)]).argmax()]
+                self.plans = [*self.plans[:1], *spare, point]
                 self._report()
         if self.checkpoint is not None and self.plan is not None:
             self.checkpoint.keep(self.plan.x, self.finished)

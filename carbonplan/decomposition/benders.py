@@ -162,10 +162,8 @@ class Benders:
         Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed.
         """
         program = self._program(lp, links)
-        doubted, start = (
-            links is None and lp.plan is None,
-            self.strides.without_traces(self.links) if links is None else links,
-        )
+        doubted = links is None and lp.plan is None
+        start = self.strides.without_traces(self.links) if links is None else links
         program = program.holding_integers(np.ceil(start - 1e-3)) if exact else program.relaxed()
 
         def ask(question: Any, at: Array, windows: Iterable[int], step: str) -> dict[int, Cut]:
@@ -181,8 +179,7 @@ class Benders:
         """The program on the links, with the integers that `lp` keeps and any capacities that are `held`."""
         layout, program = self.layout, self.layout.program
         if held is not None:
-            lower, upper = (np.where(layout.capacities, held, end) for end in (program.lower, program.upper))
-            program = replace(program, lower=lower, upper=upper)
+            program = program.holding(layout.capacities, held)
         return program if lp.plan is None else program.holding_integers(lp.plan[layout.columns])
 
     def _rounds(

@@ -65,10 +65,15 @@ class TrustRegion:
         return centre, np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
 
 
+def overdrawn(problem: Problem, point: Point) -> Array:
+    """The tonnes by which `point` is over each hard allowance."""
+    return problem.allowances.excess(point.intensity, parts_of(problem.flows.at(point.x))) * problem.allowances.hard
+
+
 def within_budgets(problem: Problem, point: Point) -> Point:
     """`point` with the intensities under each overdrawn budget scaled down to fit, as no dispatch moves a pin."""
     terms, parts = problem.allowances.terms, parts_of(problem.flows.at(point.x))
-    excess = problem.allowances.excess(point.intensity, parts) * problem.allowances.hard
+    excess = overdrawn(problem, point)
     terms = terms[(terms.node != NOWHERE) & (terms.coefficient > 0)]
     spent, share = terms.values(abs(point.intensity), parts), np.zeros(problem.nodes)
     np.maximum.at(share, terms.node, ratio(excess, sum_at(terms.row, spent, len(excess)))[terms.row])

@@ -16,8 +16,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import Say
-from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, within_budgets
-from carbonplan.formulation.flows import parts_of
+from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, overdrawn, within_budgets
 from carbonplan.formulation.program import Program
 from carbonplan.search.pinned import Pinned
 from carbonplan.search.points import Point
@@ -134,12 +133,13 @@ class Coordinator:
             before, point = point, self._step(point, radii[waiting.pop(0)], clock.share(0.6))
             seconds = time.time() - began
             if abs(point.cost - before.cost) + self.penalty * point.overflow.sum() < 2 * _STEP_GAP * abs(point.cost):
-                waiting = waiting[-1:] if self._excess(point).any() else []
+                waiting = waiting[-1:] if overdrawn(self.problem, point).any() else []
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Point:
         program = self.program(point, radius, self.penalty)
         if radius < _SMALL:  # leave room in each budget for the error, which is no more than the last step's
-            program.row_upper[self.pinned.linearisation.carbon_rows[self.problem.nodes :]] -= self._excess(point)
+            budgets = self.pinned.linearisation.carbon_rows[self.problem.nodes :]
+            program.row_upper[budgets] -= overdrawn(self.problem, point)
         program = self.problem.either.held(program, point.x, self.decided(point.x))
         x = self.pinned.solve(program, clock, _STEP_GAP)
         if x is None:
@@ -150,10 +150,6 @@ class Coordinator:
         if stuck and self.penalty * after.overflow.sum() > _UNACCOUNTED * abs(after.cost):
             self.penalty *= _RAISE
         return after
-
-    def _excess(self, point: Point) -> Array:
-        allowances = self.problem.allowances
-        return allowances.excess(point.intensity, parts_of(self.problem.flows.at(point.x))) * allowances.hard
 
     def decided(self, x: Array) -> Array:
         """Storage that runs keeps its direction, or the LP would flush its tank by doing both. Losses stay free."""

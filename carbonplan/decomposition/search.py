@@ -1,4 +1,4 @@
-"""The search on a horizon too large for one LP. Every LP is a restriction, which the master solves by windows."""
+"""The search on a horizon too large for one LP. The master solves each of its LPs by windows."""
 
 from __future__ import annotations
 
@@ -96,9 +96,7 @@ class ByMaster(HorizonSearch):
 
     def is_done(self, round_: int, before: Point, after: Point) -> bool:
         """A round costs as much as all before it, and has to save more than one of whole-horizon LPs."""
-        if (
-            round_ == 1 and self._tied
-        ):  # the next begins with the first LP that moves intensities and capacities together
+        if round_ == 1 and self._tied:  # the next is the first to move intensities and capacities together
             return False
         needed = WORTHWHILE if round_ == 1 else 10 * WORTHWHILE
         return before.feasible and after.cost > before.cost - needed * abs(before.cost)

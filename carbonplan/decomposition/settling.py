@@ -105,8 +105,7 @@ class Settling:
                 links[own[self.layout.shares[own]][: len(cut.used)]] = cut.used
             fits = not program.broken_rows(links)[abs(program.matrix) @ self.layout.shares > 0].any()
             links = self.strides.shared_out(links)
-            lower, upper = (np.where(self.layout.shares & fits, links, end) for end in (program.lower, program.upper))
-            program = replace(program, lower=lower, upper=upper)
+            program = program.holding(self.layout.shares & fits, links)
         over = min(_OVERSHOOT + _BOLDER * round_, _BOLDEST)
         beyond = [
             replace(each, constant=each.constant + over * short + 1e-6)

@@ -114,9 +114,8 @@ class Strides:
         """
         idle, scale = (self._timed | self._shares) & ~used, np.where(self._shares, weight, 1.0)
         program = program.keeping_rows(abs(program.matrix) @ (idle & self._timed) == 0)
-        lower, upper = (np.where(idle, 0.0, end) for end in (program.lower, program.upper))
         cost = program.cost * np.where(self._timed, weight, 1.0)
-        program = replace(program, cost=cost, lower=lower, upper=upper, matrix=program.matrix @ sp.diags_array(scale))
+        program = replace(program.holding(idle, 0.0), cost=cost, matrix=program.matrix @ sp.diags_array(scale))
         cycles = used[self._pairs].all(axis=1) & np.isnan(self._opening[self._later])
         return program.with_rows(self._differences[cycles], 0.0, 0.0)
 
@@ -154,10 +153,9 @@ class Strides:
 
     def _ranges(self, links: Array) -> tuple[Array, Array]:
         """What the tanks can hold with the capacities of `links`."""
-        program = self._program
-        lower, upper = (np.where(self._capacities, links, end) for end in (program.lower, program.upper))
+        program = self._program.holding(self._capacities, links)
         own = program.keeping_rows(abs(program.matrix) @ self._timed > 0)
-        return replace(own, lower=lower, upper=upper, cost=np.zeros(len(links))).implied_bounds()
+        return replace(own, cost=np.zeros(len(links))).implied_bounds()
 
 
 def _demand(layout: Layout) -> float:

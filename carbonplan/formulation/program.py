@@ -154,11 +154,14 @@ class Program:
         columns = expansion.T @ self.cost, none, self.value(shift), lower, upper, none > 0
         return Program(*columns, self.matrix @ expansion, self.row_lower - used, self.row_upper - used)
 
+    def holding(self, columns: Array, values: Array | float) -> Program:
+        """The program with the `columns` that are marked held at their `values`."""
+        return replace(self, lower=np.where(columns, values, self.lower), upper=np.where(columns, values, self.upper))
+
     def holding_integers(self, x: Array) -> Program:
         """The linear program that is left with every integer column at its value in `x`, or at 0 beyond its end."""
         held = np.pad(x[: self.columns], (0, max(self.columns - len(x), 0))).round()
-        lower, upper = np.where(self.integer, held, self.lower), np.where(self.integer, held, self.upper)
-        return replace(self, lower=lower, upper=upper, integer=np.zeros(self.columns, bool))
+        return replace(self.holding(self.integer, held), integer=np.zeros(self.columns, bool))
 
     def nearest_zero(self) -> Array:
         """The smallest values within the columns' bounds. They need not meet the rows."""

@@ -111,8 +111,7 @@ def _substitute(program: Program, spared: Array) -> tuple[Program, _Step]:
     """Take out the fixed columns, and write the later column of each two-column equation as the earlier one."""
     unused = (np.bincount(program.matrix.indices, minlength=program.columns) == 0) & (program.cost == 0)
     unused &= ~spared & (program.curvature == 0) & (program.lower <= program.upper)
-    lower, upper = (np.where(unused, program.nearest_zero(), end) for end in (program.lower, program.upper))
-    program = replace(program, lower=lower, upper=upper)
+    program = program.holding(unused, program.nearest_zero())
     matrix, fixed = program.matrix, (program.lower == program.upper) & ~spared
     fixed[:1] &= not fixed.all()  # solvers refuse a program with no column
     row = np.flatnonzero((np.diff(matrix.indptr) == 2) & (program.row_lower == program.row_upper))

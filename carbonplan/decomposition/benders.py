@@ -1,12 +1,12 @@
 """Benders' method: an LP over a long horizon, solved by a master on the links and an LP for each window.
 
-Rows are soft while the master searches, so that any links have a cost. `settle` then makes them hold.
+While the master searches, windows may move their links for a toll. `settle` then finds links that all agree on.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from carbonplan.decomposition.master import Master, nearest
 from carbonplan.decomposition.pieces import Cut, Piece, Recipe, Request, failure
 from carbonplan.decomposition.settling import Settling
 from carbonplan.decomposition.strides import Strides
+from carbonplan.decomposition.tolls import Tolls
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.parallel import Parts, Pool
@@ -29,26 +30,18 @@ from carbonplan.solvers.backend import Backend, Solution
 logger = logging.getLogger(__name__)
 
 # A window's steps times its columns. Simplex slows down with its length, and the master with the number of windows.
-WINDOW_SIZE = 150_000
-# The first penalties on a missed row, in running costs: inside a window, and at its border. A low one there keeps
-# the cuts from being all about levels. Each rises by a factor while it is paid more than the master has left to gain.
-_PENALTIES, _RAISE = np.array([33.0, 2.0]), 4.0
-# The multiple of the first at which they stop rising, as they would without end on an LP that has no solution.
-_HIGHEST = 4.0**7
+WINDOW_SIZE = 60_000
 # Share of the gain that a round promised from which it went as promised.
 _AS_PROMISED = 0.3
-# Share of the cost under which what is promised means that the master is near the end.
-_NEAR = 0.02
+# Share of the cost under which what is promised means that the master is near the end, and the factor by which tolls
+# then rise if they are paid more than it has left to gain.
+_NEAR, _RAISE = 0.02, 4.0
+# Share of a window's mean cost from which its toll on levels rises at any time, and the factor by which it does.
+_MUCH, _RAISE_EARLY = 0.01, 2.0
 # Every so many windows are in the sample, which is solved to this share of its cost.
 _SAMPLED, _ROUGH = 10, 1e-2
-# Factors on the penalties in its cost. Rows that it still misses inside its windows are dear to meet in all of them.
-_UNSEEN = np.array([4.0, 1.0])
-# Share of the cost under which what is promised makes it worth working out a bound.
-_BOUNDED = 3e-3
-# Rounds between two bounds.
-_BOUND_ROUNDS = 4
-# Share of the usual first step with which an LP near a plan begins.
-_CAUTIOUS = 0.3
+# Share of the way to where the cuts are lowest at which the windows are asked for more.
+_PROBE = 0.4
 
 
 Say = Callable[[str, int, int], None]
@@ -61,6 +54,7 @@ class Lp:
     title: str
     recipes: Sequence[Recipe]
     plan: Array | None = None
+    boldness: float = 1.0  # the share of the usual first step that the master begins with
     name: str = field(default_factory=lambda: uuid4().hex)
 
 
@@ -70,11 +64,12 @@ class _Round:
 
     links: Array
     cuts: list[Cut]
-    without_penalties: float
-    missed: Array
+    without_tolls: float
+    owed: Array  # by each window, of each kind of toll
+    wanted: Array  # the most by which any window raised each link
 
-    def cost(self, penalties: Array) -> float:
-        return self.without_penalties + float(penalties @ self.missed)
+    def cost(self, tolls: Tolls) -> float:
+        return self.without_tolls + float((tolls.factors * self.owed).sum())
 
 
 class Benders:
@@ -83,97 +78,85 @@ class Benders:
     def __init__(self, problem: Problem, levels: tuple[Array, Array], backend: Backend, pool: Pool, say: Say) -> None:
         width = max(round(np.sqrt(WINDOW_SIZE * len(problem.steps) / problem.program.columns)), 1)
         count = -(-len(problem.steps) // width)
-        self.layout = layout = Layout(problem, np.array_split(problem.steps, count))
+        self.layout = layout = Layout(problem, np.array_split(problem.steps, count), levels[0])
         self.backend, self.pool, self.say = backend, pool, say
         self.strides = strides = Strides(layout, *levels)
         self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
         self.links = strides.start(built=True)
-        self._first_penalties = np.maximum(_PENALTIES * strides.running, [strides.capital / 2, 0.0])
-        self.relent()
-        self._masters: dict[str, Master] = {}
+        self._tolls = Tolls.first(layout, strides)
 
-    def relent(self) -> None:
-        """Go back to the first penalties. High ones make for many rounds."""
-        self._penalties = self._first_penalties
-
-    def master(self, lp: Lp) -> Master:
-        """The master of `lp`, with its cuts if that was the last LP."""
-        if lp.name not in self._masters:
-            self._masters = {lp.name: Master(self.layout, self._program(lp), np.arange(len(self.layout)))}
-        return self._masters[lp.name]
+    def master(self, lp: Lp, before: Master | None = None) -> Master:
+        """A master for `lp`, which may begin with the cuts of one `before` it."""
+        program = self._program(lp)
+        return Master(self.layout, program, np.arange(len(self.layout))) if before is None else before.heir(program)
 
     def survey(self, lp: Lp, clock: Clock, rounds: int, links: Array | None = None) -> tuple[float, Array]:
         """The cost that a sample of the windows suggests, and links to start from. Given `links`, capacities are held.
 
         A sample misses the hours that set capacities, but its rounds cost a fraction.
         """
-        layout, strides, before = self.layout, self.strides, (self.links, self._penalties)
+        layout, strides, before = self.layout, self.strides, (self.links, self._tolls)
         windows = np.arange(len(layout))[min(_SAMPLED // 2, len(layout) - 1) :: _SAMPLED]
         used = np.isin(np.arange(layout.program.columns), np.concatenate([layout.ties[each].links for each in windows]))
         program = strides.sampled(self._program(lp, links).relaxed(), used, len(layout) / len(windows))
         found = self._rounds(
             replace(lp, title=f"{lp.title}, on a sample"), Master(layout, program, windows), clock, _ROUGH, rounds
         )
-        cost = np.inf if isinstance(found, Solution) else found.cost(self._penalties * _UNSEEN)
-        self.links, self._penalties = before
+        cost = np.inf if isinstance(found, Solution) else found.cost(self._tolls)
+        self.links, self._tolls = before
         return cost, self.links if isinstance(found, Solution) else strides.spread(found.links, used)
 
     def might_do(self, lp: Lp, clock: Clock, links: Array) -> bool:
-        """Whether a few windows can meet their rows at `links`, but perhaps for those at their borders."""
-        asking, windows = partial(Piece.settle, tied=False, exact=False), range(0, len(self.layout), 3 * _SAMPLED)
-        cuts = self._ask(lp, asking, links, windows, clock, f"{lp.title}, with nothing built").values()
-        return all(cut.outcome == "optimal" and cut.missed[0] <= self.strides.demand / 100 for cut in cuts)
+        """Whether a few windows can meet their rows with the capacities of `links`."""
+        tolls, windows = self._tolls.within(self._program(lp, links)), range(0, len(self.layout), 3 * _SAMPLED)
+        cuts = self._ask(lp, clock, Piece.price, links, tolls, windows, "with nothing built").values()
+        return all(cut.outcome == "optimal" and cut.missed <= self.strides.demand / 100 for cut in cuts)
 
-    def descend(
-        self,
-        lp: Lp,
-        clock: Clock,
-        tolerance: float,
-        rounds: int,
-        on_bound: Callable[[float], None] | None = None,
-        master: Master | None = None,
-    ) -> Solution:
+    def descend(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Solution:
         """Move the links until a round promises less than a share `tolerance` of the cost.
 
-        The dispatch may miss its rows a little. Given `on_bound`, go on until a bound is as near. A `master` may
-        bring the cuts of any LP that is nowhere dearer.
+        The dispatch may miss its rows a little. The `master` may bring the cuts of other LPs.
         """
-        master = master or self.master(lp)
-        found, program = self._rounds(lp, master, clock, tolerance, rounds, on_bound), master.program
+        found, program, bound = self._rounds(lp, master, clock, tolerance, rounds), master.program, -np.inf
         if isinstance(found, Solution):
             return found
         self.links = found.links
         if program.integer.any():
-            whole = master.whole(found.links, self.strides.unit, found.cost(self._penalties), self.backend, clock)
-            if on_bound is not None:
-                on_bound(whole.bound)
+            whole = master.whole(found.links, self.strides.unit, found.cost(self._tolls), self.backend, clock)
             # Where the cuts give no answer, open every site that is used.
-            chosen = np.ceil(found.links - 1e-3) if whole.x is None else whole.x
-            held = Master(self.layout, program.holding_integers(chosen), master.windows)
-            again = self._rounds(lp, held, clock, tolerance, rounds, None)
+            chosen, bound = np.ceil(found.links - 1e-3) if whole.x is None else whole.x, whole.bound
+            again = self._rounds(lp, master.heir(program.holding_integers(chosen)), clock, tolerance, rounds)
             found = found if isinstance(again, Solution) else again
             self.links = np.where(program.integer, chosen.round(), found.links)
-        x = self.layout.joined(found.links, [cut.x for cut in found.cuts])
-        return Solution("stopped" if clock.expired else "optimal", x, found.cost(self._penalties), duals=master.duals())
+        x, cost = self.layout.joined(found.links, [cut.x for cut in found.cuts]), found.cost(self._tolls)
+        return Solution("stopped" if clock.expired else "optimal", x, cost, bound, master.duals())
+
+    def bounds(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Iterator[float]:
+        """What the cuts prove, as the windows are asked on the way to where that is least.
+
+        A descent leaves cuts near the best links alone. All that `master` has must be from LPs that are nowhere dearer.
+        """
+        centre = self.links
+        for round_ in range(rounds + 1):
+            cost = master.value(centre)
+            lowest = master.lowest(centre, self.strides.unit, cost, self.backend)
+            yield lowest.bound
+            if lowest.x is None or cost - lowest.bound <= tolerance * abs(cost) or round_ == rounds or clock.expired:
+                return
+            self._round(lp, master, centre + _PROBE * (lowest.x - centre), clock, f"bounding {round_ + 1}")
 
     def settle(self, lp: Lp, clock: Clock, links: Array | None = None, exact: bool = True) -> Solution:
         """A dispatch that meets every row, at links as near as will do to the last ones.
 
-        Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed.
+        Given `links`, their capacities are held. Unless `exact`, integers and either-ors may stay relaxed, and an
+        infinite bound proves that there is none.
         """
         program = self._program(lp, links)
-        doubted = links is None and lp.plan is None
         start = self.strides.without_traces(self.links) if links is None else links
         program = program.holding_integers(np.ceil(start - 1e-3)) if exact else program.relaxed()
-
-        def ask(question: Any, at: Array, windows: Iterable[int], step: str) -> dict[int, Cut]:
-            return self._ask(lp, question, at, windows, clock, f"{lp.title}, {step}")
-
-        settling = partial(Settling, self.layout, self.strides, program, ask, self.backend, clock, exact)
-        found = settling(strict=False, hopeful=lp.plan is not None).run(start)
-        if found.x is None and doubted and (not exact or found.outcome == "infeasible") and not clock.expired:
-            return settling(strict=True, hopeful=False).run(start)
-        return found
+        settling = Settling(self.layout, self.strides, program, partial(self._ask, lp, clock), self.backend, clock)
+        found = settling.run(start, exact)
+        return found if exact or found.x is not None or clock.expired else settling.refute(start)
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
         """The program on the links, with the integers that `lp` keeps and any capacities that are `held`."""
@@ -182,83 +165,81 @@ class Benders:
             program = program.holding(layout.capacities, held)
         return program if lp.plan is None else program.holding_integers(lp.plan[layout.columns])
 
-    def _rounds(
-        self,
-        lp: Lp,
-        master: Master,
-        clock: Clock,
-        tolerance: float,
-        rounds: int,
-        on_bound: Callable[[float], None] | None = None,
-    ) -> _Round | Solution:
-        strides, best, promised = self.strides, None, np.inf
-        boldness = 1.0 if lp.plan is None else _CAUTIOUS
-        start = nearest(master.program, strides.seeded(self.links, boldness), strides.worth, self.backend, clock, [])
-        if (links := start.x) is None:
+    def _rounds(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> _Round | Solution:
+        strides = self.strides
+        start = nearest(master.program, strides.seeded(self.links, lp.boldness), strides.worth, self.backend, clock)
+        if start.x is None:
             return replace(start, bound=-np.inf)
-        strides.restart(boldness)
-        for round_ in range(rounds):
-            trial = self._round(lp, master, links, clock, f"{lp.title}, round {round_ + 1}")
-            if isinstance(trial, Solution):
+        if isinstance(best := self._round(lp, master, start.x, clock, "round 1"), Solution):
+            return best
+        strides.restart(lp.boldness)
+        wanted, promised = best.wanted, np.inf
+        for round_ in range(1, rounds):
+            cost, before = best.cost(self._tolls), promised
+            links = master.step(best.links, *strides.around(best.links, master.program, wanted), cost)
+            promised, enough, paid = cost - master.value(links), tolerance * abs(cost), self._tolls.factors * best.owed
+            logger.debug("%s, round %d: %.6g, promises %.2g, pays %s", lp.title, round_, cost, promised, paid.sum(0))
+            if promised < _NEAR * abs(cost) and self._raise((paid > 0) & (paid.sum(0) > max(2 * promised, enough / 2))):
+                promised = np.inf
+            elif promised <= enough and (before <= enough or promised <= enough / 10):
                 break
-            gained = np.inf if best is None else best.cost(self._penalties) - trial.cost(self._penalties)
-            if best is not None and gained > 0:
-                strides.moved(links - best.links, gained > _AS_PROMISED * promised)
-            elif best is not None:
+
+            expected = master.costs(links)
+            if isinstance(trial := self._round(lp, master, links, clock, f"round {round_ + 1}"), Solution):
+                break
+            gained = best.cost(self._tolls) - trial.cost(self._tolls)
+            if gained > 0:
+                strides.moved(
+                    links - best.links, gained > _AS_PROMISED * (cost - expected.sum() - master.program.value(links))
+                )
+            else:
                 strides.failed()
-            best = trial if best is None or gained > 0 else best
+            self._raise(self._knowingly_paid(master, expected, trial, best), _RAISE_EARLY)
+            best, wanted = (
+                trial if gained > 0 else best,
+                trial.wanted if gained > 0 else np.maximum(wanted, trial.wanted),
+            )
+        return best
 
-            cost, before = best.cost(self._penalties), promised
-            links = master.step(best.links, *strides.around(best.links, master.program), cost)
-            promised, enough, paid = cost - master.value(links), tolerance * abs(cost), self._penalties * best.missed
-            logger.debug("%s, round %d: %.6g, promises %.2g, pays %s", lp.title, round_ + 1, cost, promised, paid)
-            raised = (paid > max(2 * promised, enough / 2)) & (promised < _NEAR * abs(cost))
-            if (raised := raised & (self._penalties < _HIGHEST * self._first_penalties)).any():
-                self._penalties = self._penalties * np.where(raised, _RAISE, 1.0)
-            elif on_bound is None and promised <= enough and (before <= enough or promised <= enough / 10):
-                break
-            elif (
-                on_bound is not None
-                and promised <= _BOUNDED * abs(cost)
-                and (round_ % _BOUND_ROUNDS == 0 or promised <= enough / 10)
-            ):
-                on_bound(bound := master.bound(best.links, strides.unit, cost, self.backend))
-                if cost - bound <= enough:
-                    return best
-        if on_bound is not None:
-            centre = links if best is None else best.links
-            on_bound(master.bound(centre, strides.unit, master.value(centre), self.backend))
-        return best or trial
+    def _raise(self, where: Array, factor: float = _RAISE) -> bool:
+        before, self._tolls = self._tolls, self._tolls.raised(where, factor)
+        return self._tolls is not before
 
-    def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, title: str) -> _Round | Solution:
+    def _knowingly_paid(self, master: Master, expected: Array, trial: _Round, best: _Round) -> Array:
+        """The tolls on levels that windows go on paying in a `trial`, though the master had `expected` the cost."""
+        paid, surprise = (self._tolls.factors * trial.owed)[:, 1], np.full(len(self.layout), np.inf)
+        surprise[master.windows] = master.costs(trial.links) - expected
+        lasting = (trial.owed[:, 1] > best.owed[:, 1] / 2) & (best.owed[:, 1] > 0)
+        much = paid > np.maximum(surprise, _MUCH * abs(trial.without_tolls) / len(master.windows))
+        return np.outer(lasting & much, [False, True, False])
+
+    def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, step: str) -> _Round | Solution:
         """Price the master's windows at `links`. The cuts that come in count, even if some do not."""
-        weight = len(self.layout) / len(master.windows)
-        asking = partial(Piece.price, penalties=self._penalties)
-        answers = self._ask(lp, asking, links, master.windows.tolist(), clock, title)
-        master.add(links, {window: cut.times(weight) for window, cut in answers.items() if cut.slope is not None})
-        if (outcome := failure(answers.values(), clock)) is not None:
+        layout, weight, tolls = self.layout, len(self.layout) / len(master.windows), self._tolls.within(master.program)
+        cuts = self._ask(lp, clock, Piece.price, links, tolls, master.windows.tolist(), step)
+        master.add(links, {window: cut.times(weight) for window, cut in cuts.items() if cut.slope is not None})
+        if (outcome := failure(cuts.values(), clock)) is not None:
             return outcome
-        cuts = [answers[window] for window in master.windows]
-        missed, cost = weight * np.sum([cut.missed for cut in cuts], axis=0), weight * sum(cut.value for cut in cuts)
-        return _Round(links, cuts, master.program.value(links) + cost - float(self._penalties @ missed), missed)
+        owed, wanted = np.zeros(tolls.factors.shape), np.zeros(len(links))
+        for window, cut in cuts.items():
+            owed[window] = weight * tolls.owed(window, cut)
+            np.maximum.at(wanted, layout.ties[window].links, cut.moved)
+        cost = master.program.value(links) + weight * sum(cut.value for cut in cuts.values())
+        return _Round(links, list(cuts.values()), cost - float((tolls.factors * owed).sum()), owed, wanted)
 
     def _ask(
-        self, lp: Lp, question: Any, links: Array, windows: Iterable[int], clock: Clock, title: str
+        self, lp: Lp, clock: Clock, question: Any, links: Array, tolls: Tolls, windows: Iterable[int], step: str
     ) -> dict[int, Cut]:
-        scales, cuts = (self.strides.running, self.strides.demand), {}
-        tasks = {
-            window: partial(
-                question,
-                request=Request(
-                    lp.name, lp.recipes[window], links[self.layout.ties[window].links], *scales, self.backend, clock
-                ),
-            )
-            for window in windows
-        }
+        common, cuts = (self.strides.running, self.strides.demand, self.backend, clock), {}
+
+        def request(window: int) -> Request:
+            own, (prices, penalty) = links[self.layout.ties[window].links], tolls.of(window)
+            return Request(lp.name, lp.recipes[window], own, prices, penalty, *common)
 
         def done(window: int, cut: Cut) -> None:
             cuts[window] = cut
-            self.say(title, len(cuts), len(tasks))
+            self.say(f"{lp.title}, {step}", len(cuts), len(tasks))
 
+        tasks = {window: partial(question, request=request(window)) for window in windows}
         self.pool.run_on(self.parts, tasks, done)
         return dict(sorted(cuts.items()))

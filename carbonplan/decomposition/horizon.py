@@ -149,7 +149,7 @@ class HorizonSearch(ABC):
     def priced(self, clock: Clock) -> Point | None:
         """The dispatch under a carbon price, by the master."""
         lp = recipes.plain(self.benders.layout, FIRST_PRICE * self.unit)
-        self.benders.descend(lp, clock.share(0.7), WORTHWHILE, 30)
+        self.benders.descend(lp, self.benders.master(lp), clock.share(0.7), WORTHWHILE, 30)
         x = self.benders.settle(lp, clock).x
         return None if x is None else self.judge(x)
 

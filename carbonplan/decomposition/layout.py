@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, grouped, shared_label, sparse, sum_at
+from carbonplan.decomposition.reach import reach
 from carbonplan.formulation.flows import Columnar, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -31,6 +32,7 @@ class Ties:
     rows: Array  # its rows, and
     allowances: Array  # its allowances, whose limit is a link
     limits: Array  # the lower and upper limit of each of those rows less its link: 0 or infinite
+    ranges: Array  # the least and the most that each link can be
     loose: Array  # for each link: whether it is that of a ramp, which counts only once the windows are tied
     capacities: Array  # for each link: whether it is a column of no single step
 
@@ -50,31 +52,40 @@ class Layout:
     The first links are the problem's `columns`. Then come the shares, and last what each soft allowance is over.
     """
 
-    def __init__(self, whole: Problem, steps: list[Array]) -> None:
+    def __init__(self, whole: Problem, steps: list[Array], tank: Array) -> None:
         self.whole, program = whole, whole.program
         self._cutter = cutter = Cutter(whole, steps)
         home, self._row_shares, firm, loose = _homes(program, cutter.of_column, cutter.count)
         self._spans, self._allowance_shares = _spanning_allowances(whole, cutter)
-        self._terms = cutter.terms
+        self._terms, self.of_node = cutter.terms, cutter.of_node
 
         self._rows, self._columns = [], []
         spanning = grouped(self._row_shares.window, cutter.count)
         own_rows, own_columns = grouped(home, cutter.count), grouped(cutter.of_column, cutter.count)
+        single = _on_one_column(program, cutter.of_column >= 0, firm)
         for window in range(cutter.count):
             carrying = whole.flows.matrix[cutter.flows_of(window, cutter.terms[window])].indices
             firm[carrying[cutter.of_column[carrying] != window]] = True
             used = np.concatenate([own_columns[window], carrying, program.matrix[own_rows[window]].indices])
-            self._columns.append(np.unique(used))
-            self._rows.append(np.union1d(own_rows[window], self._row_shares.row[spanning[window]]))
+            limits = single[np.unique(used)].indices  # so that it knows how full the tanks before it can be
+            self._columns.append(np.union1d(used, program.matrix[limits].indices))
+            self._rows.append(
+                np.unique(np.concatenate([own_rows[window], limits, self._row_shares.row[spanning[window]]]))
+            )
 
         firm |= cutter.of_column < 0
         self.columns = np.flatnonzero(firm | loose)
-        self.program = self._on_links(firm)
+        moves, most = reach(program, cutter.of_column >= 0, home, tank, firm)
+        self.program = self._on_links(firm).with_rows(moves[:, self.columns], -np.inf, most)
         more = 0, self.program.columns - len(self.columns)
         self.loose = np.pad(~firm[self.columns], more)
         self.capacities = np.pad(cutter.of_column[self.columns] < 0, more)
-        self.share_unit = np.append(self._row_shares.unit, self._allowance_shares.unit)
-        self.shares = np.pad(np.ones(len(self.share_unit), bool), (len(self.columns), more[1] - len(self.share_unit)))
+        shares = np.append(self._row_shares.unit, self._allowance_shares.unit)
+        self.shares = np.pad(np.ones(len(shares), bool), (len(self.columns), more[1] - len(shares)))
+        self.unit = np.ones(self.program.columns)
+        """How much of each link a MW for a step makes."""
+        self.unit[: len(self.columns) + len(shares)] = np.append(_per_step(program, self.columns, tank), shares)
+        self._ranges = np.array(self.program.implied_bounds())
 
         self._slacks = grouped(_window_of_slacks(whole, cutter.of_column), cutter.count)
         self.places, self.ties = zip(*(self.cut(window)[1:] for window in range(cutter.count)), strict=True)
@@ -104,6 +115,7 @@ class Layout:
             np.searchsorted(places.rows, shared),
             np.searchsorted(places.allowances, self._allowance_shares.row[of_allowances]),
             np.where(np.isfinite(limits), 0.0, limits),
+            self._ranges[:, links],
             self.loose[links],
             self.capacities[links],
         )
@@ -203,6 +215,22 @@ def _homes(program: Program, window_of: Array, count: int) -> tuple[Array, _Shar
     firm[column[reaches & (program.row_lower == program.row_upper)[row]]] = True
     loose[column[reaches]] = True
     return home, _Shares(of, side, unit)[spans[of]], firm, loose
+
+
+def _on_one_column(program: Program, timed: Array, firm: Array) -> sp.csr_array:
+    """For each `firm` column, the inequalities in which it is the only `timed` one."""
+    entries, alone = program.matrix.tocoo(), abs(program.matrix).sign() @ timed == 1
+    own = (alone & (program.row_lower < program.row_upper))[entries.row] & (firm & timed)[entries.col]
+    return sparse(program.matrix.shape[::-1], (entries.col[own], entries.row[own], 1.0))
+
+
+def _per_step(program: Program, columns: Array, tank: Array) -> Array:
+    """For each of the `columns` that is a level, the hours of a step as its balance has them. For the others, 1."""
+    balances = abs(program.matrix[program.row_lower == program.row_upper])
+    hours, levels = (balances @ sp.diags_array(1.0 * (tank < 0))).max(axis=1).toarray(), balances[:, columns].tocoo()
+    found = np.zeros(len(columns))
+    np.maximum.at(found, levels.col, hours[levels.row])
+    return np.where((tank[columns] >= 0) & (found > 0), found, 1.0)
 
 
 def _spanning_allowances(whole: Problem, cutter: Cutter) -> tuple[Array, _Shares]:

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, ratio, sparse, sum_at
+from carbonplan.arrays import Array, sparse, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.pieces import Cut
 from carbonplan.formulation.program import Program
+from carbonplan.solvers import barrier
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.barrier import with_piqp
 from carbonplan.solvers.certificate import dual_bound
 from carbonplan.solvers.convex import solve_convex
 
-# Rounds after which a cut that no step has leant on is dropped.
+# Rounds after which a cut that no step has leant on is set aside.
 _IDLE_ROUNDS = 6
 # The share of the cost that is the unit of money, and the accuracy and the iterations of the interior point method.
 _MONEY, _GAP, _ITERATIONS = 1e-5, 1e-5, 50
 # Taking a capacity away to meet a row counts for this many times as much as adding it.
 _RELUCTANCE = 10.0
 _MILP_SECONDS, _SIMPLEX_SECONDS = 30.0, 3.0
-# Multiples of the move that one cut needs: beyond which a limit is left out, and under which a move is noise.
-_FAR, _NOISE = 1e4, 1e-5
 
 
 @dataclass
@@ -58,15 +56,25 @@ class Master:
     def __init__(self, layout: Layout, program: Program, windows: Array) -> None:
         self.layout, self.program, self.windows = layout, program, windows
         self._planes: list[Plane] = []
+        self._idle: list[Plane] = []  # too far off for a step, but not for a bound
 
     def add(self, links: Array, cuts: Mapping[int, Cut]) -> None:
-        known = dict(zip(self.windows.tolist(), self._costs(links), strict=True))
+        for plane in self._planes:  # those of another LP may overstate this one
+            if plane.window in cuts:
+                plane.constant -= max(plane.value(links) - cuts[plane.window].value, 0.0)
+        known = dict(zip(self.windows.tolist(), self.costs(links), strict=True))
         for window, cut in cuts.items():
             if cut.bound > known[window] + 1e-7 * abs(cut.bound):
                 self._planes.append(Plane.of(self.layout, window, links, cut))
 
+    def heir(self, program: Program) -> Master:
+        """A master for a similar LP, which begins with these cuts. They need not hold for it, so it proves nothing."""
+        heir = Master(self.layout, program, self.windows)
+        heir._planes = [replace(plane) for plane in self._planes]
+        return heir
+
     def value(self, links: Array) -> float:
-        return self.program.value(links) + float(self._costs(links).sum())
+        return self.program.value(links) + float(self.costs(links).sum())
 
     def step(self, centre: Array, within: Program, hessian: sp.csr_array, cost: float) -> Array:
         """The links that are best when a step from `centre`, which has about that `cost`, is held back by `hessian`."""
@@ -78,26 +86,30 @@ class Master:
             2 * model.curvature
         )
         _, z, _ = self._solve(model, curvature)
-        for plane in self._planes:
-            plane.idle = 0 if plane.weight > 1e-4 else plane.idle + 1
-        self._planes = [plane for plane in self._planes if plane.idle <= _IDLE_ROUNDS]
+        self._retire()
         links = centre.copy()
         links[free] += unit[free] * z[: free.sum()]
         return links.clip(within.lower, within.upper)
 
-    def bound(self, centre: Array, unit: Array, cost: float, backend: Backend) -> float:
-        """The least that the cuts allow anywhere, worked out from the duals."""
+    def lowest(self, centre: Array, unit: Array, cost: float, backend: Backend) -> Solution:
+        """The least that the cuts allow anywhere, with a bound that is worked out from the duals."""
         money = _MONEY * max(abs(cost), 1e-9)
         if self.value(centre) == -np.inf:
-            return -np.inf
-        centre = np.where(self.program.lower == self.program.upper, self.program.lower, centre)
-        model, _ = self._about(centre, self.program, unit, money)
+            return Solution("failed")
+        links = np.where(self.program.lower == self.program.upper, self.program.lower, centre)
+        (model, free), value = self._about(links, self.program, unit, money), self.value(links)
         solved, z, duals = self._solve(model, None)
         if solved:
-            return self.value(centre) + money * dual_bound(model, duals, z)
-        # Early cuts may fall without end, and shares that nobody needs leave no interior point to converge to.
-        found = solve_convex(backend(), model.relaxed(), Clock().within(_SIMPLEX_SECONDS), _GAP)
-        return -np.inf if found.x is None else self.value(centre) + money * found.bound
+            found = Solution("optimal", z, bound=dual_bound(model, duals, z))
+        else:  # early cuts may fall without end, and shares that nobody needs leave no interior point to converge to
+            found = solve_convex(backend(), model.relaxed(), Clock().within(_SIMPLEX_SECONDS), _GAP)
+        if found.x is None:
+            return Solution("failed")
+        links[free] += unit[free] * found.x[: free.sum()]
+        self._recall(links)
+        return Solution(
+            "optimal", links.clip(self.program.lower, self.program.upper), bound=value + money * found.bound
+        )
 
     def whole(self, centre: Array, unit: Array, cost: float, backend: Backend, clock: Clock) -> Solution:
         """The cheapest links under the cuts in which the integers are whole."""
@@ -118,7 +130,23 @@ class Master:
             duals[self.layout.places[plane.window].rows] += plane.weight * np.asarray(plane.duals)
         return duals
 
-    def _costs(self, links: Array) -> Array:
+    def _recall(self, links: Array) -> None:
+        """Take up again, for each window, the idle cut that says most about `links`, if it says more than the rest."""
+        known, best = dict(zip(self.windows.tolist(), self.costs(links), strict=True)), {}
+        for plane in self._idle:
+            if (value := plane.value(links)) > known[plane.window]:
+                known[plane.window], best[plane.window] = value, plane
+        self._idle = [plane for plane in self._idle if best.get(plane.window) is not plane]
+        self._planes += [replace(plane, idle=0, weight=0.0) for plane in best.values()]
+
+    def _retire(self) -> None:
+        for plane in self._planes:
+            plane.idle = 0 if plane.weight > 1e-4 else plane.idle + 1
+        self._idle += [plane for plane in self._planes if plane.idle > _IDLE_ROUNDS]
+        self._planes = [plane for plane in self._planes if plane.idle <= _IDLE_ROUNDS]
+
+    def costs(self, links: Array) -> Array:
+        """What the cuts say of each window."""
         costs = np.full(len(self.windows), -np.inf)
         np.maximum.at(costs, self._windows, [plane.value(links) for plane in self._planes])
         return costs
@@ -141,13 +169,13 @@ class Master:
         model = model.keeping_rows(np.diff(model.matrix.indptr) > 0).with_columns(np.ones(windows), -np.inf, np.inf)
         cuts, constant = _stacked(self._planes, program.columns)
         own = sparse((len(constant), windows), (np.arange(len(constant)), self._windows, 1.0))
-        below = (constant + cuts @ centre - self._costs(centre)[self._windows]) / money
+        below = (constant + cuts @ centre - self.costs(centre)[self._windows]) / money
         return model.with_rows(sp.hstack([-cuts @ to_links / money, own]), below, np.inf), free
 
     def _solve(self, model: Program, hessian: sp.sparray | None) -> tuple[bool, Array, Array]:
         size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-12)
         scaled = vars(model) | {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size}
-        status, z, duals = with_piqp(
+        status, z, duals = barrier.solve(
             sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, _ITERATIONS
         )
         z, duals = np.nan_to_num(z), np.nan_to_num(duals) * size
@@ -160,7 +188,7 @@ class Master:
 
 
 def nearest(
-    program: Program, links: Array, worth: Array, backend: Backend, clock: Clock, planes: list[Plane]
+    program: Program, links: Array, worth: Array, backend: Backend, clock: Clock, planes: Sequence[Plane] = ()
 ) -> Solution:
     """The links nearest to `links`, by what they are `worth`, that meet `program` and leave no plane above zero."""
     cuts, constant = _stacked(planes, program.columns)
@@ -174,36 +202,7 @@ def nearest(
     return found if found.x is None else replace(found, x=(links + moves @ found.x).clip(program.lower, program.upper))
 
 
-def evenly(program: Program, links: Array, unit: Array, planes: list[Plane]) -> Array:
-    """Links about as `nearest` has them, but by the sum of the squared moves, in `unit`s. Or `links`, if that fails.
-
-    A cut adds up the misses of many tanks, and moving one level by all of them would only make a larger miss.
-    """
-    cuts, constant = _stacked(planes, program.columns)
-    free = (abs(cuts).sum(axis=0) > 0) & (program.lower < program.upper)
-    lengths = np.sqrt(cuts.power(2) @ (unit * free) ** 2)
-    if (distance := ratio(constant + cuts @ links, lengths).max(initial=0.0)) <= 0:
-        return links
-    unit = unit * distance
-    lower, upper = (((end - links) / unit)[free] for end in (program.lower, program.upper))
-    to_links = sp.diags_array(unit, format="csr")[:, free]
-    model = program.with_rows(cuts, -np.inf, -constant).in_terms_of(to_links, links, lower, upper)
-    model = model.keeping_rows(np.diff(model.matrix.indptr) > 0)
-    size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-300)
-    limits = {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size, "lower": lower, "upper": upper}
-    given = {name: np.where(abs(limit) > _FAR, np.copysign(np.inf, limit), limit) for name, limit in limits.items()}
-    kept = np.isfinite(given["row_lower"]) | np.isfinite(given["row_upper"])
-    given |= {
-        "row_lower": given["row_lower"][kept],
-        "row_upper": given["row_upper"][kept],
-        "cost": np.zeros(len(lower)),
-    }
-    matrix = sp.csr_array(sp.diags_array(size) @ model.matrix)[kept]
-    status, z, _ = with_piqp(matrix, given, _GAP, sp.eye_array(len(lower)), _ITERATIONS)
-    return links + to_links @ np.where(abs(z) > _NOISE, z, 0.0) if status == "solved" else links
-
-
-def _stacked(planes: list[Plane], links: int) -> tuple[sp.csr_array, Array]:
+def _stacked(planes: Sequence[Plane], links: int) -> tuple[sp.csr_array, Array]:
     starts = np.cumsum([0, *(len(plane.at) for plane in planes)])
     slopes, at = (
         np.concatenate([[], *(plane.slope for plane in planes)]),

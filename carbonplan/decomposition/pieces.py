@@ -1,4 +1,7 @@
-"""One window's LP with its links held. It lives on a worker, and starts each solve from its last basis."""
+"""One window's LP with its links held. It lives on a worker, and starts each solve from its last basis.
+
+Any links have a cost. The window may *move* a link for itself, at a price, and at a higher one it may *miss* a row.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sparse
+from carbonplan.arrays import Array, sparse, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Ties
 from carbonplan.formulation.problem import TAKEN_MW
-from carbonplan.formulation.program import Program, widen
+from carbonplan.formulation.program import Program, interval, widen
 from carbonplan.formulation.windows import Window
 from carbonplan.solvers.backend import Backend, Outcome, Solution
 from carbonplan.solvers.certificate import usable
@@ -21,15 +24,8 @@ from carbonplan.solvers.convex import solve_whole
 from carbonplan.solvers.presolve import Entries, Reduced, bounded_by
 
 _TANGENTS = 17
-# MW or MWh in all by which a window may miss its rows, and still be taken to meet them.
+# MW or MWh by which a window may miss a row, and still be taken to meet it.
 _MET = 1e-7
-# Share of the demand up to which a miss is put down to rounding. Exact tracing has the last word on it.
-_ROUNDING = 5e-9
-# t/MWh of the demand that a window may have too much, as the plan that its intensities came from had.
-_TRACE = 1e-7
-
-# Typical costs that a miss costs when it must not happen.
-_DEAR = 1e4
 _ROUGH_GAP, _ROUGH_NODES = 1e-3, 200
 
 
@@ -52,6 +48,8 @@ class Request:
     name: str  # of the LP that `recipe` builds
     recipe: Recipe
     links: Array
+    prices: Array  # of moving each link by a unit; infinite if it may not be
+    penalty: float  # for missing a row by a MW
     unit: float  # a typical cost
     reach: float  # MW that no column is expected to exceed
     backend: Backend
@@ -60,22 +58,24 @@ class Request:
 
 @dataclass(frozen=True)
 class Cut:
-    """At any links, a window costs, or misses its rows by, at least `bound` plus `slope` times their change."""
+    """At any links, a window costs at least `bound` plus `slope` times their change."""
 
     outcome: Outcome
-    x: Array
+    x: Array = field(default_factory=lambda: np.zeros(0))
     value: float = np.inf
     bound: float = -np.inf
     slope: Array | None = None
-    missed: Array = field(default_factory=lambda: np.zeros(2))  # inside the window, and at its borders
+    moved: Array = field(default_factory=lambda: np.zeros(0))  # each link
+    missed: float = 0.0  # its rows, in all
     spilt: float = 0.0  # the part of that which is carbon
     duals: Array | None = None  # of its own rows
     used: Array = field(default_factory=lambda: np.zeros(0))  # of each of its shares, which are its last links
-    proves: bool = True  # False if it rests on a choice of integers or directions
 
     def times(self, weight: float) -> Cut:
         """The cut of so many windows like this one."""
-        return replace(self, bound=self.bound * weight, slope=np.asarray(self.slope) * weight)
+        return replace(
+            self, value=self.value * weight, bound=self.bound * weight, slope=np.asarray(self.slope) * weight
+        )
 
 
 def failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
@@ -86,51 +86,76 @@ def failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
 
 
 class Piece:
-    """A window, and the LP that it was last asked about."""
+    """A window, and the LP that it was last asked about.
+
+    With capacities that may move, their rows are no longer bounds. That *elastic* form is solved only when needed.
+    """
 
     def __init__(self, window: Window, ties: Ties) -> None:
         self.window, self.ties = window, ties
-        self._lp: _Held | None = None
+        self._name, self._forms, self._built = "", dict[bool, _Held](), False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Piece, (self.window, self.ties)
 
-    def price(self, request: Request, penalties: Array) -> Cut:
-        """The cost with the rows made soft at `penalties`: one inside the window, and one at its borders."""
+    def price(self, request: Request) -> Cut:
+        """The least cost, with what is paid for moves and misses."""
         if request.clock.expired:
-            return Cut("stopped", np.zeros(0))
-        lp = self._loaded(request)
-        program, account = lp.at(request.links, tied=False)
-        return lp.cut(request, lp.penalised(program, penalties), account, penalties[0])
+            return Cut("stopped")
+        for elastic in (
+            [True] if self._built and np.isfinite(request.prices[self.ties.capacities]).any() else [False, True]
+        ):
+            lp = self._loaded(request, elastic)
+            cut = lp.cut(request, *lp.at(request, tied=False))
+            if elastic or not (cut.missed and self._would_build(request, cut)):
+                break
+        self._built = cut.slope is not None and bool(cut.moved[self.ties.capacities].any())
+        return cut
 
-    def settle(self, request: Request, tied: bool, exact: bool, strict: bool = False) -> Cut:
-        """The cheapest dispatch that meets every row or, if there is none, how far off the nearest is.
-
-        An `exact` one has whole integers, and does only one of each either-or. Only a `strict` miss is certain.
-        """
+    def settle(self, request: Request, tied: bool, exact: bool) -> Cut:
+        """The same, but an `exact` dispatch has whole integers and does only one of each either-or."""
         if request.clock.expired:
-            return Cut("stopped", np.zeros(0))
-        lp, either = self._loaded(request), self.window.outline.either
-        program, account = lp.at(request.links, tied)
-        chosen = exact and bool(lp.integer.any())
-        if chosen:
-            program = lp.with_integers(request, program)
+            return Cut("stopped")
+        cut = self._dispatch(self._loaded(request, elastic=False), request, tied, exact)
+        if (cut.missed or cut.moved.any()) and self._would_build(request, cut):
+            return self._dispatch(self._loaded(request, elastic=True), request, tied, exact)
+        return cut
+
+    def distance(self, request: Request) -> Cut:
+        """A cut on what is paid for moves and misses alone. Links at which it is above zero have no dispatch."""
+        if request.clock.expired:
+            return Cut("stopped")
+        lp = self._loaded(request, elastic=False)
+        return lp.cut(request, *lp.at(request, tied=False, priced=False), priced=False)
+
+    def _dispatch(self, lp: _Held, request: Request, tied: bool, exact: bool) -> Cut:
+        either, (program, account) = self.window.outline.either, lp.at(request, tied)
+        if exact and lp.integer.any():
+            whole = replace(program, integer=lp.integer)
+            x = solve_whole(request.backend(), whole, request.clock, _ROUGH_GAP, _ROUGH_NODES).x
+            program = program if x is None else whole.holding_integers(x)
         for _ in range(either.groups + 1):
-            found = (lp.strictly if strict else lp.roughly)(request, program, account)
-            if found.outcome != "optimal" or found.missed.any():
-                return replace(found, proves=strict and not chosen)
-            nearest, slack = either.least(found.x)
-            if not exact or (slack <= TAKEN_MW).all():
-                return found
+            cut = lp.cut(request, program, account)
+            if cut.outcome != "optimal" or not exact or cut.moved.any():
+                return cut
+            nearest, slack = either.least(cut.x)
+            if (slack <= TAKEN_MW).all():
+                return cut
             program = lp.closing(program, request.links, either.matrix, either.constant, nearest[slack > TAKEN_MW])
-            chosen = True
-        return Cut("failed", np.zeros(0))
+        return Cut("failed")
 
-    def _loaded(self, request: Request) -> _Held:
-        if self._lp is None or self._lp.name != request.name:
-            self._lp = None  # two would take twice the memory
-            self._lp = _Held(request, self.window, self.ties)
-        return self._lp
+    def _would_build(self, request: Request, cut: Cut) -> bool:
+        if cut.slope is None:
+            return False
+        room = np.where(cut.slope < 0, self.ties.ranges[1] - request.links, request.links - self.ties.ranges[0])
+        return bool((self.ties.capacities & (abs(cut.slope) > request.prices) & (room > _MET)).any())
+
+    def _loaded(self, request: Request, elastic: bool) -> _Held:
+        if self._name != request.name:
+            self._name, self._forms = request.name, {}
+        if elastic not in self._forms:
+            self._forms[elastic] = _Held(request, self.window, self.ties, elastic)
+        return self._forms[elastic]
 
 
 @dataclass(frozen=True)
@@ -145,11 +170,13 @@ class _Account:
 class _Held:
     """An LP presolved once, in which the links move only limits. Most rows on capacities are then bounds."""
 
-    def __init__(self, request: Request, window: Window, ties: Ties) -> None:
+    def __init__(self, request: Request, window: Window, ties: Ties, elastic: bool) -> None:
         built, own = request.recipe(window), window.outline.program
         program, links = _with_links(built, ties, request.reach)
-        program, slacks, at_border, self._on_carbon = _with_slacks(program, links, ties, built, own.rows)
-        reduced = Reduced(program, spared=np.isin(np.arange(program.columns), np.append(links, slacks)))
+        program, slacks, self._on_carbon = _with_slacks(program, links, ties, built, own.rows)
+        self._movable = np.flatnonzero(elastic | ~ties.capacities)
+        program, moves = _with_moves(program, links[self._movable], ties.ranges[:, self._movable])
+        reduced = Reduced(program, spared=np.isin(np.arange(program.columns), np.concatenate([links, slacks, moves])))
         program, links = reduced.program, np.searchsorted(reduced.columns, links)
         free = ~np.isin(np.arange(program.columns), links)
         expansion, shift = reduced.expansion(built.program.columns)
@@ -158,8 +185,7 @@ class _Held:
         using = built.program.matrix[np.append(ties.rows, budgets)]
         self._using = using @ expansion[:, free], using @ expansion[:, links]
         self._used = using @ shift - np.append(np.zeros(len(ties.rows)), built.program.row_upper[budgets])
-        self.name, self._at_border, self._basis = request.name, at_border, None
-        self._slacks = np.searchsorted(reduced.columns[free], slacks)
+        self._slacks, self._moves = (np.searchsorted(reduced.columns[free], each) for each in (slacks, moves))
         self._moved, self._link_cost = program.matrix[:, links], program.cost[links]
         self._ramps = abs(self._moved) @ ties.loose > 0
 
@@ -169,53 +195,32 @@ class _Held:
         self._limits = program.row_lower, program.row_upper
         self._lean = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows[self._rows], own.rows
-        lazy = (self._origin < own.rows) & (self._lean.row_lower < self._lean.row_upper)
-        self._watched = np.flatnonzero(~lazy)
+        dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
+        lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
+        self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
 
-    def at(self, links: Array, tied: bool) -> tuple[Program, _Account]:
+    def at(self, request: Request, tied: bool, priced: bool = True) -> tuple[Program, _Account]:
+        """The LP at the request's links. Unless `priced`, only moves and misses cost anything."""
+        links, prices, cost = request.links, np.tile(request.prices[self._movable], 2), self._lean.cost * priced
+        cost[self._slacks], cost[self._moves] = request.penalty, np.nan_to_num(prices, posinf=0.0)
         used, off = self._moved @ links, self._ramps & (not tied)
         low, high = np.where(off, -np.inf, self._limits[0] - used), np.where(off, np.inf, self._limits[1] - used)
         lower, upper, floors, ceilings = bounded_by(
-            self._lean, self._single, low[self._single.row], high[self._single.row]
+            self._lean.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0),
+            self._single,
+            low[self._single.row],
+            high[self._single.row],
         )
         program = replace(
             self._lean,
-            offset=self._lean.offset + float(self._link_cost @ links),
+            cost=cost,
+            offset=priced * (self._lean.offset + float(self._link_cost @ links)),
             lower=lower,
             upper=np.maximum(lower, upper),
             row_lower=low[self._rows],
             row_upper=high[self._rows],
         )
         return program, _Account(floors, ceilings, (lower - upper).clip(min=0))
-
-    def penalised(self, program: Program, penalties: Array) -> Program:
-        cost = program.cost.copy()
-        cost[self._slacks] = penalties[1 * self._at_border]
-        return replace(program, cost=cost)
-
-    def roughly(self, request: Request, program: Program, account: _Account) -> Cut:
-        """A dispatch, or else a cut on the miss, from an LP that keeps its costs, as one without is slow."""
-        penalty = _DEAR * request.unit
-        found = self.cut(request, self.penalised(program, np.full(2, penalty)), account, penalty)
-        miss, allowed = found.missed.sum(), max(_MET, _ROUNDING * request.reach)
-        if found.slope is None or miss <= allowed + min(found.spilt, _TRACE * request.reach):
-            return replace(found, missed=np.zeros(2))
-        return replace(found, bound=miss, slope=found.slope / penalty)
-
-    def strictly(self, request: Request, program: Program, account: _Account) -> Cut:
-        """The same, with a cut that holds at any links."""
-        free = replace(program, cost=np.zeros(program.columns), offset=0.0)
-        missed = self.cut(request, self.penalised(free, np.ones(2)), account, 1.0, priced=False)
-        if missed.value > _MET:
-            return missed
-        found = self.cut(request, self.penalised(program, np.full(2, _DEAR**2 * request.unit)), account, 0.0)
-        return replace(found, missed=np.zeros(2))
-
-    def with_integers(self, request: Request, program: Program) -> Program:
-        """`program` with its integers held as a rough MILP has them."""
-        whole = replace(self.penalised(program, np.full(2, _DEAR * request.unit)), integer=self.integer)
-        x = solve_whole(request.backend(), whole, request.clock, _ROUGH_GAP, _ROUGH_NODES).x
-        return program if x is None else replace(whole.holding_integers(x), cost=program.cost)
 
     def closing(self, program: Program, links: Array, matrix: sp.csr_array, constant: Array, slacks: Array) -> Program:
         """`program` with those `slacks` of the window's either-ors at zero."""
@@ -226,19 +231,22 @@ class _Held:
         lower, upper, *_ = bounded_by(program, entries, np.full(alone.sum(), -np.inf), limit[alone])
         return replace(program, lower=lower, upper=upper).with_rows(rows[~alone], -np.inf, limit[~alone])
 
-    def cut(self, request: Request, program: Program, account: _Account, penalty: float, priced: bool = True) -> Cut:
-        """Solve `program`, and charge `penalty` for bounds that cross. Unless `priced`, those are its only costs."""
-        solution, duals = self._solve(request, program, request.unit if priced else 1.0, certified=penalty > 0)
+    def cut(self, request: Request, program: Program, account: _Account, priced: bool = True) -> Cut:
+        """Solve `program`, and charge the penalty for bounds that cross."""
+        solution, duals = self._solve(request, program, request.unit if priced else 1.0)
         if (z := solution.x) is None:
-            return Cut(solution.outcome, np.zeros(0))
+            return Cut(solution.outcome)
         reduced, full = program.cost - duals @ program.matrix, np.zeros(len(self._rows))
         full[self._rows] = duals[: self._lean.rows]
         raised, lowered = (
-            each + penalty * (account.crossing > 0) for each in (reduced.clip(min=0), -reduced.clip(max=0))
+            each + request.penalty * (account.crossing > 0) for each in (reduced.clip(min=0), -reduced.clip(max=0))
         )
         for entries, pressed in ((account.floors, raised), (account.ceilings, -lowered)):
             full[entries.row] += pressed[entries.column] / entries.coefficient
         crossed, slack = float(lowered @ account.crossing), z[self._slacks]
+        moved = sum_at(
+            np.tile(self._movable, 2), z[self._moves] * np.repeat([1, -1], len(self._movable)), len(request.links)
+        )
         own_duals = np.zeros(self._own_rows, np.float32)
         own = self._origin < self._own_rows
         own_duals[self._origin[own]] = duals[: self._lean.rows][own]
@@ -248,20 +256,21 @@ class _Held:
             solution.objective + crossed,
             solution.bound + crossed,
             self._link_cost * priced - full @ self._moved,
-            np.array([slack[~self._at_border].sum() + account.crossing.sum(), slack[self._at_border].sum()]),
+            moved * (abs(moved) > _MET),
+            float(slack[slack > _MET].sum() + account.crossing[account.crossing > _MET].sum()),
             float(slack[self._on_carbon].sum()),
             own_duals,
             self._using[0] @ z + self._using[1] @ request.links + self._used,
         )
 
-    def _solve(self, request: Request, program: Program, scale: float, certified: bool) -> tuple[Solution, Array]:
+    def _solve(self, request: Request, program: Program, scale: float) -> tuple[Solution, Array]:
         """The solution and its duals. The window's own inequalities, such as ramps, join once they are broken."""
         session, duals = request.backend(), np.zeros(program.rows)
         basis = self._basis if program.rows == self._lean.rows else None
         rows = np.append(self._watched, np.arange(self._lean.rows, program.rows))
         while True:
             session.load(program.keeping_rows(rows), scale, basis)
-            solution = session.solve(request.clock) if certified else session.guess(request.clock)
+            solution = session.solve(request.clock)
             if solution.x is None:
                 broken = np.full(program.rows, solution.outcome == "unbounded")
             else:
@@ -304,21 +313,35 @@ def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]
 
 def _with_slacks(
     program: Program, links: Array, ties: Ties, built: Built, own_rows: int
-) -> tuple[Program, Array, Array, Array]:
-    """The LP with columns by which rows may be missed, so that any links have a cost.
+) -> tuple[Program, Array, Array]:
+    """The LP with columns by which rows may be missed. Also gives those columns, and which of them are on carbon.
 
-    Also gives those columns, and which of them are at a border or on carbon. A row on one column and a capacity
-    needs none, as it becomes a bound.
+    A row needs none if it holds with everything off, or if it is on one column and so becomes a bound.
     """
     size, row = abs(program.matrix), np.arange(program.rows)
-    is_link = np.isin(np.arange(program.columns), links)
-    at_border = size[:, links] @ ~ties.capacities > 0
+    own = ~np.isin(np.arange(program.columns), links)
+    count, (least, most) = size.sign() @ own, interval(program.matrix[:, links], *ties.ranges)
+    demands = (least < program.row_lower) | (most > program.row_upper)
+    forced = own & ((program.lower > 0) | (program.upper < 0) | ((demands & (count == 1)) @ size > 0))
     on_carbon = np.isin(row, np.append(built.balances, built.allowances))
-    count = (size != 0) @ (1 * ~is_link)
-    soft = ((row < own_rows) & (count > 1)) | ((at_border | on_carbon) & (count > 0)) | (on_carbon & at_border)
-    unit = np.where(on_carbon, 1.0, size[:, ~is_link].max(axis=1).toarray())
+    soft = ((row < own_rows) & (count > 1) & (demands | (size @ forced > 0))) | (on_carbon & (size.sum(axis=1) > 0))
+    unit = np.where(on_carbon, 1.0, size[:, own].max(axis=1).toarray())
     short, over = (np.flatnonzero(soft & np.isfinite(limit)) for limit in (program.row_lower, program.row_upper))
     rows, slacks = np.append(short, over), program.columns + np.arange(len(short) + len(over))
     wider = program.with_columns(np.zeros(len(slacks)), 0.0, np.inf)
     added = sparse(wider.matrix.shape, (rows, slacks, np.append(unit[short], -unit[over])))
-    return replace(wider, matrix=widen(program.matrix, wider.columns) + added), slacks, at_border[rows], on_carbon[rows]
+    return replace(wider, matrix=widen(program.matrix, wider.columns) + added), slacks, on_carbon[rows]
+
+
+def _with_moves(program: Program, links: Array, ranges: Array) -> tuple[Program, Array]:
+    """The LP with columns that raise the `links` within their `ranges`, then ones that lower them. Also gives those."""
+    moves, each, entries = (
+        program.columns + np.arange(2 * len(links)),
+        np.arange(2 * len(links)),
+        program.matrix[:, links],
+    )
+    wider = program.with_columns(np.zeros(len(moves)), 0.0, np.inf)
+    wider = replace(wider, matrix=sp.hstack([program.matrix, entries, -entries], format="csr"))
+    sign, limit = np.repeat([1.0, -1.0], len(links)), np.append(ranges[1], -ranges[0])
+    within = sparse((len(moves), wider.columns), (each, moves, 1.0), (each, np.tile(links, 2), sign))
+    return wider.with_rows(within[np.isfinite(limit)], -np.inf, limit[np.isfinite(limit)]), moves

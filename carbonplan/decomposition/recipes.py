@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, sum_at
 from carbonplan.decomposition.benders import Lp
 from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.pieces import Built
+from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.pooled import pooled
 from carbonplan.formulation.ranges import initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.windows import Window
+from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.linearisation import Linearisation
-from carbonplan.search.pinned import with_token, without_dirty_sources
+from carbonplan.search.pinned import Restriction, with_token, without_dirty_sources
 from carbonplan.search.starts import running_cost
 
 _NONE = np.zeros(0, int)
@@ -30,9 +32,10 @@ def plain(layout: Layout, carbon_price: float = 0.0) -> Lp:
     return Lp("under a carbon price" if carbon_price else "plain OPF", [partial(_plain, carbon_price)] * len(layout))
 
 
-def clean(layout: Layout, most: float) -> Lp:
-    """The restriction in which no source is dirtier than `most`."""
-    return Lp("clean sources only", [partial(_clean, most, running_cost(layout.whole))] * len(layout))
+def restricted(layout: Layout, restriction: Restriction) -> Lp:
+    if restriction.pins is not None:
+        return pinned(layout, restriction.pins, restriction.title)
+    return Lp(restriction.title, [partial(_clean, restriction.dirtiest, running_cost(layout.whole))] * len(layout))
 
 
 def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None) -> Lp:
@@ -44,6 +47,7 @@ def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None)
             [intensity[own.nodes]] * 3,
             intensity[own.upstream],
             None if x is None else x[own.columns],
+            np.zeros(len(own.nodes)),
             running,
         )
         for own in layout.places
@@ -51,13 +55,20 @@ def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None)
     return Lp(title, recipes, x)
 
 
-def linearised(layout: Layout, x: Array, centre: Array, low: Array, high: Array) -> Lp:
-    """The LP about `x` in which intensities may move from `centre` to `low` or `high`. It is no restriction."""
-    running, ranges = running_cost(layout.whole), np.array([centre, low, high])
+def linearised(layout: Layout, x: Array, ranges: Array, carbon_price: float, boldness: float) -> Lp:
+    """The LP about `x` in which intensities may move from a centre to a lower or a higher end, the three `ranges`.
+
+    It is no restriction. A window takes what comes over its border as it was, and pays for passing on more carbon.
+    """
+    whole, running, terms = layout.whole, running_cost(layout.whole), layout.whole.balance
+    passed = terms[(terms.node != NOWHERE) & (layout.of_node[terms.node] != layout.of_node[terms.row])]
+    tonnes = passed.values(np.ones(whole.nodes), parts_of(whole.flows.at(x))) * whole.node_weight[passed.row]
+    charges = carbon_price * sum_at(passed.node, tonnes, whole.nodes)
     recipes = [
-        partial(_confined, ranges[:, own.nodes], centre[own.upstream], x[own.columns], running) for own in layout.places
+        partial(_confined, ranges[:, own.nodes], ranges[0, own.upstream], x[own.columns], charges[own.nodes], running)
+        for own in layout.places
     ]
-    return Lp("intensities free", recipes, x)
+    return Lp("intensities free", recipes, x, boldness)
 
 
 def relaxed(layout: Layout, coarse: bool) -> Lp:
@@ -84,7 +95,7 @@ def _clean(most: float, running: float, window: Window) -> Built:
     return Built(with_token(without_dirty_sources(problem, most), problem, running), _NONE, _NONE)
 
 
-def _confined(ranges: Any, upstream: Array, x: Array | None, running: float, window: Window) -> Built:
+def _confined(ranges: Any, upstream: Array, x: Array | None, charges: Array, running: float, window: Window) -> Built:
     centre, low, high = ranges
     problem = replace(window.fed(upstream), cap=high)
     linear = Linearisation(problem, np.zeros(problem.program.columns))
@@ -92,6 +103,8 @@ def _confined(ranges: Any, upstream: Array, x: Array | None, running: float, win
     on_carbon = program.matrix.data[program.matrix.indptr[linear.carbon_rows[0]] :]
     on_carbon[abs(on_carbon) < _FAINT] = 0.0
     program.matrix.eliminate_zeros()
+    program.cost[linear.intensity_columns] = charges
+    program = replace(program, offset=program.offset - float(charges @ centre))
     program = program if x is None else program.holding_integers(x)
     return Built(with_token(program, problem, running), *np.split(linear.carbon_rows, [problem.nodes]))
 

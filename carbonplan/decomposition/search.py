@@ -7,24 +7,25 @@ from functools import cached_property
 
 import numpy as np
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
 from carbonplan.decomposition.benders import Lp
 from carbonplan.decomposition.horizon import AFRESH, NEARBY, WORTHWHILE, HorizonSearch, TrustRegion, within_budgets
-from carbonplan.formulation.flows import parts_of
-from carbonplan.graph.mixing import NOWHERE
-from carbonplan.search.pinned import highest_under, lowest_in_each_grid, working_caps
+from carbonplan.search.pinned import CLEAN, restrictions
 from carbonplan.search.points import Point
 
-# Rounds of the master: on a sample, before the first plan, and for the capacities.
-_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 14, 3, 18
-# The trust radius of the LP that moves the intensities, its rounds, and those of the LP that is pinned where it ends.
-_RADIUS, _FREE_ROUNDS, _PINNED_ROUNDS = 1.0, 16, 10
+# Rounds of the master: on a sample, before the first plan, for a restriction, and for each linearised LP.
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _FREE_ROUNDS = 14, 3, 24, 12
+# The trust radii of the linearised LPs: at first, and after a sweep.
+_RADII, _NEARBY_RADII = (1.0, 0.3), (0.3,)
+# The price of carbon that a window passes on to the next, in typical prices.
+_PASSED_ON = 4.0
+# Share by which a sample is taken to understate a restriction with pins. They hold storage for as dirty as the cap, and
+# the few hours that live on it then cost the most.
+_UNSEEN = 0.3
 # Every so many windows are swept first, to see whether the rest are worth it.
-_PROBED = 12
-# Share of a grid's throughput from which it counts as filling its storage.
-_CHARGING = 0.01
+_PROBED = 24
 # Share of a window's demand from which what the tanks can carry over a border is worth planning.
 _STORED = 0.02
 
@@ -42,7 +43,7 @@ class ByMaster(HorizonSearch):
     """Finds plans for a problem with limits."""
 
     _chosen: Lp | None = None  # the restriction that gave the first plan
-    _unbuilt = False  # whether that builds nothing
+    _unbuilt = False  # whether the best plan has had no word from the master
 
     def first_plan(self, clock: Clock) -> Point | None:
         """A plan that builds nothing if there is a simple one, and else one from a few rounds."""
@@ -64,24 +65,19 @@ class ByMaster(HorizonSearch):
     def start(self, clock: Clock) -> Point | None:
         point = self.reporter.closest
         if point is None or not point.feasible:
-            return self.priced(clock) or point
-        if self._unbuilt and self._builds:
-            return self._from_nothing(point, clock)
-        return point if self._chosen is None or not self._tied else self._built(self._chosen, point, clock)
+            point = self.priced(clock.share(0.3)) or point
+        elif self._unbuilt and self._builds and (swept := self._as_it_stands(point, clock)):
+            return swept
+        elif self._chosen is not None and self._tied:
+            self._solved(self._chosen, clock.share(0.4), _ROUNDS)
+            point = self.reporter.closest
+        self._unbuilt = False
+        return self._linearised(point, _RADII, clock) if point is not None and self._tied else point
 
     def pin(self, point: Point, clock: Clock) -> Point:
         if point.feasible and not self._tied:
             return point
-        benders, problem = self.benders, self.problem
-        benders.links = benders.layout.links_at(point.x, point.intensity)
-        lp = recipes.linearised(benders.layout, point.x, *TrustRegion(problem).about(point, _RADIUS))
-        free = benders.descend(lp, clock.share(0.45), WORTHWHILE / 4, _FREE_ROUNDS)
-        if (x := free.x) is None or (point.feasible and free.objective > point.cost - WORTHWHILE * abs(point.cost)):
-            return point
-        moved = within_budgets(problem, self.judge(problem.either.netted(x), point))
-        lp = recipes.pinned(benders.layout, moved.intensity, "intensities pinned", moved.x)
-        self._solved(lp, clock, _PINNED_ROUNDS)
-        return min(self.reporter.closest or point, point, key=lambda each: each.rank)
+        return self._linearised(point, _NEARBY_RADII if point.feasible else _RADII, clock)
 
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:
         """Sweep a few windows, and the rest if that promises enough."""
@@ -96,9 +92,11 @@ class ByMaster(HorizonSearch):
 
     def is_done(self, round_: int, before: Point, after: Point) -> bool:
         """A round costs as much as all before it, and has to save more than one of whole-horizon LPs."""
-        if round_ == 1 and self._tied:  # the next is the first to move intensities and capacities together
+        if (
+            round_ == 1 and self._tied and self._unbuilt
+        ):  # the next is the first to move intensities and capacities together
             return False
-        needed = WORTHWHILE if round_ == 1 else 10 * WORTHWHILE
+        needed = 10 * WORTHWHILE if self._tied or round_ > 1 else WORTHWHILE
         return before.feasible and after.cost > before.cost - needed * abs(before.cost)
 
     @cached_property
@@ -112,63 +110,49 @@ class ByMaster(HorizonSearch):
         return bool(self.problem.shared.any())
 
     @cached_property
-    def _lowest(self) -> Array:
-        return lowest_in_each_grid(self.problem, working_caps(self.problem))
-
-    @cached_property
     def _restrictions(self) -> list[Lp]:
-        """Those of `search.pinned`, in its order."""
-        problem, layout, cap = self.problem, self.benders.layout, working_caps(self.problem)
-        found = [recipes.pinned(layout, highest_under(problem, self._lowest), "each grid at its lowest cap")]
-        found.append(recipes.clean(layout, cap.min(initial=np.inf)))
-        if (self._lowest != cap).any():
-            found.append(recipes.pinned(layout, highest_under(problem, cap), "each bus at its own cap"))
-        return found
+        return [recipes.restricted(self.benders.layout, each) for each in restrictions(self.problem)]
 
     def _options(self, clock: Clock) -> list[_Option]:
-        """The restrictions, the cheapest first."""
+        """The restrictions, the most promising first."""
         options = []
-        for lp in self._restrictions[::-1]:
+        for lp in sorted(self._restrictions, key=lambda lp: lp.title != CLEAN):  # the quickest gives the others a start
             options.append(_Option(lp, *self.benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)))
             self.benders.links = min(options, key=lambda option: option.cost).links
-        return sorted(options, key=lambda option: option.cost)
+        return sorted(options, key=lambda option: option.cost + _UNSEEN * abs(option.cost) * (option.lp.title != CLEAN))
 
-    def _from_nothing(self, unbuilt: Point, clock: Clock) -> Point:
-        """Run what is there as well as can be, unless building is cheaper than even its plain OPF. Then build."""
-        benders, nothing = self.benders, self.benders.strides.start(built=False)
-        best = self._options(clock)[0]
+    def _as_it_stands(self, unbuilt: Point, clock: Clock) -> Point | None:
+        """The best plan with nothing built, unless a sample shows that building under a restriction beats it."""
+        benders, nothing, best = self.benders, self.benders.strides.start(built=False), self._options(clock)[0]
         restricted, plain = (
-            benders.survey(lp, clock, 1, nothing)[0] for lp in (self._restrictions[0], recipes.plain(benders.layout))
+            benders.survey(lp, clock, 1, nothing)[0] for lp in (self._chosen or best.lp, recipes.plain(benders.layout))
         )
-        point = self.improve(unbuilt, 1, clock) if plain < best.cost else unbuilt
-        if point is not unbuilt and point.cost < unbuilt.cost * best.cost / restricted:
+        self._chosen, benders.links, ratio = best.lp, best.links, best.cost / restricted
+        if plain > best.cost:
+            return None
+        point = self.improve(unbuilt, 1, clock)
+        if point.cost < unbuilt.cost * ratio:
             self.offer(point, "round 1", clock)
             return point
         self.reporter.finished -= {stage for stage in self.reporter.finished if stage.startswith("window")}
-        benders.links, self._unbuilt = best.links, False
-        return self._built(best.lp, self._solved(best.lp, clock, _FIRST_ROUNDS) or unbuilt, clock)
+        return None
 
-    def _built(self, lp: Lp, plan: Point, clock: Clock) -> Point:
-        """The best capacities under a restriction that has given `plan`."""
-        if lp is self._restrictions[1]:
-            lp = recipes.pinned(self.benders.layout, self._with_clean_storage(plan), "storage kept clean")
-        return min(plan, self._solved(lp, clock, _ROUNDS) or plan, key=lambda each: each.rank)
-
-    def _with_clean_storage(self, plan: Point) -> Array:
-        """Pins at which a grid is as clean as in `plan` while it fills its storage there, and else at its cap."""
-        problem, grid, arcs = self.problem, self.problem.grids, self.problem.arcs
-        limited = np.append(np.isfinite(self._lowest), False)
-        sent = parts_of(problem.flows.at(plan.x))[arcs.sent] * arcs.sent_scale * limited[arcs.tail]
-        stored = sum_at(grid[arcs.tail], sent * ((arcs.head != NOWHERE) & ~limited[arcs.head]), problem.nodes)
-        used = sum_at(grid[arcs.tail], sent * (arcs.head == NOWHERE), problem.nodes)
-        charging = (stored > _CHARGING * used)[grid] & limited[:-1]
-        traced, throughput = self.judge.traced(plan.x)
-        clean = traced[charging & (throughput > 1e-3)].max(initial=0.0)
-        pins = highest_under(problem, np.where(limited[:-1], self._lowest.clip(max=clean), np.inf))
-        return np.where(limited[:-1] & ~charging, self._lowest, pins)
+    def _linearised(self, point: Point, radii: tuple[float, ...], clock: Clock) -> Point:
+        """Move intensities and links together, in LPs that are linearised where the last one ended. Then pin them."""
+        benders, region, start, master = self.benders, TrustRegion(self.problem), point, None
+        benders.links = benders.layout.links_at(point.x, point.intensity)
+        for left, radius in zip(range(len(radii), 0, -1), radii, strict=True):
+            ranges = np.array(region.about(point, radius))
+            lp = recipes.linearised(benders.layout, point.x, ranges, _PASSED_ON * self.unit, np.sqrt(radius) / 2)
+            master = benders.master(lp, master)
+            x = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS).x
+            point = point if x is None else self.judge(self.problem.either.netted(x), point)
+        pins = within_budgets(self.problem, point).intensity
+        self._settled(recipes.pinned(benders.layout, pins, "intensities pinned", point.x), clock)
+        return min(self.reporter.closest or start, start, key=lambda each: each.rank)
 
     def _solved(self, lp: Lp, clock: Clock, rounds: int) -> Point | None:
-        self.benders.descend(lp, clock.share(0.7), WORTHWHILE / 2, rounds)
+        self.benders.descend(lp, self.benders.master(lp), clock.share(0.7), WORTHWHILE / 2, rounds)
         return self._settled(lp, clock)
 
     def _settled(self, lp: Lp, clock: Clock, links: Array | None = None) -> Point | None:

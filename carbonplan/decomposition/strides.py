@@ -32,7 +32,7 @@ _FIRST_PACE, _TOP_PACE, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 # How much a level itself is held back, beside its difference.
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.
-_WATER = 0.06
+_WATER = 0.5
 
 
 class Strides:
@@ -50,13 +50,16 @@ class Strides:
         self.demand = _demand(layout)
         costs = program.cost[self._capacities & ~program.integer & (program.cost > 0)]
         self.capital = float(np.median(costs)) if len(costs) else self.running
+        self.dear = max(self.capital, self.running)
         self._throughput = self.demand * len(whole.steps) / len(layout)
-        self.worth = np.where(layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running)
+        self._carried = self._throughput * layout.unit
+        self.worth = np.where(
+            layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running / layout.unit
+        )
         """The money that a unit of each link stands for."""
-        self.worth[self._shares] /= layout.share_unit
         usual = min(_USUAL, _TOGETHER / max(len(costs), 1)) * self.demand * (self.capital / self.worth).clip(*_BY_COST)
-        self._usual = np.minimum(np.where(layout.capacities, usual, self._throughput), program.upper - program.lower)
-        self._usual[self._shares] *= 0.1 * layout.share_unit
+        self._usual = np.minimum(np.where(layout.capacities, usual, self._carried), program.upper - program.lower)
+        self._usual[self._shares] *= 0.1
 
         self.unit = self._usual.clip(min=1e-9)
 
@@ -73,7 +76,7 @@ class Strides:
         """What the tanks can hold before anything is built, as a share of a window's demand."""
         low, high = self._ranges(self.start(built=False))
         _, first = np.unique(self._tank, return_index=True)
-        return float((high - low)[first[self._tank[first] >= 0]].sum() / self._throughput)
+        return float(((high - low) / self._carried)[first[self._tank[first] >= 0]].sum())
 
     def restart(self, boldness: float = 1.0) -> None:
         self._pace = np.full(self._program.columns + len(self._later), boldness * _FIRST_PACE)
@@ -104,8 +107,13 @@ class Strides:
         lower = self._program.lower
         return np.where(self._capacities & (links - lower < _TRACE * self._usual), lower, links)
 
-    def hardly_built(self, links: Array) -> Array:
-        return self._capacities & (links - self._program.lower < 10 * _TRACE * self._usual)
+    def calmed(self, links: Array, moves: Array) -> Array:
+        """`links` with all levels of each tank drawn towards rest, by as much as takes its `moves` off its swings."""
+        tanks, later = self._tank.max() + 2, self._tank[self._later]
+        (moved, swing), rest = np.zeros((2, tanks)), np.nan_to_num(self._opening)
+        np.maximum.at(moved, self._tank, abs(moves) * (self._tank >= 0))
+        np.maximum.at(swing, later, abs(self._differences @ links))
+        return links + ratio(moved, np.maximum(swing, moved))[self._tank] * (rest - links)
 
     def sampled(self, program: Program, used: Array, weight: float) -> Program:
         """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.
@@ -127,18 +135,27 @@ class Strides:
         levels = np.where(np.isnan(self._opening), mean[self._tank], self._opening)
         return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), links))
 
-    def around(self, links: Array, program: Program) -> tuple[Program, sp.csr_array]:
-        """`program` with the bounds of one round, and the Hessian that holds its step back."""
+    def around(self, links: Array, program: Program, wanted: Array) -> tuple[Program, sp.csr_array]:
+        """`program` with the bounds of one round, and the Hessian that holds its step back.
+
+        A capacity counts as large as what any window `wanted` more of it.
+        """
         low, high = self._ranges(links)
         size = np.where(self._timed & np.isfinite(high - low), high - low, abs(links) + self._usual)
-        size = np.where(self._capacities, links - program.lower, size).clip(min=0) + 1e-4 * self._usual + 1e-9
+        size = (
+            np.where(self._capacities, np.maximum(links - program.lower, wanted), size).clip(min=0)
+            + 1e-4 * self._usual
+            + 1e-9
+        )
         lower = np.where(
             self._capacities, program.lower + _KEPT * (links - program.lower).clip(0, 1e300), program.lower
         )
         upper = np.minimum(program.upper, links + _ADDED * size)
         own, across = np.split(self._pace, [len(links)])
         held = sp.diags_array(self._firmness * self.worth / (own * size))
-        steady = sp.diags_array(self.worth[self._later] / (across * size[self._later].clip(max=self._throughput)))
+        steady = sp.diags_array(
+            self.worth[self._later] / (across * size[self._later].clip(max=self._carried[self._later]))
+        )
         hessian = held + self._differences.T @ steady @ self._differences
         return replace(program, lower=np.minimum(lower, upper), upper=upper), hessian
 

@@ -35,8 +35,10 @@ from carbonplan.solvers.convex import solve_cold
 
 # Gaps to which plain OPF is solved where it is only the baseline, whole and by the master; and that of a relaxation.
 _BASELINE_GAP, _MASTER_GAP, _RELAXED_GAP = 1e-6, 3e-3, 1e-4
-# Rounds of the master on a sample, before a first plan, and in all.
-_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 30
+# Rounds of the master on a sample, before a first plan, and for plain OPF alone.
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 40
+# Its rounds for plain OPF as a baseline, for a relaxation, and for the bound that follows.
+_BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
 # Share of the search's time that the last stage of the bound may take, whatever `bound_time` (above 0) is.
 _BOUND_SHARE = 0.5
 # Nodes up to which a long horizon's ranges are also tightened.
@@ -162,13 +164,11 @@ class Mastered(_Long):
             coarse = recipes.relaxed(benders.layout, coarse=True)
             if run.plan is None:
                 run.proved(benders.settle(coarse, clock, exact=False).bound)
-            else:
-                benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
             if run.options.bound_time:
-                self._bound(coarse, clock)
+                self._relax(coarse, clock)
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
-                self._bound(recipes.relaxed(benders.layout, coarse=False), self._bound_clock())
+                self._relax(recipes.relaxed(benders.layout, coarse=False), self._bound_clock())
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -192,20 +192,19 @@ class Mastered(_Long):
     def _plain_opf(self, clock: Clock) -> None:
         """Without limits this is the whole search, and has a plan early."""
         run, benders, lp, limited = self.run, self.horizon.benders, self._plain, self.problem.limited
-        benders.relent()
         if self.problem.shared.any():
             benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
-        for rounds in [_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
-            gap = max(run.options.gap, _MASTER_GAP * limited) / 2
-            found = benders.descend(lp, clock.share(0.7), gap, rounds, None if limited else run.proved, self._cuts)
+        gap = max(run.options.gap, _MASTER_GAP * limited) / 2
+        for rounds in [_BASELINE_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
+            found = benders.descend(lp, self._cuts, clock.share(0.7), gap, rounds)
+            run.proved(found.bound)
             settled = benders.settle(lp, clock) if found.x is not None else found
             if settled.x is not None and settled.objective < run.uncapped.objective:
                 take_plain_opf(run, replace(settled, duals=found.duals))
                 self.horizon.offer(run.judge(settled.x))
-            if run.settled:
-                return
         if run.uncapped.x is not None:
-            run.proved(self._cuts.bound(benders.links, benders.strides.unit, run.uncapped.objective, run.backend))
+            for bound in benders.bounds(lp, self._cuts, clock, gap, 0 if limited else 2 * _PROBES):
+                run.proved(bound)
         elif run.plan is None and not clock.expired:  # simplex has the last word on why there is none
             proof = benders.settle(lp, clock, exact=False)
             take_plain_opf(
@@ -215,7 +214,12 @@ class Mastered(_Long):
             if run.uncapped.x is not None:
                 self.horizon.offer(run.judge(run.uncapped.x))
 
-    def _bound(self, lp: Lp, clock: Clock) -> None:
-        if not self.run.settled:
-            gap = max(self.run.options.gap, _MASTER_GAP)
-            self.horizon.benders.descend(lp, clock, gap, _ROUNDS, self.run.proved, self._cuts)
+    def _relax(self, lp: Lp, clock: Clock) -> None:
+        run, benders, gap = self.run, self.horizon.benders, max(self.run.options.gap, _MASTER_GAP / 2)
+        if run.settled:
+            return
+        if run.plan is not None:
+            benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
+        found = benders.descend(lp, self._cuts, clock.share(0.8), gap, _RELAXED_ROUNDS)
+        for bound in (found.bound, *benders.bounds(lp, self._cuts, clock, gap, _PROBES)):
+            run.proved(bound)

@@ -7,7 +7,7 @@ solution of it is a plan.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,17 @@ _PLAN_GAP = 1e-8
 # Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
 _TOKEN = 5e-3
 
+CLEAN = "clean sources only"
 NO_LOWER_LIMIT = "the cost has no lower limit: look for a negative cost on an asset of unlimited capacity"
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """No node is above its pin or, without `pins`, no source is above `dirtiest`."""
+
+    title: str
+    pins: Array | None
+    dirtiest: float = np.inf
 
 
 class Pinned:
@@ -78,7 +88,7 @@ def with_token(program: Program, problem: Problem, running: float) -> Program:
 def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
     """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one."""
     pinned = Pinned(judge, backend)
-    for program in _restrictions(pinned):
+    for program in _programs(pinned):
         if clock.expired:
             break
         if (point := pinned.plan(program, clock)) is not None and point.feasible:
@@ -99,22 +109,27 @@ def working_caps(problem: Problem) -> Array:
     return cap
 
 
-def _restrictions(pinned: Pinned) -> Iterator[Program]:
-    problem, cap = pinned.problem, working_caps(pinned.problem)
-    if np.isinf(cap).all() and not len(problem.allowances.limit):
+def restrictions(problem: Problem) -> Iterator[Restriction]:
+    """The restrictions that need no dispatch to start from, the likeliest to be cheap first."""
+    cap = working_caps(problem)
+    # With one intensity for a whole grid, it does not matter where the power goes.
+    lowest = lowest_in_each_grid(problem, cap)
+    yield Restriction("each grid at its lowest cap", highest_under(problem, lowest))
+    yield Restriction(CLEAN, None, cap.min(initial=np.inf))
+    if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
+        yield Restriction("each bus at its own cap", highest_under(problem, cap))
+
+
+def _programs(pinned: Pinned) -> Iterator[Program]:
+    problem = pinned.problem
+    if not problem.limited:
         yield problem.program
         return
-
-    def at(caps: Array) -> Program:
-        intensity = highest_under(problem, caps)
-        return pinned.linearisation.confined(None, intensity, intensity, intensity)
-
-    # Each grid keeps to its lowest cap at every bus, so that it does not matter where the power goes.
-    lowest = lowest_in_each_grid(problem, cap)
-    yield at(lowest)
-    yield without_dirty_sources(problem, cap.min(initial=np.inf))
-    if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
-        yield at(cap)
+    for each in restrictions(problem):
+        if each.pins is None:
+            yield without_dirty_sources(problem, each.dirtiest)
+        else:
+            yield pinned.linearisation.confined(None, each.pins, each.pins, each.pins)
 
 
 def highest_under(problem: Problem, cap: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The calls of the interior point libraries. It imports nothing of ours, so that their process starts quickly."""
+"""The call of PIQP, an interior point library. It imports nothing of ours, so that its process starts quickly."""
 
 from __future__ import annotations
 
@@ -9,9 +9,6 @@ import scipy.sparse as sp
 
 _MOST_ITERATIONS = 200
 
-# A relative gap above which nothing is to be proved, so that the duals need not be accurate.
-_ROUGH = 2e-4
-
 # Relative gap and residual of an iterate that is still of use. Whoever takes it checks its rows and its duals.
 _NEAR_GAP, _NEAR_RESIDUAL = 5e-3, 1e-6
 
@@ -19,9 +16,7 @@ _NEAR_GAP, _NEAR_RESIDUAL = 5e-3, 1e-6
 Answer = tuple[str, Any, Any]  # the status, the solution and the row duals
 
 
-def with_piqp(
-    matrix: sp.csr_array, given: Any, gap: float, hessian: Any = None, most: int = _MOST_ITERATIONS
-) -> Answer:
+def solve(matrix: sp.csr_array, given: Any, gap: float, hessian: Any = None, most: int = _MOST_ITERATIONS) -> Answer:
     import piqp
 
     floor, ceiling = given["row_lower"], given["row_upper"]
@@ -47,35 +42,7 @@ def with_piqp(
     return names.get(status, "solved" if near else status), np.array(result.x), duals
 
 
-def with_clarabel(matrix: sp.csr_array, given: Any, gap: float) -> Answer:
-    import clarabel
-
-    floor, ceiling = np.append(given["row_lower"], given["lower"]), np.append(given["row_upper"], given["upper"])
-    equal = floor == ceiling
-    sides = [np.flatnonzero(each) for each in (equal, np.isfinite(ceiling) & ~equal, np.isfinite(floor) & ~equal)]
-    row, sign = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], [len(side) for side in sides])
-    stacked = sp.diags_array(sign) @ sp.vstack([matrix, sp.eye_array(matrix.shape[1])], format="csr")[row]
-    cones = [clarabel.ZeroConeT(len(sides[0])), clarabel.NonnegativeConeT(len(row) - len(sides[0]))]
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_iter, settings.max_threads = False, _MOST_ITERATIONS, 1
-    settings.tol_gap_rel, settings.tol_feas = gap, 1e-7 if gap > _ROUGH else 1e-9
-    settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
-    limit = np.where(sign > 0, ceiling[row], -floor[row])
-    result = clarabel.DefaultSolver(
-        _hessian(given), given["cost"], sp.csc_matrix(stacked), limit, cones, settings
-    ).solve()
-    names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "AlmostSolved": "solved"}
-    duals = np.bincount(row, -sign * np.array(result.z), len(equal))[: matrix.shape[0]]
-    status, spread = str(result.status), abs(result.obj_val - result.obj_val_dual)
-    near = spread < _NEAR_GAP * abs(result.obj_val) and result.r_prim < _NEAR_RESIDUAL
-    return names.get(status, "solved" if near else status), np.array(result.x), duals
-
-
 def _hessian(given: Any) -> sp.csc_matrix:
     hessian = sp.csc_matrix(sp.diags_array(2 * given["curvature"]))
     hessian.eliminate_zeros()
     return hessian
-
-
-def solve(library: str, matrix: sp.csr_array, given: Any, gap: float) -> Answer:
-    return {"piqp": with_piqp, "clarabel": with_clarabel}[library](matrix, given, gap)

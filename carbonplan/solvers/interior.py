@@ -28,13 +28,9 @@ _SMALL_ROWS = 200_000
 # Share of the costs by which the bound from the duals may fall short of a solution that is taken for optimal.
 _DOUBT = 1e-2
 
-# What the scaled program's mean demand and its middle order of cost come to. Neither library pivots or scales the
-# solution, and each stalls, or takes the program for unbounded, when these are far from what suits it.
-_UNITS = {"piqp": (1e3, 1e2), "clarabel": (1.0, 1.0)}
-
-# Columns through many steps from which the factors have large dense blocks. Clarabel's supernodal factorisation
-# then beats PIQP's plain one by as much as it loses to it otherwise.
-_MANY_LONG_COLUMNS, _LONG_COLUMN = 200, 24
+# What the scaled program's mean demand and its middle order of cost come to, in a first and a second attempt. PIQP does
+# not pivot or scale the solution, and stalls, or takes the program for unbounded, where these do not suit it.
+_UNITS = (1e3, 1e2), (1e1, 1e1)
 
 
 def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
@@ -47,12 +43,11 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
     reduced = Reduced(program)
     if proves_infeasible(reduced.program, None):
         return Solution("failed")  # presolve has no certificate; simplex will find one at once
-    long_columns = (np.bincount(reduced.program.matrix.indices, minlength=1) > _LONG_COLUMN).sum()
-    for library in ("clarabel", "piqp") if long_columns > _MANY_LONG_COLUMNS else ("piqp", "clarabel"):
+    for units in _UNITS:
         try:
-            solution = _solve_with(library, reduced, clock, gap)
+            solution = _solve_in(units, reduced, clock, gap)
         except (SolverError, OSError) as error:
-            logger.warning("Another solver takes over, as %s", error)
+            logger.warning("Another attempt follows, as %s", error)
             continue
         if solution.outcome != "failed" and (solution.x is None or _holds(program, solution, gap)):
             return solution
@@ -60,7 +55,7 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
 
 
 def _holds(program: Program, solution: Solution, gap: float) -> bool:
-    """The libraries' tolerances are relative to the largest number, so one huge store can hide any error."""
+    """PIQP's tolerances are relative to the largest number, so one huge store can hide any error."""
     assert solution.x is not None
     size = abs(program.cost) @ np.maximum(abs(solution.x), 1.0) + program.curvature @ solution.x**2
     meets, doubt = meets_rows(program, solution.x, gap), (solution.objective - solution.bound) / max(size, 1e-9)
@@ -68,14 +63,14 @@ def _holds(program: Program, solution: Solution, gap: float) -> bool:
     return meets and doubt <= max(_DOUBT, 100 * gap)
 
 
-def _solve_with(library: str, reduced: Reduced, clock: Clock, gap: float) -> Solution:
+def _solve_in(units: tuple[float, float], reduced: Reduced, clock: Clock, gap: float) -> Solution:
     lean, began = reduced.program, time.time()
-    rows, columns, money = _scales(lean, *_UNITS[library])
-    answer = ask([library, *_scaled(lean, rows, columns, money), gap], clock, keep=lean.rows < _SMALL_ROWS)
+    rows, columns, money = _scales(lean, *units)
+    answer = ask([*_scaled(lean, rows, columns, money), gap], clock, keep=lean.rows < _SMALL_ROWS)
     if answer is None:
         return Solution("stopped")
     status, z, duals = answer[0], answer[1] * columns, answer[2] * rows * money
-    logger.debug("%s on %d x %d: %s in %.1f s", library, lean.rows, lean.columns, status, time.time() - began)
+    logger.debug("PIQP on %d x %d: %s in %.1f s", lean.rows, lean.columns, status, time.time() - began)
 
     if status != "solved" or not np.isfinite(z).all():
         # That a program is unbounded, or infeasible without a proof, is left to simplex to confirm.

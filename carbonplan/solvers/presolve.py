@@ -1,4 +1,4 @@
-"""Shrink a linear program before a solver sees it: the interior point libraries have no presolve of their own."""
+"""Shrink a linear program before a solver sees it: PIQP has no presolve of its own."""
 
 from __future__ import annotations
 

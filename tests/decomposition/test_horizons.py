@@ -134,7 +134,8 @@ def test_penalties_stop_rising_on_an_lp_without_a_solution():
     n.generators["p_nom"] = 10.0
     built = formulate(Dispatch(n), "water_tank", 0.0)
     benders = Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
-    costs = [benders.descend(recipes.plain(benders.layout), Clock(), 1e-3, 12).objective for _ in range(3)]
+    lp = recipes.plain(benders.layout)
+    costs = [benders.descend(lp, benders.master(lp), Clock(), 1e-3, 12).objective for _ in range(3)]
     assert costs[2] == pytest.approx(costs[1], rel=1e-3)
 
 

@@ -66,7 +66,7 @@ def test_an_interior_point_that_is_wrong_gives_way_to_simplex(lie, monkeypatch):
     def answer(request, *_, **__):
         if lie == "dies":
             raise cp.SolverError("the interior point solver ended early")
-        return lie, np.zeros(request[1].shape[1]), np.zeros(request[1].shape[0])
+        return lie, np.zeros(request[0].shape[1]), np.zeros(request[0].shape[0])
 
     monkeypatch.setattr(convex, "_INTERIOR_SIZE", 0)
     monkeypatch.setattr(interior, "ask", answer)

@@ -58,9 +58,9 @@ def test_no_duals_however_wrong_give_a_false_bound_or_a_false_proof(seed):
         assert not proves_infeasible(program, duals)
 
 
-@pytest.mark.parametrize("long_columns", [-1, 1000], ids=["clarabel", "piqp"])
-def test_an_interior_point_method_finds_the_optimum_and_proves_infeasibility(long_columns, monkeypatch):
-    monkeypatch.setattr(interior, "_MANY_LONG_COLUMNS", long_columns)
+@pytest.mark.parametrize("units", interior._UNITS)
+def test_an_interior_point_method_finds_the_optimum_and_proves_infeasibility(units, monkeypatch):
+    monkeypatch.setattr(interior, "_UNITS", [units])
     program = random_program(3, 80)
     solution = interior.solve_interior(program, Clock(), 1e-8)
     assert solution.bound <= optimum(program) == pytest.approx(solution.objective, rel=1e-6)
@@ -78,8 +78,8 @@ def test_the_process_of_an_interior_point_method_serves_again_and_is_replaced_if
     idle.submit(os._exit, 1).exception()
 
     assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
-    with pytest.raises(cp.SolverError, match="ended early: KeyError"):
-        helper.ask(["no such library", None, None, 0.0], Clock(), keep=True)
+    with pytest.raises(cp.SolverError, match="ended early: TypeError"):
+        helper.ask([None, None, 0.0], Clock(), keep=True)
     assert not helper._IDLE
 
 

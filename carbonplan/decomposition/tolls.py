@@ -1,0 +1,64 @@
+"""What a window pays to miss a row, or to move a link for itself.
+
+At any tolls its cuts stay below its true cost. Low ones make that cost gentle, so that the master takes long steps,
+and they rise only for the windows where the master would rather pay them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.decomposition.layout import Layout
+from carbonplan.decomposition.pieces import Cut
+from carbonplan.decomposition.strides import Strides
+from carbonplan.formulation.program import Program
+
+# The first tolls: on a miss, in median capital costs; on a level or a share, in running costs; and on a capacity, in
+# what it costs. One window alone must not find it cheaper to have its own.
+_MISS, _LEVEL, _CAPACITY = 500.0, 2.0, 2.0
+# The multiple of those at which they stop rising, as they would without end on an LP that has no solution.
+_HIGHEST = 4.0**7
+
+
+@dataclass(frozen=True)
+class Tolls:
+    """The `penalty` on a miss and the `prices` of the links. Each window has `factors` on the three kinds of toll."""
+
+    layout: Layout
+    penalty: float
+    prices: Array
+    factors: Array  # for misses, for levels and shares, and for capacities
+
+    @classmethod
+    def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Tolls:
+        """The same for all windows, with the price of `levels` for a MW over a step."""
+        prices = np.where(layout.capacities, capacities, levels / layout.unit)
+        return cls(layout, penalty, prices, np.ones((len(layout), 3)))
+
+    @classmethod
+    def first(cls, layout: Layout, strides: Strides) -> Tolls:
+        return cls.even(layout, _MISS * strides.dear, _LEVEL * strides.running, _CAPACITY * strides.worth)
+
+    def within(self, program: Program) -> Tolls:
+        """With no move of a link that `program` leaves no choice."""
+        lower, upper = program.implied_bounds()
+        return replace(self, prices=np.where(lower < upper, self.prices, np.inf))
+
+    def raised(self, where: Array, factor: float) -> Tolls:
+        """Itself, if none of the factors that are marked can rise."""
+        where = where & (self.factors < _HIGHEST)
+        return replace(self, factors=self.factors * np.where(where, factor, 1.0)) if where.any() else self
+
+    def of(self, window: int) -> tuple[Array, float]:
+        """The prices of a window's links, and its penalty."""
+        ties, factors = self.layout.ties[window], self.factors[window]
+        return self.prices[ties.links] * factors[1 + ties.capacities], self.penalty * factors[0]
+
+    def owed(self, window: int, cut: Cut) -> Array:
+        """What a window pays of each kind, before its factors."""
+        ties = self.layout.ties[window]
+        moves = abs(cut.moved) * np.nan_to_num(self.prices[ties.links], posinf=0.0)
+        return np.array([self.penalty * cut.missed, moves @ ~ties.capacities, moves @ ties.capacities])

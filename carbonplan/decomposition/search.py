@@ -145,8 +145,10 @@ class ByMaster(HorizonSearch):
             ranges = np.array(region.about(point, radius))
             lp = recipes.linearised(benders.layout, point.x, ranges, _PASSED_ON * self.unit, np.sqrt(radius) / 2)
             master = benders.master(lp, master)
-            x = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS).x
-            point = point if x is None else self.judge(self.problem.either.netted(x), point)
+            found = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS)
+            if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
+                return start
+            point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)
         pins = within_budgets(self.problem, point).intensity
         self._settled(recipes.pinned(benders.layout, pins, "intensities pinned", point.x), clock)
         return min(self.reporter.closest or start, start, key=lambda each: each.rank)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Whole(Route):
     """Every LP has all the steps."""
 
     name, in_processes, tightens = "whole", False, True
+    by_windows: ClassVar[bool] = False
 
     def begin(self) -> bool:
         run = self.run
@@ -80,8 +82,7 @@ class Whole(Route):
                 )
             return run.bound == np.inf
 
-        by_windows = isinstance(self, ByWindows)
-        search = Search(run.problem, run.origin, run.backend, run.pool, run.found, None, hopeless, by_windows)
+        search = Search(run.problem, run.origin, run.backend, run.pool, run.found, None, hopeless, self.by_windows)
         if run.resumed:
             search.offer(run.plans)
         return search
@@ -110,7 +111,7 @@ class Whole(Route):
 class ByWindows(Whole):
     """A day or so of a large grid, which is searched a few steps at a time and priced step by step."""
 
-    name = "windows"
+    name, by_windows = "windows", True
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
         sweeper = Sweeper(self.problem, runs_of(self.problem.steps, 1), self.run.pool)

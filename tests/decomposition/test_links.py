@@ -1,0 +1,102 @@
+"""What the master knows of the links before any window has spoken, and how links are settled."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from grids import empty
+
+from carbonplan.clock import Clock
+from carbonplan.decomposition import benders, recipes
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.parallel import SERIAL
+from carbonplan.solvers.highs import HighsSession
+
+
+@pytest.fixture
+def in_windows(monkeypatch):
+    """Cuts a network of twelve steps into three windows."""
+
+    def cut(n):
+        built = formulate(Dispatch(n), "water_tank", 0.0)
+        monkeypatch.setattr(benders, "WINDOW_SIZE", 4**2 * built.problem.program.columns / 12)
+        method = benders.Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
+        assert len(method.layout) == 3
+        return method
+
+    return cut
+
+
+def least(program, cost):
+    session = HighsSession()
+    session.load(replace(program, cost=cost, offset=0.0))
+    return session.solve(Clock())
+
+
+def town(load=10.0):
+    n = empty("a", 12)
+    n.add("Load", "load", bus="a", p_set=load)
+    n.add("Generator", "gas", bus="a", carrier="gas", p_nom_extendable=True, capital_cost=100, marginal_cost=50)
+    return n
+
+
+def add_cavern(n, **power):
+    n.add("Bus", "hydrogen", carrier="hydrogen")
+    n.add("Store", "cavern", bus="hydrogen", e_nom=1000, e_cyclic=True)
+    n.add("Link", "electrolysis", bus0="a", bus1="hydrogen", efficiency=0.7, **power)
+    n.add("Link", "fuel cell", bus0="hydrogen", bus1="a", efficiency=0.5, **power)
+
+
+@pytest.mark.parametrize(("kind", "most"), [("battery", 4 * 5 * 0.9), ("cavern", 4 * 5 * 0.7)])
+def test_the_master_knows_how_far_a_tank_can_fill_in_a_window(in_windows, kind, most):
+    n = town()
+    if kind == "battery":
+        n.add("StorageUnit", kind, bus="a", p_nom=5, max_hours=99, efficiency_store=0.9, cyclic_state_of_charge=True)
+    else:
+        add_cavern(n, p_nom=5)
+    layout = in_windows(n).layout
+    first, second, _ = np.flatnonzero(~layout.capacities)
+    fall = np.zeros(layout.program.columns)
+    fall[[first, second]] = 1, -1
+    assert -least(layout.program, fall).objective == pytest.approx(most)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_links_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
+    rng = np.random.default_rng(seed)
+    n, growing = town(rng.uniform(5, 15, 12)), {"p_nom_extendable": seed % 2 == 0, "p_nom": 6, "p_nom_max": 9}
+    n.snapshot_weightings["stores"] = rng.uniform(1, 3, 12)
+    n.generators["p_nom_max"] = 100.0
+    add_cavern(n, p_max_pu=rng.random(12), **growing)
+    n.stores["standing_loss"] = 0.02 * (seed % 3)
+    n.add("Load", "steel", bus="hydrogen", p_set=rng.uniform(0, 0.5, 12))
+    lake = {"max_hours": 20, "inflow": rng.uniform(0, 4, 12), "state_of_charge_initial": 30, "standing_loss": 0.01}
+    n.add("StorageUnit", "lake", bus="a", efficiency_dispatch=0.8, **lake | growing)
+    layout = in_windows(n).layout
+    for _ in range(5):  # costs on the links alone drive them to their extremes
+        cost = np.zeros(layout.whole.program.columns)
+        cost[layout.columns] = rng.normal(size=len(layout.columns))
+        x = least(layout.whole.program, cost).x
+        assert layout.program.admits(x[layout.columns])
+
+
+def test_settling_builds_what_the_neediest_window_lacks_and_no_more(in_windows):
+    method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
+    method.links = np.array([12.0])
+    x = method.settle(recipes.plain(method.layout), Clock()).x
+    assert method.layout.whole.program.admits(x)
+    assert 30 <= x[method.layout.columns].item() <= 31
+
+
+def test_settling_takes_energy_from_a_neighbour_before_it_builds(in_windows):
+    """12 MW of gas serve 14 MW in the second window, if the battery brings 8 MWh along."""
+    n = town(np.repeat([8.0, 14.0, 8.0], 4))
+    n.generators["capital_cost"] = 1e5
+    n.add("StorageUnit", "battery", bus="a", p_nom=5, max_hours=10, cyclic_state_of_charge=True)
+    method = in_windows(n)
+    layout = method.layout
+    method.links = np.where(layout.capacities, 12.0, 20.0)
+    x = method.settle(recipes.plain(layout), Clock()).x
+    assert layout.whole.program.admits(x)
+    assert x[layout.columns[layout.capacities]].item() == pytest.approx(12)

@@ -1,6 +1,8 @@
 """Plan the years in ../shared/cases beside plain PyPSA, and print Markdown tables.
 
-python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--unlimited] [--scaling] [--dask] [--days]
+python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--unlimited] [--dask] [--days]
+
+``usa8_year/2`` is every second step of that case.
 """
 
 import argparse
@@ -22,8 +24,16 @@ CASES.append("rts73_plan_year")
 UNLIMITED = ["usa8_year", "earth14_year"]
 
 
+def loaded(case: str, steps: slice = slice(None)) -> pypsa.Network:
+    stem, _, every = case.partition("/")
+    n = cases.load(stem)
+    n.set_snapshots(n.snapshots[steps][:: int(every or 1)])
+    n.snapshot_weightings = n.snapshot_weightings * int(every or 1)
+    return n
+
+
 def plain(case: str, limit: float, method: str = "choose") -> dict[str, Any]:
-    n, began = cases.load(case), time.time()
+    n, began = loaded(case), time.time()
     with quiet_pypsa():
         options = {"log_to_console": False, "include_objective_constant": False, "progress": False}
         _, condition = n.optimize(solver_options={"time_limit": limit, "solver": method}, **options)
@@ -31,9 +41,7 @@ def plain(case: str, limit: float, method: str = "choose") -> dict[str, Any]:
 
 
 def planned(case: str, steps: slice, options: dict[str, Any], check: bool = True) -> dict[str, Any]:
-    n = cases.load(case)
-    n.set_snapshots(n.snapshots[steps])
-    n.snapshot_weightings = n.snapshot_weightings * (steps.step or 1)
+    n = loaded(case, steps)
     given = private_copy(n)
     result = cp.optimize(n, **options)
     first = result.history.dropna(subset="objective")["seconds"].min()
@@ -102,13 +110,6 @@ def beside_days() -> None:
     print(f"\nOn twelve days, `rts73_year` costs {over_days_alone(given, n):+.2%} against each day alone.")
 
 
-def scaling() -> None:
-    header(["Case"], ["Every 2nd step, s", "Every step, s", "Ratio"])
-    for case in ("europe4_year", "usa8_year"):
-        half, whole = (alone(planned, case, slice(None, None, every), {}, False)["seconds"] for every in (2, 1))
-        row(f"`{case}`", (half, ".0f"), (whole, ".0f"), (whole / half, ".2f"))
-
-
 def on_dask() -> None:
     from distributed import LocalCluster
 
@@ -127,16 +128,13 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, help="by default each run goes to its end")
     parser.add_argument("--unlimited", action="store_true", help="solve years without their limits, beside PyPSA")
     parser.add_argument("--plain-limit", type=float, default=600, help="0 leaves plain PyPSA out")
-    parser.add_argument("--scaling", action="store_true", help="time half the steps beside all")
     parser.add_argument("--dask", action="store_true", help="time a month on one Dask worker and on two")
     parser.add_argument("--days", action="store_true", help="set rts73_year beside twelve of its days solved alone")
     arguments = parser.parse_args()
-    if arguments.cases or not (arguments.unlimited or arguments.scaling or arguments.dask or arguments.days):
+    if arguments.cases or not (arguments.unlimited or arguments.dask or arguments.days):
         years(arguments.cases or CASES, arguments.time_limit, arguments.plain_limit)
     if arguments.unlimited:
         without_limits(arguments.plain_limit)
-    if arguments.scaling:
-        scaling()
     if arguments.dask:
         on_dask()
     if arguments.days:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -38,6 +39,10 @@ _AS_PROMISED = 0.3
 _NEAR, _RAISE = 0.02, 4.0
 # Share of a window's mean cost from which its toll on levels rises at any time, and the factor by which it does.
 _MUCH, _RAISE_EARLY = 0.01, 2.0
+# Share of that toll which the master may not have foreseen. Cuts from before a rise miss half, so it must be less.
+_SURPRISE = 0.3
+# The factor on those tolls in the last LP before a plan is settled.
+_STRICT = 8.0
 # Every so many windows are in the sample, which is solved to this share of its cost.
 _SAMPLED, _ROUGH = 10, 1e-2
 # Share of the way to where the cuts are lowest at which the windows are asked for more.
@@ -131,6 +136,14 @@ class Benders:
         x, cost = self.layout.joined(found.links, [cut.x for cut in found.cuts]), found.cost(self._tolls)
         return Solution("stopped" if clock.expired else "optimal", x, cost, bound, master.duals())
 
+    @contextmanager
+    def strictly(self) -> Iterator[None]:
+        """Raise the tolls on levels for a while. What windows still move in the end is dear to settle."""
+        before, levels = self._tolls, np.tile([False, True, False], (len(self.layout), 1))
+        self._raise(levels, _STRICT)
+        yield
+        self._tolls = before
+
     def bounds(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Iterator[float]:
         """What the cuts prove, as the windows are asked on the way to where that is least.
 
@@ -210,7 +223,7 @@ class Benders:
         paid, surprise = (self._tolls.factors * trial.owed)[:, 1], np.full(len(self.layout), np.inf)
         surprise[master.windows] = master.costs(trial.links) - expected
         lasting = (trial.owed[:, 1] > best.owed[:, 1] / 2) & (best.owed[:, 1] > 0)
-        much = paid > np.maximum(surprise, _MUCH * abs(trial.without_tolls) / len(master.windows))
+        much = paid > np.maximum(surprise / _SURPRISE, _MUCH * abs(trial.without_tolls) / len(master.windows))
         return np.outer(lasting & much, [False, True, False])
 
     def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, step: str) -> _Round | Solution:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from carbonplan.search.pinned import CLEAN, restrictions
 from carbonplan.search.points import Point
 
 # Rounds of the master: on a sample, before the first plan, for a restriction, and for each linearised LP.
-_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _FREE_ROUNDS = 14, 3, 24, 12
+_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _FREE_ROUNDS = 14, 3, 14, 12
 # The trust radii of the linearised LPs: at first, and after a sweep.
 _RADII, _NEARBY_RADII = (1.0, 0.3), (0.3,)
 # The price of carbon that a window passes on to the next, in typical prices.
@@ -145,7 +146,8 @@ class ByMaster(HorizonSearch):
             ranges = np.array(region.about(point, radius))
             lp = recipes.linearised(benders.layout, point.x, ranges, _PASSED_ON * self.unit, np.sqrt(radius) / 2)
             master = benders.master(lp, master)
-            found = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS)
+            with benders.strictly() if left == 1 else nullcontext():
+                found = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS)
             if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
                 return start
             point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)

@@ -47,6 +47,8 @@ _STRICT = 8.0
 _SAMPLED, _ROUGH = 10, 1e-2
 # Share of the way to where the cuts are lowest at which the windows are asked for more.
 _PROBE = 0.4
+# Share of the gap that such a round may leave, if another is to follow.
+_STALLED = 0.85
 
 
 Say = Callable[[str, int, int], None]
@@ -149,14 +151,18 @@ class Benders:
 
         A descent leaves cuts near the best links alone. All that `master` has must be from LPs that are nowhere dearer.
         """
-        centre = self.links
+        centre, before = self.links, np.inf
         for round_ in range(rounds + 1):
             cost = master.value(centre)
             lowest = master.lowest(centre, self.strides.unit, cost, self.backend)
             yield lowest.bound
-            if lowest.x is None or cost - lowest.bound <= tolerance * abs(cost) or round_ == rounds or clock.expired:
+            left = cost - lowest.bound
+            if lowest.x is None or round_ == rounds or clock.expired:
+                return
+            if left <= tolerance * abs(cost) or left > _STALLED * before:
                 return
             self._round(lp, master, centre + _PROBE * (lowest.x - centre), clock, f"bounding {round_ + 1}")
+            before = left
 
     def settle(self, lp: Lp, clock: Clock, links: Array | None = None, exact: bool = True) -> Solution:
         """A dispatch that meets every row, at links as near as will do to the last ones.

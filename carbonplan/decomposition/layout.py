@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, grouped, shared_label, sparse, sum_at
+from carbonplan.arrays import Array, grouped, shared_label, sparse, sum_at, times
 from carbonplan.decomposition.reach import reach
 from carbonplan.formulation.flows import Columnar, parts_of
 from carbonplan.formulation.problem import Problem
@@ -85,6 +85,9 @@ class Layout:
         self.unit = np.ones(self.program.columns)
         """How much of each link a MW for a step makes."""
         self.unit[: len(self.columns) + len(shares)] = np.append(_per_step(program, self.columns, tank), shares)
+        least = np.minimum(times(program.cost, program.lower), times(program.cost, program.upper))
+        self.floors = sum_at(cutter.of_column[~firm], least[~firm], cutter.count)
+        """What each window costs at the least, whatever the links."""
         self._ranges = np.array(self.program.implied_bounds())
 
         self._slacks = grouped(_window_of_slacks(whole, cutter.of_column), cutter.count)

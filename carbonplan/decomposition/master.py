@@ -20,8 +20,10 @@ from carbonplan.solvers.convex import solve_convex
 
 # Rounds after which a cut that no step has leant on is set aside.
 _IDLE_ROUNDS = 6
-# The share of the cost that is the unit of money, and the accuracy and the iterations of the interior point method.
-_MONEY, _GAP, _ITERATIONS = 1e-5, 1e-5, 50
+# The share of the cost that is the unit of money, and the accuracy of the interior point method.
+_MONEY, _GAP = 1e-5, 1e-5
+# Its iterations for a step, of which any iterate is of use, and for a bound.
+_STEP_ITERATIONS, _BOUND_ITERATIONS = 50, 200
 # Taking a capacity away to meet a row counts for this many times as much as adding it.
 _RELUCTANCE = 10.0
 _MILP_SECONDS, _SIMPLEX_SECONDS = 30.0, 3.0
@@ -85,7 +87,7 @@ class Master:
         curvature = sp.block_diag([scaled, sp.csr_array((len(self.windows),) * 2)]) + sp.diags_array(
             2 * model.curvature
         )
-        _, z, _ = self._solve(model, curvature)
+        _, z, _ = self._solve(model, curvature, _STEP_ITERATIONS)
         self._retire()
         links = centre.copy()
         links[free] += unit[free] * z[: free.sum()]
@@ -96,12 +98,13 @@ class Master:
         money = _MONEY * max(abs(cost), 1e-9)
         if self.value(centre) == -np.inf:
             return Solution("failed")
+        self._add_floors()
         links = np.where(self.program.lower == self.program.upper, self.program.lower, centre)
         (model, free), value = self._about(links, self.program, unit, money), self.value(links)
-        solved, z, duals = self._solve(model, None)
+        solved, z, duals = self._solve(model, None, _BOUND_ITERATIONS)
         if solved:
             found = Solution("optimal", z, bound=dual_bound(model, duals, z))
-        else:  # early cuts may fall without end, and shares that nobody needs leave no interior point to converge to
+        else:  # shares that nobody needs leave no interior point to converge to
             found = solve_convex(backend(), model.relaxed(), Clock().within(_SIMPLEX_SECONDS), _GAP)
         if found.x is None:
             return Solution("failed")
@@ -126,9 +129,16 @@ class Master:
     def duals(self) -> Array:
         """The windows' duals, mixed as their cuts were in the last solution."""
         duals = np.zeros(self.layout.whole.program.rows)
-        for plane in self._planes:
-            duals[self.layout.places[plane.window].rows] += plane.weight * np.asarray(plane.duals)
+        for plane in (plane for plane in self._planes if plane.duals is not None):
+            duals[self.layout.places[plane.window].rows] += plane.weight * plane.duals
         return duals
+
+    def _add_floors(self) -> None:
+        """Without them, early cuts may fall without end."""
+        known = {plane.window for plane in self._planes if not len(plane.at)}
+        for window in self.windows.tolist():
+            if window not in known and np.isfinite(floor := self.layout.floors[window]):
+                self._planes.append(Plane(window, np.zeros(0, int), np.zeros(0), float(floor), None))
 
     def _recall(self, links: Array) -> None:
         """Take up again, for each window, the idle cut that says most about `links`, if it says more than the rest."""
@@ -172,11 +182,11 @@ class Master:
         below = (constant + cuts @ centre - self.costs(centre)[self._windows]) / money
         return model.with_rows(sp.hstack([-cuts @ to_links / money, own]), below, np.inf), free
 
-    def _solve(self, model: Program, hessian: sp.sparray | None) -> tuple[bool, Array, Array]:
+    def _solve(self, model: Program, hessian: sp.sparray | None, iterations: int) -> tuple[bool, Array, Array]:
         size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-12)
         scaled = vars(model) | {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size}
         status, z, duals = barrier.solve(
-            sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, _ITERATIONS
+            sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, iterations
         )
         z, duals = np.nan_to_num(z), np.nan_to_num(duals) * size
         weights = duals[len(duals) - len(self._planes) :]

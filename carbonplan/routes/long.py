@@ -19,6 +19,7 @@ from carbonplan.decomposition.rounds import ByRounds
 from carbonplan.decomposition.search import ByMaster
 from carbonplan.formulation.ranges import Box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.results.result import relative_gap
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
@@ -35,10 +36,14 @@ from carbonplan.solvers.convex import solve_cold
 
 # Gaps to which plain OPF is solved where it is only the baseline, whole and by the master; and that of a relaxation.
 _BASELINE_GAP, _MASTER_GAP, _RELAXED_GAP = 1e-6, 3e-3, 1e-4
+# That of the master where plain OPF is the whole run. Below it, a round gains less than settling costs.
+_PLAIN_GAP = 4e-4
 # Rounds of the master on a sample, before a first plan, and for plain OPF alone.
 _SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 40
 # Its rounds for plain OPF as a baseline, for a relaxation, and for the bound that follows.
 _BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
+# Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
+_BESIDE_THE_GAP = 0.1
 # Share of the search's time that the last stage of the bound may take, whatever `bound_time` (above 0) is.
 _BOUND_SHARE = 0.5
 # Nodes up to which a long horizon's ranges are also tightened.
@@ -194,7 +199,7 @@ class Mastered(_Long):
         run, benders, lp, limited = self.run, self.horizon.benders, self._plain, self.problem.limited
         if self.problem.shared.any():
             benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
-        gap = max(run.options.gap, _MASTER_GAP * limited) / 2
+        gap = max(run.options.gap, _MASTER_GAP if limited else _PLAIN_GAP) / 2
         for rounds in [_BASELINE_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
             found = benders.descend(lp, self._cuts, clock.share(0.7), gap, rounds)
             run.proved(found.bound)
@@ -221,5 +226,8 @@ class Mastered(_Long):
         if run.plan is not None:
             benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
         found = benders.descend(lp, self._cuts, clock.share(0.8), gap, _RELAXED_ROUNDS)
-        for bound in (found.bound, *benders.bounds(lp, self._cuts, clock, gap, _PROBES)):
+        if run.plan is not None and found.x is not None:  # no probe can close what the relaxation itself leaves open
+            gap = max(gap, _BESIDE_THE_GAP * (relative_gap(run.plan.cost, found.objective) or 0.0))
+        run.proved(found.bound)
+        for bound in benders.bounds(lp, self._cuts, clock, gap, _PROBES):
             run.proved(bound)

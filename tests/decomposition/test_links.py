@@ -100,3 +100,13 @@ def test_settling_takes_energy_from_a_neighbour_before_it_builds(in_windows):
     x = method.settle(recipes.plain(layout), Clock()).x
     assert layout.whole.program.admits(x)
     assert x[layout.columns[layout.capacities]].item() == pytest.approx(12)
+
+
+def test_a_single_round_gives_a_bound(in_windows):
+    """Where nothing is built, the cuts say that each MW more would save without end."""
+    method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
+    lp, method.links = recipes.plain(method.layout), np.array([1.0])
+    master = method.master(lp)
+    method.descend(lp, master, Clock(), 1e-3, 1)
+    (bound,) = method.bounds(lp, master, Clock(), 1e-3, 0)
+    assert 0 < bound <= 30 * 100 + 240 * 50

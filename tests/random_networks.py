@@ -283,7 +283,7 @@ def _limit(n, flow, rng):
     n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
     n.loads["co2_budget"] = np.nan
     if rng.random() < 0.4:
-        rate = consumption(flow._traced)[:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
+        rate = consumption(flow._traced)[0][:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
         budget = np.bincount(tables.horizon, rate).max()
         n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
 

@@ -1,27 +1,55 @@
-"""Traced carbon held against the network's limits: the check in which every method ends."""
+"""Traced flows held against the network's limits: the check in which every method ends."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.tracing import Traced
-from carbonplan.arrays import Array
-from carbonplan.graph.limits import Limits
-from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE
+from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.graph.limits import CAP, Limit
+from carbonplan.graph.meters import Meter, of_loads
+from carbonplan.graph.mixing import CARBON, NOWHERE
+from carbonplan.graph.spans import over_spans
+from carbonplan.graph.tables import Tables
+from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW
 
 _COLUMNS = ["limit", "component", "name", "snapshot", "hard", "allowed", "traced", "excess", "excess_tonnes"]
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How one limit stands. Arrays are over (step, asset), with each span's figures at its first step."""
+
+    limit: Limit
+    power: Array  # MW metered in each step
+    allowed: Array
+    traced: Array  # NaN where no span begins, or nothing flows
+    size: Array  # what one more of the limit's unit lets through: a mean's energy, or 1
+
+    @property
+    def tolerance(self) -> Array | float:
+        return CAP_TOLERANCE if self.limit.rule.is_mean else BUDGET_TOLERANCE * np.maximum(abs(self.allowed), 1.0)
+
+    @property
+    def excess(self) -> Array:
+        return np.nan_to_num(self.traced - self.allowed, neginf=0.0).clip(min=0)
+
+    @property
+    def binds(self) -> Array:
+        return self.traced >= self.allowed - self.tolerance * (1 if self.limit.rule.is_mean else 10)
 
 
 @dataclass(frozen=True)
 class Compliance:
     """How a traced network stands against its limits."""
 
+    standings: tuple[Standing, ...]
     breaches: pd.DataFrame
     max_cap_excess: float | None  # t/MWh over hard caps; None if there is none
-    penalties: float
 
     @property
     def met(self) -> bool:
@@ -29,47 +57,60 @@ class Compliance:
         return not self.breaches["hard"].any()
 
 
-def check_limits(traced: Traced, limits: Limits) -> Compliance:
-    """List each limit that is exceeded by more than its tolerance, and price the soft ones."""
-    graph, tables = traced.graph, traced.graph.tables
-    intensity = graph.by_bus(traced.visible())
-    load = consumption(traced)
-    at_bus = np.zeros(intensity.shape)
-    np.add.at(at_bus.T, tables.bus_of("Load"), load.T)
-
-    excess = np.nan_to_num(intensity - limits.cap, neginf=0.0).clip(min=0)
-    hard = np.isinf(limits.cap_penalty)
-    penalties = tables.cost_weight @ (excess * at_bus * np.where(hard, 0.0, limits.cap_penalty)).sum(axis=1)
-    over = step, bus = np.nonzero(excess > CAP_TOLERANCE)
-    labels = np.array([tables.label(each) for each in range(tables.steps)] if len(step) else [], dtype=object)
-    tonnes = excess[over] * at_bus[over] * tables.hours("generators")[step]
-    cells = ["cap", "Bus", tables.buses[bus], labels[step], hard[over], limits.cap[over], intensity[over]]
-    found = [pd.DataFrame(dict(zip(_COLUMNS, [*cells, excess[over], tonnes], strict=True)))]
-
-    billed = load * graph.by_bus(traced.intensity)[:, tables.bus_of("Load")] * tables.hours("generators")[:, None]
-    starts = tables.horizon_starts
-    for budgets in limits.budgets:
-        used = np.zeros(budgets.tonnes.shape)
-        np.add.at(used, (tables.horizon[:, None], budgets.owner), billed)
-        beyond, firm = np.nan_to_num(used - budgets.tonnes, neginf=0.0).clip(min=0), np.isinf(budgets.penalty)
-        penalties += tables.discount[starts] @ (beyond * np.where(firm, 0.0, budgets.penalty)).sum(axis=1)
-        over = horizon, asset = np.nonzero(beyond > BUDGET_TOLERANCE * np.maximum(abs(budgets.tonnes), 1))
-        since = [f"from {tables.label(starts[each])}" for each in horizon]
-        cells = ["budget", budgets.component, tables.names(budgets.component)[asset], since, firm[over]]
-        cells += [budgets.tonnes[over], used[over], beyond[over], beyond[over]]
-        found.append(pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True))))
-
-    breaches = pd.concat([block for block in found if len(block)] or found[:1])
+def check_limits(tables: Tables, limits: Sequence[Limit], traced: Callable[[str], Traced]) -> Compliance:
+    """List each limit that is exceeded by more than its tolerance, given how to have a quantity `traced`."""
+    standings = tuple(_standing(limit, traced(CARBON), traced(limit.rule.quantity)) for limit in limits)
+    found = [block for standing in standings if len(block := _breaches(tables, standing))]
+    breaches = pd.concat(found) if found else _no_breaches()
     breaches = breaches.sort_values(["hard", "limit", "excess"], ascending=False, kind="stable", ignore_index=True)
-    capped = hard & np.isfinite(limits.cap)
-    return Compliance(breaches, float(excess[capped].max()) if capped.any() else None, float(penalties))
+    caps = [(each, each.limit.hard) for each in standings if each.limit.rule == CAP]
+    over = [float(each.excess[hard].max()) for each, hard in caps if (hard & each.limit.applies).any()]
+    return Compliance(standings, breaches, max(over, default=None))
 
 
-def consumption(traced: Traced) -> Array:
-    """MW taken by each load, over (step, load)."""
-    names = traced.graph.tables.names("Load")
-    load = np.zeros((traced.graph.tables.steps, len(names)))
-    for terminals in traced.graph.terminals:
-        if terminals.assets.component == "Load":
-            load[:, names.get_indexer(terminals.assets.names)] = (-terminals.power).clip(min=0)
-    return load
+def metered(meters: list[Meter], owners: int, traced: Traced) -> tuple[Array, Array]:
+    """Over (step, owner): the MW that the `meters` count, and the t/h that come with them."""
+    steps, step_of = traced.graph.tables.steps, traced.graph.node_steps()
+    power, carried = np.zeros((2, steps * owners))
+    for meter in meters:
+        cell, counted = step_of[meter.node] * owners + meter.owner, meter.power.clip(min=0)
+        power += sum_at(cell, counted, len(power))
+        carried += sum_at(cell, counted * traced.intensity[meter.node], len(power))
+    return power.reshape(steps, owners), carried.reshape(steps, owners)
+
+
+def consumption(traced: Traced) -> tuple[Array, Array]:
+    """The MW and the t/h that each load takes, over (step, load)."""
+    loads = len(traced.graph.tables.names("Load"))
+    return metered(of_loads(np.arange(loads), traced.graph), loads, traced)
+
+
+def _standing(limit: Limit, flows: Traced, traced: Traced) -> Standing:
+    power, carried = metered(limit.meters(flows.graph), limit.allowed.shape[1], traced)
+    weight = limit.hours * limit.applies
+    energy, total = (over_spans(each * weight, limit.first) for each in (power, carried))
+    if not limit.rule.is_mean:
+        begins = over_spans(limit.applies, limit.first) > 0
+        return Standing(limit, power, limit.allowed, np.where(begins, total, np.nan), np.ones(power.shape))
+    runs = energy > IDLE_MW * over_spans(weight, limit.first)
+    allowed = ratio(over_spans(np.where(limit.applies, limit.allowed, 0.0) * power * weight, limit.first), energy)
+    node = limit.nodes(flows.graph)
+    mean = np.where(node == NOWHERE, np.where(runs, ratio(total, energy), np.nan), traced.visible()[node])
+    return Standing(limit, power, np.where(limit.by_snapshot, limit.allowed, allowed), mean, energy)
+
+
+def _breaches(tables: Tables, standing: Standing) -> pd.DataFrame:
+    limit, rule, excess = standing.limit, standing.limit.rule, standing.excess
+    over = step, asset = np.nonzero(excess > standing.tolerance)
+    steps, which = np.unique(step, return_inverse=True)
+    labels = np.array([tables.label(each) for each in steps], dtype=object)[which]
+    tonnes = (excess * standing.size * limit.in_tonnes(tables))[over] if rule.quantity == CARBON else np.nan
+    cells = [rule.name, limit.component, tables.names(limit.component)[asset]]
+    cells += [np.where(limit.by_snapshot[asset], labels, "from " + labels), limit.hard[over]]
+    cells += [rule.stated(standing.allowed[over]), rule.stated(standing.traced[over]), excess[over], tonnes]
+    return pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True)))
+
+
+def _no_breaches() -> pd.DataFrame:
+    kinds = [str] * 4 + [bool] + [float] * 4
+    return pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in zip(_COLUMNS, kinds, strict=True)})

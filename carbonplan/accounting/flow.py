@@ -11,20 +11,24 @@ import pandas as pd
 import xarray as xr
 
 from carbonplan.accounting import ledger
-from carbonplan.accounting.compliance import Compliance, check_limits
-from carbonplan.accounting.mix import clean_share, supply_mix
+from carbonplan.accounting.compliance import Compliance, check_limits, consumption
+from carbonplan.accounting.mix import supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio, totals
 from carbonplan.choices import StorageModel
-from carbonplan.errors import InputError, unknown
+from carbonplan.errors import InputError
+from carbonplan.graph import carriers
 from carbonplan.graph.checks import check_network
+from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_part
-from carbonplan.graph.limits import read_limits
-from carbonplan.graph.mixing import Kind
+from carbonplan.graph.limits import CAP, read_limits
+from carbonplan.graph.mixing import CARBON, Kind
 from carbonplan.graph.solved import solved_graph
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.zones import zones_by
 from carbonplan.pypsa_support import private_copy
+from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -96,7 +100,7 @@ class CarbonFlow:
 
     @property
     def breaches(self) -> pd.DataFrame:
-        """A row for each cap (t/MWh) or budget (t) that is exceeded, hard ones and the worst first."""
+        """A row for each limit that is broken, hard ones and the worst first."""
         return self._compliance.breaches.copy()
 
     @cached_property
@@ -135,11 +139,26 @@ class CarbonFlow:
         rates = None if marginal is None else self._narrowed(marginal)
         if by is None:
             return ledger.by_asset(self._traced, average, rates)
-        columns = ["bus", *self._tables.network.components["Bus"].static.columns]
-        if by not in columns:
-            raise InputError(f"cannot group the ledger: {unknown('bus column', by, columns)}")
-        zones = self._tables.buses if by == "bus" else self._tables.static("Bus", by)
-        return ledger.by_zone(self._traced, average, np.asarray(zones).astype(str), rates).rename_axis(by)
+        zones = zones_by(self._tables, by, "cannot group the ledger")
+        return ledger.by_zone(self._traced, average, zones, rates).rename_axis(by)
+
+    def intensity_by(self, by: str) -> xr.DataArray:
+        """Each zone's consumption-based factor in t/MWh, over ([scenario,] snapshot, `by`); NaN where nothing is used.
+
+        That is the mean intensity of its electric loads, imports included. A zone that has none counts its others.
+
+        Parameters
+        ----------
+        by
+            A column of the buses, such as ``"country"``.
+        """
+        tables, bus = self._tables, self._tables.bus_of("Load")
+        zone, zones = pd.factorize(zones_by(tables, by, "cannot group the intensities"), sort=True)
+        zone, electric = zone[bus], carriers.commodities(tables)[bus] == "electricity"
+        counted = np.where(electric | ~np.isin(zone, zone[electric]), zone, -1)
+        power, carbon = (totals(each, counted, len(zones)) for each in consumption(self._traced))
+        factor = np.where(power > IDLE_MW, ratio(carbon, power), np.nan)
+        return self._labelled(factor, by, pd.Index(zones)).rename("co2_intensity")
 
     def mix(
         self,
@@ -167,17 +186,32 @@ class CarbonFlow:
     def clean_share(self, threshold: float = 0.0) -> xr.DataArray:
         """Each load's share of energy from sources at or under `threshold` t/MWh, over ([scenario,] snapshot, load).
 
-        It is followed through storage and conversion, and is NaN where the load's bus gets no power.
+        It is followed through storage and conversion, and is NaN where the load's bus gets no power. A carrier's
+        `clean` attribute goes before the threshold.
         """
         if not isinstance(threshold, Real) or np.isnan(float(threshold)):
             raise InputError(f"threshold must be a number of t/MWh, not {threshold!r}")
         tables, graph = self._tables, self._traced.graph
-        share = graph.by_bus(np.where(self._traced.defined, clean_share(self._traced, threshold), np.nan))
+        unclean = trace_graph(unclean_graph(graph, threshold, self._traced.intensity))
+        share = graph.by_bus(1 - unclean.visible()).clip(0, 1)
         return self._labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
 
     @cached_property
     def _compliance(self) -> Compliance:
-        return check_limits(self._traced, self._limits)
+        return check_limits(
+            self._tables, self._limits, lambda quantity: self._traced if quantity == CARBON else self._unclean
+        )
+
+    @cached_property
+    def _unclean(self) -> Traced:
+        return trace_graph(unclean_graph(self._traced.graph))
+
+    @cached_property
+    def _bus_caps(self) -> Array:
+        """The caps on buses in single snapshots, over (solved step, bus)."""
+        for limit in (limit for limit in self._limits if (limit.rule, limit.component) == (CAP, "Bus")):
+            return np.where(limit.by_snapshot, limit.allowed, np.inf)
+        return np.full(self._by_bus.shape, np.inf)
 
     @cached_property
     def _by_bus(self) -> Array:

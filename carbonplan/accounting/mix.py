@@ -7,12 +7,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carbonplan.accounting.propagation import Propagation
-from carbonplan.accounting.tracing import Traced, traffic_of
-from carbonplan.arrays import Array, ratio, sum_at
-from carbonplan.graph.fuels import fuels_of
-from carbonplan.graph.mixing import NOWHERE, Kind, MixingGraph, Terminals
-from carbonplan.graph.shedding import sheds_load
-from carbonplan.tolerances import CAP_TOLERANCE, NOISE_MW
+from carbonplan.accounting.tracing import traffic_of
+from carbonplan.arrays import Array
+from carbonplan.graph.mixing import MixingGraph, Terminals
+from carbonplan.tolerances import NOISE_MW
 
 # Floats in one block of tracers: 200 MB.
 _BLOCK = 25_000_000
@@ -48,38 +46,6 @@ def supply_mix(graph: MixingGraph, by: str, of: str, weight: Array) -> pd.DataFr
     for first in range(0, shape[1], width):
         table[:, first : first + width] = collect @ system.solve(injected[:, first : first + width].toarray())
     return pd.DataFrame(table, names.rename(of), source.categories.rename(by))
-
-
-def clean_share(traced: Traced, threshold: float) -> Array:
-    """The share of each node's energy that comes from sources at or under `threshold` t/MWh.
-
-    A link that burns a fuel with carbon is a source too, and is judged by the intensity of its output.
-    """
-    graph, traffic = traced.graph, traffic_of(traced.graph)
-    clean, released, limit = np.zeros(graph.size), np.zeros(graph.size), threshold + CAP_TOLERANCE
-    on_a_curve, shedding_names = {}, graph.tables.names("Generator")[sheds_load(graph.tables)]
-    for releases in graph.releases:
-        placed = releases.node != NOWHERE
-        released += sum_at(releases.node[placed], releases.rate[placed], graph.size)
-        if releases.assets.component == "Generator" and placed.all():
-            on_a_curve = dict(zip(releases.assets.names, releases.rate.T, strict=True))
-    for terminals in graph.terminals:
-        factor, power = np.array(np.broadcast_to(terminals.factor, terminals.power.shape)), terminals.power
-        for at, name in enumerate(terminals.assets.names if terminals.assets.component == "Generator" else ()):
-            factor[:, at] += ratio(on_a_curve[name], power[:, at]) if name in on_a_curve else 0.0
-        if terminals.assets.component == "Generator":
-            factor[:, terminals.assets.names.isin(shedding_names)] = np.inf
-        clean += sum_at(terminals.node, power * ((power > NOISE_MW) & (factor <= limit)), graph.size)
-    burning, declared = np.zeros(graph.size, bool), fuels_of(graph.tables).declared > 0
-    for edges in (edges for edges in graph.edges if edges.gain is not None):
-        burning[edges.node1[declared[edges.node0[0]] & (edges.p0 > NOISE_MW)]] = True
-    plant = (burning | (released > 0)) & (graph.kinds() == Kind.CONVERTER)
-    passed = sp.diags_array(1.0 * ~plant) @ traffic.carried
-    passed.eliminate_zeros()
-    clean = np.where(plant, traffic.inflow * (traced.intensity <= limit), clean)
-    return (
-        Propagation(passed, traffic.inflow, (traffic.supplied > 0) | plant, graph.node_steps()).solve(clean).clip(0, 1)
-    )
 
 
 def _source_names(terminals: Terminals, by: str) -> pd.Index:

@@ -3,22 +3,40 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from carbonplan import __version__
 from carbonplan.errors import InputError
-from carbonplan.io.units import parse_intensity
+from carbonplan.intensities import parse_intensity, parse_share
 from carbonplan.routes.options import METHODS, POWER_FLOWS, SOLVERS, STORAGE_MODELS
 
 _EXIT_CODES = "exit codes: 0 a verified plan, 2 bad input, 3 no plan (or, for verify-ac, a broken limit)"
 
 
-def _intensity(text: str) -> float:
+def _parsed(parse: Callable[[str], Any], text: str) -> Any:
     try:
-        return parse_intensity(text)
+        return parse(text)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+_intensity, _share = partial(_parsed, parse_intensity), partial(_parsed, parse_share)
+
+
+def _cap_of_a_site(text: str) -> float | str:
+    """One per kg of hydrogen stays text, until the candidates are known."""
+    _parsed(partial(parse_intensity, hydrogen=True), text)
+    try:
+        return parse_intensity(text)
+    except InputError:
+        return text
+
+
+def _shares(text: str) -> list[float]:
+    return [_share(part) for part in text.split(",")]
 
 
 def parser() -> argparse.ArgumentParser:
@@ -43,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--storage", choices=STORAGE_MODELS, help="how storage carries carbon (default water_tank)")
         if name not in ("sweep", "site"):
             sub.add_argument("--cap", type=_intensity, help='cap at every bus with a load, such as "1.2 lb/kWh"')
-        sub.add_argument("--caps", type=Path, metavar="FILE", help="table of bus, cap and optionally unit, snapshot")
+        sub.add_argument("--caps", type=Path, metavar="FILE", help="table of bus, load or link, and cap or clean_share")
         sub.add_argument("--factors", type=Path, metavar="FILE", help="table of carrier or generator, factor, unit")
         if not solved:
             _add_solver_flags(sub, name)
@@ -51,20 +69,30 @@ def parser() -> argparse.ArgumentParser:
 
     command("solve", "find the cheapest plan that meets the carbon limits")
     trace = command("trace", "follow carbon through a solved network", solved=True)
-    trace.add_argument("--by", metavar="COLUMN", help="also give the ledger by this bus column, such as country")
+    trace.add_argument(
+        "--by", metavar="COLUMN", help="also give tonnes and hourly factors by this bus column, as country"
+    )
     trace.add_argument("--marginal", action="store_true", help="also find what one more MWh at each bus emits")
     check = command("verify-ac", "find the AC point closest to a plan, and check its carbon limits", solved=True)
     check.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole run")
     compare = command("compare", "run every formulation and tabulate cost, bound and time")
     compare.add_argument("--segments", type=_whole_numbers, metavar="K,K", help="for binary (default 1,2,4)")
-    sweep = command("sweep", "cost and emissions over a range of caps")
-    sweep.add_argument("--from", dest="first", type=_intensity, required=True, metavar="CAP", help="the first cap")
-    sweep.add_argument("--to", dest="last", type=_intensity, required=True, metavar="CAP", help="the last cap")
+    sweep = command("sweep", "cost and emissions over a range of caps or clean shares")
+    sweep.add_argument("--from", dest="first", type=_intensity, metavar="CAP", help="the first cap")
+    sweep.add_argument("--to", dest="last", type=_intensity, metavar="CAP", help="the last cap")
     sweep.add_argument("--steps", type=int, default=10, metavar="N", help="number of caps (default 10)")
+    sweep.add_argument(
+        "--clean-share",
+        type=_shares,
+        nargs="*",
+        metavar="X,X",
+        help="targets in place of caps; alone, those from --from to --to",
+    )
     site = command("site", "rank buses for a new load with a carbon limit")
     site.add_argument("--load", type=float, required=True, metavar="MW", help="the new load")
-    site.add_argument("--cap", dest="site_cap", type=_intensity, metavar="CAP", help="its cap in every snapshot")
+    site.add_argument("--cap", dest="site_cap", type=_cap_of_a_site, metavar="CAP", help="its cap in every snapshot")
     site.add_argument("--budget", type=float, metavar="T", help="its tonnes in all, beside the cap or in its place")
+    site.add_argument("--clean-share", type=_share, metavar="X", help="its least share from clean sources, as 0.95")
     site.add_argument("--profile", type=Path, metavar="FILE", help="table of its share of --load in each snapshot")
     site.add_argument("--shift-max-pu", type=float, default=0.0, metavar="X", help="share that may move within the day")
     site.add_argument("--top", type=int, metavar="N", help="solve only the most promising candidates")

@@ -6,6 +6,8 @@ import time
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options
 from carbonplan.cli.terminal import described
@@ -48,8 +50,9 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     built = built[built.filter(["capacity", "plain_opf"]).max(axis=1) > _NOTHING_BUILT]
     shown = {"What to build": built, "Soft limits exceeded": result.breaches}
     if effect is not None:
+        per_mwh = ", or per MWh for a clean share" * bool((effect.limits["limit"] == "clean_share").any())
         shown |= {
-            "Limits that bind, with prices per tonne": effect.limits,
+            f"Limits that bind, with prices per tonne{per_mwh}": effect.limits,
             "Loads billed more than without the limits": effect.now_paying,
         }
     figures = {"Dispatch by carrier": lambda: plot.dispatch(result)}
@@ -84,17 +87,13 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         "Limits exceeded": flow.breaches,
         "Largest footprints": loads.drop(columns=["account", "scope", "carrier"]),
     }
-    saved = {} if arguments.by is None else {"zones": flow.ledger(arguments.by, marginal).reset_index()}
-    return Outcome(
-        summary,
-        True,
-        shown | {f"Tonnes by {arguments.by}": table for table in saved.values()},
-        saved,
-        {},
-        n,
-        flow,
-        marginal,
-    )
+    saved = {}
+    if arguments.by is not None:
+        saved["zones"] = shown[f"Tonnes by {arguments.by}"] = flow.ledger(arguments.by, marginal).reset_index()
+        factors, steps = flow.intensity_by(arguments.by), flow._shown.index
+        table = pd.DataFrame(factors.to_numpy().reshape(len(steps), -1), steps, factors[arguments.by].to_numpy())
+        saved["zone_intensity"] = table.reset_index(allow_duplicates=True)
+    return Outcome(summary, True, shown, saved, {}, n, flow, marginal)
 
 
 def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:

@@ -63,32 +63,50 @@ def compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
 
 
 def sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    by_cap, values = arguments.clean_share is None, _swept(arguments)
+    table = cp.sweep(n, values if by_cap else None, clean_share=None if by_cap else values, **_study(arguments, show))
+    column, limit = ("cap", "cap") if by_cap else ("clean_share", "clean share")
+    plans, message = table[table["objective"].notna()], f"No {limit} in this range has a plan."
+    if len(plans):
+        tight, loose = (plans.iloc[0], plans.iloc[-1]) if by_cap else (plans.iloc[-1], plans.iloc[0])
+        cost, tonnes = (tight[figure] - loose[figure] for figure in ("objective", "emissions"))
+        ends = (
+            f"{loose[column]:.4g} down to {tight[column]:.4g} t/MWh"
+            if by_cap
+            else f"{100 * loose[column]:.4g} up to {100 * tight[column]:.4g} %"
+        )
+        message = (
+            f"{len(plans)} of {len(table)} {limit}s have a verified plan. From {ends}, "
+            f"cost changes by {cost:+,.0f} and emissions by {tonnes:+,.0f} t."
+        )
+    columns = [column, "status", "objective", "lower_bound", "gap", "emissions", "seconds"]
+    return _tabulated(arguments, table, "sweep", message, columns, plot.sweep)
+
+
+def _swept(arguments: Namespace) -> list[float]:
+    listed, ends = [share for each in arguments.clean_share or () for share in each], (arguments.first, arguments.last)
+    if ends.count(None) != (2 if listed else 0):
+        raise InputError("sweep takes either --from and --to, or a list such as --clean-share 0.8,0.9,1")
     if not 2 <= arguments.steps <= MAX_SWEEP_STEPS:
         raise InputError(f"--steps must be from 2 to {MAX_SWEEP_STEPS:,}, not {arguments.steps}")
-    table = cp.sweep(n, np.linspace(arguments.first, arguments.last, arguments.steps), **_study(arguments, show))
-    plans, message = table[table["objective"].notna()], "No cap in this range has a plan."
-    if len(plans):
-        tight, loose = plans.iloc[0], plans.iloc[-1]
-        cost, tonnes = (tight[column] - loose[column] for column in ("objective", "emissions"))
-        message = (
-            f"{len(plans)} of {len(table)} caps have a verified plan. From {loose['cap']:.4g} down to "
-            f"{tight['cap']:.4g} t/MWh, cost changes by {cost:+,.0f} and emissions by {tonnes:+,.0f} t."
-        )
-    columns = ["cap", "status", "objective", "lower_bound", "gap", "emissions", "seconds"]
-    return _tabulated(arguments, table, "sweep", message, columns, plot.sweep)
+    return listed or np.linspace(*ends, arguments.steps).tolist()
 
 
 def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     buses = None if arguments.buses is None else [bus for bus in arguments.buses.split(",") if bus.strip()]
-    given = {name: getattr(arguments, name) for name in ("profile", "shift_max_pu", "budget", "top")}
+    given = {name: getattr(arguments, name) for name in ("profile", "shift_max_pu", "budget", "clean_share", "top")}
     table = cp.site(n, arguments.load, arguments.site_cap, buses, **given, **_study(arguments, show))
     best = table.iloc[0]
     if pd.isna(best["objective"]):
-        limits = ((arguments.site_cap, "t/MWh"), (arguments.budget, "t"))
-        wanted = f"{arguments.load:g} MW under " + " and ".join(
-            f"{each:g} {unit}" for each, unit in limits if each is not None
+        limits = (
+            (arguments.site_cap, "{:g} t/MWh"),
+            (arguments.budget, "{:g} t"),
+            (arguments.clean_share, "a clean share of {:g}"),
         )
-        message = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}."
+        wanted = [each if isinstance(each, str) else form.format(each) for each, form in limits if each is not None]
+        message = (
+            f"No candidate fits {arguments.load:g} MW under {' and '.join(wanted)}: tried bus {listing(table['bus'])}."
+        )
     else:
         message = f"Bus {best['bus']!r} is the cheapest site" + (
             "." if pd.isna(best["added_cost"]) else f", adding {best['added_cost']:,.2f}."
@@ -115,6 +133,7 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
         "emissions_change",
         "built",
     ]
+    columns += ["clean_share"] * ("clean_share" in table)
     columns += ["lowest_intensity", "proved_out_of_reach"] * bool(table["objective"].isna().any())
     outcome = _tabulated(arguments, table, "sites", message, columns, plot.sites)
     if outcome.figures:

@@ -14,7 +14,7 @@ from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.graph import carriers
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.curves import curves
-from carbonplan.graph.limits import refuse
+from carbonplan.graph.limits import ZONE_TYPES, refuse
 
 logger = logging.getLogger(__name__)
 
@@ -126,7 +126,7 @@ def add_global_constraints(decisions: Decisions) -> list[str]:
     tables, model = decisions.tables, decisions.model
     kinds, ignored = tables.static("GlobalConstraint", "type"), []
     for at, (name, kind) in enumerate(zip(tables.names("GlobalConstraint"), kinds, strict=True)):
-        if kind in _ENFORCED or {f"GlobalConstraint-{name}", name} & {*model.constraints}:
+        if kind in _ENFORCED + ZONE_TYPES or {f"GlobalConstraint-{name}", name} & {*model.constraints}:
             continue
         if kind == "co2_atmosphere":
             _add_atmosphere_limit(decisions, at)

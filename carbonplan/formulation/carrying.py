@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,9 +24,9 @@ class Carried:
 
     component: str
     energy: Array
-    intensity: Array
+    mix: Mapping[str, Array]  # of each traced quantity
     closing_energy: Array
-    closing_intensity: Array
+    closing_mix: Mapping[str, Array]
 
 
 def carry_on(decisions: Decisions, carried: Carried) -> None:
@@ -48,8 +49,8 @@ def carry_on(decisions: Decisions, carried: Carried) -> None:
         f"{cyclic}_per_period": (unwound, 0.0),
         f"{level}_initial_per_period": (unwound & by_period, 1.0),
         f"{level}_initial": (opens, carried.energy[tables.scenario]),
-        "co2_intensity_initial": (opens, carried.intensity[tables.scenario]),
     }
+    changes |= {f"{quantity}_initial": (opens, mix[tables.scenario]) for quantity, mix in carried.mix.items()}
     for attribute, (where, value) in changes.items():
         tables.overrides[component, attribute] = np.where(where, value, tables.values(component, attribute))
     _add_to_balance(decisions, component, _brought(decisions, component) - alone)
@@ -60,8 +61,8 @@ def carry_on(decisions: Decisions, carried: Carried) -> None:
         decisions.add_rows(
             component, "cycle", decisions.variable(component, level), "=", np.nan_to_num(closing), closes
         )
-        cap = np.where(closes, carried.closing_intensity[tables.scenario], np.inf)
-        tables.overrides[component, "co2_intensity_closing"] = cap
+        for quantity, mix in carried.closing_mix.items():
+            tables.overrides[component, f"{quantity}_closing"] = np.where(closes, mix[tables.scenario], np.inf)
 
 
 def _brought(decisions: Decisions, component: str) -> Affine:

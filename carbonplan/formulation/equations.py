@@ -1,68 +1,89 @@
-"""The carbon limits, as bilinear terms over the arcs."""
+"""The limits as caps on nodes, and as rows of bilinear terms."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, renumber
-from carbonplan.formulation.flows import Arcs, Terms
+from carbonplan.arrays import Array, ratio, renumber, sum_at
+from carbonplan.formulation.flows import Terms, Wiring, part_ranges
 from carbonplan.formulation.problem import Allowances
-from carbonplan.graph.limits import Limits
-from carbonplan.graph.mixing import NOWHERE, MixingGraph
+from carbonplan.graph.limits import Limit
+from carbonplan.graph.meters import Meter
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.spans import over_spans
+from carbonplan.tolerances import IDLE_MW
 
 
 @dataclass(frozen=True)
-class BudgetRows:
-    """Which allowance is whose budget, over (horizon, asset); -1 where there is none."""
+class Placed:
+    """Where a limit is in the problem. Arrays are over (step, asset), and -1 is nowhere."""
 
-    component: str
-    row: Array
+    limit: Limit
+    node: Array  # whose cap it is
+    row: Array  # or else the allowance of the span that begins at that step
 
 
-class AllowanceBuilder:
-    """Collects budgets, soft caps and other priced tonnes into one set of rows."""
+class LimitBuilder:
+    """Collects the `cap` of each node, and one set of rows for all other limits and priced tonnes."""
 
-    def __init__(self, graph: MixingGraph, arcs: Arcs) -> None:
-        self._graph, self._loads = graph, arcs[arcs.load >= 0]
-        self._terms, self._rows = [Terms.none()], [np.zeros((3, 0))]
-        self.budget_rows: list[BudgetRows] = []
+    def __init__(self, wiring: Wiring, low: Array, high: Array, nodes: int) -> None:
+        self._wiring, self._tables = wiring, wiring.graph.tables
+        self._least, self._most = part_ranges(low, high)
+        self._blocks = [Allowances.none()]
+        self.cap = np.full(nodes, np.inf)
 
-    def add_limits(self, limits: Limits) -> None:
-        """Budgets, hard or soft (eq. capne, cap:node and cap:relax), and soft caps."""
-        tables, loads = self._graph.tables, self._loads
-        hours, starts = tables.hours("generators"), tables.horizon_starts
-        money_per_tonne = np.bincount(tables.horizon, tables.cost_weight) / np.bincount(tables.horizon, hours).clip(
-            1e-9
-        )
-        for budgets in limits.budgets:
-            given = np.isfinite(budgets.tonnes)
-            price = budgets.penalty * tables.discount[starts, None].clip(min=1e-300)
-            weight = np.broadcast_to(money_per_tonne[:, None], given.shape)
-            row = self._add_rows(given, budgets.tonnes, price, weight)
-            own = row[tables.horizon[loads.step], budgets.owner[loads.load]]
-            self._terms.append(Terms(own, loads.tail, loads.sent, loads.sent_scale * hours[loads.step])[own >= 0])
-            self.budget_rows.append(BudgetRows(budgets.component, row))
-
-        soft = np.isfinite(limits.cap) & np.isfinite(limits.cap_penalty)
-        weight = np.broadcast_to(tables.cost_weight[:, None], soft.shape)
-        price = np.where(soft, limits.cap_penalty, 0.0) * weight
-        self.soft_caps = self._add_rows(soft, np.zeros(soft.shape), price, weight)
-        own = self.soft_caps.ravel()[loads.tail]
-        loads, own = loads[own >= 0], own[own >= 0]
-        self._terms.append(Terms(own, loads.tail, loads.sent, loads.sent_scale))
-        self._terms.append(Terms.of(own, NOWHERE, loads.sent, -loads.sent_scale * limits.cap.ravel()[loads.tail]))
+    def add(self, limit: Limit, meters: list[Meter], first_node: int) -> Placed:
+        """Chen et al., eq. cap:node, capne and cap:relax. The nodes of the limit's quantity begin at `first_node`."""
+        terms = self._metered(limit, meters)
+        node = self._capped(limit, terms)
+        node = np.where(node == NOWHERE, NOWHERE, first_node + node)
+        np.minimum.at(self.cap, node[node != NOWHERE], limit.allowed[node != NOWHERE])
+        terms = replace(terms, node=first_node + terms.node)[node.ravel()[terms.row] == NOWHERE]
+        return Placed(limit, node, self._add_spans(limit, terms))
 
     def add_charges(self, part: Array, price: Array) -> None:
         """Charge `price` for each unit of a `part` whose flow may have either sign, which no linear cost can."""
-        row = self._add_rows(np.ones(len(part), bool), np.zeros(len(part)), price, np.ones(len(part)))
-        self._terms.append(Terms.of(row, NOWHERE, part, 1.0))
+        terms, zeros = Terms.of(np.arange(len(part)), NOWHERE, part, 1.0), np.zeros(len(part))
+        self._blocks.append(Allowances(terms, zeros, price, np.ones(len(part)), zeros))
 
-    def build(self) -> Allowances:
-        return Allowances(Terms.join(self._terms), *np.hstack(self._rows))
+    def allowances(self) -> Allowances:
+        return Allowances.join(self._blocks)
 
-    def _add_rows(self, where: Array, limit: Array, price: Array, weight: Array) -> Array:
-        first = sum(block.shape[1] for block in self._rows)
-        self._rows.append(np.array([limit[where], price[where], weight[where]]))
-        return np.where(where, first + renumber(where.ravel())[:-1].reshape(where.shape), -1)
+    def _metered(self, limit: Limit, meters: list[Meter]) -> Terms:
+        """What comes with the metered powers, with a row for each (step, asset)."""
+        step_of, blocks = self._wiring.graph.node_steps().astype(int), [Terms.none()]
+        for meter in meters:
+            cell = step_of[meter.node] * limit.allowed.shape[1] + meter.owner
+            blocks.append(Terms.of(cell, meter.node, *self._wiring.ways(meter.power)[0]))
+        terms = Terms.join(blocks)
+        return terms[limit.applies.ravel()[terms.row] & (terms.coefficient > 0) & (self._most[terms.part] > 0)]
+
+    def _capped(self, limit: Limit, terms: Terms) -> Array:
+        """A hard limit in a single snapshot is a cap on the asset's own node, or on the one that it must draw from."""
+        node = limit.nodes(self._wiring.graph)
+        alone = np.bincount(terms.row, minlength=node.size)[terms.row] == 1
+        sure = terms[alone & (terms.coefficient * self._least[terms.part] > IDLE_MW)]
+        node.flat[sure.row] = sure.node
+        return np.where(limit.hard & limit.by_snapshot, node, NOWHERE)
+
+    def _add_spans(self, limit: Limit, terms: Terms) -> Array:
+        """A row for each span: the carbon is no more than so many tonnes, or than so much for each MWh."""
+        tables, shape, is_mean = self._tables, limit.allowed.shape, limit.rule.is_mean
+        cell, counted = np.divmod(terms.row, shape[1]), limit.applies
+        span = limit.first[cell] * shape[1] + cell[1]
+        exists = sum_at(span, np.ones(len(span)), counted.size).reshape(shape) if is_mean else counted
+        exists = over_spans(exists, limit.first) > 0
+        row, count = renumber(exists.ravel()), int(exists.sum())
+        terms = replace(terms, row=row[span], coefficient=terms.coefficient * limit.hours[cell])
+        hours, tonnes = over_spans(limit.hours * counted, limit.first)[exists], limit.allowed[exists]
+        if is_mean:
+            earned, fixed = terms.coefficient * limit.allowed[cell], terms.flow == 0
+            tonnes = sum_at(terms.row, earned * fixed, count)
+            terms = Terms.join([terms, Terms.of(terms.row, NOWHERE, terms.part, -earned)[~fixed & (earned != 0)]])
+        price = (limit.penalty * limit.worth(tables).clip(min=1e-300))[exists]
+        weight = ratio(over_spans(tables.cost_weight[:, None] * counted, limit.first)[exists], hours)
+        first = sum(len(block.limit) for block in self._blocks)
+        self._blocks.append(Allowances(terms, tonnes, price, weight, IDLE_MW * hours * is_mean))
+        return np.where(exists, first + row[:-1].reshape(shape), -1)

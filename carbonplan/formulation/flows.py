@@ -130,6 +130,15 @@ class Arcs(Columnar):
         sinks = self[self.load >= 0]
         return Terms(sinks.step * loads + sinks.load, sinks.tail, sinks.sent, sinks.sent_scale)
 
+    def generated(self, weight: Array, flows: int) -> Array:
+        """The tonnes for a unit of each part of so many `flows`, with each step at its `weight`."""
+        return sum_at(self.received, self.emits * self.factor * self.received_scale * weight[self.step], 2 * flows)
+
+    def moved(self, first: int) -> Arcs:
+        """The arcs among nodes that are numbered from `first`."""
+        tail, head = (np.where(end == NOWHERE, end, end + first) for end in (self.tail, self.head))
+        return replace(self, tail=tail, head=head)
+
     @property
     def feeding(self) -> Arcs:
         """The arcs that can bring something to a node."""
@@ -155,37 +164,33 @@ def carbon_balance(arcs: Arcs, by_outflow: Array) -> Terms:
 
 
 class Wiring:
-    """The flows and arcs of a mixing graph that was built from `Decisions`."""
+    """The flows of mixing `graphs` that were built from `Decisions`, and of `more` powers. The first is carbon's."""
 
-    def __init__(self, graph: MixingGraph, as_matrix: Callable[[Affine], sp.csr_array]) -> None:
-        self.graph = graph
-        powers = [Affine.of_constant(np.ones((1, 1)))]
-        self._owners: list[tuple[Assets, str]] = [(graph.nodes[0].assets[np.array([0])], "")]
-        for assets, role, power in self._powers():
-            powers.append(power)
-            self._owners.append((assets, role))
-        self._starts = np.cumsum([0] + [power.constant.size for power in powers])
-        matrix = sp.vstack([as_matrix(power) for power in powers], format="csr")
-        constant = np.concatenate([power.constant.ravel() for power in powers])
+    def __init__(
+        self, graphs: list[MixingGraph], more: list[Affine], as_matrix: Callable[[Affine], sp.csr_array]
+    ) -> None:
+        self.graph = graphs[0]
+        own = [(self.graph.nodes[0].assets[np.array([0])], "", Affine.of_constant(np.ones((1, 1))))]
+        own += _powers(self.graph)
+        self._owners = [(assets, role) for assets, role, _ in own]
+        others = {id(power): power for graph in graphs[1:] for _, _, power in _powers(graph)}
+        others = {key: power for key, power in others.items() if all(power is not each for _, _, each in own)}
+        self._powers = [*(power for _, _, power in own), *others.values(), *more]
+        self._starts = np.cumsum([0] + [power.constant.size for power in self._powers])
+        matrix = sp.vstack([as_matrix(power) for power in self._powers], format="csr")
+        constant = np.concatenate([power.constant.ravel() for power in self._powers])
         self.flows, self._flow, self._scale = distinct(matrix, constant)
 
-    def _powers(self) -> Iterator[tuple[Assets, str, Affine]]:
-        yield from ((block.assets, block.role, block.power) for block in self.graph.terminals)
-        for edges in self.graph.edges:
-            yield edges.assets, edges.role, edges.p0
-            yield edges.assets, f"{edges.role}_at_end1".lstrip("_"), edges.p1
-        yield from ((block.assets, block.role, block.rate) for block in self.graph.releases)
+    def ways(self, power: Affine) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The part and scale of one of the powers where positive, and where negative."""
+        block = next(at for at, each in enumerate(self._powers) if each is power)
+        own = slice(*self._starts[block : block + 2])
+        flow, scale = (each[own].reshape(power.constant.shape) for each in (self._flow, self._scale))
+        return (part_of(flow, scale < 0), abs(scale)), (part_of(flow, scale > 0), abs(scale))
 
-    def arcs(self, possible: Array) -> Arcs:
-        """Both ways of every element, as far as the parts that are `possible` allow."""
-        graph, tables = self.graph, self.graph.tables
-        step, spans = np.arange(tables.steps)[:, None], iter(zip(self._starts[1:-1], self._starts[2:], strict=True))
-
-        def next_power() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            """The part and scale of the next power where positive, and where negative."""
-            start, stop = next(spans)
-            flow, scale = (each[start:stop].reshape(tables.steps, -1) for each in (self._flow, self._scale))
-            return (part_of(flow, scale < 0), abs(scale)), (part_of(flow, scale > 0), abs(scale))
+    def arcs(self, graph: MixingGraph, possible: Array) -> Arcs:
+        """Both ways of every element of one of the graphs, as far as the parts that are `possible` allow."""
+        tables, step = graph.tables, np.arange(graph.tables.steps)[:, None]
 
         def add(*columns: Any) -> None:
             new = Arcs.of(*columns)
@@ -195,19 +200,19 @@ class Wiring:
 
         arcs: list[Arcs] = []
         for terminals in graph.terminals:
-            (into, out_of), node, factor = next_power(), terminals.node, terminals.factor
+            (into, out_of), node, factor = self.ways(terminals.power), terminals.node, terminals.factor
             emits = terminals.assets.account in ("generation", "loads")
-            is_load = terminals.assets.component == "Load"
+            is_load = terminals.assets.component == "Load" and graph is self.graph
             load = tables.names("Load").get_indexer(terminals.assets.names) if is_load else -1
             add(NOWHERE, node, *into, *into, factor, True, factor, factor, emits, -1, step)
             add(node, NOWHERE, *out_of, *out_of, 0.0, True, 0.0, 0.0, False, load, step)
         for edges in graph.edges:
-            (sent0, received0), (sent1, received1) = next_power(), next_power()
+            (sent0, received0), (sent1, received1) = self.ways(edges.p0), self.ways(edges.p1)
             gain = edges.gain or (1.0, 1.0)
             add(edges.node0, edges.node1, *sent0, *received1, 0.0, True, *gain, False, -1, step)
             add(edges.node1, edges.node0, *sent1, *received0, 0.0, True, 1.0, 1.0, False, -1, step)
         for releases in graph.releases:
-            for size, sign in zip(next_power(), (1.0, -1.0), strict=True):
+            for size, sign in zip(self.ways(releases.rate), (1.0, -1.0), strict=True):
                 span = releases.per_output
                 add(NOWHERE, releases.node, *size, *size, sign, False, *span, True, -1, step)
         return Arcs.join(arcs)
@@ -215,11 +220,10 @@ class Wiring:
     def supplying_parts(self, loads: Array) -> Array:
         """The parts in which the `loads`, over (step, load), would give power to their bus. Constants are left out."""
         found = [np.zeros(0, int)]
-        for block, terminals in enumerate(self.graph.terminals, start=1):
-            if terminals.assets.component == "Load":
-                own = self.graph.tables.names("Load").get_indexer(terminals.assets.names)
-                at = self._starts[block] + np.flatnonzero(loads[:, own])
-                found.append(part_of(self._flow[at], self._scale[at] < 0)[self._flow[at] > 0])
+        for terminals in (each for each in self.graph.terminals if each.assets.component == "Load"):
+            part, _ = self.ways(terminals.power)[0]
+            own = self.graph.tables.names("Load").get_indexer(terminals.assets.names)
+            found.append(part[loads[:, own] & (part > 1)])
         return np.concatenate(found)
 
     def owners(self) -> Iterator[tuple[str, str, Array, Array, Array]]:
@@ -237,6 +241,14 @@ class Wiring:
         block = int(np.searchsorted(self._starts, position, side="right")) - 1
         assets = self._owners[block][0]
         return f"{assets.component} {assets.names[(position - self._starts[block]) % len(assets.names)]!r}"
+
+
+def _powers(graph: MixingGraph) -> list[tuple[Assets, str, Affine]]:
+    """Each block of powers, with its owners and its role."""
+    found = [(block.assets, block.role, block.power) for block in graph.terminals]
+    for edges in graph.edges:
+        found += [(edges.assets, edges.role, edges.p0), (edges.assets, f"{edges.role}_at_end1".lstrip("_"), edges.p1)]
+    return found + [(block.assets, block.role, block.rate) for block in graph.releases]
 
 
 def distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Array]:

@@ -9,17 +9,20 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from carbonplan.arrays import Array, grouped
+from carbonplan.arrays import Array, grouped, sparse
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.envelopes import Family
 from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.formulation.own_rows import RATE
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
-from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.limits import CAP
+from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN
 from carbonplan.pypsa_support import label_counts
 
 # Tangents of each quadratic cost. They are off by at most 1/65,000 of what it adds over its whole range.
 _TANGENTS = 129
+
+_PREFIX, _SOFT = {CARBON: "Carbon", UNCLEAN: "Unclean"}, {CAP: "soft_cap"}
 
 
 class Labelled:
@@ -55,46 +58,42 @@ class Labelled:
         relaxer, wiring, problem, tables = self._relaxer, formulation.wiring, formulation.problem, self._dispatch.tables
         charge = self._dispatch.columns("StorageUnit", "p_store")
         self._own("Carbon-StorageUnit", "StorageUnit", charge[charge >= 0], *np.nonzero(charge >= 0))
-        for block in wiring.graph.nodes:
-            component, names = block.assets.component, block.assets.names
-            step, asset = np.divmod(np.arange(tables.steps * len(names)), len(names))
-            columns = relaxer.intensity[block.first + np.arange(len(step))]
-            self._own(
-                f"Carbon-{component}", component, columns, step, tables.names(component).get_indexer(names)[asset]
-            )
+        size = wiring.graph.size
+        for layer, quantity in enumerate(formulation.quantities):
+            for block in wiring.graph.nodes:
+                component, names = block.assets.component, block.assets.names
+                step, asset = np.divmod(np.arange(tables.steps * len(names)), len(names))
+                columns = relaxer.intensity[layer * size + block.first + np.arange(len(step))]
+                stem = f"{_PREFIX[quantity]}-{component}"
+                self._own(stem, component, columns, step, tables.names(component).get_indexer(names)[asset])
 
-        flow_of_product, backward = np.divmod(relaxer.part, 2)
+        (flow_of_product, backward), layer_of_product = np.divmod(relaxer.part, 2), relaxer.node // size
         # A link's one flow carries the intensity of its input, and also that of what it has made.
-        order = pd.Series(relaxer.part).groupby(relaxer.part).cumcount().to_numpy()
+        order = pd.Series(relaxer.part).groupby([relaxer.part, layer_of_product]).cumcount().to_numpy()
+        kinds = np.column_stack([layer_of_product, backward, order])
         for name, component, flows, step, asset in wiring.owners():
             self._own(f"Carbon-{name}", component, relaxer.flow[flows], step, asset)
-            for way, word in enumerate(("forward", "backward")):
-                for rank in range(order.max(initial=0) + 1):
-                    own = np.flatnonzero((backward == way) & (order == rank) & np.isin(flow_of_product, flows))
-                    at, suffix = np.searchsorted(flows, flow_of_product[own]), str(rank + 1) * bool(rank)
-                    self._own(
-                        f"Carbon-{name}-{word}_carbon{suffix}", component, relaxer.carbon[own], step[at], asset[at]
-                    )
+            carried = np.isin(flow_of_product, flows)
+            for layer, way, rank in np.unique(kinds[carried], axis=0):
+                own = np.flatnonzero(carried & (kinds == (layer, way, rank)).all(axis=1))
+                at, quantity = np.searchsorted(flows, flow_of_product[own]), formulation.quantities[layer]
+                word = f"{('forward', 'backward')[way]}_{_PREFIX[quantity].lower()}{str(rank + 1) * bool(rank)}"
+                self._own(f"{_PREFIX[quantity]}-{name}-{word}", component, relaxer.carbon[own], step[at], asset[at])
 
+        # The rows that belong to no limit price a flow.
         terms = problem.allowances.terms
-        first = terms[np.unique(terms.row, return_index=True)[1]]
-        source = np.where(first.node == NOWHERE, relaxer.flow[first.flow], relaxer.intensity[first.node])
+        limits = max((placed.row.max() for placed in formulation.limits), default=-1)
+        priced = terms[terms.row > limits]
         for (stem, component), number in list(self._stems.items()):
-            own = self._stem[source] == number
-            kind = "soft_cap" if component == "Bus" else "price"
-            self._own(
-                f"{stem}-{kind}",
-                component,
-                relaxer.excess[first.row[own]],
-                self._step[source[own]],
-                self._asset[source[own]],
-            )
-        for budgets in formulation.budget_rows:
-            horizon, asset = np.nonzero(budgets.row >= 0)
-            columns = relaxer.excess[budgets.row[horizon, asset]]
-            self._own(
-                f"Carbon-{budgets.component}-budget", budgets.component, columns, tables.horizon_starts[horizon], asset
-            )
+            charges = priced[self._stem[relaxer.flow[priced.flow]] == number]
+            source = relaxer.flow[charges.flow]
+            self._own(f"{stem}-price", component, relaxer.excess[charges.row], self._step[source], self._asset[source])
+        for placed in formulation.limits:
+            limit = placed.limit
+            for word, where in ((limit.rule.name, limit.hard), (_SOFT.get(limit.rule, limit.rule.name), ~limit.hard)):
+                step, asset = np.nonzero((placed.row >= 0) & where)
+                columns = relaxer.excess[placed.row[step, asset]]
+                self._own(f"Carbon-{limit.component}-{word}", limit.component, columns, step, asset)
 
     def _own(self, stem: str, component: str, columns: Array, step: Array, asset: Array) -> None:
         self._stem[columns] = self._stems.setdefault((stem, component), len(self._stems))
@@ -112,7 +111,8 @@ class Labelled:
                 table[:, self._step[about[own]], place] = members[own].T
                 layers = [self._decisions.labelled(layer, tables.names(component)[assets]) for layer in table]
                 whole = layers[0] if len(layers) == 1 else xr.concat(layers, pd.RangeIndex(len(layers), name="segment"))
-                name = f"{component}-co2_intensity" if family.name == "intensity" else f"{stem}-{family.name}"
+                quantity = UNCLEAN if stem.startswith(_PREFIX[UNCLEAN]) else CARBON
+                name = f"{component}-{quantity}" if family.name == "intensity" else f"{stem}-{family.name}"
                 yield name.removesuffix("-carbon"), whole.transpose(*layers[0].dims, ...)
 
     def _add_variables(self, family: Family) -> None:
@@ -158,10 +158,13 @@ class Labelled:
 
     def _add_caps(self, formulation: Formulation) -> None:
         """The caps are bounds already. As rows they can be printed, and have duals."""
-        cap = formulation.wiring.graph.by_bus(formulation.problem.cap)
-        if (capped := np.isfinite(cap)).any():
-            intensity = self._decisions.variable("Bus", "co2_intensity")
-            self._decisions.add_rows("Bus", "cap", intensity, "<=", np.where(capped, cap, 0.0), capped)
+        for placed in (placed for placed in formulation.limits if (placed.node != NOWHERE).any()):
+            limit, cell = placed.limit, np.flatnonzero(placed.node != NOWHERE)
+            columns = self._relaxer.intensity[placed.node.ravel()[cell]]
+            matrix = sparse((placed.node.size, len(self.label)), (cell, columns, 1.0))
+            allowed = np.where(placed.node != NOWHERE, limit.allowed, 0.0)
+            like = self._decisions.labelled(allowed, self._dispatch.tables.names(limit.component))
+            self._add_rows(f"Carbon-{limit.component}-{limit.rule.name}", matrix, "<=", allowed.ravel(), like)
 
     def _add_load_rates(self, formulation: Formulation) -> None:
         tables, problem = self._dispatch.tables, formulation.problem

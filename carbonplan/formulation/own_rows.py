@@ -92,6 +92,10 @@ class OwnRows:
         rest = whole.keeping_rows(~rows).keeping_columns(~is_carbon, np.zeros(program.columns))
         return taken, rest, column_labels[~is_carbon], named[~rows]
 
+    @property
+    def used(self) -> bool:
+        return bool(len(self.lower) or self.cost.any())
+
     def joined(self, problem: Problem) -> tuple[Problem, Array, Array]:
         """`problem` with these rows and costs. Also, for each allowance added, its row's label and its multiple."""
         below, above = np.flatnonzero(np.isfinite(self.upper)), np.flatnonzero(np.isfinite(self.lower))
@@ -111,17 +115,11 @@ class OwnRows:
         np.minimum.at(cap, caps.node, limit[caps.row] / caps.coefficient)
         kept = ~np.isin(np.arange(len(limit)), caps.row)
         multiple, weight = _in_tonnes(problem, terms, len(limit))
-        terms, old = Terms.join([terms, linear]), problem.allowances
+        terms = Terms.join([terms, linear])
         terms = terms[kept[terms.row]]
-        terms = replace(
-            terms, row=len(old.limit) + renumber(kept)[terms.row], coefficient=terms.coefficient * multiple[terms.row]
-        )
-        allowances = Allowances(
-            Terms.join([old.terms, terms]),
-            np.append(old.limit, (limit * multiple)[kept]),
-            np.append(old.price, np.where(is_cost, 1 / multiple, np.inf)[kept]),
-            np.append(old.weight, weight[kept]),
-        )
+        terms = replace(terms, row=renumber(kept)[terms.row], coefficient=terms.coefficient * multiple[terms.row])
+        rows = Allowances(terms, limit * multiple, np.where(is_cost, 1 / multiple, np.inf), weight, 0 * weight)
+        allowances = Allowances.join([problem.allowances, rows.only(kept, terms)])
         labels = np.append(self.row_labels[row], np.full(len(priced), -1))[kept]
         joined = replace(problem, program=program, cap=cap, allowances=allowances)
         return joined, labels, (multiple * np.append(sign, np.ones(len(priced))))[kept]

@@ -25,6 +25,25 @@ class Allowances:
     limit: Array
     price: Array
     weight: Array  # what a tonne counts for in the objective, if it were priced at 1
+    idle: Array  # for a limit on a mean, the energy under which it does not bind; else 0
+
+    @classmethod
+    def none(cls) -> Allowances:
+        return cls(Terms.none(), *np.zeros((4, 0)))
+
+    @classmethod
+    def join(cls, blocks: list[Allowances]) -> Allowances:
+        firsts = np.cumsum([0, *(len(block.limit) for block in blocks[:-1])])
+        terms = [replace(block.terms, row=first + block.terms.row) for block, first in zip(blocks, firsts, strict=True)]
+        return cls(Terms.join(terms), *np.hstack([block._rows for block in blocks]))
+
+    def only(self, rows: Array, terms: Terms) -> Allowances:
+        """These `rows`, with other `terms`."""
+        return Allowances(terms, self.limit[rows], self.price[rows], self.weight[rows], self.idle[rows])
+
+    @property
+    def _rows(self) -> Array:
+        return np.array([self.limit, self.price, self.weight, self.idle])
 
     @property
     def hard(self) -> Array:
@@ -36,9 +55,12 @@ class Allowances:
         return bool((self.terms.coefficient[self.terms.node != NOWHERE] < 0).any())
 
     def size(self, intensity: Array, parts: Array) -> Array:
-        """What each row's tolerance is a share of: the larger of its limit, its terms and a tonne."""
-        terms = sum_at(self.terms.row, abs(self.terms.values(intensity, parts)), len(self.limit))
-        return np.maximum(np.maximum(abs(self.limit), terms / 2), 1.0)
+        """What each row's tolerance is a share of: a mean's energy, or the most of its limit, its terms and a tonne."""
+        terms, rows = self.terms, len(self.limit)
+        tonnes = sum_at(terms.row, abs(terms.values(intensity, parts)), rows)
+        energy = sum_at(terms.row, terms.coefficient * parts[terms.part] * (terms.node != NOWHERE), rows)
+        of_mean = np.where(energy > self.idle / 2, energy, np.inf)
+        return np.where(self.idle > 0, of_mean, np.maximum(np.maximum(abs(self.limit), tonnes / 2), 1.0))
 
     def used(self, intensity: Array, parts: Array) -> Array:
         return sum_at(self.terms.row, self.terms.values(intensity, parts), len(self.limit))
@@ -109,7 +131,7 @@ class Problem:
     node_weight: Array  # what a unit of carbon left over in a node's row counts for, if priced at 1 a tonne
     allowances: Allowances
     either: Either
-    emission: Array  # weighted tonnes generated per unit of each part
+    emission: Array  # weighted tonnes, of all that is traced, generated per unit of each part
 
     @property
     def nodes(self) -> int:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, grouped, ratio, shared_label, sum_at, times
 from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
-from carbonplan.formulation.problem import TAKEN_MW, Allowances, Either, Problem
+from carbonplan.formulation.problem import TAKEN_MW, Either, Problem
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE
 
@@ -108,7 +108,7 @@ class Cutter:
         def part(parts: Array) -> Array:
             return part_of(np.searchsorted(flows, parts // 2), parts % 2)
 
-        budget, ends = whole.allowances, {"tail": _among(nodes, arcs.tail), "head": _among(nodes, arcs.head)}
+        ends = {"tail": _among(nodes, arcs.tail), "head": _among(nodes, arcs.head)}
         rows_here, nodes_here = _among(allowances, spending.row), _among(nodes, spending.node)
         spending = Terms(rows_here, nodes_here, part(spending.part), spending.coefficient)
         outline = Problem(
@@ -122,7 +122,7 @@ class Cutter:
             whole.cap[nodes],
             whole.node_step[nodes],
             whole.node_weight[nodes],
-            Allowances(spending, budget.limit[allowances], budget.price[allowances], budget.weight[allowances]),
+            whole.allowances.only(allowances, spending),
             _either_of(whole.either, slacks, columns),
             whole.emission.reshape(-1, 2)[flows].ravel(),
         )

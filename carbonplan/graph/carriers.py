@@ -25,6 +25,10 @@ def carries_co2(tables: Tables) -> Array:
     return by_carrier | _matches(tables.static("Bus", "unit"), r"^t_?co2$") | _matches(tables.buses, "^co2.atmosphere$")
 
 
+def carries_hydrogen(tables: Tables) -> Array:
+    return _matches(tables.static("Bus", "carrier"), r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
+
+
 def is_atmosphere(tables: Tables) -> Array:
     """CO2 buses that stand for the air, as opposed to captured CO2."""
     carriers = tables.static("Bus", "carrier")

@@ -15,6 +15,7 @@ from carbonplan.graph.build import LINKS
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.slips import warn_of_slips
+from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -35,13 +36,7 @@ def check_network(tables: Tables) -> None:
         raise InputError(
             f"the {weights.columns[kind]} weighting of {tables.label(snapshot)} must be a number of 0 or more"
         )
-    cap = tables.values("Bus", "co2_intensity_max")
-    if len(high := tables.buses[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
-        logger.warning(
-            "The cap at bus %s is above %g t/MWh and looks like g/kWh; 500 g/kWh is 0.5 t/MWh",
-            listing(high),
-            _SUSPICIOUS_INTENSITY,
-        )
+    _check_caps(tables)
     _check_factors(tables)
     _check_links(tables)
     warn_of_slips(tables)
@@ -50,6 +45,22 @@ def check_network(tables: Tables) -> None:
 def repeated_snapshot(label: object) -> str:
     time = ", ".join(map(str, label)) if isinstance(label, tuple) else label
     return f"the snapshot {time} appears twice. If summer time ends then, write the times in UTC or with their offsets"
+
+
+def _check_caps(tables: Tables) -> None:
+    for component in ("Bus", "Load", "Link"):
+        cap = tables.values(component, "co2_intensity_max")
+        if len(high := tables.names(component)[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
+            logger.warning(
+                "The cap at %s %s is above %g t/MWh and looks like g/kWh; 500 g/kWh is 0.5 t/MWh",
+                component.lower(),
+                listing(high),
+                _SUSPICIOUS_INTENSITY,
+            )
+    capped = np.isfinite(tables.values("Bus", "co2_intensity_max")).any(axis=0)
+    averaged = capped & (span_names(tables, "Bus", "co2_averaging", "snapshot") != "snapshot")
+    if len(idle := tables.buses[averaged].difference(tables.static("Load", "bus"))):
+        logger.warning("Bus %s has no load to weigh its mean intensity by, so its cap limits nothing", listing(idle))
 
 
 def _check_factors(tables: Tables) -> None:
@@ -124,7 +135,7 @@ def _check_names(tables: Tables, component: str) -> None:
 def misplaced(attribute: str, component: str) -> str:
     """What an attribute that `component` does not have was probably meant to be; empty if it resembles none of ours."""
     own, plain = list(ATTRIBUTES.get(component, ())), re.sub(r"\s*[(\[].*", "", attribute).casefold()
-    if homes := [other for other, names in ATTRIBUTES.items() if attribute in names]:
+    if homes := [other for other, names in ATTRIBUTES.items() if attribute in names and other != "GlobalConstraint"]:
         return f": it belongs on a {' or '.join(homes).lower()}"
     about_carbon = re.search(r"co2|co₂|carbon|emission|intensity", plain)
     plain = re.sub(r"carbon|co₂|emissions?(?=[ _])", "co2", plain)

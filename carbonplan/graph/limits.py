@@ -1,59 +1,103 @@
-"""The carbon limits that a network's attributes set, and the checks on what users type there."""
+"""The limits that a network's attributes set, each described once for formulation, verification and reporting."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing
-from carbonplan.graph import carriers
+from carbonplan.graph import carriers, meters
 from carbonplan.graph.attributes import LIMITS
+from carbonplan.graph.meters import Meter
+from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, MixingGraph
+from carbonplan.graph.ports import ports_of
+from carbonplan.graph.spans import first_steps, has_dates, span_names
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.zones import buses_in
+from carbonplan.intensities import parse_intensity
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 
 @dataclass(frozen=True)
-class Budgets:
-    """Tonnes allowed to the loads of one component's assets, over (horizon, asset). NaN is no budget."""
+class Rule:
+    """A kind of limit: on the mean of a traced quantity, weighted by energy, or on its total."""
 
-    component: str
-    tonnes: Array
-    penalty: Array  # per tonne beyond; infinite for a hard budget
-    owner: Array  # for each load, the position of the asset whose budget it draws on
+    name: str  # in the tables of results
+    attribute: str
+    quantity: str
+    is_mean: bool
+    unit: str
+
+    def stated(self, value: Array) -> Array:
+        """A value of the traced quantity as users state it, or the other way round."""
+        return 1 - value if self.quantity == UNCLEAN else value
+
+
+CAP = Rule("cap", "co2_intensity_max", CARBON, True, "t/MWh")
+CLEAN_SHARE = Rule("clean_share", "clean_share_min", UNCLEAN, True, "")
+BUDGET = Rule("budget", "co2_budget", CARBON, False, "t")
+CONSUMPTION = Rule("consumption", "co2_consumption", CARBON, False, "t")
+IMPORTS = Rule("imports", "co2_imports", CARBON, False, "t")
+RULES = {rule.name: rule for rule in (CAP, CLEAN_SHARE, BUDGET, CONSUMPTION, IMPORTS)}
+ZONE_TYPES = (CONSUMPTION.attribute, IMPORTS.attribute)
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Every carbon limit of a network."""
+class Limit:
+    """One rule on the assets of one component. Arrays are over (step, asset).
 
-    cap: Array  # (step, bus); infinite where there is none
-    cap_penalty: Array  # infinite for a hard cap
-    budgets: tuple[Budgets, ...]
+    Over each span, what the meters count is `allowed` no more than so many tonnes or, for a mean, so much for each MWh.
+    A span's own figures, such as its tonnes and its penalty, stand at its first step.
+    """
 
-    def __bool__(self) -> bool:
-        return bool(self.budgets or np.isfinite(self.cap).any())
+    rule: Rule
+    component: str
+    allowed: Array  # infinite in the steps that do not count
+    penalty: Array  # per tonne beyond; infinite for a hard limit
+    first: Array  # the step with which the span begins
+    by_snapshot: Array  # over assets: whether each snapshot is a span
+    hours: Array  # what each step counts for in its span
+    discount: Array  # what a unit of money for each of the span's tonnes adds to the objective
+    counts: Callable[[MixingGraph], list[Meter]]
+
+    @property
+    def applies(self) -> Array:
+        return np.isfinite(self.allowed)
+
+    @property
+    def hard(self) -> Array:
+        return np.isinf(self.penalty)
+
+    def meters(self, graph: MixingGraph) -> list[Meter]:
+        limited = np.append(self.applies.any(axis=0), False)
+        return [meter.only(limited[meter.owner]) for meter in self.counts(graph) if limited[meter.owner].any()]
+
+    def nodes(self, graph: MixingGraph) -> Array:
+        """Where the limit is on an asset's own node in a single snapshot, that node."""
+        if self.rule != CAP:
+            return np.full(self.allowed.shape, NOWHERE)
+        return np.where(self.applies & self.by_snapshot, meters.own_nodes(self.component, graph), NOWHERE)
+
+    def worth(self, tables: Tables) -> Array:
+        """What a penalty of 1 on a span's excess adds to the objective. That of a single snapshot is in t/h."""
+        return np.where(self.by_snapshot, tables.cost_weight[:, None], self.discount)
+
+    def in_tonnes(self, tables: Tables) -> Array:
+        """The tonnes in a unit of a span's excess."""
+        return np.where(self.by_snapshot, tables.hours("generators")[:, None], 1.0)
 
 
-def read_limits(tables: Tables) -> Limits:
+def read_limits(tables: Tables) -> tuple[Limit, ...]:
     """Collect the limits, refusing those that make no sense."""
-    cap = tables.values("Bus", "co2_intensity_max", np.inf)
-    if len(on_co2 := tables.buses[carriers.carries_co2(tables) & np.isfinite(cap).any(axis=0)]):
-        raise InputError(f"Bus {listing(on_co2)} carries CO2, not energy, so it cannot have a co2_intensity_max")
-    refuse(tables, "Bus", cap == -np.inf, "co2_intensity_max is minus infinity")
-    starts = tables.horizon_starts
-    budgets = []
-    for component, owner in (("Load", np.arange(len(tables.names("Load")))), ("Bus", tables.bus_of("Load"))):
-        tonnes = tables.values(component, "co2_budget")
-        changes = ~np.isclose(tonnes, tonnes[starts][tables.horizon], equal_nan=True)
-        refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
-        if np.isfinite(tonnes).any():
-            budgets.append(Budgets(component, tonnes[starts], _penalty(tables, component, "co2_budget")[starts], owner))
-    return Limits(cap, _penalty(tables, "Bus", "co2_intensity"), tuple(budgets))
+    found = *_caps(tables), *_clean_shares(tables), *_budgets(tables), *_on_zones(tables)
+    return tuple(limit for limit in found if limit.applies.any())
 
 
 def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:
@@ -62,15 +106,147 @@ def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:
         raise InputError(f"{component} {listing(tables.names(component)[np.atleast_2d(where).any(axis=0)])}: {cause}")
 
 
+def drop_limits(network: Network) -> None:
+    """Take every limit off a network."""
+    for component in (network.components[name] for name in ("Bus", "Load", "Link")):
+        for attribute in LIMITS:
+            component.static.drop(columns=attribute, errors="ignore", inplace=True)
+            component.dynamic.pop(attribute, None)
+    constraints = network.components["GlobalConstraint"].static
+    constraints.drop(constraints.index[constraints["type"].isin(ZONE_TYPES)], inplace=True)
+
+
+def delivers(tables: Tables, component: str, buses: Array) -> Array:
+    """Which assets are at one of the `buses` or, for links, can give energy to one."""
+    if component != "Link":
+        return buses if component == "Bus" else buses[tables.bus_of(component)]
+    backwards, buses = anywhere(tables.values(component, "p_min_pu", 0.0) < 0), np.append(buses, False)
+    ports = ports_of(tables, component)
+    return anywhere(np.array([buses[port.bus] & (anywhere(port.rate > 0) | backwards) for port in ports]))
+
+
+def _caps(tables: Tables) -> Iterator[Limit]:
+    for component in ("Bus", "Load", "Link"):
+        cap = tables.values(component, CAP.attribute, np.inf)
+        refuse(tables, component, cap == -np.inf, "co2_intensity_max is minus infinity")
+        if (capped := anywhere(np.isfinite(cap))).any():
+            without = capped & ~delivers(tables, component, ~carriers.carries_co2(tables))
+            if without.any():
+                what = "puts out no energy" if component == "Link" else "carries CO2, not energy"
+                names = listing(tables.names(component)[without])
+                raise InputError(f"{component} {names} {what}, so it cannot have a co2_intensity_max")
+            _check_units(tables, component)
+        counts = meters.of_outputs if component == "Link" else _loads_of(tables, component)
+        spans = _spans(tables, component, "co2_averaging", "snapshot", capped)
+        yield from _limit(tables, CAP, component, cap, _penalty(tables, component, "co2_intensity"), spans, counts)
+
+
+def _clean_shares(tables: Tables) -> Iterator[Limit]:
+    for component in ("Load", "Link"):
+        share = tables.values(component, CLEAN_SHARE.attribute)
+        refuse(tables, component, (share < 0) | (share > 1), "clean_share_min must be between 0 and 1")
+        limited = anywhere(~np.isnan(share))
+        if component == "Load":
+            on_co2 = carriers.carries_co2(tables)[tables.bus_of(component)]
+            refuse(tables, component, limited & on_co2, "it takes CO2, not energy, so it has no clean share")
+        counts = meters.of_inputs if component == "Link" else _loads_of(tables, component)
+        spans = _spans(tables, component, "clean_averaging", "year", limited)
+        allowed = np.where(np.isnan(share), np.inf, CLEAN_SHARE.stated(share))
+        yield from _limit(tables, CLEAN_SHARE, component, allowed, np.inf, spans, counts)
+
+
+def _budgets(tables: Tables) -> Iterator[Limit]:
+    for component in ("Load", "Bus"):
+        tonnes = tables.values(component, BUDGET.attribute, np.inf)
+        changes = ~np.isclose(tonnes, tonnes[tables.horizon_starts][tables.horizon])
+        refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
+        spans, penalty = np.full(tonnes.shape[1], "year"), _penalty(tables, component, BUDGET.attribute)
+        yield from _limit(tables, BUDGET, component, tonnes, penalty, spans, _loads_of(tables, component))
+
+
+def _on_zones(tables: Tables) -> Iterator[Limit]:
+    """As PyPSA's own, each counts its period or all of them, and every year that they stand for."""
+    component = "GlobalConstraint"
+    names, types = tables.names(component), tables.static(component, "type")
+    for at in np.flatnonzero(np.isin(types, ZONE_TYPES)).tolist():
+        own, owner = np.arange(len(names)) == at, f"{component} {names[at]!r}"
+        constant, penalty = tables.values(component, "constant"), tables.values(component, "penalty", np.inf)
+        refuse(tables, component, own & (tables.static(component, "sense") == ">="), "its sense must be '<='")
+        refuse(tables, component, own & ~(constant > -np.inf), "its constant must be a number of tonnes")
+        refuse(tables, component, own & (penalty < 0), "its penalty is negative")
+        buses = buses_in(tables, str(tables.static(component, "zone")[at]), owner)
+        if types[at] == IMPORTS.attribute:
+            rule, counts = IMPORTS, partial(meters.of_imports, buses, at)
+        else:
+            rule, counts = CONSUMPTION, partial(meters.of_loads, np.where(buses[tables.bus_of("Load")], at, -1))
+        counted = _in_period(tables, tables.values(component, "investment_period")[0, at], owner)
+        allowed = np.where(own & counted[:, None], constant, np.inf)
+        for limit in _limit(tables, rule, component, allowed, penalty, np.full(len(names), "year"), counts):
+            # A price from the first tonne on is discounted period by period.
+            is_price = np.isfinite(penalty[:, at]).all() and not constant[:, at].any()
+            yield _over_years(tables, limit, tables.horizon if is_price or not counted.all() else tables.scenario)
+
+
+def _in_period(tables: Tables, period: float, owner: str) -> Array:
+    if np.isnan(period):
+        return np.ones(tables.steps, bool)
+    if not tables.network.has_periods or period not in tables.network.periods:
+        raise InputError(f"{owner}: the network has no investment period {period:g}")
+    return np.tile(tables.snapshots.get_level_values(0) == period, tables.repeats)
+
+
+def _over_years(tables: Tables, limit: Limit, span: Array) -> Limit:
+    """`limit` over the steps that share a `span`, each for as many years as its period has."""
+    hours, first = tables.hours("generators"), np.searchsorted(span, span)
+    discount = np.bincount(span, tables.discount * hours) / np.bincount(span, tables.years * hours).clip(min=1e-9)
+    first, hours, discount = (
+        np.broadcast_to(each[:, None], limit.allowed.shape) for each in (first, tables.years * hours, discount[span])
+    )
+    return replace(limit, first=first, hours=hours, discount=discount)
+
+
+def _limit(
+    tables: Tables,
+    rule: Rule,
+    component: str,
+    allowed: Array,
+    penalty: Array | float,
+    spans: Array,
+    counts: Callable[[MixingGraph], list[Meter]],
+) -> Iterator[Limit]:
+    """The limit, unless it is on nothing."""
+    if (limited := anywhere(np.isfinite(allowed))).any():
+        spans = np.where(limited, spans, spans[limited.argmax()])
+        first, by_snapshot = first_steps(tables, spans), spans == "snapshot"
+        hours = np.where(by_snapshot, 1.0, tables.hours("generators")[:, None])
+        penalty, discount = (np.broadcast_to(each, allowed.shape) for each in (penalty, tables.discount[:, None]))
+        yield Limit(rule, component, allowed, penalty, first, by_snapshot, hours, discount, counts)
+
+
+def _loads_of(tables: Tables, component: str) -> Callable[[MixingGraph], list[Meter]]:
+    owner = tables.bus_of("Load") if component == "Bus" else np.arange(len(tables.names("Load")))
+    return partial(meters.of_loads, owner)
+
+
+def _spans(tables: Tables, component: str, attribute: str, default: str, limited: Array) -> Array:
+    spans = span_names(tables, component, attribute, default)
+    undated = limited & (spans == "month") & (not has_dates(tables))
+    refuse(tables, component, undated, f"{attribute} is 'month', but the snapshots have no dates")
+    return spans
+
+
 def _penalty(tables: Tables, component: str, limit: str) -> Array:
     penalty = tables.values(component, f"{limit}_penalty", np.inf)
     refuse(tables, component, penalty < 0, f"{limit}_penalty is negative")
     return penalty
 
 
-def drop_limits(network: Network) -> None:
-    """Take every cap and budget off a network."""
-    for component in (network.components["Bus"], network.components["Load"]):
-        for attribute in LIMITS:
-            component.static[attribute] = np.nan
-            component.dynamic.pop(attribute, None)
+def _check_units(tables: Tables, component: str) -> None:
+    """A cap that is written per kg must be on hydrogen."""
+    given = tables.static(component, CAP.attribute)
+    for at in np.flatnonzero(~delivers(tables, component, carriers.carries_hydrogen(tables))):
+        if isinstance(given[at], str) and "/" in given[at].replace("per", "/"):
+            try:
+                parse_intensity(given[at])
+            except InputError as error:
+                raise InputError(f"{component} {tables.names(component)[at]!r}: {error}") from None

@@ -71,6 +71,7 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: F
         return (rates * ports).sum(axis=0)
 
     consumers = replace(links.assets, account="loads")
+    backwards = (graph.tables.values(links.assets.component, "p_min_pu", 0.0) < 0) & inputs.any(axis=0)
     for index in range(len(links.ports)):
         which = converts & links.energy[index]
         # A port feeds the converter when the ports on the other side are its outputs.
@@ -79,7 +80,7 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: F
             ratio(least_rate[index], total(most_rate, opposite)),
             ratio(most_rate[index], total(least_rate, opposite), np.inf),
         )
-        _connect(graph, links, index, node, which, delivers, gain)
+        _connect(graph, links, index, node, which, delivers, (*gain, inputs[index] | backwards))
         if (idle := which & ~delivers.all(axis=0)).any():
             power = -links.withdrawn[index][:, idle] * ~delivers[:, idle]
             graph.terminals.append(
@@ -87,7 +88,6 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: F
             )
 
     emitted, low, high = _own_emissions(graph, links, fuels)
-    backwards = (graph.tables.values(links.assets.component, "p_min_pu", 0.0) < 0) & inputs.any(axis=0)
     corners = [
         times(rate, ratio(np.where(backwards, sign, 1.0), np.where(backwards, total(rates, side), forward), np.inf))
         for rate in (low, high)
@@ -152,9 +152,12 @@ def _connect(
     node: Array,
     which: Array,
     where: Array | float = 1.0,
-    gain: tuple[Array, Array] | None = None,
+    gain: tuple[Array, Array, Array] | None = None,
 ) -> None:
-    """Join one port's bus to the link's inner node at the step of dispatch, which a delay makes an earlier one."""
+    """Join one port's bus to the link's inner node at the step of dispatch, which a delay makes an earlier one.
+
+    A converter's port has its least and most `gain`, and where it feeds.
+    """
     if not which.any():
         return
     port, assets = links.ports[index], links.assets[which]
@@ -167,5 +170,8 @@ def _connect(
         inside = at_bus * ratio(np.ones(inner.shape), arrivals[inner])
         lost = (links.dispatch * (port.rate * where))[:, which] * (arrivals[node[:, which]] == 0)
         graph.terminals.append(Terminals(assets, node[:, which], -lost, role=f"lost{index}"))
-    span = None if gain is None else (gain[0][origin, each], gain[1][origin, each])
-    graph.edges.append(Edges(assets, graph.at_bus(port.bus[which]), inner, at_bus, -inside, span, f"port{index}"))
+    edges = Edges(assets, graph.at_bus(port.bus[which]), inner, at_bus, -inside, role=f"port{index}")
+    if gain is not None:
+        least, most, feeds = (table[origin, each] for table in gain)
+        edges = replace(edges, gain=(least, most), feeds=feeds)
+    graph.edges.append(edges)

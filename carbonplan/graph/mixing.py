@@ -23,6 +23,9 @@ Power: TypeAlias = Any
 
 NOWHERE = -1
 
+# What can be traced: tonnes for each MWh, and the share of the energy that is not from clean sources.
+CARBON, UNCLEAN = "co2_intensity", "unclean_share"
+
 
 class Readings(Protocol):
     """Where the graph gets its flows from."""
@@ -84,6 +87,7 @@ class Edges:
     """Two-way connections. `p0` and `p1` enter at each end; whatever comes out has the other end's intensity.
 
     `gain` is given where `node1` is a converter: the least and most MW on this edge for each MW that it puts out.
+    So is where the edge `feeds` the converter, or may.
     """
 
     assets: Assets
@@ -93,6 +97,7 @@ class Edges:
     p1: Power
     gain: tuple[Array, Array] | None = None
     role: str = ""
+    feeds: Array = field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import xarray as xr
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, unknown
-from carbonplan.graph.attributes import ATTRIBUTES, FLAG
+from carbonplan.graph.attributes import ATTRIBUTES, FLAG, INTENSITY, SHARE
+from carbonplan.intensities import parse_intensity, parse_share, split_unit
 from carbonplan.pypsa_support import optimised_by_period
 
 if TYPE_CHECKING:
@@ -93,11 +95,11 @@ class Tables:
         table = _numbers(frame.reindex(columns=self.columns(names)), component, attribute)
         return table.reshape(len(self.snapshots), self.repeats, -1).swapaxes(0, 1).reshape(self.steps, -1)
 
-    def of_carrier(self, component: str, attribute: str) -> Array:
-        """A Carrier attribute for each asset of `component`; 0 for a carrier that is not defined."""
+    def of_carrier(self, component: str, attribute: str, default: float = 0.0) -> Array:
+        """A Carrier attribute for each asset of `component`; `default` where it, or the carrier, is not defined."""
         position = self.names("Carrier").get_indexer(self.static(component, "carrier"))
-        by_scenario = self.values("Carrier", attribute, 0.0)[:: len(self.snapshots)]
-        return self._over_steps(np.pad(by_scenario, ((0, 0), (0, 1)))[:, position].ravel())
+        by_scenario = self.values("Carrier", attribute, default)[:: len(self.snapshots)]
+        return self._over_steps(np.pad(by_scenario, ((0, 0), (0, 1)), constant_values=default)[:, position].ravel())
 
     def bus_of(self, component: str, attribute: str = "bus", optional: bool = False) -> Array:
         """Position of each asset's bus; -1 where an `optional` port is unused."""
@@ -181,6 +183,14 @@ class Tables:
         by_period = self.network.investment_period_weightings["objective"]
         return self.probability * np.tile(by_period[self.snapshots.get_level_values(0)].to_numpy(), self.repeats)
 
+    @cached_property
+    def years(self) -> Array:
+        """How many years each step's period stands for."""
+        if not self.by_period:
+            return np.ones(self.steps)
+        by_period = self.network.investment_period_weightings["years"]
+        return np.tile(by_period[self.snapshots.get_level_values(0)].to_numpy(float), self.repeats)
+
     @property
     def cost_weight(self) -> Array:
         """What a cost per hour in each step adds to the objective."""
@@ -247,8 +257,7 @@ def _numbers(frame: pd.DataFrame, component: str, attribute: str) -> Array:
         return frame.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         cells = frame.astype(object).replace("", np.nan)
-    if ATTRIBUTES.get(component, {}).get(attribute) == FLAG:  # a file holds one that is partly set as text
-        cells = cells.map(lambda cell: {"true": 1.0, "false": 0.0}.get(str(cell).casefold(), cell))
+    cells = cells.map(partial(_from_text, ATTRIBUTES.get(component, {}).get(attribute)))
     numbers = cells.apply(pd.to_numeric, errors="coerce")
     for row, column in np.argwhere((numbers.isna() & cells.notna()).to_numpy()):
         when = "" if frame.index[row] == attribute else f" at {frame.index[row]}"
@@ -256,3 +265,13 @@ def _numbers(frame: pd.DataFrame, component: str, attribute: str) -> Array:
             f"{component} {frame.columns[column]!r}: {attribute}{when} is {cells.iat[row, column]!r}, not a number"
         )
     return numbers.to_numpy(float)
+
+
+def _from_text(unit: str | None, cell: Any) -> Any:
+    """A flag that a file holds as text, or a number with its own unit. Anything else stays as it is."""
+    if unit == FLAG:
+        return {"true": 1.0, "false": 0.0}.get(str(cell).casefold(), cell)
+    if isinstance(cell, str) and split_unit(cell)[1] and unit in (INTENSITY, SHARE):
+        with suppress(InputError):
+            return parse_share(cell) if unit == SHARE else parse_intensity(cell, hydrogen=True)
+    return cell

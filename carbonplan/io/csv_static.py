@@ -121,7 +121,7 @@ def _reader(
     )
     if is_name and sheet.path.stem.casefold().endswith("_types"):
         return lambda cell, _: cell
-    if is_name or re.fullmatch(r"bus\d*|carrier|site_group", title):
+    if is_name or re.fullmatch(r"bus\d*|carrier|site_group|shift_group", title):
         return _name_reader(sheet, title, None if is_name else known.get(stem))
     if column is None:
         return _free_reader(sheet, at, title) if named else lambda cell, _: cell

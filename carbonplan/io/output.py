@@ -20,7 +20,18 @@ from carbonplan.pypsa_support import private_copy, quiet_pypsa
 if TYPE_CHECKING:
     from pypsa import Network
 
-_TABLES = ("ledger", "misses", "zones", "redispatch", "breaches", "compare", "sweep", "sites", "limits")
+_TABLES: tuple[str, ...] = (
+    "ledger",
+    "misses",
+    "zones",
+    "redispatch",
+    "breaches",
+    "compare",
+    "sweep",
+    "sites",
+    "limits",
+)
+_TABLES += ("zone_intensity",)
 OUTPUT_NAMES = ("summary.json", "report.html", "network.nc", *(f"{table}.csv" for table in _TABLES))
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing
-from carbonplan.io.limits import MAX_TABLE_BYTES, LimitTable, snapshots_of, title_of
+from carbonplan.io.limit_tables import MAX_TABLE_BYTES, LimitTable, snapshots_of, title_of
 from carbonplan.io.sheets import read_sheet
 from carbonplan.io.units import conversion
 
@@ -70,7 +70,7 @@ def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
         )
     if "snapshot" not in columns and len(sheet.rows) != len(snapshots):
         raise InputError(f"{path}: has {len(sheet.rows):,} rows for {len(snapshots):,} snapshots")
-    table = LimitTable(sheet, columns, "value", "")
+    table = LimitTable(sheet, columns, (), {})
     power: dict[int, float] = {}
     highest = 0.0
     for number, ((line, cells), steps) in enumerate(zip(sheet.rows, snapshots_of(table, snapshots), strict=True)):
@@ -86,7 +86,13 @@ def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
                 )
             highest = max(highest, value)
         for step in [number] if steps is None else steps:
-            table.put(power, step, value * (load if cells[at].endswith("%") else factor), line, str(snapshots[step]))
+            table.put(
+                power,
+                step,
+                value * (load if cells[at].endswith("%") else factor),
+                line,
+                f"{snapshots[step]} already has a different value",
+            )
     for step in sorted({*range(len(snapshots))} - power.keys()):
         raise InputError(f"{path}: has no row for {snapshots[step]}")
     _warn_above_one(highest, load, path)

@@ -17,6 +17,8 @@ from carbonplan.clock import Clock
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
+from carbonplan.graph.limits import RULES
+from carbonplan.graph.mixing import CARBON
 from carbonplan.graph.solved import solved_graph
 from carbonplan.results.effect import effect_of
 from carbonplan.results.result import Result, Status, relative_gap, shedding_in_words
@@ -56,7 +58,7 @@ def conclude(
 
     def write_and_trace(point: Point) -> CarbonFlow:
         values, own = dispatch.by_label(point.x), dispatch.own_rows
-        if own is not None and run.problem.limited:
+        if own is not None and CARBON in run.formulation.quantities:
             carbon = own.values(run.problem, point.intensity, parts_of(run.problem.flows.at(point.x)))
             values[own.labels[own.labels >= 0]] = carbon[own.labels >= 0]
         write_dispatch(dispatch, values, point.cost)
@@ -80,7 +82,7 @@ def conclude(
                 # What follows takes less time than writing the plan did.
                 found = prices or _prices(route, plan, clock.within(clock.remaining - (time.time() - began)))
             with run.surviving("Writing the prices"):
-                write_prices(run.formulation, found)
+                write_prices(run.formulation, flow, found)
             return replace(_with_plan(run, plan, flow, found), route=route.name)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
     run.missed = None if run.closest is None else write_and_trace(run.closest)
@@ -90,7 +92,7 @@ def conclude(
 def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
     """Whether a row of the user's own on carbon fails under `flow`. An idle bus has the intensity it would get."""
     problem, traced = run.problem, flow.intensity.to_numpy().ravel()
-    if run.formulation.dispatch.own_rows is None or not problem.limited:
+    if (own := run.formulation.dispatch.own_rows) is None or not own.used:
         return False
     intensity, parts = point.intensity.copy(), parts_of(problem.flows.at(point.x))
     intensity[: len(traced)] = np.where(np.isnan(traced), intensity[: len(traced)], traced)
@@ -161,10 +163,11 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         message = "No plan was found, though none is proved impossible."
     if closest is not None and not closest._compliance.met:
         hard = closest.breaches.query("hard")
-        worst, unit = hard.iloc[0], "t/MWh" if hard["limit"].iloc[0] == "cap" else "t"
+        worst = hard.iloc[0]
+        by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
         message += (
-            f" The closest dispatch misses {len(hard):,}; the worst is the {worst['limit']} of {worst['component']} "
-            f"{worst['name']!r} ({worst['snapshot']}), by {worst['excess']:.4g} {unit}."
+            f" The closest dispatch misses {len(hard):,}; the worst is the {worst['limit'].replace('_', ' ')} of "
+            f"{worst['component']} {worst['name']!r} ({worst['snapshot']}), by {by}."
         )
     elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from carbonplan.accounting.tracing import trace_graph
+from carbonplan.accounting.tracing import Traced, trace_graph
 from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
@@ -18,8 +18,10 @@ from carbonplan.formulation.carrying import Carried
 from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
 from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.checks import check_network
+from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_snapshots, stretches
-from carbonplan.graph.mixing import Kind
+from carbonplan.graph.limits import read_limits
+from carbonplan.graph.mixing import CARBON, UNCLEAN, Kind
 from carbonplan.graph.solved import Results
 from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
@@ -103,13 +105,13 @@ def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -
     cycles = any(chain.cyclic[starts].any() for chain in chains.values())  # which can only be traced whole
     past = Tables(tables.network, tables.snapshots[solved if cycles else solved[solved < first]])
     read, last = Results(past), np.searchsorted(past.positions, starts - 1)
-    traced, found = trace_graph(build_graph(past, read, storage, read.chains)), []
+    graphs, found = {CARBON: build_graph(past, read, storage, read.chains)}, []
+    if any(limit.rule.quantity == UNCLEAN for limit in read_limits(tables)):
+        graphs[UNCLEAN] = unclean_graph(graphs[CARBON])
+    traced = {quantity: trace_graph(graph) for quantity, graph in graphs.items()}
     for component, chain in chains.items():
-        names, level = tables.names(component), read(component, LEVEL[component])
-        intensity, each = np.zeros(level.shape), np.arange(len(names))
-        for block in traced.graph.nodes:
-            if block.kind == Kind.TANK and block.assets.component == component:
-                intensity[:, names.get_indexer(block.assets.names)] = traced.intensity[traced.graph.nodes_of(block)]
+        level, each = read(component, LEVEL[component]), np.arange(len(tables.names(component)))
+        mixes = {quantity: _in_tanks(own, component) for quantity, own in traced.items()}
         carries = chain.previous[starts] == starts[:, None] - 1
         energy = np.where(carries, level[last] * chain.kept[starts], np.nan)
 
@@ -118,9 +120,21 @@ def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -
         began = np.maximum.accumulate(np.where(own.previous >= step, step, 0))[last]
         end, closes = own.previous[began, each], carries & chain.cyclic[starts] & ~own.opens[began, each]
         closing = np.where(closes, level[end, each], np.nan)
-        dirtiest = np.where(closing > IDLE_MW, intensity[end, each] + CAP_TOLERANCE / 100, np.inf)
-        found.append(Carried(component, energy, intensity[last], closing, dirtiest))
+        room = np.where(closing > IDLE_MW, CAP_TOLERANCE / 100, np.inf)
+        opening = {quantity: mix[last] for quantity, mix in mixes.items()}
+        dirtiest = {quantity: mix[end, each] + room for quantity, mix in mixes.items()}
+        found.append(Carried(component, energy, opening, closing, dirtiest))
     return found
+
+
+def _in_tanks(traced: Traced, component: str) -> Array:
+    """Over (step, asset)."""
+    graph, names = traced.graph, traced.graph.tables.names(component)
+    mix = np.zeros((graph.tables.steps, len(names)))
+    for block in graph.nodes:
+        if block.kind == Kind.TANK and block.assets.component == component:
+            mix[:, names.get_indexer(block.assets.names)] = traced.intensity[graph.nodes_of(block)]
+    return mix
 
 
 def _restock(tables: Tables, carried: Carried) -> None:

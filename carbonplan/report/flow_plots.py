@@ -79,7 +79,7 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
 
 def intensity(flow: CarbonFlow) -> Figure:
     """Intensity by bus and time, and each bus's range against its cap. Shows the capped buses, if there are any."""
-    tables, cap = flow._tables, flow._limits.cap
+    tables, cap = flow._tables, flow._bus_caps
     traced = flow._by_bus
     capped = np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero(capped | ~capped.any())

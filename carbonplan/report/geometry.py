@@ -44,7 +44,7 @@ def picture_of(flow: CarbonFlow) -> Picture:
     start, end = np.concatenate(starts), np.concatenate(ends)
     intensity = graph.by_bus(flow._traced.visible())
     return Picture(
-        positions_of(tables, start, end), start, end, np.hstack(powers), intensity, flow._limits.cap, span_of(flow)
+        positions_of(tables, start, end), start, end, np.hstack(powers), intensity, flow._bus_caps, span_of(flow)
     )
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 from carbonplan.accounting.flow import CarbonFlow
-from carbonplan.report import plot
+from carbonplan.report import limit_plots, plot
 from carbonplan.report.geometry import picture_of
 from carbonplan.report.style import INTENSITY_COLOURS, MARGINAL_COLOURS
 from carbonplan.results.result import facts
@@ -49,6 +49,7 @@ def render(
             ("Tonnes emitted and billed", plot.ledger(flow)),
         ]
         own += [("Energy and carbon in storage", plot.tanks(flow))] if flow.tanks.sizes["tank"] else []
+        own += [("Limits, span by span", limit_plots.limits(flow))] if limit_plots.shown_limits(flow) else []
         year: list[tuple[str, Any]] = []
         if len(flow._tables.snapshots) > _LONG:
             year = [("Duration curves", plot.durations(flow)), ("Intensity by day and hour", plot.calendar(flow))]

@@ -81,12 +81,13 @@ def progress(result: Result) -> Figure:
 
 
 def sweep(table: pd.DataFrame) -> Figure:
-    """Cost, its lower bound and emissions over the caps of `carbonplan.sweep`."""
+    """Cost, its lower bound and emissions over the caps, or the clean shares, of `carbonplan.sweep`."""
+    swept, name = (table["cap"], "Cap (t/MWh)") if "cap" in table else (100 * table["clean_share"], "Clean share (%)")
     with drawing(3.6) as figure:
         cost, carbon = figure.subplots(1, 2, sharex=True)
-        cost.plot(table["cap"], table["objective"], "o-", color=BLUE, label="Plan")
-        cost.plot(table["cap"], table["lower_bound"], "--", color=ORANGE, label="Lower bound")
-        if len(missing := table["cap"][table["objective"].isna()]):
+        cost.plot(swept, table["objective"], "o-", color=BLUE, label="Plan")
+        cost.plot(swept, table["lower_bound"], "--", color=ORANGE, label="Lower bound")
+        if len(missing := swept[table["objective"].isna()]):
             cost.plot(
                 missing,
                 np.full(len(missing), 0.97),
@@ -95,9 +96,9 @@ def sweep(table: pd.DataFrame) -> Figure:
                 transform=cost.get_xaxis_transform(),
                 label="No plan",
             )
-        carbon.plot(table["cap"], table["emissions"], "o-", color=BLUE)
+        carbon.plot(swept, table["emissions"], "o-", color=BLUE)
         for axes, title, label in ((cost, "Cost", _COST), (carbon, "Emissions", "CO\u2082 (t)")):
-            axes.set(title=title, xlabel="Cap (t/MWh)", ylabel=label)
+            axes.set(title=title, xlabel=name, ylabel=label)
             axes.yaxis.set_major_formatter(compact())
         cost.legend()
     return figure

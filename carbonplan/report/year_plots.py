@@ -19,7 +19,7 @@ _MOST_CURVES = 6
 
 def durations(flow: CarbonFlow) -> Figure:
     """Duration curves: each bus's intensity and the system's emissions, sorted from the highest."""
-    tables, cap = flow._tables, flow._limits.cap
+    tables, cap = flow._tables, flow._bus_caps
     traced, capped = flow._by_bus, np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero((capped | ~capped.any()) & ~np.isnan(traced).all(axis=0))
     buses = buses[np.argsort(-np.nanmean(traced[:, buses], axis=0), kind="stable")]
@@ -49,7 +49,7 @@ def calendar(flow: CarbonFlow) -> Figure:
     """The intensity of what the loads take, by day and hour. Scenarios are averaged, and periods follow one another."""
     tables = flow._tables
     times, traced = tables.snapshots.get_level_values(-1), flow._by_bus
-    taken = consumption(flow._traced) * tables.probability[:, None]
+    taken = consumption(flow._traced)[0] * tables.probability[:, None]
     carbon = taken * np.nan_to_num(traced)[:, tables.bus_of("Load")]
     carbon, taken = (
         pd.Series(each.reshape(tables.repeats, len(times), -1).sum(axis=(0, 2))) for each in (carbon, taken)

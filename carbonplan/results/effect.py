@@ -11,11 +11,12 @@ import pandas as pd
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array, anywhere, ratio, sum_at
 from carbonplan.formulation.build import Formulation
+from carbonplan.formulation.equations import Placed
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.build import CAPACITY
+from carbonplan.graph.spans import over_spans
 from carbonplan.search.points import Judge
 from carbonplan.search.prices import Prices
-from carbonplan.tolerances import CAP_TOLERANCE
 
 # Share of plain OPF's tonnes under which a difference is rounding.
 _NOTHING = 1e-6
@@ -32,7 +33,8 @@ class Effect:
     cost_per_tonne
         The added cost over the tonnes avoided, each period's weighted as its costs are; None if none are avoided.
     limits
-        Each cap and budget that binds: in how many `snapshots`, and its mean and highest `price` for a tonne.
+        Each limit that binds: in how many `snapshots`, and its mean and highest `price` for a tonne or, for a clean
+        share, for a MWh.
     loads
         Each load's `tonnes` under the plan, its `uncapped_tonnes`, the `change`, and whether it is `limited`.
         A rise is carbon that the limits have only moved.
@@ -65,7 +67,8 @@ class Effect:
 def effect_of(
     formulation: Formulation, judge: Judge, flow: CarbonFlow, plan: Array, plain: Array, added: float, prices: Prices
 ) -> Effect:
-    problem, dispatch, tables = formulation.problem, formulation.dispatch, formulation.dispatch.tables
+    problem, dispatch, tables = formulation.carbon, formulation.dispatch, formulation.dispatch.tables
+    judge = judge if judge.problem is problem else Judge(problem)
     names, terms = tables.names("Load"), problem.arcs.load_terms(len(tables.names("Load")))
     traced, parts = [judge.traced(x) for x in (plan, plain)], [parts_of(problem.flows.at(x)) for x in (plan, plain)]
     weight = tables.energy_weight[terms.row // max(len(names), 1)]
@@ -73,19 +76,13 @@ def effect_of(
         sum_at(terms.row % max(len(names), 1), terms.values(intensity, part) * weight, len(names))
         for (intensity, _), part in zip(traced, parts, strict=True)
     )
-    limited = np.isfinite(problem.cap)
-    limited[problem.allowances.terms.node[problem.allowances.terms.node >= 0]] = True
     bus = tables.bus_of("Load")
-    loads = {
-        "name": names,
-        "bus": tables.buses[bus],
-        "limited": anywhere(formulation.wiring.graph.by_bus(limited))[bus],
-    }
+    loads = {"name": names, "bus": tables.buses[bus], "limited": _limited(formulation)[bus]}
     loads |= {"tonnes": own, "uncapped_tonnes": before, "change": own - before}
 
     emitted, uncapped = (float(formulation.tonnes @ part) for part in parts)
     avoided = uncapped - emitted if abs(uncapped - emitted) > _NOTHING * abs(uncapped) else 0.0
-    arcs = problem.arcs[problem.arcs.emits]
+    arcs = problem.arcs[problem.arcs.emits & (problem.arcs.head < formulation.wiring.graph.size)]
     rate = arcs.factor * arcs.received_scale * (parts[1] - parts[0])[arcs.received]
     weighted = float(rate @ (tables.discount * tables.hours("generators"))[arcs.step]) if tables.by_period else avoided
     values, capacities = dispatch.by_label(plain), []
@@ -96,35 +93,50 @@ def effect_of(
         uncapped,
         avoided,
         added / weighted if avoided > 0 and weighted > 0 else None,
-        _binding(formulation, flow, *traced[0], parts[0], prices),
+        _binding(formulation, flow, traced[0][1], prices),
         pd.DataFrame(loads),
         pd.Series(np.concatenate(capacities).round(6) + 0.0, name="uncapped_capacity"),
     )
 
 
-def _binding(
-    formulation: Formulation, flow: CarbonFlow, intensity: Array, throughput: Array, parts: Array, prices: Prices
-) -> pd.DataFrame:
-    """A cap's price is what it would save to let one more tonne into its bus."""
-    problem, tables, by_bus = formulation.problem, formulation.dispatch.tables, formulation.wiring.graph.by_bus
-    soft = formulation.soft_caps
-    binds = flow._by_bus >= np.minimum(by_bus(problem.cap), flow._limits.cap) - CAP_TOLERANCE
-    hours = (tables.discount * tables.hours("generators"))[:, None]
-    saving = ratio(by_bus(prices.caps), by_bus(throughput)) + np.append(prices.allowances, 0.0)[soft]
-    price = pd.DataFrame(np.where(binds, ratio(saving, hours), np.nan))
-    columns = {
-        "snapshots": binds.sum(axis=0),
-        "price": price.mean().to_numpy(),
-        "highest_price": price.max().to_numpy(),
-    }
-    blocks = [pd.DataFrame({"limit": "cap", "component": "Bus", "name": tables.buses, **columns})]
-    allowances, lengths = problem.allowances, np.bincount(tables.horizon)[:, None]
-    spare = allowances.limit - allowances.used(intensity, parts)
-    spent = np.append(spare < 1e-5 * allowances.size(intensity, parts), False)
-    for budgets in formulation.budget_rows:
-        each = np.append(prices.allowances, np.nan)[budgets.row] / tables.discount[tables.horizon_starts, None]
-        price = pd.DataFrame(np.where(spent[budgets.row], each, np.nan))
-        columns = {"price": price.mean().to_numpy(), "highest_price": price.max().to_numpy()}
-        own = {"limit": "budget", "component": budgets.component, "name": tables.names(budgets.component)}
-        blocks.append(pd.DataFrame({**own, "snapshots": (spent[budgets.row] * lengths).sum(axis=0), **columns}))
+def _limited(formulation: Formulation) -> Array:
+    """The buses whose mix is capped, or counts in some limit."""
+    problem, graph = formulation.problem, formulation.wiring.graph
+    limited, counted = np.isfinite(problem.cap), problem.allowances.terms.node
+    limited[counted[counted >= 0]] = True
+    return anywhere(graph.by_bus(anywhere(limited.reshape(-1, graph.size))))
+
+
+def savings(formulation: Formulation, placed: Placed, prices: Prices) -> tuple[Array, Array]:
+    """Over (step, asset): what a unit more would save where a limit is a node's cap, and where it is a span's row.
+
+    Limits that put the same cap on a node share its price.
+    """
+    cap = np.append(formulation.problem.cap, -np.inf)
+    setting = [each.node[each.limit.allowed <= cap[each.node]] for each in formulation.limits]
+    sharing = np.bincount(np.concatenate(setting), minlength=len(cap))
+    of_cap = ratio(np.append(prices.caps, 0.0), sharing)[placed.node]
+    return np.where(placed.limit.allowed <= cap[placed.node], of_cap, 0.0), np.append(prices.allowances, 0.0)[
+        placed.row
+    ]
+
+
+def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, prices: Prices) -> pd.DataFrame:
+    """A limit's price is what it would save to let one more tonne through, or one more MWh that is not clean."""
+    tables, blocks = formulation.dispatch.tables, []
+    for placed, standing in zip(formulation.limits, flow._compliance.standings, strict=True):
+        limit, (of_cap, of_row) = placed.limit, savings(formulation, placed, prices)
+        saving = ratio(of_cap, throughput[placed.node % formulation.wiring.graph.size]) + of_row
+        price = pd.DataFrame(np.where(standing.binds, ratio(saving, limit.discount * limit.in_tonnes(tables)), np.nan))
+        block = {
+            "limit": limit.rule.name,
+            "component": limit.component,
+            "name": tables.names(limit.component),
+            "snapshots": (standing.binds * over_spans(limit.applies, limit.first)).sum(axis=0).astype(int),
+            "price": price.mean().to_numpy(),
+            "highest_price": price.max().to_numpy(),
+        }
+        blocks.append(pd.DataFrame(block))
+    if not blocks:
+        return pd.DataFrame(columns=["limit", "component", "name", "snapshots", "price", "highest_price"])
     return pd.concat(blocks).query("snapshots > 0").sort_values("price", ascending=False, ignore_index=True)

@@ -20,13 +20,14 @@ from carbonplan.graph.ports import ports_of
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import adopt_model, label_counts, write_duals, write_solution
 from carbonplan.results.angles import angles_of
+from carbonplan.results.effect import savings
 from carbonplan.search.prices import Prices
 from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-_OWN_SERIES = ("co2_intensity", "mu_co2_intensity_max", "mu_co2_budget", "co2_marginal", "loss")
+_OWN_SERIES = ("co2_intensity", "co2_marginal", "loss")
 _OWN_STATIC = ("mu_co2_budget",)
 
 
@@ -71,14 +72,14 @@ def write_dispatch(dispatch: Dispatch, values: Array, objective: float) -> None:
         write_series(tables, "Bus", "p", added if injected is None else injected + added)
 
 
-def write_prices(formulation: Formulation, prices: Prices) -> None:
+def write_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> None:
     """Add the prices to a dispatch that is written."""
     dispatch, tables = formulation.dispatch, formulation.dispatch.tables
     write_duals(tables.network, _duals_by_label(formulation, prices), dispatch.all_duals)
     nodal = np.append(prices.rows, 0.0)[dispatch.balance_rows()]
     hours = ratio(tables.cost_weight, tables.probability)  # as in PyPSA, a price keeps its scenario's weight
     write_series(tables, "Bus", "marginal_price", ratio(nodal, hours[:, None], np.nan))
-    _write_carbon_prices(formulation, prices)
+    _write_limit_prices(formulation, flow, prices)
 
 
 def at_most_shedding(formulation: Formulation, x: Array, prices: Prices) -> Prices:
@@ -116,20 +117,27 @@ def write_intensity(network: Network, flow: CarbonFlow) -> None:
     write_series(tables, "Bus", "co2_intensity", flow._widened(flow._by_bus))
 
 
-def _write_carbon_prices(formulation: Formulation, prices: Prices) -> None:
-    """Write what a t/MWh more on each cap would save an hour, and a tonne more in each budget in all."""
-    tables, graph = formulation.dispatch.tables, formulation.wiring.graph
-    if np.isfinite(formulation.problem.cap).any():
-        per_hour = ratio(graph.by_bus(prices.caps), tables.cost_weight[:, None])
-        write_series(tables, "Bus", "mu_co2_intensity_max", per_hour)
-    starts = tables.horizon_starts
-    for budgets in formulation.budget_rows:
-        per_tonne = ratio(np.append(prices.allowances, np.nan)[budgets.row], tables.discount[starts, None])
-        if tables.network.has_periods:
-            write_series(tables, budgets.component, "mu_co2_budget", per_tonne[tables.horizon])
-        else:
-            labelled = tables.frame(per_tonne[tables.horizon], tables.names(budgets.component)).iloc[0]
-            tables.network.components[budgets.component].static["mu_co2_budget"] = labelled
+def _write_limit_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> None:
+    """Write what loosening each hard mean by 1 would save an hour, and each total by a tonne in all."""
+    tables = formulation.dispatch.tables
+    for placed, standing in zip(formulation.limits, flow._compliance.standings, strict=True):
+        limit, name = placed.limit, f"mu_{placed.limit.rule.attribute}"
+        of_cap, of_row = savings(formulation, placed, prices)
+        of_span = np.take_along_axis(of_row, limit.first, axis=0)
+        static = tables.network.components[limit.component].static
+        if limit.rule.is_mean and (limit.hard & limit.applies).any():
+            of_steps = np.where(limit.hard & limit.applies, of_span * limit.hours * standing.power, 0.0)
+            write_series(tables, limit.component, name, ratio(of_cap + of_steps, tables.cost_weight[:, None]))
+        elif limit.component == "GlobalConstraint":  # as PyPSA's own: the dual of the row
+            duals = tables.frame(np.where(limit.applies, -of_span, np.nan), tables.names(limit.component))
+            own = duals.columns[tables.frame(limit.applies, tables.names(limit.component)).any()]
+            static.loc[own, "mu"] = duals.bfill().iloc[0][own]
+        elif not limit.rule.is_mean:
+            per_tonne = np.where(limit.applies, ratio(of_span, limit.discount), np.nan)
+            if tables.network.has_periods:
+                write_series(tables, limit.component, name, per_tonne)
+            else:
+                static[name] = tables.frame(per_tonne, tables.names(limit.component)).iloc[0]
 
 
 def hand_over(solved: Tables, n: Network) -> None:

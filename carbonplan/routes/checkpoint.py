@@ -33,7 +33,8 @@ class Checkpoint:
     def file(self) -> Path:
         problem, program, digest = self._problem, self._problem.program, hashlib.sha256()
         rows = program.matrix.data, program.row_lower, program.row_upper
-        carbon = problem.cap, problem.arcs.factor, problem.allowances.limit, problem.allowances.price
+        carbon = [problem.cap, problem.arcs.factor, problem.allowances.limit, problem.allowances.price]
+        carbon += [problem.allowances.terms.node, problem.allowances.terms.coefficient]
         for numbers in (program.cost, program.curvature, program.lower, program.upper, *rows, *carbon):
             digest.update(numbers.tobytes())
         return self._folder / f"checkpoint-{digest.hexdigest()[:16]}.npz"

@@ -19,7 +19,7 @@ from carbonplan.formulation.flows import part_ranges
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES, running_cost
@@ -32,6 +32,9 @@ _PLAN_GAP = 1e-8
 
 # Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
 _TOKEN = 5e-3
+
+# What a flow without a limit is taken to be.
+_ANY_MW = 1e12
 
 CLEAN = "clean sources only"
 NO_LOWER_LIMIT = "the cost has no lower limit: look for a negative cost on an asset of unlimited capacity"
@@ -99,13 +102,14 @@ def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
 
 
 def working_caps(problem: Problem) -> Array:
-    """The caps, with each hard budget as the one intensity at which its loads would use it up."""
-    allowances, cap = problem.allowances, problem.cap.copy()
-    terms = allowances.terms[(allowances.terms.node != NOWHERE) & allowances.hard[allowances.terms.row]]
-    terms = terms[terms.coefficient > 0]
-    energy = terms.coefficient * part_ranges(problem.flow_low, problem.flow_high)[1][terms.part]
-    level = ratio(allowances.limit, sum_at(terms.row, energy, len(allowances.limit)), np.inf)
-    np.minimum.at(cap, terms.node, level[terms.row].clip(min=0))
+    """The caps, with each hard allowance as the one intensity at which it would be used up."""
+    allowances, cap, rows = problem.allowances, problem.cap.copy(), len(problem.allowances.limit)
+    terms = allowances.terms[allowances.hard[allowances.terms.row]]
+    energy = terms.coefficient * part_ranges(problem.flow_low, problem.flow_high)[1][terms.part].clip(max=_ANY_MW)
+    earned = -sum_at(terms.row, energy * (terms.node == NOWHERE), rows) * (allowances.idle > 0)
+    counted = (terms.node != NOWHERE) & (terms.coefficient > 0)
+    level = ratio(allowances.limit + earned, sum_at(terms.row, energy * counted, rows), np.inf)
+    np.minimum.at(cap, terms.node[counted], level[terms.row[counted]].clip(min=0))
     return cap
 
 
@@ -113,11 +117,22 @@ def restrictions(problem: Problem) -> Iterator[Restriction]:
     """The restrictions that need no dispatch to start from, the likeliest to be cheap first."""
     cap = working_caps(problem)
     # With one intensity for a whole grid, it does not matter where the power goes.
-    lowest = lowest_in_each_grid(problem, cap)
+    lowest = lowest_in_each_grid(problem, _at_inputs(problem, cap))
     yield Restriction("each grid at its lowest cap", highest_under(problem, lowest))
     yield Restriction(CLEAN, None, cap.min(initial=np.inf))
     if (lowest != cap).any():  # each capped bus looks after itself, and fears the worst of the others
         yield Restriction("each bus at its own cap", highest_under(problem, cap))
+    terms = problem.allowances.terms
+    if (cap < problem.cap)[terms.node[(terms.node != NOWHERE) & (terms.flow > 0)]].any():
+        yield Restriction("taking less of what may be dirty", highest_under(problem, problem.cap))
+
+
+def _at_inputs(problem: Problem, cap: Array) -> Array:
+    """`cap`, with each capped converter's passed on to the buses that it takes from."""
+    arcs, cap = problem.arcs.feeding, cap.copy()
+    arcs = arcs[(problem.kinds[arcs.head] == Kind.CONVERTER) & (arcs.tail != NOWHERE) & np.isfinite(cap[arcs.head])]
+    np.minimum.at(cap, arcs.tail, ratio(cap[arcs.head], arcs.high, np.inf))
+    return cap
 
 
 def _programs(pinned: Pinned) -> Iterator[Program]:

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from carbonplan.accounting.compliance import check_limits
+from carbonplan.accounting.flow import trace
 from carbonplan.errors import InputError, SolverError
 from carbonplan.graph.build import BRANCHES
-from carbonplan.graph.limits import drop_limits, read_limits
+from carbonplan.graph.limits import drop_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.solving import METHOD_FAILED
+from carbonplan.pypsa_support import private_copy
+from carbonplan.results.writing import hand_over
 from carbonplan.routes.methods import TEXTBOOK_BINARIES, installed_global_solver
 from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
 
@@ -26,12 +28,13 @@ class _Plain(Job):
     """Plain OPF, traced against the limits that it ignored."""
 
     def solve(self, n: Network) -> Record:
-        limits = read_limits(Tables(n))
-        drop_limits(n)
-        result = self.optimize(n)
+        plain = private_copy(n)
+        drop_limits(plain)
+        result = self.optimize(plain)
         if result.flow is None:
             return result.summary()
-        found = check_limits(result.flow._traced, limits)
+        hand_over(result.flow._tables, n)
+        found = trace(n, result.options["storage"])._compliance
         broken = {"status": "limits_broken", "message": "Plain OPF ignores the limits, and breaks them."}
         return result.summary() | {"max_cap_excess": found.max_cap_excess} | ({} if found.met else broken)
 

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError
 from carbonplan.formulation.build import Formulation
-from carbonplan.formulation.dispatch import ExtraFunctionality
-from carbonplan.formulation.own_rows import INTENSITY
+from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
+from carbonplan.intensities import parse_intensity, parse_share
 from carbonplan.io.limits import set_static
 from carbonplan.io.profiles import read_profile
-from carbonplan.io.units import parse_intensity
 from carbonplan.planning.marginal import marginal_of
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import typical_price
@@ -38,34 +37,58 @@ class NewLoad:
     cap: float
     budget: float
     shift_max_pu: float
+    clean_share: float
 
     @classmethod
-    def of(cls, tables: Tables, load: Any, cap: Any, profile: Any, shift_max_pu: Any, budget: Any) -> NewLoad:
+    def of(
+        cls,
+        tables: Tables,
+        load: Any,
+        profile: Any,
+        shift_max_pu: Any,
+        *,
+        cap: Any,
+        budget: Any,
+        clean_share: Any,
+        hydrogen: bool,
+    ) -> NewLoad:
         if not isinstance(load, Real) or not 0 < float(load) < np.inf:
             raise InputError(f"the new load must be a positive number of MW, not {load!r}")
-        if cap is None and budget is None:
-            raise InputError("the new load needs a cap or a budget")
+        if cap is None and budget is None and clean_share is None:
+            raise InputError("the new load needs a cap or a budget, or a clean share")
         if budget is not None and (not isinstance(budget, Real) or not np.isfinite(float(budget))):
             raise InputError(f"the new load's budget must be a number of tonnes, not {budget!r}")
         if not isinstance(shift_max_pu, Real) or not 0 <= float(shift_max_pu) <= 1:
             raise InputError(f"shift_max_pu must be between 0 and 1, not {shift_max_pu!r}")
         power = float(load) if profile is None else tuple(read_profile(profile, tables.snapshots, float(load)).tolist())
-        limits = np.nan if cap is None else parse_intensity(cap), np.nan if budget is None else float(budget)
-        return cls(power, *limits, float(shift_max_pu))
+        return cls(
+            power,
+            np.nan if cap is None else parse_intensity(cap, hydrogen),
+            np.nan if budget is None else float(budget),
+            float(shift_max_pu),
+            np.nan if clean_share is None else parse_share(clean_share),
+        )
 
-    def add_to(self, n: Network, bus: str) -> tuple[str, ExtraFunctionality | None]:
+    def add_to(self, n: Network, bus: str) -> str:
         """Add the load at `bus`, which gets the load's cap as a hard one beside its own. Gives the load's name.
 
-        A bus has one cap among its attributes. Where a tighter soft one must stay, the hard one comes as a row.
+        Where the bus's own cap is soft or a mean, and so must stay as it is, the load keeps its cap to itself.
         """
-        tables, name, row = Tables(n), "new load", None
+        tables, name = Tables(n), "new load"
+        own = {
+            "co2_budget": self.budget,
+            "shift_max_pu": self.shift_max_pu or np.nan,
+            "clean_share_min": self.clean_share,
+        }
         while name in tables.names("Load"):
             name += "'"
         if not np.isnan(self.cap):
             caps, at = tables.values("Bus", "co2_intensity_max").copy(), tables.buses.get_loc(bus)
             soft = np.isfinite(tables.values("Bus", "co2_intensity_penalty")[:, at])
-            if (soft & (caps[:, at] < self.cap)).any():
-                row = partial(_cap_row, bus, self.cap)
+            if (soft & (caps[:, at] < self.cap)).any() or span_names(tables, "Bus", "co2_averaging", "snapshot")[
+                at
+            ] != "snapshot":
+                own["co2_intensity_max"] = self.cap
             else:
                 caps[:, at] = np.fmin(caps[:, at], self.cap)
                 n.components["Bus"].dynamic["co2_intensity_max"] = tables.frame(caps, tables.buses)
@@ -73,12 +96,12 @@ class NewLoad:
         n.add(
             "Load", name, bus=bus, p_set=self.power if np.isscalar(self.power) else pd.Series(self.power, n.snapshots)
         )
-        for attribute, value in (("co2_budget", self.budget), ("shift_max_pu", self.shift_max_pu or np.nan)):
+        for attribute, value in own.items():
             if not np.isnan(value):
                 set_static(n, "Load", attribute, {name: value})
-        return name, row
+        return name
 
-    def estimates(self, formulation: Formulation, x: Array) -> Array:
+    def estimates(self, formulation: Formulation, x: Array, flow: CarbonFlow) -> Array:
         """For each bus: the energy at the base plan's prices, and the tonnes over the limits at a typical price.
 
         The bus then mixes what it carries now with power at its marginal emissions, but no cleaner than nothing.
@@ -92,9 +115,8 @@ class NewLoad:
         over = tables.cost_weight @ np.nan_to_num(tonnes - self.cap * (carried + load)).clip(min=0)
         billed = tables.energy_weight @ (tonnes / (carried + load + 1e-9) * load)
         over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / tables.energy_weight.sum()
+        if not np.isnan(self.clean_share):
+            unclean = formulation.wiring.graph.by_bus(flow._unclean.intensity)
+            over += (tables.cost_weight @ ((unclean - (1 - self.clean_share)) * load)).clip(min=0)
         cost = tables.cost_weight @ (price * load) + _ABATEMENT * typical_price(problem, x) * over
         return np.where(np.isnan(marginal).all(axis=0), np.inf, cost)
-
-
-def _cap_row(bus: str, cap: float, n: Network, snapshots: pd.Index) -> None:
-    n.model.add_constraints(n.model[INTENSITY].sel(name=[bus]) <= cap, name="Carbon-new_load-cap")

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from carbonplan.accounting.compliance import consumption
+from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
@@ -51,21 +53,29 @@ class _Sited(Job):
     starts: tuple[Any, ...] = field(default=(), repr=False)
 
     def solve(self, n: Network) -> Record:
-        name, row = (None, None) if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
+        name = None if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
         options: dict[str, Any] = self.options | (
             {"bound_time": 0, "method": "auto"} if self.again and self.starts else {}
         )
-        if row is not None:
-            hooks = [hook for hook in (options.get("extra_functionality"), row) if hook is not None]
-            options["extra_functionality"] = lambda *model: [hook(*model) for hook in hooks]
         finished = solve(n, Warm(self.starts, not self.again, self.screens), workers=self.workers, **options)
         result = self.completed(finished.result)
         record = result.summary() | {"starts": finished.from_starts}
         if finished.x is not None:
             record["plan"] = finished.formulation.dispatch.by_name(finished.x)
-        if self.screens and self.load is not None and finished.x is not None:
-            record["estimates"] = self.load.estimates(finished.formulation, finished.x).clip(max=1e300).tolist()
-        return record | ({} if name is None else self._measured(finished, result, name))
+        if self.screens and self.load is not None and finished.x is not None and result.flow is not None:
+            estimates = self.load.estimates(finished.formulation, finished.x, result.flow)
+            record["estimates"] = estimates.clip(max=1e300).tolist()
+        if name is not None and (flow := result.flow or finished.closest) is not None:
+            record |= self._measured(finished, result, name) | self._score(flow, name)
+        return record
+
+    def _score(self, flow: CarbonFlow, name: str) -> Record:
+        """The load's clean share over all snapshots, if it has a target."""
+        if self.load is None or np.isnan(self.load.clean_share):
+            return {}
+        at, weight = flow._tables.names("Load").get_loc(name), flow._tables.energy_weight
+        energy, unclean = (float(weight @ each[:, at]) for each in consumption(flow._unclean))
+        return {"clean_share": 1 - unclean / energy if energy else None}
 
     def _measured(self, finished: Finished, result: Result, name: str) -> Record:
         if result.flow is not None:
@@ -90,6 +100,7 @@ def site(
     profile: Any = None,
     shift_max_pu: float = 0.0,
     budget: float | None = None,
+    clean_share: float | str | None = None,
     top: int | None = None,
     folder: Folder = None,
     workers: int | None = None,
@@ -97,7 +108,7 @@ def site(
     progress: OnRun = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Rank `buses` by what a new `load` (MW) with a hard intensity `cap`, or a `budget`, adds to the system's cost.
+    """Rank `buses` by what a new `load` (MW) with a hard `cap`, `budget` or `clean_share` adds to the system's cost.
 
     Each row has the `added_cost`, what is `built` beyond the plan without the load, the load's `footprint` (t)
     and `intensity`, and the system's `emissions_change` (t). `too_close_to` lists the cheaper sites that are not
@@ -115,13 +126,20 @@ def site(
         The share by which the load may rise or fall within its day.
     budget
         Tonnes for the load in each period, beside the cap or in its place.
+    clean_share
+        The least share of the load's energy in each period that is traced to clean sources. The table then has the
+        `clean_share` of each plan, or of the closest dispatch.
     top
         Solve only so many candidates: those with the lowest `estimate` from the plan without the load.
     **options
         As for `carbonplan.sweep`, but `bound_time` is half a second unless given.
     """
     tables, options = Tables(n), checked({"bound_time": _BOUND_SECONDS} | options)
-    new, candidates = NewLoad.of(tables, load, cap, profile, shift_max_pu, budget), _candidates(tables, buses)
+    candidates = _candidates(tables, buses)
+    hydrogen = bool(carriers.carries_hydrogen(tables)[tables.buses.get_indexer(candidates)].all())
+    new = NewLoad.of(
+        tables, load, profile, shift_max_pu, cap=cap, budget=budget, clean_share=clean_share, hydrogen=hydrogen
+    )
     if top is not None and (not isinstance(top, Integral) or top < 1):
         raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
     screens = top is not None and top < len(candidates)
@@ -148,7 +166,11 @@ def site(
         }
         for bus, record in zip(chosen, records, strict=True)
     ]
-    return _ranked(rows)
+    table = _ranked(rows)
+    if clean_share is not None:
+        scores = {bus: record.get("clean_share") for bus, record in zip(chosen, records, strict=True)}
+        table["clean_share"] = table["bus"].map(scores).astype(float)
+    return table
 
 
 def _candidates(tables: Tables, buses: Iterable[str] | None) -> list[str]:

@@ -6,8 +6,8 @@ from grids import empty, one_bus
 
 import carbonplan as cp
 from carbonplan.graph.tables import Tables
+from carbonplan.intensities import parse_intensity
 from carbonplan.io.limits import apply_caps, apply_factors, cap_load_buses
-from carbonplan.io.units import parse_intensity
 
 
 def caps_from(path, content, snapshots=None):

@@ -29,6 +29,8 @@ def load(name: str) -> pypsa.Network:
     if name.startswith("pglib:"):
         grid, *numbers = name.split(":")[1:]
         return generated(grid, *map(int, numbers))
+    if name == "europe4_rules_year":
+        return under_rules(load("europe4_budget_year"))
     stem, _, days = name.partition("*")
     if not (SHARED / f"{stem}.nc").exists():
         raise SystemExit(f"skipped: {stem} needs ../shared/cases")
@@ -37,6 +39,31 @@ def load(name: str) -> pypsa.Network:
         n = repeated(n, int(days))
         by_day = np.random.default_rng(0).uniform(0.9, 1.03, (int(days), n.loads_t.p_set.shape[1]))
         n.loads_t.p_set *= np.repeat(by_day, len(n.snapshots) // int(days), axis=0)
+    return n
+
+
+def under_rules(n: pypsa.Network) -> pypsa.Network:
+    """The loads' budgets become their countries'. The largest gets a buyer of a tenth of its mean load, at 95 %."""
+    n.buses["country"] = n.buses.index
+    for country, tonnes in n.loads.pop("co2_budget").groupby(n.loads["bus"]).sum().items():
+        n.add(
+            "GlobalConstraint",
+            f"{country} consumption",
+            type="co2_consumption",
+            zone=f"country={country}",
+            constant=tonnes,
+        )
+    demand = n.loads_t.p_set.mean()
+    home, size = n.loads.loc[demand.idxmax(), "bus"], demand.max() / 10
+    n.add("Bus", "buyer", country=home)
+    n.add("Load", "buyer", bus="buyer", p_set=size, clean_share_min=0.95)
+    n.add("Link", ["import", "export"], bus0=[home, "buyer"], bus1=["buyer", home], p_nom=size, marginal_cost=0.01)
+    for component in (n.components["Generator"], n.components["StorageUnit"]):
+        static = component.static.query("bus == @home and p_nom_extendable")
+        for name, asset in static[static["carrier"].map(n.carriers["co2_emissions"]).fillna(0) == 0].iterrows():
+            given = asset[component.defaults.query("status != 'Output'").index.intersection(asset.index)].to_dict()
+            given |= {key: series[name] for key, series in component.dynamic.items() if name in series}
+            n.add(component.name, f"buyer {name}", **given | {"bus": "buyer", "p_nom": 0, "p_nom_min": 0})
     return n
 
 

@@ -77,7 +77,9 @@ def tables_of(n, status=None):
     found = {}
     for component in n.components:
         outputs = component.defaults.query("status == 'Output'").index if status == "Input" else []
-        results = [*outputs, "co2_intensity", "mu_co2_intensity_max", "mu_co2_budget"] if status else []
+        results = (
+            [*outputs, "co2_intensity", "mu_co2_intensity_max", "mu_clean_share_min", "mu_co2_budget"] if status else []
+        )
         found[component.name] = component.static.drop(columns=results, errors="ignore").copy()
         found |= {
             (component.name, k): v.copy() for k, v in component.dynamic.items() if k not in results and not v.empty

@@ -20,6 +20,8 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.graph.limits import RULES, drop_limits
+from carbonplan.graph.spans import SPANS
 from carbonplan.planning.preparation import working_copy
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.results.writing import write_dispatch
@@ -31,7 +33,7 @@ from carbonplan.solvers.highs import HighsSession
 FEATURES = (
     *("battery", "store", "link", "fuel", "hydrogen", "delay", "curve", "commitment", "expansion", "site"),
     *("quadratic", "ramps", "negative", "shedding", "transformer", "scenarios", "periods", "capture", "co2 limit"),
-    "twins",
+    *("twins", "shifting group"),
 )
 
 
@@ -206,6 +208,14 @@ def draw(seed, steps=None):
     if "co2 limit" in has:
         tonnes = 0.7 * n.snapshot_weightings["generators"] @ n.loads_t.p_set.sum(axis=1)
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
+    if "shifting group" in has:
+        n.loads.loc[buses[:2], ["shift_max_pu", "shift_group", "shift_span"]] = [
+            0.3,
+            "g",
+            rng.choice(["day", "snapshot"]),
+        ]
+    n.buses["country"] = rng.choice(["X", "Y"], len(n.buses))
+    n.buses.loc["0", "country"] = "X"
     if "scenarios" in has:
         n.set_scenarios({"calm": 0.3, "windy": 0.7})
         shares = n.generators_t.p_max_pu
@@ -238,7 +248,11 @@ def known_plans(seed, path, count):
         if x is not None and dispatch.either.holds(x):
             with quiet_pypsa():
                 write_dispatch(dispatch, dispatch.by_label(x), 0.0)
-            _limit(dispatch.tables.network, cp.trace(dispatch.tables.network, storage), rng)
+            drop_limits(dispatch.tables.network)
+            flow = cp.trace(dispatch.tables.network, storage)
+            _limit(dispatch.tables.network, flow, rng)
+            if number % 2:
+                _add_rules(dispatch.tables.network, storage, rng)
             problem = formulate(dispatch, storage, 0.0).problem
             yield Known(dispatch, problem, x, problem.program.value(x), storage)
 
@@ -253,7 +267,10 @@ def _plain_plan(dispatch, plain, rng):
         )
 
     own_rows, own_columns = ours(model.constraints, rows), ours(model.variables, columns)
-    own_rows &= abs(plain.matrix) @ own_columns > 0  # the limit on shedding stays
+    own_columns &= ~np.isin(
+        columns, [each for name in model.variables if "Load" in name for each in range(*model[name].range)]
+    )
+    own_rows &= abs(plain.matrix) @ own_columns > 0  # those on shedding and shifting stay
     cost, upper = np.where(plain.cost > 0, rng.uniform(0.1, 1, plain.columns), 0.0), plain.upper.copy()
     cost[dispatch.either.storage_columns] = 1e-3
     cost[plain.cost < 0] = rng.uniform(-0.5, 1, (plain.cost < 0).sum())
@@ -286,6 +303,34 @@ def _limit(n, flow, rng):
         rate = consumption(flow._traced)[0][:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
         budget = np.bincount(tables.horizon, rate).max()
         n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
+
+
+def _add_rules(n, storage, rng):
+    """Some of the other kinds of limit, each as tight as the plan's own worst span allows."""
+    if rng.random() < 0.5:
+        drop_limits(n)
+    kinds = [("Load", "cap"), ("Link", "cap"), ("Load", "clean_share"), ("Link", "clean_share")]
+    kinds += [("GlobalConstraint", "consumption"), ("GlobalConstraint", "imports")]
+    chosen = [kinds[at] for at in rng.choice(len(kinds), 3, replace=False)]
+    for component, kind in chosen:
+        static = n.components[component].static
+        if component == "GlobalConstraint":
+            n.add(component, kind, type=f"co2_{kind}", zone="country=X", constant=0.0)
+        elif len(static):
+            static[RULES[kind].attribute] = 0.0
+            static["co2_averaging" if kind == "cap" else "clean_averaging"] = rng.choice(SPANS)
+    if rng.random() < 0.3:
+        n.buses["co2_averaging"] = rng.choice(SPANS)
+    flow = cp.trace(n, storage)
+    for standing in flow._compliance.standings:
+        limit, static = standing.limit, n.components[standing.limit.component].static
+        if (limit.component, limit.rule.name) in chosen:
+            worst = pd.Series(np.fmax.reduce(standing.traced), flow._tables.names(limit.component))
+            worst = (worst + 1e-7 * (1 + abs(worst))).reindex(static.index.get_level_values(-1)).to_numpy()
+            if limit.rule.is_mean:
+                static[limit.rule.attribute] = worst if limit.rule.name == "cap" else (1 - worst).clip(0, 1)
+            else:
+                static["constant"] = np.where(np.isnan(worst), static["constant"], worst)
 
 
 def false_claims(known, **options):

@@ -74,6 +74,36 @@ def test_it_agrees_with_the_whole(tie):
         assert n.buses_t.marginal_price.notna().all().all()
 
 
+@pytest.mark.parametrize(
+    "rule", ["clean share", *(pytest.param(rule, marks=pytest.mark.long) for rule in ("daily mean", "imports", "link"))]
+)
+@pytest.mark.slow
+def test_each_rule_holds_on_each_route(rule):
+    def ruled():
+        n = without_limits(zones("capacities"))
+        if rule == "clean share":
+            n.loads["clean_share_min"] = [np.nan, 0.85]
+        elif rule == "daily mean":
+            n.snapshots = pd.date_range("2030-03-01", periods=12, freq="4h")
+            n.loads.loc["b", ["co2_intensity_max", "co2_averaging"]] = [0.15, "day"]
+        elif rule == "imports":
+            n.add("GlobalConstraint", "b", type="co2_imports", zone="bus=b", constant=100)
+        else:
+            n.add("Bus", "H2", carrier="H2")
+            n.add("Link", "split", bus0="a", bus1="H2", efficiency=0.7, p_nom=60, co2_intensity_max=0.1)
+            n.add("Store", "H2", bus="H2", e_nom=100, e_cyclic=True)
+            n.add("Load", "H2", bus="H2", p_set=20)
+        return n
+
+    whole = cp.optimize(ruled(), bound_time=0)
+    assert whole.objective > 1.02 * whole.uncapped_objective
+    for route, within in (("rounds", 0.02), ("master", 0.04)):
+        result = decomposed(n := ruled(), route)
+        assert result.objective == pytest.approx(whole.objective, rel=within), route
+        assert result.lower_bound <= whole.objective * (1 + 1e-6), route
+        assert cp.trace(n).breaches.empty
+
+
 def without_limits(n):
     n.buses["co2_intensity_max"] = n.loads["co2_budget"] = np.nan
     return n

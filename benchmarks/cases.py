@@ -44,8 +44,8 @@ def load(name: str) -> pypsa.Network:
 
 def under_rules(n: pypsa.Network) -> pypsa.Network:
     """The loads' budgets become their countries'. The largest gets a buyer of a tenth of its mean load, at 95 %."""
-    n.buses["country"] = n.buses.index
-    for country, tonnes in n.loads.pop("co2_budget").groupby(n.loads["bus"]).sum().items():
+    n.buses["country"] = n.buses.index.str[:2]
+    for country, tonnes in n.loads.pop("co2_budget").groupby(n.loads["bus"].map(n.buses["country"])).sum().items():
         n.add(
             "GlobalConstraint",
             f"{country} consumption",
@@ -55,7 +55,7 @@ def under_rules(n: pypsa.Network) -> pypsa.Network:
         )
     demand = n.loads_t.p_set.mean()
     home, size = n.loads.loc[demand.idxmax(), "bus"], demand.max() / 10
-    n.add("Bus", "buyer", country=home)
+    n.add("Bus", "buyer", country=n.buses.loc[home, "country"])
     n.add("Load", "buyer", bus="buyer", p_set=size, clean_share_min=0.95)
     n.add("Link", ["import", "export"], bus0=[home, "buyer"], bus1=["buyer", home], p_nom=size, marginal_cost=0.01)
     for component in (n.components["Generator"], n.components["StorageUnit"]):

@@ -32,7 +32,7 @@ class Standing:
 
     @property
     def tolerance(self) -> Array | float:
-        return CAP_TOLERANCE if self.limit.rule.is_mean else BUDGET_TOLERANCE * np.maximum(abs(self.allowed), 1.0)
+        return CAP_TOLERANCE if self.limit.rule.is_mean else BUDGET_TOLERANCE * abs(self.allowed).clip(1.0, 1e300)
 
     @property
     def excess(self) -> Array:

@@ -129,8 +129,9 @@ class Master:
     def duals(self) -> Array:
         """The windows' duals, mixed as their cuts were in the last solution."""
         duals = np.zeros(self.layout.whole.program.rows)
-        for plane in (plane for plane in self._planes if plane.duals is not None):
-            duals[self.layout.places[plane.window].rows] += plane.weight * plane.duals
+        for plane in self._planes:
+            if plane.duals is not None:
+                duals[self.layout.places[plane.window].rows] += plane.weight * plane.duals
         return duals
 
     def _add_floors(self) -> None:

@@ -56,16 +56,18 @@ class ByRounds(HorizonSearch):
         return Coordinator(self.pinned, self.unit, self.reporter.doing)
 
     def start(self, clock: Clock) -> Point | None:
-        program, point = self.problem.program, self.reporter.closest
+        program, first = self.problem.program, self.reporter.closest
         self.reporter.doing("whole horizon, under a carbon price")
         if program.integer.any():
-            point = self.priced(clock.share(0.4)) or point
+            point = self.priced(clock.share(0.4)) or first
         else:
             priced = replace(program, cost=program.cost + FIRST_PRICE * self.unit * self.problem.linear_emission)
             x = self.pinned.solve(priced, clock, _PRICED_GAP)
-            point = point if x is None else self.judge(x)
+            point = first if x is None else self.judge(x)
         if point is not None:
             self.offer(point := self.coordinator.descend(point, clock))
+        if (best := self.reporter.closest) is not None and best is first and best.feasible:
+            self.offer(self.pin(best, clock))  # its restriction feared the worst of intensities that are now known
         return min((each for each in (point, self.reporter.closest) if each), key=lambda each: each.rank, default=None)
 
     def pin(self, point: Point, clock: Clock) -> Point:

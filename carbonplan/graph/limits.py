@@ -109,11 +109,12 @@ def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:
 def drop_limits(network: Network) -> None:
     """Take every limit off a network."""
     for component in (network.components[name] for name in ("Bus", "Load", "Link")):
+        for attribute in component.static.columns.intersection(LIMITS):
+            del component.static[attribute]
         for attribute in LIMITS:
-            component.static.drop(columns=attribute, errors="ignore", inplace=True)
             component.dynamic.pop(attribute, None)
-    constraints = network.components["GlobalConstraint"].static
-    constraints.drop(constraints.index[constraints["type"].isin(ZONE_TYPES)], inplace=True)
+    constraints = network.components["GlobalConstraint"]
+    constraints.static = constraints.static[~constraints.static["type"].isin(ZONE_TYPES)].copy()
 
 
 def delivers(tables: Tables, component: str, buses: Array) -> Array:

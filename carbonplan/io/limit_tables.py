@@ -42,7 +42,7 @@ class LimitTable:
             titles = {title_of(cell)[0] for cell in cells}
             return bool(titles & {*values} and titles & {*keys})
 
-        wanted = f"the columns {' or '.join(map(repr, keys))} and {' or '.join(map(repr, values))}"
+        wanted = f"the columns {keys[0]!r} and {values[0]!r} (or {listing([*keys[1:], *values[1:]])} in their place)"
         sheet = read_sheet(path, is_header, wanted, map(str, names), MAX_TABLE_BYTES)
         sheet = sheet.without_totals(lambda cells: any(cell in names for cell in cells))
         columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))

@@ -34,6 +34,9 @@ _STEP_GAP, _PRICED_GAP = 3e-4, 1e-5
 # The trust radius of the LP whose duals are the prices, the t/MWh by which its limits are loosened, and its gap.
 _PRICING_RADIUS, _PRICING_ROOM, _PRICING_GAP = 1e-3, 2e-5, 1e-6
 
+# The multiple of the largest flow that any other may reach in one LP.
+_FLOW_GROWTH = 3.0
+
 # The radius under which a step only closes in on a plan.
 _SMALL = 0.1
 
@@ -119,7 +122,11 @@ class Coordinator:
         return self.pinned.plan(program, clock, near=point.x) or point
 
     def program(self, point: Point, radius: float, penalty: float) -> Program:
-        program = self.pinned.linearisation.confined(point.x, *self._region.about(point, radius), penalty)
+        linear = self.pinned.linearisation
+        program = linear.confined(point.x, *self._region.about(point, radius), penalty)
+        # Between buses of nearly one intensity a helper costs next to nothing, and an interior point lets it drift off.
+        most = _FLOW_GROWTH * abs(self.problem.flows.at(point.x)).max()
+        program.upper[linear.helper_columns] = program.upper[linear.helper_columns].clip(max=most)
         return program.holding_integers(point.x)
 
     def _shrink(self, point: Point, radii: tuple[float, ...], clock: Clock) -> Point:

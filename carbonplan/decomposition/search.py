@@ -12,7 +12,15 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
 from carbonplan.decomposition.benders import Lp
-from carbonplan.decomposition.horizon import AFRESH, NEARBY, WORTHWHILE, HorizonSearch, TrustRegion, within_budgets
+from carbonplan.decomposition.horizon import (
+    AFRESH,
+    FIRST_PRICE,
+    NEARBY,
+    WORTHWHILE,
+    HorizonSearch,
+    TrustRegion,
+    within_budgets,
+)
 from carbonplan.search.pinned import CLEAN, restrictions
 from carbonplan.search.points import Point
 
@@ -20,6 +28,8 @@ from carbonplan.search.points import Point
 _SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS, _FREE_ROUNDS = 14, 3, 14, 12
 # The trust radii of the linearised LPs: at first, and after a sweep.
 _RADII, _NEARBY_RADII = (1.0, 0.3), (0.3,)
+# Share of the cost from which an LP's gain shows that the radius holds it back. It then doubles, up to the widest.
+_HELD_BACK, _WIDEST = 0.07, 16.0
 # The price of carbon that a window passes on to the next, in typical prices.
 _PASSED_ON = 4.0
 # Share by which a sample is taken to understate a restriction with pins. They hold storage for as dirty as the cap, and
@@ -73,7 +83,12 @@ class ByMaster(HorizonSearch):
             self._solved(self._chosen, clock.share(0.4), _ROUNDS)
             point = self.reporter.closest
         self._unbuilt = False
-        return self._linearised(point, _RADII, clock) if point is not None and self._tied else point
+        if point is None or not self._tied:
+            return point
+        point = self._linearised(point, _RADII, clock)
+        if self._chosen is not None and self._is_far_off(point, clock) and (priced := self.priced(clock.share(0.4))):
+            point = min(point, self._linearised(priced, _RADII, clock), key=lambda each: each.rank)
+        return point
 
     def pin(self, point: Point, clock: Clock) -> Point:
         if point.feasible and not self._tied:
@@ -138,19 +153,31 @@ class ByMaster(HorizonSearch):
         self.reporter.finished -= {stage for stage in self.reporter.finished if stage.startswith("window")}
         return None
 
+    def _is_far_off(self, point: Point, clock: Clock) -> bool:
+        """Whether a sample under a carbon price costs far less. A restriction's plan can be a poor place to start."""
+        lp = recipes.plain(self.benders.layout, FIRST_PRICE * self.unit)
+        cost, self.benders.links = self.benders.survey(lp, clock.share(0.1), _SURVEY_ROUNDS)
+        return point.cost > cost + _UNSEEN * abs(cost)
+
     def _linearised(self, point: Point, radii: tuple[float, ...], clock: Clock) -> Point:
         """Move intensities and links together, in LPs that are linearised where the last one ended. Then pin them."""
         benders, region, start, master = self.benders, TrustRegion(self.problem), point, None
         benders.links = benders.layout.links_at(point.x, point.intensity)
-        for left, radius in zip(range(len(radii), 0, -1), radii, strict=True):
+        waiting = [*radii]
+        while waiting:
+            radius, before = waiting.pop(0), point
             ranges = np.array(region.about(point, radius))
-            lp = recipes.linearised(benders.layout, point.x, ranges, _PASSED_ON * self.unit, np.sqrt(radius) / 2)
-            master = benders.master(lp, master)
-            with benders.strictly() if left == 1 else nullcontext():
-                found = benders.descend(lp, master, clock.share(1 / (left + 1)), WORTHWHILE / 10, _FREE_ROUNDS)
+            boldness = np.sqrt(min(radius, 1.0)) / 2
+            lp = recipes.linearised(benders.layout, point.x, ranges, _PASSED_ON * self.unit, boldness)
+            # The last one's cuts steady a small step, and would hold a large one back.
+            master, own = benders.master(lp, master if radius < 1 else None), clock.share(1 / (len(waiting) + 2))
+            with nullcontext() if waiting else benders.strictly():
+                found = benders.descend(lp, master, own, WORTHWHILE / 10, _FREE_ROUNDS)
             if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
                 return start
             point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)
+            if waiting and radius < _WIDEST and found.objective < before.cost - _HELD_BACK * abs(before.cost):
+                waiting.insert(0, 2 * radius)
         pins = within_budgets(self.problem, point).intensity
         self._settled(recipes.pinned(benders.layout, pins, "intensities pinned", point.x), clock)
         return min(self.reporter.closest or start, start, key=lambda each: each.rank)

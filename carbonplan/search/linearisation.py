@@ -59,6 +59,7 @@ class Linearisation:
         helper = sp.csr_array((np.ones(len(two_way)), place), (flows.size, base.columns))
         signed = widen(flows.matrix, base.columns)
         base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
+        self.helper_columns = place[1]
         self._helper_rows = program.rows + np.arange(len(two_way))
         self.either_rows = base.rows + np.arange(len(either.constant))
         self._base = base.with_rows(either.matrix, -either.constant, np.inf)
@@ -128,7 +129,7 @@ class Linearisation:
             upper[self._slack_columns[self._slack_weight > 0]], penalty = 0.0, 0.0
         cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
         # An interior point method pays for every row and column, and would let an unused helper drift off.
-        helpers = self.problem.program.columns + np.arange(len(self._helper_rows))
+        helpers = self.helper_columns
         unused = np.bincount(matrix.indices, minlength=base.columns)[helpers] == 0
         upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.either_rows] = 0.0, -np.inf, -np.inf
         return self._with_carbon_rows(
@@ -146,8 +147,7 @@ class Linearisation:
 
     def lifted(self, program: Program, x: Array, intensity: Array) -> Array:
         """A dispatch and its intensities as values of the columns of a `program` that is `confined` about them."""
-        values, first = np.pad(x, (0, program.columns - len(x))), self.problem.program.columns
-        helpers = slice(first, first + len(self._helper_rows))
+        values, helpers = np.pad(x, (0, program.columns - len(x))), self.helper_columns
         values[self.intensity_columns] = intensity
         values[helpers] = self.problem.flows.at(x)[self._is_two_way[0::2]].clip(0, program.upper[helpers])
         values[self._slack_columns] = (program.matrix @ values - program.row_upper)[self.carbon_rows].clip(min=0)

@@ -35,6 +35,8 @@ _TOKEN = 5e-3
 
 # What a flow without a limit is taken to be.
 _ANY_MW = 1e12
+# Share of an allowance that is left unused, or the rounding of a sum of millions of tonnes would break its row.
+_ROUNDING = 1e-10
 
 CLEAN = "clean sources only"
 NO_LOWER_LIMIT = "the cost has no lower limit: look for a negative cost on an asset of unlimited capacity"
@@ -108,7 +110,7 @@ def working_caps(problem: Problem) -> Array:
     energy = terms.coefficient * part_ranges(problem.flow_low, problem.flow_high)[1][terms.part].clip(max=_ANY_MW)
     earned = -sum_at(terms.row, energy * (terms.node == NOWHERE), rows) * (allowances.idle > 0)
     counted = (terms.node != NOWHERE) & (terms.coefficient > 0)
-    level = ratio(allowances.limit + earned, sum_at(terms.row, energy * counted, rows), np.inf)
+    level = ratio(allowances.limit * (1 - _ROUNDING) + earned, sum_at(terms.row, energy * counted, rows), np.inf)
     np.minimum.at(cap, terms.node[counted], level[terms.row[counted]].clip(min=0))
     return cap
 

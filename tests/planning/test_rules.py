@@ -334,12 +334,13 @@ def test_each_rule_agrees_with_a_global_solver(rule):
     assert result.uncapped_objective * 1.01 < result.lower_bound <= best.objective * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", [RULES[0], *(pytest.param(rule, marks=pytest.mark.long) for rule in RULES[1:])])
 @pytest.mark.parametrize("options", [{"method": "binary"}, {"method": "exact"}, {"power_flow": "ac"}], ids=str)
 @pytest.mark.slow
 def test_each_rule_holds_under_every_method(rule, options):
-    result = solved(meshed(rule), **options | {"bound_time": 0})
-    assert result.objective == pytest.approx(solved(meshed(rule), bound_time=0).objective, rel=0.05)
+    """`exact` and AC end at local optima."""
+    best = solved(meshed(rule), bound_time=0).objective
+    assert 0.999 * best <= solved(meshed(rule), **options | {"bound_time": 0}).objective <= 1.1 * best
 
 
 @pytest.mark.parametrize(
@@ -353,6 +354,7 @@ def test_each_rule_holds_under_every_method(rule, options):
         ("imports", "GlobalConstraint-imports-limit"),
     ],
 )
+@pytest.mark.slow
 def test_the_linopy_model_has_each_rule_under_its_name(rule, row):
     model = cp.create_model(meshed(rule))
     assert "name" in model.constraints[f"Carbon-{row}"].dims

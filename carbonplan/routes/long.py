@@ -201,12 +201,14 @@ class Mastered(_Long):
             benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
         gap = max(run.options.gap, _MASTER_GAP if limited else _PLAIN_GAP) / 2
         for rounds in [_BASELINE_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
-            found = benders.descend(lp, self._cuts, clock.share(0.7), gap, rounds)
-            run.proved(found.bound)
-            settled = benders.settle(lp, clock) if found.x is not None else found
-            if settled.x is not None and settled.objective < run.uncapped.objective:
-                take_plain_opf(run, replace(settled, duals=found.duals))
-                self.horizon.offer(run.judge(settled.x))
+            promised = self._plain_plan(clock, gap, rounds)
+        if (
+            not limited
+            and run.uncapped.x is not None
+            and abs(run.uncapped.objective - promised) > _MASTER_GAP * abs(promised)
+        ):
+            with benders.strictly():  # the tolls had not yet made the windows agree
+                self._plain_plan(clock, gap, _ROUNDS)
         if run.uncapped.x is not None:
             for bound in benders.bounds(lp, self._cuts, clock, gap, 0 if limited else 2 * _PROBES):
                 run.proved(bound)
@@ -218,6 +220,17 @@ class Mastered(_Long):
             )
             if run.uncapped.x is not None:
                 self.horizon.offer(run.judge(run.uncapped.x))
+
+    def _plain_plan(self, clock: Clock, gap: float, rounds: int) -> float:
+        """Descend and settle. Gives the cost before settling."""
+        run, benders = self.run, self.horizon.benders
+        found = benders.descend(self._plain, self._cuts, clock.share(0.7), gap, rounds)
+        run.proved(found.bound)
+        settled = benders.settle(self._plain, clock) if found.x is not None else found
+        if settled.x is not None and settled.objective < run.uncapped.objective:
+            take_plain_opf(run, replace(settled, duals=found.duals))
+            self.horizon.offer(run.judge(settled.x))
+        return found.objective
 
     def _relax(self, lp: Lp, clock: Clock) -> None:
         run, benders, gap = self.run, self.horizon.benders, max(self.run.options.gap, _MASTER_GAP / 2)

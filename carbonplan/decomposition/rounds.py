@@ -17,7 +17,9 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import Say
 from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, overdrawn, within_budgets
+from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
+from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.search.pinned import Pinned
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, loosened, prices_of
@@ -69,9 +71,19 @@ class ByRounds(HorizonSearch):
             point = first if x is None else self.judge(x)
         if point is not None:
             self.offer(point := self.coordinator.descend(point, clock))
-        if (best := self.reporter.closest) is not None and best is first and best.feasible:
-            self.offer(self.pin(best, clock))  # its restriction feared the worst of intensities that are now known
+        if first is not None and first.feasible and self._is_local(first):
+            self.coordinator.widen(first)
+            self.offer(self.coordinator.descend(first, clock))
         return min((each for each in (point, self.reporter.closest) if each), key=lambda each: each.rank, default=None)
+
+    def _is_local(self, point: Point) -> bool:
+        """Whether most demand is under no limit. A carbon price then starts from a grid that is far too clean."""
+        problem, arcs = self.problem, self.problem.arcs
+        sinks = arcs[(arcs.head == NOWHERE) & (arcs.tail != NOWHERE)]
+        sinks = sinks[problem.kinds[sinks.tail] == Kind.BUS]
+        demand = sinks.sent_scale * parts_of(problem.flows.at(point.x))[sinks.sent]
+        limited = np.isfinite(problem.cap[sinks.tail]) | np.isin(sinks.tail, problem.allowances.terms.node)
+        return bool(demand @ limited < demand.sum() / 2)
 
     def pin(self, point: Point, clock: Clock) -> Point:
         return self.coordinator.pin(point, clock)
@@ -105,6 +117,10 @@ class Coordinator:
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         weight = problem.node_weight.max(initial=1e-9)
         self.penalty = max(400 * unit, dearest / weight / min(self._region.typical * 2, 1.0))
+
+    def widen(self, point: Point) -> None:
+        """Size the steps by the grid's intensities at `point`. Under a mean, a few hours may go all the way to them."""
+        self._region.typical = max(self._region.typical, float(abs(point.intensity).mean()))
 
     def descend(self, point: Point, clock: Clock) -> Point:
         """A plan from any start or, failing that, a near miss."""

@@ -95,7 +95,7 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
         np.tile(_node_weights(graph), len(quantities)),
         builder.allowances(),
         dispatch.either,
-        joined.generated(tables.cost_weight, wiring.flows.size) if quantities else emission,
+        joined.generated(tables.cost_weight, wiring.flows.size) if UNCLEAN in quantities else emission,
     )
     labels, multiples = np.zeros(0, int), np.zeros(0)
     if dispatch.own_rows is not None and dispatch.own_rows.used:

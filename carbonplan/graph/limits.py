@@ -96,8 +96,7 @@ class Limit:
 
 def read_limits(tables: Tables) -> tuple[Limit, ...]:
     """Collect the limits, refusing those that make no sense."""
-    found = *_caps(tables), *_clean_shares(tables), *_budgets(tables), *_on_zones(tables)
-    return tuple(limit for limit in found if limit.applies.any())
+    return *_caps(tables), *_clean_shares(tables), *_budgets(tables), *_on_zones(tables)
 
 
 def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:

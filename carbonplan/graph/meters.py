@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from carbonplan.arrays import Array
-from carbonplan.graph.mixing import NOWHERE, Assets, Kind, MixingGraph, Power
+from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph, Power
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,10 @@ def of_imports(buses: Array, owner: int, graph: MixingGraph) -> list[Meter]:
 
 
 def own_nodes(component: str, graph: MixingGraph) -> Array:
-    """Over (step, asset), the node of each bus, or of each link that has one."""
+    """Over (step, asset), the node of each bus, link or tank that has one."""
     nodes = np.full((graph.tables.steps, len(graph.tables.names(component))), NOWHERE)
     for block in graph.nodes:
-        if block.assets.component == component and block.kind != Kind.TANK:
+        if block.assets.component == component:
             nodes[:, _positions(graph, block.assets)] = graph.nodes_of(block)
     return nodes
 

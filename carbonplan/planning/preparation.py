@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from carbonplan.accounting.tracing import Traced, trace_graph
+from carbonplan.accounting.tracing import trace_graph
 from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
@@ -21,7 +21,8 @@ from carbonplan.graph.checks import check_network
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_snapshots, stretches
 from carbonplan.graph.limits import read_limits
-from carbonplan.graph.mixing import CARBON, UNCLEAN, Kind
+from carbonplan.graph.meters import own_nodes
+from carbonplan.graph.mixing import CARBON, UNCLEAN
 from carbonplan.graph.solved import Results
 from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
@@ -111,7 +112,8 @@ def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -
     traced = {quantity: trace_graph(graph) for quantity, graph in graphs.items()}
     for component, chain in chains.items():
         level, each = read(component, LEVEL[component]), np.arange(len(tables.names(component)))
-        mixes = {quantity: _in_tanks(own, component) for quantity, own in traced.items()}
+        tanks = own_nodes(component, graphs[CARBON])
+        mixes = {quantity: np.append(own.intensity, 0.0)[tanks] for quantity, own in traced.items()}
         carries = chain.previous[starts] == starts[:, None] - 1
         energy = np.where(carries, level[last] * chain.kept[starts], np.nan)
 
@@ -125,16 +127,6 @@ def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -
         dirtiest = {quantity: mix[end, each] + room for quantity, mix in mixes.items()}
         found.append(Carried(component, energy, opening, closing, dirtiest))
     return found
-
-
-def _in_tanks(traced: Traced, component: str) -> Array:
-    """Over (step, asset)."""
-    graph, names = traced.graph, traced.graph.tables.names(component)
-    mix = np.zeros((graph.tables.steps, len(names)))
-    for block in graph.nodes:
-        if block.kind == Kind.TANK and block.assets.component == component:
-            mix[:, names.get_indexer(block.assets.names)] = traced.intensity[graph.nodes_of(block)]
-    return mix
 
 
 def _restock(tables: Tables, carried: Carried) -> None:

@@ -37,6 +37,14 @@ def with_electrolyser(hours=1, demand=35.0):
     return n
 
 
+def two_data_centres(prices, **shifting):
+    """Each takes 100 MW from a plant of its own, and may shift half of that."""
+    n, sites = empty("ab", 2), ["a", "b"]
+    n.add("Generator", sites, bus=sites, carrier="gas", p_nom=300, marginal_cost=pd.DataFrame(prices, n.snapshots))
+    n.add("Load", sites, bus=sites, p_set=100, shift_max_pu=0.5, shift_group="cloud", **shifting)
+    return n
+
+
 def two_countries():
     """France has coal at 20 and Germany gas at 50. Each has 100 MW of load."""
     n = empty(["DE", "FR"])
@@ -249,31 +257,13 @@ def test_each_zone_has_an_hourly_factor():
 
 @pytest.mark.parametrize(("span", "cost"), [("snapshot", 150 * 20 + 50 * 50 + 150 * 10 + 50 * 20), ("day", 7500 + 500)])
 def test_a_group_moves_its_work_between_sites(span, cost):
-    n = empty("ab", 2)
-    n.add(
-        "Generator",
-        ["a", "b"],
-        bus=["a", "b"],
-        carrier="gas",
-        p_nom=300,
-        marginal_cost=pd.DataFrame({"a": [20.0, 20], "b": [50.0, 10]}, n.snapshots),
-    )
-    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=100, shift_max_pu=0.5, shift_group="cloud", shift_span=span)
+    n = two_data_centres({"a": [20.0, 20], "b": [50.0, 10]}, shift_span=span)
     assert solved(n).objective == pytest.approx(cost)
     assert n.loads_t.p.sum().sum() == pytest.approx(400)
 
 
 def test_within_a_day_a_group_also_moves_its_work_in_time():
-    n = empty("ab", 2)
-    n.add(
-        "Generator",
-        ["a", "b"],
-        bus=["a", "b"],
-        carrier="gas",
-        p_nom=300,
-        marginal_cost=pd.DataFrame({"a": [40.0, 20], "b": [50.0, 10]}, n.snapshots),
-    )
-    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=100, shift_max_pu=0.5, shift_group="cloud")
+    n = two_data_centres({"a": [40.0, 20], "b": [50.0, 10]})
     assert solved(n).objective == pytest.approx(50 * 90 + 150 * 30)
 
 

@@ -69,3 +69,9 @@ def sparse(shape: tuple[int, ...], *entries: tuple[Array, Array, Array | float])
     spread = [np.broadcast_arrays(*each) for each in entries]
     row, column, value = (np.concatenate([each[at].ravel() for each in spread]) for at in range(3))
     return sp.csr_array((value[value != 0].astype(float), (row[value != 0], column[value != 0])), shape)
+
+
+def among(kept: Array, positions: Array) -> Array:
+    """The place of each position among the sorted `kept`; -1 if it is not there."""
+    place = np.searchsorted(kept, positions)
+    return np.where(np.append(kept, -2)[place] == positions, place, -1)

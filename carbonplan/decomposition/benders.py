@@ -45,6 +45,8 @@ _SURPRISE = 0.3
 _STRICT = 8.0
 # Every so many windows are in the sample, which is solved to this share of its cost.
 _SAMPLED, _ROUGH = 10, 1e-2
+# Every so many are asked whether an LP is worth beginning.
+_FEW = 30
 # Share of the way to where the cuts are lowest at which the windows are asked for more.
 _PROBE = 0.4
 # Share of the gap that such a round may leave, if another is to follow.
@@ -88,7 +90,7 @@ class Benders:
         self.layout = layout = Layout(problem, np.array_split(problem.steps, count), levels[0])
         self.backend, self.pool, self.say = backend, pool, say
         self.strides = strides = Strides(layout, *levels)
-        self.parts = Parts(len(layout), lambda window: Piece(*layout.cut(window)[::2]))
+        self.parts = Parts(len(layout), lambda window: Piece(layout.cut(window), layout.ties[window]))
         self.links = strides.start(built=True)
         self._tolls = Tolls.first(layout, strides)
 
@@ -115,9 +117,17 @@ class Benders:
 
     def might_do(self, lp: Lp, clock: Clock, links: Array) -> bool:
         """Whether a few windows can meet their rows with the capacities of `links`."""
-        tolls, windows = self._tolls.within(self._program(lp, links)), range(0, len(self.layout), 3 * _SAMPLED)
+        tolls, windows = self._tolls.within(self._program(lp, links)), range(0, len(self.layout), _FEW)
         cuts = self._ask(lp, clock, Piece.price, links, tolls, windows, "with nothing built").values()
         return all(cut.outcome == "optimal" and cut.missed <= self.strides.demand / 100 for cut in cuts)
+
+    def has_time_for(self, lp: Lp, clock: Clock) -> bool:
+        """Whether a few windows are solved quickly enough for a round of all to end in time."""
+        count, tolls = len(self.layout), self._tolls.within(self._program(lp))
+        windows = range(0, count, _FEW)
+        own = clock.share(max(len(windows), self.pool.workers) / count)
+        self._ask(lp, own, Piece.price, self.links, tolls, windows, "on a sample")
+        return not own.expired
 
     def descend(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Solution:
         """Move the links until a round promises less than a share `tolerance` of the cost.

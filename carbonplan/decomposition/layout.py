@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, grouped, shared_label, sparse, sum_at, times
+from carbonplan.arrays import Array, among, grouped, shared_label, sparse, sum_at, times
 from carbonplan.decomposition.reach import reach
 from carbonplan.formulation.flows import Columnar, parts_of
 from carbonplan.formulation.problem import Problem
@@ -57,9 +57,9 @@ class Layout:
         self._cutter = cutter = Cutter(whole, steps)
         home, self._row_shares, firm, loose = _homes(program, cutter.of_column, cutter.count)
         self._spans, self._allowance_shares = _spanning_allowances(whole, cutter)
-        self._terms, self.of_node = cutter.terms, cutter.of_node
+        self.of_node, self.places = cutter.of_node, list[Places]()
 
-        self._rows, self._columns = [], []
+        slacks = grouped(_window_of_slacks(whole, cutter.of_column), cutter.count)
         spanning = grouped(self._row_shares.window, cutter.count)
         own_rows, own_columns = grouped(home, cutter.count), grouped(cutter.of_column, cutter.count)
         single = _on_one_column(program, cutter.of_column >= 0, firm)
@@ -68,10 +68,9 @@ class Layout:
             firm[carrying[cutter.of_column[carrying] != window]] = True
             used = np.concatenate([own_columns[window], carrying, program.matrix[own_rows[window]].indices])
             limits = single[np.unique(used)].indices  # so that it knows how full the tanks before it can be
-            self._columns.append(np.union1d(used, program.matrix[limits].indices))
-            self._rows.append(
-                np.unique(np.concatenate([own_rows[window], limits, self._row_shares.row[spanning[window]]]))
-            )
+            columns = np.union1d(used, program.matrix[limits].indices)
+            rows = np.unique(np.concatenate([own_rows[window], limits, self._row_shares.row[spanning[window]]]))
+            self.places.append(cutter.places(window, columns, rows, cutter.terms[window], slacks[window]))
 
         firm |= cutter.of_column < 0
         self.columns = np.flatnonzero(firm | loose)
@@ -89,40 +88,15 @@ class Layout:
         self.floors = sum_at(cutter.of_column[~firm], least[~firm], cutter.count)
         """What each window costs at the least, whatever the links."""
         self._ranges = np.array(self.program.implied_bounds())
-
-        self._slacks = grouped(_window_of_slacks(whole, cutter.of_column), cutter.count)
-        self.places, self.ties = zip(*(self.cut(window)[1:] for window in range(cutter.count)), strict=True)
+        self.ties = [self._ties(window) for window in range(cutter.count)]
 
     def __len__(self) -> int:
         return self._cutter.count
 
-    def cut(self, window: int) -> tuple[Window, Places, Ties]:
-        """One window. It is cut when it is needed, as all of them together are as large as the problem."""
-        columns, owner = self._columns[window], self._cutter.of_column[self._columns[window]]
-        cut, places = self._cutter.cut(window, columns, self._rows[window], self._terms[window], self._slacks[window])
-        linked = np.isin(columns, self.columns)
-        link = np.searchsorted(self.columns, columns[linked])
-        tied = self.loose[link] & (owner[linked] == window)
-        of_rows = np.flatnonzero(self._row_shares.window == window)
-        of_allowances = np.flatnonzero(self._allowance_shares.window == window)
-        first = len(self.columns)
-        links = np.concatenate(
-            [link[~tied], link[tied], first + of_rows, first + len(self._row_shares.row) + of_allowances]
-        )
-        shared = self._row_shares.row[of_rows]
-        limits = np.array([self.whole.program.row_lower[shared], self.whole.program.row_upper[shared]])
-        ties = Ties(
-            links,
-            np.flatnonzero(linked)[~tied],
-            np.flatnonzero(linked)[tied],
-            np.searchsorted(places.rows, shared),
-            np.searchsorted(places.allowances, self._allowance_shares.row[of_allowances]),
-            np.where(np.isfinite(limits), 0.0, limits),
-            self._ranges[:, links],
-            self.loose[links],
-            self.capacities[links],
-        )
-        return replace(cut, outline=_without_what_is_shared(cut.outline, ties, owner == window)), places, ties
+    def cut(self, window: int) -> Window:
+        cut, places = self._cutter.cut(window, self.places[window]), self.places[window]
+        decides = self._cutter.of_column[places.columns] == window
+        return replace(cut, outline=_without_what_is_shared(cut.outline, self.ties[window], decides))
 
     def windows_with(self, links: Array) -> set[int]:
         """The windows that depend on any of the links that are marked."""
@@ -154,6 +128,32 @@ class Layout:
                 sum_at(share, terms.values(intensity, parts)[counted], len(budgets.row)),
                 whole.allowances.excess(intensity, parts)[self._spans & ~whole.allowances.hard],
             ]
+        )
+
+    def _ties(self, window: int) -> Ties:
+        places = self.places[window]
+        link = among(self.columns, places.columns)
+        linked = np.flatnonzero(link >= 0)
+        link = link[linked]
+        tied = self.loose[link] & (self._cutter.of_column[places.columns[linked]] == window)
+        of_rows = np.flatnonzero(self._row_shares.window == window)
+        of_allowances = np.flatnonzero(self._allowance_shares.window == window)
+        first = len(self.columns)
+        links = np.concatenate(
+            [link[~tied], link[tied], first + of_rows, first + len(self._row_shares.row) + of_allowances]
+        )
+        shared = self._row_shares.row[of_rows]
+        limits = np.array([self.whole.program.row_lower[shared], self.whole.program.row_upper[shared]])
+        return Ties(
+            links,
+            linked[~tied],
+            linked[tied],
+            np.searchsorted(places.rows, shared),
+            np.searchsorted(places.allowances, self._allowance_shares.row[of_allowances]),
+            np.where(np.isfinite(limits), 0.0, limits),
+            self._ranges[:, links],
+            self.loose[links],
+            self.capacities[links],
         )
 
     def _on_links(self, firm: Array) -> Program:

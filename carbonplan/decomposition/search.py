@@ -126,6 +126,11 @@ class ByMaster(HorizonSearch):
         return bool(self.problem.shared.any())
 
     @cached_property
+    def _free_rounds(self) -> int:
+        """A round gives one cut for each window, so many capacities in few windows need more."""
+        return int(np.clip(self.problem.shared.sum() / len(self.benders.layout), _FREE_ROUNDS, 3 * _FREE_ROUNDS))
+
+    @cached_property
     def _restrictions(self) -> list[Lp]:
         return [recipes.restricted(self.benders.layout, each) for each in restrictions(self.problem)]
 
@@ -172,8 +177,8 @@ class ByMaster(HorizonSearch):
             # The last one's cuts steady a small step, and would hold a large one back.
             master, own = benders.master(lp, master if radius < 1 else None), clock.share(1 / (len(waiting) + 2))
             with nullcontext() if waiting else benders.strictly():
-                found = benders.descend(lp, master, own, WORTHWHILE / 10, _FREE_ROUNDS)
-            if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
+                found = benders.descend(lp, master, own, WORTHWHILE / 10, self._free_rounds)
+            if start.feasible and point is start and found.objective > start.cost - WORTHWHILE / 4 * abs(start.cost):
                 return start
             point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)
             if waiting and radius < _WIDEST and found.objective < before.cost - _HELD_BACK * abs(before.cost):

@@ -18,7 +18,8 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.graph.build import build_graph
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.limits import read_limits
-from carbonplan.graph.mixing import CARBON, UNCLEAN, Kind, MixingGraph
+from carbonplan.graph.meters import own_nodes
+from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, Kind, MixingGraph
 
 # A plant less the twin that can turn it off may come to this much below zero. That is no second direction.
 _ROUNDING_MW = 1e-9
@@ -46,6 +47,13 @@ class Formulation:
         arcs = self.wiring.arcs(graph, part_ranges(problem.flow_low, problem.flow_high)[1] > 0)
         nodes = replace(problem, kinds=graph.kinds(), cap=np.full(graph.size, np.inf))
         return replace(nodes, arcs=arcs, allowances=Allowances.none())
+
+    @cached_property
+    def setters(self) -> Array:
+        """How many limits set each node's cap. Where a user's own row is tighter, none does."""
+        cap = np.append(self.problem.cap, -np.inf)
+        nodes = [each.node[each.limit.allowed <= cap[each.node]] for each in self.limits]
+        return np.bincount(np.concatenate([np.zeros(0, int), *nodes]), minlength=self.problem.nodes)
 
     def without_big_m(self, box: Box) -> str:
         """The assets whose flows run both ways without a known limit, in words."""
@@ -130,10 +138,9 @@ def _price_carbon(dispatch: Dispatch, wiring: Wiring, price: Array, low: Array, 
 
 def _close_cycles(graph: MixingGraph, quantity: str, cap: Array) -> None:
     """Cap the tanks whose cycle began in an earlier part of the horizon."""
-    for tanks in (block for block in graph.nodes if block.kind == Kind.TANK):
-        component, names = tanks.assets.component, tanks.assets.names
-        closing = graph.tables.values(component, f"{quantity}_closing", np.inf)
-        cap[graph.nodes_of(tanks)] = closing[:, graph.tables.names(component).get_indexer(names)]
+    for component in ("StorageUnit", "Store"):
+        nodes, closing = own_nodes(component, graph), graph.tables.values(component, f"{quantity}_closing", np.inf)
+        cap[nodes[nodes != NOWHERE]] = closing[nodes != NOWHERE]
 
 
 def _node_weights(graph: MixingGraph) -> Array:

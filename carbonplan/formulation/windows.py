@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, grouped, ratio, shared_label, sum_at, times
+from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sum_at, times
 from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
 from carbonplan.formulation.problem import TAKEN_MW, Either, Problem
 from carbonplan.formulation.program import Program
@@ -27,6 +27,7 @@ class Places:
     flows: Array
     nodes: Array
     allowances: Array
+    terms: Array  # of those
     slacks: Array  # of the either-or groups
     upstream: Array  # for each arc from outside, the node that it comes from
 
@@ -99,20 +100,30 @@ class Cutter:
         parts = [[0], arcs.sent[self.arcs[window]], arcs.received[self.arcs[window]], spending.part[terms]]
         return np.unique(np.concatenate(parts) // 2)
 
-    def cut(self, window: int, columns: Array, rows: Array, terms: Array, slacks: Array) -> tuple[Window, Places]:
-        """One window, with the given columns, rows, terms of allowances and slacks."""
-        whole, nodes, flows = self.whole, self.nodes[window], self.flows_of(window, terms)
-        arcs, spending = whole.arcs[self.arcs[window]], whole.allowances.terms[terms]
-        allowances, from_outside = np.unique(spending.row), (arcs.tail != NOWHERE) & (self.of_node[arcs.tail] != window)
+    def places(self, window: int, columns: Array, rows: Array, terms: Array, slacks: Array) -> Places:
+        """What a window has, given its columns, rows, terms of allowances and slacks."""
+        whole, tails = self.whole, self.whole.arcs.tail[self.arcs[window]]
+        flows, allowances = self.flows_of(window, terms), np.unique(whole.allowances.terms.row[terms])
+        upstream = tails[self._from_outside(window, tails)]
+        return Places(columns, rows, flows, self.nodes[window], allowances, terms, slacks, upstream)
+
+    def cut(self, window: int, places: Places) -> Window:
+        """One window. It is cut when it is needed, as all of them together are as large as the problem."""
+        whole, columns, flows, nodes = self.whole, places.columns, places.flows, places.nodes
+        arcs, spending, allowances = (
+            whole.arcs[self.arcs[window]],
+            whole.allowances.terms[places.terms],
+            places.allowances,
+        )
 
         def part(parts: Array) -> Array:
             return part_of(np.searchsorted(flows, parts // 2), parts % 2)
 
-        ends = {"tail": _among(nodes, arcs.tail), "head": _among(nodes, arcs.head)}
-        rows_here, nodes_here = _among(allowances, spending.row), _among(nodes, spending.node)
+        ends = {"tail": among(nodes, arcs.tail), "head": among(nodes, arcs.head)}
+        rows_here, nodes_here = among(allowances, spending.row), among(nodes, spending.node)
         spending = Terms(rows_here, nodes_here, part(spending.part), spending.coefficient)
         outline = Problem(
-            program_of(whole.program, rows, columns),
+            program_of(whole.program, places.rows, columns),
             whole.column_step[columns],
             Flows(_block(whole.flows.matrix, flows, columns), whole.flows.constant[flows]),
             whole.flow_low[flows],
@@ -123,17 +134,19 @@ class Cutter:
             whole.node_step[nodes],
             whole.node_weight[nodes],
             whole.allowances.only(allowances, spending),
-            _either_of(whole.either, slacks, columns),
+            _either_of(whole.either, places.slacks, columns),
             whole.emission.reshape(-1, 2)[flows].ravel(),
         )
-        places = Places(columns, rows, flows, nodes, allowances, slacks, arcs.tail[from_outside])
-        return Window(outline, from_outside), places
+        return Window(outline, self._from_outside(window, arcs.tail))
 
     def touching(self, owner: Array, window: Array) -> list[Array]:
         """For each window, the owners that have an entry in it."""
         size = int(owner.max(initial=0)) + 1
         pairs = np.unique((window * size + owner)[window >= 0])
         return [pairs[own] % size for own in grouped(pairs // size, self.count)]
+
+    def _from_outside(self, window: int, tails: Array) -> Array:
+        return (tails != NOWHERE) & (self.of_node[tails] != window)
 
 
 class Windows:
@@ -151,12 +164,12 @@ class Windows:
         groups = np.full(either.groups, -1)
         np.maximum.at(groups, either.group[slacks.row], free[slacks.col])
         own = grouped(free, cutter.count), cutter.touching(rows.row, free[rows.col]), cutter.terms
-        cuts = [
-            cutter.cut(window, *positions)
-            for window, positions in enumerate(zip(*own, grouped(groups[either.group], cutter.count), strict=True))
-        ]
-        self.parts, self.places = [window for window, _ in cuts], [places for _, places in cuts]
+        positions = zip(*own, grouped(groups[either.group], cutter.count), strict=True)
+        self.places = [cutter.places(window, *each) for window, each in enumerate(positions)]
         self._sharing = np.bincount(np.concatenate(own[1]), minlength=whole.program.rows).clip(min=1)
+
+    def cut(self, window: int) -> Window:
+        return self._cutter.cut(window, self.places[window])
 
     def settings(self, x: Array, intensity: Array, guarded: bool) -> Iterator[Setting]:
         """Each window's setting at the dispatch `x`, whose nodes are taken to have `intensity`.
@@ -184,8 +197,8 @@ class Windows:
         terms, left = allowances.terms, allowances.limit - allowances.used(intensity, parts)
         use = (abs(terms.values(intensity, parts)) + 1e-12) * (self._cutter.of_term >= 0)
         share = ratio(use, sum_at(terms.row, use, len(left))[terms.row]) * left[terms.row]
-        for places, own in zip(self.places, self._cutter.terms, strict=True):
-            yield sum_at(np.searchsorted(places.allowances, terms.row[own]), share[own], len(places.allowances))
+        for own in self.places:
+            yield sum_at(np.searchsorted(own.allowances, terms.row[own.terms]), share[own.terms], len(own.allowances))
 
     def _crossing(self) -> Array:
         """The columns that carbon rows outside their own window depend on."""
@@ -214,15 +227,9 @@ def _either_of(whole: Either, slacks: Array, columns: Array) -> Either:
     return Either(matrix, whole.constant[slacks], group, len(groups), pairs)
 
 
-def _among(kept: Array, positions: Array) -> Array:
-    """The place of each position among the sorted `kept`; -1 if it is not there."""
-    place = np.searchsorted(kept, positions)
-    return np.where(np.append(kept, -2)[place] == positions, place, -1)
-
-
 def _block(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:
     """``matrix[rows][:, columns]``, without a pass over all columns."""
     entries = matrix[rows].tocoo()
-    place = _among(columns, entries.col)
+    place = among(columns, entries.col)
     inside = place >= 0
     return sp.csr_array((entries.data[inside], (entries.row[inside], place[inside])), (len(rows), len(columns)))

@@ -77,33 +77,35 @@ def apply_caps(n: Network, path: Path) -> None:
         owner = next((each for each in _OWNERS if row.get(each)), next(each for each in _OWNERS if each in row))
         with table.sheet.located(line):
             name = assets[owner](row[owner])
-        values = {_CAP: table.intensity(line, row, "cap", name in hydrogen[owner])} if "cap" in row else {}
-        values |= {_CLEAN: table.share(line, row)} if "clean_share" in row else {}
-        values = {attribute: value for attribute, value in values.items() if not np.isnan(value)} or values
-        for attribute, value in values.items():
+        for attribute, value in _values(table, line, row, name in hydrogen[owner]).items():
             what, subject = "cap" if attribute == _CAP else "clean share", f"{owner} {name!r}"
             if np.isnan(value):
                 logger.warning("%s, line %d: the %s is blank, so %s has none", path, line, what, subject)
             if (owner, attribute) == ("bus", _CLEAN):
-                if not np.isnan(value):
-                    raise table.sheet.error(line, f"a clean share belongs on a load or a link, not on {subject}")
-                continue
+                if np.isnan(value):
+                    continue
+                raise table.sheet.error(line, f"a clean share belongs on a load or a link, not on {subject}")
+            cells, clash = given[_OWNERS[owner], attribute], f"{subject} already has a different"
             for step in [None] if steps is None else steps:
-                table.put(
-                    given[_OWNERS[owner], attribute],
-                    (name, step),
-                    value,
-                    line,
-                    f"{subject} already has a different {what}",
-                )
-            if span := row.get("averaging", "").casefold():
-                if span not in SPANS:
-                    raise table.sheet.error(line, f"{unknown('span', span, SPANS)}; use {', '.join(SPANS)}")
-                spans = given[_OWNERS[owner], _AVERAGING[attribute]]
-                table.put(spans, (name, None), span, line, f"{subject} already has a different averaging")
+                table.put(cells, (name, step), value, line, f"{clash} {what}")
+            if span := _span(table, line, row):
+                table.put(given[_OWNERS[owner], _AVERAGING[attribute]], (name, None), span, line, f"{clash} averaging")
     table.warn_of_unused({owner for owner, component in _OWNERS.items() if any(key[0] == component for key in given)})
     for (component, attribute), cells in given.items():
         _set_cells(n, component, attribute, cells)
+
+
+def _values(table: LimitTable, line: int, row: dict[str, str], hydrogen: bool) -> dict[str, float]:
+    """A row's limits by attribute. A blank one counts only where the row has no other."""
+    values = {_CAP: table.intensity(line, row, "cap", hydrogen)} if "cap" in row else {}
+    values |= {_CLEAN: table.share(line, row)} if "clean_share" in row else {}
+    return {attribute: value for attribute, value in values.items() if not np.isnan(value)} or values
+
+
+def _span(table: LimitTable, line: int, row: dict[str, str]) -> str:
+    if (span := row.get("averaging", "").casefold()) and span not in SPANS:
+        raise table.sheet.error(line, f"{unknown('span', span, SPANS)}; use {', '.join(SPANS)}")
+    return span
 
 
 def _set_cells(n: Network, component: str, attribute: str, cells: dict[tuple[str, int | None], Any]) -> None:

@@ -108,7 +108,8 @@ def marginal_of(formulation: Formulation, x: Array) -> Array:
         np.full(problem.program.rows + 1, np.nan),
         windows.settings(x, Judge(problem)(x).intensity, True),
     )
-    for window, places, setting in zip(windows.parts, windows.places, settings, strict=True):
+    for at, (places, setting) in enumerate(zip(windows.places, settings, strict=True)):
+        window = windows.cut(at)
         response[places.rows] = responses(window.at(setting), setting.x, slope[places.columns], HighsSession)
     dismiss_helpers()
     per_mwh = ratio(response[dispatch.balance_rows()], tables.energy_weight[:, None], np.nan)

@@ -48,11 +48,10 @@ def durations(flow: CarbonFlow) -> Figure:
 def calendar(flow: CarbonFlow) -> Figure:
     """The intensity of what the loads take, by day and hour. Scenarios are averaged, and periods follow one another."""
     tables = flow._tables
-    times, traced = tables.snapshots.get_level_values(-1), flow._by_bus
-    taken = consumption(flow._traced)[0] * tables.probability[:, None]
-    carbon = taken * np.nan_to_num(traced)[:, tables.bus_of("Load")]
-    carbon, taken = (
-        pd.Series(each.reshape(tables.repeats, len(times), -1).sum(axis=(0, 2))) for each in (carbon, taken)
+    times = tables.snapshots.get_level_values(-1)
+    taken, carbon = (
+        pd.Series((each.sum(axis=1) * tables.probability).reshape(tables.repeats, len(times)).sum(axis=0))
+        for each in consumption(flow._traced)
     )
     if dated := isinstance(times, pd.DatetimeIndex):
         day, hour = times.normalize(), times.hour + times.minute / 60

@@ -112,13 +112,9 @@ def savings(formulation: Formulation, placed: Placed, prices: Prices) -> tuple[A
 
     Limits that put the same cap on a node share its price.
     """
-    cap = np.append(formulation.problem.cap, -np.inf)
-    setting = [each.node[each.limit.allowed <= cap[each.node]] for each in formulation.limits]
-    sharing = np.bincount(np.concatenate(setting), minlength=len(cap))
-    of_cap = ratio(np.append(prices.caps, 0.0), sharing)[placed.node]
-    return np.where(placed.limit.allowed <= cap[placed.node], of_cap, 0.0), np.append(prices.allowances, 0.0)[
-        placed.row
-    ]
+    sets = placed.limit.allowed <= np.append(formulation.problem.cap, -np.inf)[placed.node]
+    of_cap = np.append(ratio(prices.caps, formulation.setters), 0.0)[placed.node]
+    return np.where(sets, of_cap, 0.0), np.append(prices.allowances, 0.0)[placed.row]
 
 
 def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, prices: Prices) -> pd.DataFrame:

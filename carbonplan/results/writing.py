@@ -80,6 +80,7 @@ def write_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> 
     hours = ratio(tables.cost_weight, tables.probability)  # as in PyPSA, a price keeps its scenario's weight
     write_series(tables, "Bus", "marginal_price", ratio(nodal, hours[:, None], np.nan))
     _write_limit_prices(formulation, flow, prices)
+    _add_prices_of_own_caps(formulation, prices)
 
 
 def at_most_shedding(formulation: Formulation, x: Array, prices: Prices) -> Prices:
@@ -138,6 +139,18 @@ def _write_limit_prices(formulation: Formulation, flow: CarbonFlow, prices: Pric
                 write_series(tables, limit.component, name, per_tonne)
             else:
                 static[name] = tables.frame(per_tonne, tables.names(limit.component)).iloc[0]
+
+
+def _add_prices_of_own_caps(formulation: Formulation, prices: Prices) -> None:
+    """A user's row on one bus's intensity is a cap too, and is priced as one."""
+    tables, graph, name = formulation.dispatch.tables, formulation.wiring.graph, "mu_co2_intensity_max"
+    own = np.isfinite(formulation.problem.cap) & (formulation.setters == 0)
+    if own[: graph.bus_nodes].any():
+        per_hour, written = (
+            ratio(graph.by_bus(prices.caps * own), tables.cost_weight[:, None]),
+            tables.series("Bus", name),
+        )
+        write_series(tables, "Bus", name, per_hour if written is None else written + per_hour)
 
 
 def hand_over(solved: Tables, n: Network) -> None:

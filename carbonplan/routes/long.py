@@ -46,6 +46,8 @@ _BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
 _BESIDE_THE_GAP = 0.1
 # Share of the search's time that the last stage of the bound may take, whatever `bound_time` (above 0) is.
 _BOUND_SHARE = 0.5
+# Share of a relaxation's time for the descent. The rest is for its bound.
+_DESCENT_SHARE = 0.8
 # Nodes up to which a long horizon's ranges are also tightened.
 TIGHTENED_NODES = 10_000
 
@@ -173,7 +175,9 @@ class Mastered(_Long):
                 self._relax(coarse, clock)
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
-                self._relax(recipes.relaxed(benders.layout, coarse=False), self._bound_clock())
+                fine, clock = recipes.relaxed(benders.layout, coarse=False), self._bound_clock()
+                if not run.settled and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
+                    self._relax(fine, clock)
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -238,7 +242,7 @@ class Mastered(_Long):
             return
         if run.plan is not None:
             benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
-        found = benders.descend(lp, self._cuts, clock.share(0.8), gap, _RELAXED_ROUNDS)
+        found = benders.descend(lp, self._cuts, clock.share(_DESCENT_SHARE), gap, _RELAXED_ROUNDS)
         if run.plan is not None and found.x is not None:  # no probe can close what the relaxation itself leaves open
             gap = max(gap, _BESIDE_THE_GAP * (relative_gap(run.plan.cost, found.objective) or 0.0))
         run.proved(found.bound)

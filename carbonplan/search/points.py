@@ -128,7 +128,8 @@ class Judge:
         entries[self._diagonal] = 1.0
         matrix = sp.csc_array((entries, self._rows.copy(), self._starts.copy()), (len(clipped),) * 2)
         matrix.eliminate_zeros()
-        return splu(matrix).solve(np.where(clipped, self.problem.cap, injected / throughput))
+        factors = splu(matrix, relax=1, panel_size=1)  # nearly triangular, so dense blocks would be padding
+        return factors.solve(np.where(clipped, self.problem.cap, injected / throughput))
 
     def _clip(self, carried: Array, throughput: Array, injected: Array, clipped: Array) -> tuple[Array, Array]:
         """Intensities held at their caps, and the t/h that each cap spills. Policy iteration on who is held."""

@@ -21,7 +21,7 @@ class Sweeper:
 
     def __init__(self, problem: Problem, steps: list[Array], pool: Pool) -> None:
         self.pool, self.windows = pool, Windows(problem, steps)
-        self.parts = Parts(len(steps), self.windows.parts.__getitem__)
+        self.parts = Parts(len(steps), self.windows.cut)
 
     def sweep(
         self,

@@ -21,8 +21,10 @@ logger = logging.getLogger(__name__)
 
 _Status = highspy.HighsModelStatus
 _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
-_DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, *_STOPPED)
+_DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, _Status.kUnboundedOrInfeasible, *_STOPPED)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
+# Presolve and the kind of simplex, in turn, after a bad basis, cycling or an inaccurate end.
+_ATTEMPTS = ("choose", _DUAL_SIMPLEX), ("off", _DUAL_SIMPLEX), ("choose", _PRIMAL_SIMPLEX)
 
 # Rows from which an LP is slow enough to poll for Ctrl-C, which costs a Python call in every iteration.
 _SLOW_ROWS = 20_000
@@ -116,17 +118,11 @@ class HighsSession(Session):
             self._set("mip_rel_gap", gap)
             self._set("mip_max_nodes", nodes or 2**31 - 1)
         status = self._run(clock)
-        # A bad basis, cycling, or a presolve that cannot tell infeasible from unbounded. And presolve's word
-        # that a MILP is infeasible has no certificate, and can be wrong beside a large big-M.
-        if status not in _DECIDED or (integer and nodes is None and status == _Status.kInfeasible):
-            doubted = status in (_Status.kUnboundedOrInfeasible, _Status.kInfeasible)
-            for presolve in ("off",) if doubted else ("choose", "off"):
-                highs.clearSolver()
-                self._set("simplex_strategy", _DUAL_SIMPLEX)
-                self._set("presolve", presolve)
-                if (status := self._run(clock)) != _Status.kUnknown:
-                    break
-            self._set("presolve", "choose")
+        if status == _Status.kUnboundedOrInfeasible or (status == _Status.kInfeasible and self._is_doubted(nodes)):
+            status = self._afresh(clock, "off", _DUAL_SIMPLEX)
+        for presolve, strategy in _ATTEMPTS:
+            if status not in _DECIDED:
+                status = self._afresh(clock, presolve, strategy)
 
         if status == _Status.kInfeasible:
             return Solution.infeasible()
@@ -142,13 +138,19 @@ class HighsSession(Session):
         return Solution("optimal" if status == _Status.kOptimal else "stopped", x, objective, bound)
 
     def _ray(self, clock: Clock) -> Array | None:
-        if not self._highs.getDualRayExist()[1]:  # presolve and the primal simplex leave none
-            self._set("presolve", "off")
-            self._set("simplex_strategy", _DUAL_SIMPLEX)
-            self._highs.clearSolver()
-            self._run(clock)
-            self._set("presolve", "choose")
         return np.asarray(self._highs.getDualRay()[2]) if self._highs.getDualRayExist()[1] else None
+
+    def _is_doubted(self, nodes: int | None) -> bool:
+        """Presolve's "infeasible" has no certificate. It can be wrong beside a big-M, or limits that nearly meet."""
+        return nodes is None if self.branches else not (self.interior or self._highs.getDualRayExist()[1])
+
+    def _afresh(self, clock: Clock, presolve: str, strategy: int) -> Any:
+        self._highs.clearSolver()
+        self._set("simplex_strategy", strategy)
+        self._set("presolve", presolve)
+        status = self._run(clock)
+        self._set("presolve", "choose")
+        return status
 
     def _run(self, clock: Clock) -> Any:
         highs = self._highs

@@ -85,9 +85,8 @@ class NewLoad:
         if not np.isnan(self.cap):
             caps, at = tables.values("Bus", "co2_intensity_max").copy(), tables.buses.get_loc(bus)
             soft = np.isfinite(tables.values("Bus", "co2_intensity_penalty")[:, at])
-            if (soft & (caps[:, at] < self.cap)).any() or span_names(tables, "Bus", "co2_averaging", "snapshot")[
-                at
-            ] != "snapshot":
+            averaged = span_names(tables, "Bus", "co2_averaging", "snapshot")[at] != "snapshot"
+            if averaged or (soft & (caps[:, at] < self.cap)).any():
                 own["co2_intensity_max"] = self.cap
             else:
                 caps[:, at] = np.fmin(caps[:, at], self.cap)

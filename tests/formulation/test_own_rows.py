@@ -32,6 +32,16 @@ def test_a_row_on_one_bus_is_its_cap(three_bus, method):
     assert three_bus.model["Bus-co2_intensity"].solution.sel(name="city").item() == pytest.approx(0.55, abs=1e-5)
 
 
+@pytest.mark.parametrize("attribute", [np.nan, 0.9, 0.7])
+def test_a_row_on_one_bus_is_priced_as_its_cap(attribute):
+    """A t/MWh more lets 100 t through, and gas saves each for 50. The other town's attribute keeps its own price."""
+    n = two_towns()
+    n.buses["co2_intensity_max"] = [attribute, 0.8 if attribute == 0.9 else np.nan]
+    cp.optimize(n, extra_functionality=adding(lambda m: m["Bus-co2_intensity"].sel(name="a") <= 0.7))
+    other = 300 * 100 if attribute == 0.9 else 0
+    assert n.buses_t["mu_co2_intensity_max"].iloc[0].tolist() == pytest.approx([100 * 50, other], rel=1e-3)
+
+
 @each_method
 def test_a_cap_on_the_mean_intensity_is_met_where_it_is_cheapest(method):
     """400 t must fall to 310. The first town saves 60 t at 50 each, and the second the other 30 at 100."""

@@ -4,6 +4,7 @@ import os
 import time
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -97,6 +98,19 @@ def test_simplex_proves_infeasibility_and_gives_up_when_it_goes_on_too_long(back
     session = backend()
     session.load(replace(program, offset=0.0))
     assert session.solve(Clock()).outcome == "failed"
+
+
+@pytest.mark.parametrize(
+    ("status", "cure"), [("kInfeasible", ("presolve", "off")), ("kUnknown", ("simplex_strategy", 4))]
+)
+def test_an_lp_that_highs_gets_wrong_is_solved_in_another_way(status, cure, monkeypatch):
+    program, session = random_program(5), HighsSession()
+    run, wrong = session._run, getattr(highspy.HighsModelStatus, status)
+    monkeypatch.setattr(
+        session, "_run", lambda clock: run(clock) if session._highs.getOptionValue(cure[0])[1] == cure[1] else wrong
+    )
+    session.load(program)
+    assert session.guess(Clock()).objective == pytest.approx(optimum(program))
 
 
 def test_sessions_of_one_thread_share_a_gurobi_environment_until_it_is_released():

@@ -19,7 +19,9 @@ from carbonplan.decomposition.benders import Say
 from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, overdrawn, within_budgets
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
+from carbonplan.formulation.remote import remote_nodes, without
 from carbonplan.graph.mixing import NOWHERE, Kind
+from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.pinned import Pinned
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, loosened, prices_of
@@ -69,12 +71,15 @@ class ByRounds(HorizonSearch):
             priced = replace(program, cost=program.cost + FIRST_PRICE * self.unit * self.problem.linear_emission)
             x = self.pinned.solve(priced, clock, _PRICED_GAP)
             point = first if x is None else self.judge(x)
-        if point is not None:
-            self.offer(point := self.coordinator.descend(point, clock))
-        if first is not None and first.feasible and self._is_local(first):
+        if point is None:
+            return None
+        local = self._is_local(first or point)
+        self.offer(point := self.coordinator.descend(point, clock, roughly=True))
+        if local:
+            first = first if first is not None and first.feasible else point
             self.coordinator.widen(first)
             self.offer(self.coordinator.descend(first, clock))
-        return min((each for each in (point, self.reporter.closest) if each), key=lambda each: each.rank, default=None)
+        return min(point, self.reporter.closest or point, key=lambda each: each.rank)
 
     def _is_local(self, point: Point) -> bool:
         """Whether most demand is under no limit. A carbon price then starts from a grid that is far too clean."""
@@ -82,8 +87,7 @@ class ByRounds(HorizonSearch):
         sinks = arcs[(arcs.head == NOWHERE) & (arcs.tail != NOWHERE)]
         sinks = sinks[problem.kinds[sinks.tail] == Kind.BUS]
         demand = sinks.sent_scale * parts_of(problem.flows.at(point.x))[sinks.sent]
-        limited = np.isfinite(problem.cap[sinks.tail]) | np.isin(sinks.tail, problem.allowances.terms.node)
-        return bool(demand @ limited < demand.sum() / 2)
+        return bool(demand @ problem.under_limits[sinks.tail] < demand.sum() / 2)
 
     def pin(self, point: Point, clock: Clock) -> Point:
         return self.coordinator.pin(point, clock)
@@ -113,6 +117,7 @@ class Coordinator:
     def __init__(self, pinned: Pinned, unit: float, say: Say) -> None:
         self.pinned, self.problem, self.say = pinned, pinned.problem, say
         problem, self._region = self.problem, TrustRegion(self.problem)
+        self._rough = False  # whether LPs take the intensities of remote nodes as given
         # A tonne in the hour that sets a capacity is worth a year of the plant that avoids it.
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         weight = problem.node_weight.max(initial=1e-9)
@@ -122,8 +127,14 @@ class Coordinator:
         """Size the steps by the grid's intensities at `point`. Under a mean, a few hours may go all the way to them."""
         self._region.typical = max(self._region.typical, float(abs(point.intensity).mean()))
 
-    def descend(self, point: Point, clock: Clock) -> Point:
-        """A plan from any start or, failing that, a near miss."""
+    def descend(self, point: Point, clock: Clock, roughly: bool = False) -> Point:
+        """A plan from any start or, failing that, a near miss. `roughly` leaves remote nodes out, if that gives one."""
+        self._rough, penalty = roughly and bool(remote_nodes(self.problem, point.x).any()), self.penalty
+        if self._rough:
+            found = self.pin(self._shrink(point, _RADII, clock), clock)
+            if found.feasible or clock.expired:
+                return found
+            self._rough, self.penalty = False, penalty
         for radii in (_RADII, _CLOSING_RADII, _CLOSING_RADII):
             point = self.pin(self._shrink(point, radii, clock), clock)
             if point.feasible or clock.expired:
@@ -139,6 +150,9 @@ class Coordinator:
 
     def program(self, point: Point, radius: float, penalty: float) -> Program:
         linear = self.pinned.linearisation
+        if radius and self._rough:
+            remote = remote_nodes(self.problem, point.x)
+            linear = Linearisation(without(self.problem, remote, point.intensity), point.x)
         program = linear.confined(point.x, *self._region.about(point, radius), penalty)
         # Between buses of nearly one intensity a helper costs next to nothing, and an interior point lets it drift off.
         most = _FLOW_GROWTH * abs(self.problem.flows.at(point.x)).max()

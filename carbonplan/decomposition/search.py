@@ -178,7 +178,7 @@ class ByMaster(HorizonSearch):
             master, own = benders.master(lp, master if radius < 1 else None), clock.share(1 / (len(waiting) + 2))
             with nullcontext() if waiting else benders.strictly():
                 found = benders.descend(lp, master, own, WORTHWHILE / 10, self._free_rounds)
-            if start.feasible and point is start and found.objective > start.cost - WORTHWHILE / 4 * abs(start.cost):
+            if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
                 return start
             point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)
             if waiting and radius < _WIDEST and found.objective < before.cost - _HELD_BACK * abs(before.cost):

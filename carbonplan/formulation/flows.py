@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import Array, sum_at, times
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.program import interval
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph
@@ -138,6 +138,13 @@ class Arcs(Columnar):
         """The arcs among nodes that are numbered from `first`."""
         tail, head = (np.where(end == NOWHERE, end, end + first) for end in (self.tail, self.head))
         return replace(self, tail=tail, head=head)
+
+    def fed(self, which: Array, intensity: Array) -> Arcs:
+        """The arcs, of which some are to come from sources of that `intensity` and not from nodes."""
+        factor = np.ones(len(which))
+        factor[which] = intensity
+        low, high = np.sort([times(self.low, factor), times(self.high, factor)], axis=0)
+        return replace(self, low=low, high=high, factor=np.where(which, factor, self.factor))
 
     @property
     def feeding(self) -> Arcs:

@@ -69,9 +69,7 @@ def _with_parts(problem: Problem, used: Array) -> tuple[Program, sp.csr_array, A
 def _pools(problem: Problem) -> Array:
     """For each node, the first of its pool. What burns a fuel stays apart, or its carbon could hide in a battery."""
     grid, step, arcs = problem.grids, problem.node_step, problem.arcs
-    limited = np.isfinite(problem.cap)
-    limited[problem.allowances.terms.node[problem.allowances.terms.node != NOWHERE]] = True
-    limited = np.isin(grid, grid[limited])
+    limited = np.isin(grid, grid[problem.under_limits])
     pipes = arcs[(arcs.tail != NOWHERE) & (arcs.head != NOWHERE)]
     joins = (grid[pipes.tail] == grid[pipes.head]) | ~(limited[pipes.tail] | limited[pipes.head])
     joins &= step[pipes.tail] == step[pipes.head]

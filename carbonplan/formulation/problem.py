@@ -170,6 +170,11 @@ class Problem:
         return bool(np.isfinite(self.cap).any() or len(self.allowances.limit))
 
     @cached_property
+    def under_limits(self) -> Array:
+        """Which nodes have a cap, or count in an allowance."""
+        return np.isfinite(self.cap) | np.isin(np.arange(self.nodes), self.allowances.terms.node)
+
+    @cached_property
     def linear_emission(self) -> Array:
         """Weighted tonnes per unit of each column, with two-way flows taken to run forward."""
         forward = self.flow_high > 0

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sum_at, times
+from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sum_at
 from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
 from carbonplan.formulation.problem import TAKEN_MW, Either, Problem
 from carbonplan.formulation.program import Program
@@ -56,11 +56,7 @@ class Window:
 
     def fed(self, intensity: Array) -> Problem:
         """The outline, with what comes from outside as sources of `intensity`."""
-        arcs, factor = self.outline.arcs, np.ones(len(self.from_outside))
-        factor[self.from_outside] = intensity
-        ends = times(arcs.low, factor), times(arcs.high, factor)
-        arcs = replace(arcs, low=np.minimum(*ends), high=np.maximum(*ends))
-        return replace(self.outline, arcs=replace(arcs, factor=np.where(self.from_outside, factor, arcs.factor)))
+        return replace(self.outline, arcs=self.outline.arcs.fed(self.from_outside, intensity))
 
     def at(self, setting: Setting) -> Problem:
         """The problem with everything outside held where `setting` has it."""

@@ -17,8 +17,9 @@ from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.decomposition.master import Master
 from carbonplan.decomposition.rounds import ByRounds
 from carbonplan.decomposition.search import ByMaster
-from carbonplan.formulation.ranges import Box, intensity_ranges
+from carbonplan.formulation.ranges import Box, initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.formulation.remote import remote_nodes, without
 from carbonplan.results.result import relative_gap
 from carbonplan.routes.route import (
     CONVEX_GAP,
@@ -139,6 +140,9 @@ class Rounds(_Long):
         problem = self.problem
         if clock.expired or not problem.limited:
             return -np.inf
+        if self.run.plans and not problem.allowances.rewarding:  # what remote nodes send is then best at its cleanest
+            cleanest = initial_box(problem).intensity_low
+            problem = without(problem, remote_nodes(problem, self.run.plans[0].x) & np.isfinite(cleanest), cleanest)
         box = Box(problem.flow_low, problem.flow_high, *intensity_ranges(problem, problem.cap))
         return solve_cold(self.run.backend, Relaxer(problem).build(box).program.relaxed(), clock, _RELAXED_GAP).bound
 

@@ -15,6 +15,7 @@ from measuring import header, row
 import carbonplan as cp
 import cases
 from carbonplan.report.page import render
+from carbonplan.report.story import Story
 from carbonplan.results.result import summary_of
 
 
@@ -55,7 +56,7 @@ def main() -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         row((hours, ","), (seconds, ".1f"), (dense * days, ".0f"), (peak, ",.0f"))
     if arguments.page:
-        page = render("year", summary_of(status="traced", message=""), True, {}, flow=flow)
+        page = render("year", Story(""), summary_of(), True, flow)
         print(f"\nThe year's `report.html` is {len(page.encode()) / 1e6:.1f} MB.")
 
 

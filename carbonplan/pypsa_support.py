@@ -47,7 +47,11 @@ def private_copy(n: Network) -> Network:
                 )
             # A year of series is gigabytes. pandas copies on write, so they need not be held twice.
             ready[id(frame)] = frame.copy(deep=False)
-    return copy.deepcopy(n, ready)
+    try:
+        return copy.deepcopy(n, dict(ready))
+    except (TypeError, RuntimeError, copy.Error):  # the user has hung something on it, such as an open file or a lock
+        theirs = vars(n).keys() - vars(pypsa.Network()).keys()
+        return copy.deepcopy(n, {id(vars(n)[name]): vars(n)[name] for name in theirs} | ready)
 
 
 @contextmanager

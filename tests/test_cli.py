@@ -28,9 +28,16 @@ def contents(folder):
 def test_solve_then_trace_then_verify(capfd):
     assert main(["solve", "three_bus", "-o", "out", "--cap", "850 g/kWh", "--storage", "load_generator"]) == 0
     said = capfd.readouterr()
-    assert "optimal" in said.out
+    assert "proved to be the cheapest" in said.out
     assert "HiGHS" not in said.out + said.err
-    assert sorted(contents("out")) == ["ledger.csv", "limits.csv", "network.nc", "report.html", "summary.json"]
+    assert sorted(contents("out")) == [
+        "costs.csv",
+        "ledger.csv",
+        "limits.csv",
+        "network.nc",
+        "report.html",
+        "summary.json",
+    ]
     solved = summary("out")
     assert (solved["format_version"], solved["objective"]) == (1, pytest.approx(10_500))
     assert solved["seconds"].keys() == {"search", "bound", "total"}
@@ -147,7 +154,7 @@ def test_names_stay_text_in_the_terminal_and_in_tables(capsys):
 def test_each_study_writes_its_table_and_page(arguments, table, rows, code):
     assert main([arguments[0], "three_bus", *arguments[1:], "--workers", "1", "--bound-time", "0", "-o", "out"]) == code
     assert len(pd.read_csv(f"out/{table}.csv")) == rows
-    assert summary("out")["status"].replace("_", " ").capitalize() in Path("out/report.html").read_text()
+    assert f"({summary('out')['status']})" in Path("out/report.html").read_text()
 
 
 def test_help_loads_no_numerical_library():

@@ -20,17 +20,27 @@ def blocks(language):
 
 @pytest.mark.parametrize("number", range(len(blocks("python"))))
 @pytest.mark.slow
-def test_python_examples(number):
+def test_python_examples(number, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {}
     exec(blocks("python")[number], namespace)
     assert namespace["result"].status == "optimal"
 
 
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```console" in page.read_text()], ids=lambda page: page.name
+)
 @pytest.mark.slow
-def test_command_line_examples(tmp_path, monkeypatch):
+def test_command_line_examples_say_what_the_page_quotes(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    commands = [shlex.split(line)[1:] for block in blocks("console") for line in block.splitlines()]
-    assert {main(command) for command in commands} == {0}
+    steps = r"`([\w/]+\.csv)`[^`]*:\n\n```csv\n([^`]*)```|```console\n([^`]*)```(?:\n\n> (.*))?"
+    for file, table, commands, quoted in re.findall(steps, page.read_text()):
+        if file:
+            (tmp_path / file).parent.mkdir(exist_ok=True)
+            (tmp_path / file).write_text(table)
+        else:
+            assert {main(shlex.split(line)[1:]) for line in commands.splitlines()} == {0}
+            assert capsys.readouterr().out.startswith(quoted)
 
 
 @pytest.mark.parametrize("function", [cp.optimize, cp.trace, cp.create_model, cp.marginal_emissions])

@@ -131,6 +131,8 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     add("--snapshots", type=_span, metavar="FROM..TO", help="solve only these, ends included; either may be left out")
     add("--n-1", dest="branch_outages", action="store_const", const=True, help="keep flow limits after any one outage")
     add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
+    add("--linearized-unit-commitment", action="store_const", const=True, help="relax commitment, as PyPSA does")
+    add("--extra-functionality", metavar="FILE[:NAME]", help="a Python file whose function adds rows to the model")
     scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
     add(

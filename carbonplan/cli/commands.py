@@ -15,7 +15,9 @@ from carbonplan.cli.terminal import Terminal
 from carbonplan.errors import InputError, cause_of
 from carbonplan.io import limits, output
 from carbonplan.io.dates import snapshots_between
+from carbonplan.io.hooks import FileHook
 from carbonplan.io.networks import locate, open_network
+from carbonplan.planning.recorded import solved_with
 from carbonplan.report import page
 
 if TYPE_CHECKING:
@@ -44,7 +46,7 @@ def run(arguments: Namespace) -> int:
         elif folder is not None:  # before anything is printed, which fails on a closed pipe
             saved, names = _save_somewhere(outcome, arguments)
             last_words = f"Wrote {', '.join(names)} to {saved}"
-        terminal.answer(outcome.summary, outcome.succeeded, outcome.shown)
+        terminal.tell(outcome.story, outcome.succeeded)
         if folder is not None:
             terminal.say(f"\n{last_words}")
     if saved != folder:
@@ -65,8 +67,10 @@ def _load(arguments: Namespace) -> Network:
     if getattr(arguments, "snapshots", None) is not None:
         arguments.snapshots = snapshots_between(n.snapshots, *arguments.snapshots)
     if arguments.storage is None:
-        solved_with = output.storage_of(n) if arguments.command in ("trace", "verify-ac") else None
-        arguments.storage = solved_with or "water_tank"
+        earlier = output.storage_of(n) or solved_with(n).get("storage")
+        arguments.storage = earlier if earlier and arguments.command in ("trace", "verify-ac") else "water_tank"
+    if getattr(arguments, "extra_functionality", None) is not None:
+        arguments.extra_functionality = FileHook.read(arguments.extra_functionality)
     return n
 
 
@@ -94,20 +98,21 @@ def _save_somewhere(outcome: Outcome, arguments: Namespace) -> tuple[Path, list[
 
 def _page(outcome: Outcome, arguments: Namespace) -> str:
     title = f"carbonplan {arguments.command}: {Path(arguments.case).name}"
-    answer = title, outcome.summary, outcome.succeeded, outcome.shown
+    answer = title, outcome.story, outcome.summary, outcome.succeeded
     try:
-        figures = [(description, draw()) for description, draw in outcome.figures.items()]
-        return page.render(*answer, figures, outcome.flow, outcome.marginal)
+        return page.render(*answer, outcome.flow, outcome.marginal)
     except Exception as error:  # no picture is worth a plan
         logger.warning("The page has no pictures, as drawing them failed: %s", cause_of(error))
-        return page.render(*answer)
+        return page.render(*answer, draws=False)
 
 
 def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> list[str]:
     tables = outcome.saved | (
         {} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)}
     )
-    with output.staged(target, obsolete=("misses.csv", *["limits.csv"] * (arguments.command == "solve"))) as folder:
+    with output.staged(
+        target, obsolete=("misses.csv", *["limits.csv", "costs.csv"] * (arguments.command == "solve"))
+    ) as folder:
         output.write_json(outcome.summary, folder / "summary.json")
         (folder / "report.html").write_text(html, encoding="utf-8")
         for name, table in tables.items():

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import carbonplan as cp
+from carbonplan.graph.limits import Limit, read_limits
+from carbonplan.graph.tables import Tables
+from carbonplan.report.asked import asked
+from carbonplan.report.story import Section, Story
+from carbonplan.results.words import amount
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -26,6 +31,7 @@ _SOLVER_FLAGS = (
         "transmission_losses",
     ),
     *("time_limit", "bound_time", "gap", "workers", "scheduler", "snapshots", "branch_outages"),
+    *("linearized_unit_commitment", "extra_functionality"),
 )
 
 Show = Callable[[str], None]
@@ -33,13 +39,12 @@ Show = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a command found. `shown` tables go to the terminal and the page, `saved` ones to CSV files."""
+    """What a command found. The `story` goes to the terminal and the page, the `saved` tables to CSV files."""
 
     summary: dict[str, Any]
     succeeded: bool
-    shown: dict[str, pd.DataFrame]
+    story: Story
     saved: dict[str, pd.DataFrame] = field(default_factory=dict)
-    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
     network: Network | None = None
     flow: cp.CarbonFlow | None = None
     marginal: Any = None
@@ -49,3 +54,17 @@ def given_options(arguments: Namespace) -> dict[str, Any]:
     """The solver flags that were given, as the library's keyword arguments."""
     given = {flag: getattr(arguments, flag) for flag in _SOLVER_FLAGS if getattr(arguments, flag, None) is not None}
     return given | ({"solver_options": dict(pairs)} if (pairs := getattr(arguments, "solver_option", None)) else {})
+
+
+def question_of(
+    n: Network, arguments: Namespace, first: Sequence[str] = (), holds: Callable[[Limit], bool] = lambda _: True
+) -> Section:
+    """What a command that solves was asked: its own sentences `first`, its flags, and each limit that `holds`."""
+    more, tables = list(first), Tables(n, arguments.snapshots)
+    if arguments.carbon_price:
+        more.append(f"Each tonne of CO\u2082 emitted costs {amount(arguments.carbon_price)}.")
+    if arguments.branch_outages:
+        more.append("The flows must stay within their limits after the loss of any one line or transformer.")
+    if arguments.extra_functionality is not None:
+        more.append(f"The rows that {arguments.extra_functionality.path} adds must hold too.")
+    return asked(tables, [limit for limit in read_limits(tables) if holds(limit)], more)

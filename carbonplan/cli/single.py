@@ -9,19 +9,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import carbonplan as cp
-from carbonplan.cli.outcome import Outcome, Show, given_options
-from carbonplan.cli.terminal import described
+from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
+from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
-from carbonplan.report import plot
-from carbonplan.results.result import listed_breaches, summary_of
+from carbonplan.report import plan_story
+from carbonplan.report.asked import asked
+from carbonplan.results.result import flat_costs, listed_breaches, summary_of
 from carbonplan.results.writing import write_intensity, write_series
 from carbonplan.routes.options import Options
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-# MW or MWh. An interior point method leaves a trace of every candidate.
-_NOTHING_BUILT = 1e-3
 
 
 def _with_time_left(arguments: Namespace) -> dict[str, Any]:
@@ -34,33 +32,14 @@ def _with_time_left(arguments: Namespace) -> dict[str, Any]:
 
 def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     options = _with_time_left(arguments) | {"folder": arguments.output}
-    result = cp.optimize(n, progress=lambda progress: show(described(progress)), **options)
+    result = cp.optimize(n, progress=lambda progress: show(progress.in_words()), **options)
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
+    story = plan_story.of_result(result, question_of(n, arguments))
     if not result.has_plan:
-        return Outcome(
-            summary,
-            False,
-            {"Missed by the closest dispatch": result.breaches},
-            {"misses": result.breaches} if len(result.breaches) else {},
-        )
-    effect, built = result.effect, result.built
-    if effect is not None:
-        built = built.assign(plain_opf=effect.uncapped_capacity.round(1))
-    built = built[built.filter(["capacity", "plain_opf"]).max(axis=1) > _NOTHING_BUILT]
-    shown = {"What to build": built, "Soft limits exceeded": result.breaches}
-    if effect is not None:
-        per_mwh = ", or per MWh for a clean share" * bool((effect.limits["limit"] == "clean_share").any())
-        shown |= {
-            f"Limits that bind, with prices per tonne{per_mwh}": effect.limits,
-            "Loads billed more than without the limits": effect.now_paying,
-        }
-    figures = {"Dispatch by carrier": lambda: plot.dispatch(result)}
-    if len(built) > 1:
-        figures["Capacities beside those of plain OPF"] = lambda: plot.capacities(result)
-    figures["Plan and bound over time"] = lambda: plot.progress(result)
-    saved = {"limits": effect.limits} if effect is not None and len(effect.limits) else {}
-    return Outcome(summary, True, shown, saved, figures, n, result.flow)
+        return Outcome(summary, False, story, {"misses": result.breaches} if len(result.breaches) else {})
+    saved = {"costs": flat_costs(result.costs)} | ({} if result.effect is None else {"limits": result.effect.limits})
+    return Outcome(summary, True, story, {name: table for name, table in saved.items() if len(table)}, n, result.flow)
 
 
 def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
@@ -83,17 +62,15 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         breaches=listed_breaches(flow.breaches),
     )
     loads = flow.ledger(marginal=marginal).query("account == 'loads'").nlargest(10, "tonnes")
-    shown = {
-        "Limits exceeded": flow.breaches,
-        "Largest footprints": loads.drop(columns=["account", "scope", "carrier"]),
-    }
     saved = {}
     if arguments.by is not None:
-        saved["zones"] = shown[f"Tonnes by {arguments.by}"] = flow.ledger(arguments.by, marginal).reset_index()
+        saved["zones"] = flow.ledger(arguments.by, marginal).reset_index()
         factors, steps = flow.intensity_by(arguments.by), flow._shown.index
         table = pd.DataFrame(factors.to_numpy().reshape(len(steps), -1), steps, factors[arguments.by].to_numpy())
         saved["zone_intensity"] = table.reset_index(allow_duplicates=True)
-    return Outcome(summary, True, shown, saved, {}, n, flow, marginal)
+    zones = saved.get("zones", pd.DataFrame())
+    story = plan_story.of_tracing(summary, asked(flow._tables, flow._limits), flow, loads, zones)
+    return Outcome(summary, True, story, saved, n, flow, marginal)
 
 
 def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
@@ -104,5 +81,6 @@ def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
         if check.flow is None
         else {"redispatch": check.redispatch.reset_index(allow_duplicates=True), "breaches": check.breaches}
     )
-    shown = {"Limits exceeded in AC": check.breaches}
-    return Outcome(check.summary(), check.status == "feasible", shown, saved, {}, check.network, check.flow)
+    summary, tables = check.summary(), Tables(n) if check.flow is None else check.flow._tables
+    story = plan_story.of_ac_check(summary, asked(tables, read_limits(tables)), check.breaches)
+    return Outcome(summary, check.status == "feasible", story, saved, check.network, check.flow)

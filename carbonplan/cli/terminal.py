@@ -6,19 +6,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import pandas as pd
 from rich.console import Console
 from rich.progress import Progress as Live
 from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
+from rich.table import Table as Grid
 from rich.text import Text
 
-from carbonplan.report.page import cells_of
-from carbonplan.results.result import Progress, facts, relative_gap
+from carbonplan.report.story import Story, Table
 
-_MOST_ROWS, _BAR = 15, 10
+_MOST_ROWS = 10
 
 # Seconds between lines of progress where they cannot overwrite one another, as in a log file.
 _LINE_SECONDS = 2.0
@@ -77,37 +74,23 @@ class Terminal(logging.Handler):
     def say(self, text: str) -> None:
         self._out.print(text, soft_wrap=True)
 
-    def answer(self, summary: dict[str, Any], succeeded: bool, tables: dict[str, pd.DataFrame]) -> None:
-        status = (f"{summary['status']}: ", "bold green" if succeeded else "bold red")
-        self._out.print(Text.assemble(status, summary["message"]), soft_wrap=True)
-        for note in summary.get("notes", ()):
-            self.say(note)
-        for name, text in facts(summary):
-            self.say(f"  {name:<22}{text}")
-        for title, frame in tables.items():
-            if len(frame):
-                table = Table(box=None, header_style="bold")
-                for column in frame:
-                    table.add_column(str(column).replace("_", " "), overflow="fold")
-                for row in cells_of(frame.head(_MOST_ROWS)):
-                    table.add_row(*map(Text, row))
-                self.say(
-                    f"\n{title}" + (f" (the first {_MOST_ROWS} of {len(frame):,})" if len(frame) > _MOST_ROWS else "")
-                )
-                self._out.print(table)
+    def tell(self, story: Story, succeeded: bool) -> None:
+        self._out.print(story.headline, style="bold green" if succeeded else "bold red", soft_wrap=True)
+        for section in story.told:
+            self._out.print(f"\n{section.title}", style="bold underline")
+            for sentence in section.text:
+                self._out.print(sentence, soft_wrap=not self._out.is_terminal)
+            for name, text in section.facts:
+                self.say(f"  {name:<26}{text}")
+            for table in section.filled_tables:
+                self._show(table)
 
-
-def described(progress: Progress) -> str:
-    cost, bound = (
-        "none yet" if value is None else f"{value:,.2f}" for value in (progress.objective, progress.lower_bound)
-    )
-    gap = relative_gap(progress.objective, progress.lower_bound)
-    step = progress.step
-    if progress.total:
-        filled = round(_BAR * progress.done / progress.total)
-        step += f" [{'#' * filled}{'.' * (_BAR - filled)}] {progress.done} of {progress.total}"
-        step += "" if progress.remaining is None else f", about {progress.remaining:.0f} s left"
-    stage = f"{progress.stage} ({step})" if step else progress.stage
-    return f"{stage} at {progress.seconds:.1f} s: best cost {cost}, bound {bound}" + (
-        "" if gap is None else f", gap {gap:.2%}"
-    )
+    def _show(self, table: Table) -> None:
+        grid, rows = Grid(box=None, header_style="bold"), len(table.frame)
+        for column, numeric in zip(table.frame, table.numeric, strict=True):
+            grid.add_column(Text(str(column)), overflow="fold", justify="right" if numeric else "left")
+        for row in table.cells(_MOST_ROWS):
+            grid.add_row(*map(Text, row))
+        part = f" (the first {_MOST_ROWS} of {rows:,})" * (rows > _MOST_ROWS)
+        self._out.print(f"\n{table.title}{part}. {table.hint}".rstrip(), soft_wrap=not self._out.is_terminal)
+        self._out.print(grid)

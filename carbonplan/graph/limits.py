@@ -62,7 +62,7 @@ class Limit:
     allowed: Array  # infinite in the steps that do not count
     penalty: Array  # per tonne beyond; infinite for a hard limit
     first: Array  # the step with which the span begins
-    by_snapshot: Array  # over assets: whether each snapshot is a span
+    spans: Array  # over assets: the name of the span
     hours: Array  # what each step counts for in its span
     discount: Array  # what a unit of money for each of the span's tonnes adds to the objective
     counts: Callable[[MixingGraph], list[Meter]]
@@ -70,6 +70,11 @@ class Limit:
     @property
     def applies(self) -> Array:
         return np.isfinite(self.allowed)
+
+    @property
+    def by_snapshot(self) -> Array:
+        """Over assets: whether each snapshot is a span."""
+        return self.spans == "snapshot"
 
     @property
     def hard(self) -> Array:
@@ -217,10 +222,9 @@ def _limit(
     """The limit, unless it is on nothing."""
     if (limited := anywhere(np.isfinite(allowed))).any():
         spans = np.where(limited, spans, spans[limited.argmax()])
-        first, by_snapshot = first_steps(tables, spans), spans == "snapshot"
-        hours = np.where(by_snapshot, 1.0, tables.hours("generators")[:, None])
+        hours = np.where(spans == "snapshot", 1.0, tables.hours("generators")[:, None])
         penalty, discount = (np.broadcast_to(each, allowed.shape) for each in (penalty, tables.discount[:, None]))
-        yield Limit(rule, component, allowed, penalty, first, by_snapshot, hours, discount, counts)
+        yield Limit(rule, component, allowed, penalty, first_steps(tables, spans), spans, hours, discount, counts)
 
 
 def _loads_of(tables: Tables, component: str) -> Callable[[MixingGraph], list[Meter]]:

@@ -31,7 +31,7 @@ _TABLES: tuple[str, ...] = (
     "sites",
     "limits",
 )
-_TABLES += ("zone_intensity",)
+_TABLES += ("zone_intensity", "costs")
 OUTPUT_NAMES = ("summary.json", "report.html", "network.nc", *(f"{table}.csv" for table in _TABLES))
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -122,13 +122,14 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def storage_of(n: Network) -> str | None:
     """The storage model that `write_network` noted."""
-    return n.meta.get("carbonplan", {}).get("storage")
+    return n.meta.get("carbonplan", {}).get("storage") or getattr(n, "carbonplan_storage", None)
 
 
 def write_network(n: Network, path: Path, storage: str) -> None:
     """Write a network with a note of the storage model under which its intensities were traced."""
     copy = private_copy(n)
     copy.meta = {**copy.meta, "carbonplan": {"storage": storage}}
+    copy.carbonplan_storage = storage  # which outlives a workflow's overwriting of `meta`
     for component in copy.components:  # netCDF cannot hold text or truth with gaps, which a partly set attribute has
         for name, column in component.static.select_dtypes(["object", "string"]).items():
             kinds = {*column.dropna().map(type)}

@@ -20,11 +20,12 @@ from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.limits import RULES
 from carbonplan.graph.mixing import CARBON
 from carbonplan.graph.solved import solved_graph
+from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
-from carbonplan.results.result import Result, Status, relative_gap, shedding_in_words
+from carbonplan.results.result import Result, Status, relative_gap
+from carbonplan.results.words import shedding_in_words
 from carbonplan.results.writing import (
     at_most_shedding,
-    built_capacities,
     output_by_carrier,
     write_dispatch,
     write_intensity,
@@ -133,12 +134,14 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
             ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
         )
     message += "." + shedding_in_words(flow.unserved)
-    found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch.tables)}
+    found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch, plan.x)}
     with run.surviving("The comparison with plain OPF"):
-        outputs = {"plan": output_by_carrier(dispatch, plan.x)}
+        plans = {"plan": (plan.x, plan.cost)}
         if run.uncapped.x is not None:
-            outputs["uncapped"] = output_by_carrier(dispatch, run.uncapped.x)
-        found["dispatch"] = pd.concat(outputs, axis=1)
+            plans["uncapped"] = run.uncapped.x, run.uncapped.objective
+        found["dispatch"] = pd.concat({name: output_by_carrier(dispatch, x) for name, (x, _) in plans.items()}, axis=1)
+        costs = {name: costs_by_carrier(dispatch, *each) for name, each in plans.items()}
+        found["costs"] = pd.concat(costs, axis=1).fillna(0.0)
         if run.uncapped.x is not None and run.problem.limited:
             added = plan.cost - run.uncapped.objective
             found["effect"] = effect_of(run.formulation, run.judge, flow, plan.x, run.uncapped.x, added, prices)
@@ -195,5 +198,6 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         history=pd.DataFrame(map(asdict, run.history), columns=["stage", "seconds", "objective", "lower_bound"]),
         notes=(*run.formulation.dispatch.notes, *run.notes),
         interrupted=run.clock.interrupted,
+        timed_out=run.clock.expired and not run.clock.interrupted,
         **found,
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
 from carbonplan.formulation.dispatch import ExtraFunctionality
+from carbonplan.planning.run_log import RunLog
 from carbonplan.planning.solving import solve
 from carbonplan.results.result import Progress, Result
 
@@ -33,14 +34,15 @@ def optimize(
     solver_options: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
     extra_functionality: ExtraFunctionality | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Callable[[Progress], None] | bool | None = None,
+    log_fn: str | os.PathLike[str] | None = None,
     **model_options: Any,
 ) -> Result:
     """Find the cheapest dispatch and capacities that meet the network's carbon limits, and bound the optimum.
 
     A verified plan is written into `n` as PyPSA would write it, with the traced
     ``buses_t["co2_intensity"]``. Without one, `n` stays as it was. No input attribute ever changes.
-    Ctrl-C acts as a time limit.
+    Ctrl-C acts as a time limit. The result also unpacks as ``status, condition``, like that of ``n.optimize``.
 
     Parameters
     ----------
@@ -84,6 +86,8 @@ def optimize(
     progress
         Called with the `stage`, `step`, `seconds`, `objective` and `lower_bound` whenever one of them moves on, and
         from another thread after a few seconds of silence. Counted steps have `done`, `total` and seconds `remaining`.
+    log_fn
+        A file to which the progress, the warnings and the outcome are added.
     **model_options
         `snapshots` solves a part of the horizon, with storage and its carbon carried on from any results before it.
         `branch_outages` names the lines whose loss the flow limits must survive, or is True for all branches.
@@ -96,23 +100,26 @@ def optimize(
     >>> result.status, round(result.objective)
     ('optimal', 10500)
     """
-    return solve(
-        n,
-        workers=workers,
-        scheduler=scheduler,
-        folder=folder,
-        extra_functionality=extra_functionality,
-        progress=progress,
-        method=method,
-        solver_name=solver_name,
-        storage=storage,
-        power_flow=power_flow,
-        segments=segments,
-        strengthen=strengthen,
-        carbon_price=carbon_price,
-        time_limit=time_limit,
-        bound_time=bound_time,
-        gap=gap,
-        solver_options=solver_options,
-        **model_options,
-    ).result
+    with RunLog(log_fn) as log:
+        result = solve(
+            n,
+            workers=workers,
+            scheduler=scheduler,
+            folder=folder,
+            extra_functionality=extra_functionality,
+            progress=log.listener(progress),
+            method=method,
+            solver_name=solver_name,
+            storage=storage,
+            power_flow=power_flow,
+            segments=segments,
+            strengthen=strengthen,
+            carbon_price=carbon_price,
+            time_limit=time_limit,
+            bound_time=bound_time,
+            gap=gap,
+            solver_options=solver_options,
+            **model_options,
+        ).result
+        log.outcome(result)
+    return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,16 +50,23 @@ def recorded_plan(dispatch: Dispatch, recorded: Results) -> tuple[Array, Array]:
 
 
 def record_options(n: Network, options: Options) -> None:
-    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know."""
+    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know.
+
+    The note stands twice: workflows overwrite `meta`, and ``n.copy()`` keeps nothing else. Files keep both.
+    """
     model = {name: value for name, value in options.model.items() if name in _RECORDED}
     unusual = {"storage": options.storage} if options.storage != Options.storage else {}
     unusual |= ({"carbon_price": float(options.carbon_price)} if options.carbon_price else {}) | for_json(model)
     n.meta = {name: value for name, value in n.meta.items() if name != _RECORD}
+    vars(n).pop(_RECORD, None)
     if unusual:
         n.meta |= {_RECORD: {"objective": n.objective, "options": unusual}}
+        setattr(n, _RECORD, json.dumps(n.meta[_RECORD]))
 
 
 def solved_with(n: Network) -> dict[str, Any]:
     """The options that `record_options` noted, unless the network has been solved again since."""
-    record = getattr(n, "meta", {}).get(_RECORD, {})
-    return dict(record["options"]) if record and record["objective"] == n.objective else {}
+    for record in (json.loads(getattr(n, _RECORD, "{}")), getattr(n, "meta", {}).get(_RECORD)):
+        if record and record["objective"] == n.objective:
+            return dict(record["options"])
+    return {}

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
@@ -21,11 +22,13 @@ from carbonplan.report.style import (
     INTENSITY_COLOURS,
     INTENSITY_LABEL,
     RED,
+    RINGS,
     compact,
     drawing,
     short,
 )
-from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
+from carbonplan.results.words import amount
+from carbonplan.tolerances import IDLE_MW
 
 # Buses up to which each is named.
 _NAMED = 60
@@ -49,9 +52,9 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
     with drawing(7.0) as figure:
         axes = figure.subplots()
         ends = np.stack([position[picture.start], position[picture.end]], axis=1)
-        weight = np.sqrt(abs(power) / abs(power).max(initial=1e-9))
+        weight = abs(power) / abs(power).max(initial=1e-9)
         axes.add_collection(
-            LineCollection(list(ends), colors="#b0b0b0", linewidths=0.4 + weight * size**0.5 / 6, zorder=1)
+            LineCollection(list(ends), colors="#b0b0b0", linewidths=0.4 + weight * size**0.5 / 3, zorder=1)
         )
         along = (ends[:, 1] - ends[:, 0]) * np.sign(power)[:, None]
         length = np.hypot(*along.T)
@@ -63,11 +66,20 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
                 *arrows, color="#444444", pivot="mid", angles="xy", scale=1 / (5.2 * head["width"]), zorder=2, **head
             )
         (x, y), (low, high) = position.T, picture.span
-        outline: dict[str, Any] = {"edgecolors": "#333333", "linewidths": 0.4, "plotnonfinite": True}
-        dots = axes.scatter(x, y, size, traced, cmap=INTENSITY_COLOURS, vmin=low, vmax=high, zorder=3, **outline)
-        if (over := traced > picture.cap[step] + CAP_TOLERANCE).any():
-            axes.scatter(x[over], y[over], 2 * size, "none", edgecolors=RED, linewidths=1.5, label="Over its cap")
-            axes.legend(loc="lower right")
+        plants, standing = picture.plants, picture.standing[step]
+        beside = offset_copy(axes.transData, figure, -0.75 * size**0.5, 0.6 * size**0.5, "points")
+        for (carrier, colour), own in plants.groupby(["carrier", "colour"], sort=False):
+            bus = own["bus"].to_numpy()
+            axes.scatter(x[bus], y[bus], size / 2.5, colour, "^", transform=beside, label=carrier, zorder=3)
+        for kind in np.unique(standing[standing > 0]):
+            words, colour, width = RINGS[kind]
+            axes.plot([], "o", mfc="none", mec=colour, mew=width * 0.7, ms=9, label=words.capitalize())
+        _, colours, widths = zip(*(RINGS[kind] for kind in standing), strict=True)
+        outline: dict[str, Any] = {"edgecolors": colours, "linewidths": np.array(widths) * size**0.5 / 16}
+        outline |= {"cmap": INTENSITY_COLOURS, "vmin": low, "vmax": high, "plotnonfinite": True}
+        dots = axes.scatter(x, y, size, traced, zorder=3, **outline)
+        if len(plants) or standing.any():
+            figure.legend(loc="outside lower center", ncols=6, fontsize=9)
         for name, place in zip(tables.buses if len(position) <= _NAMED else [], position, strict=False):
             axes.annotate(short(name, 16), tuple(place), (7, 7), textcoords="offset points", fontsize=8)
         axes.set(aspect="equal", title=f"Carbon flow at {tables.label(step)}")
@@ -88,7 +100,7 @@ def intensity(flow: CarbonFlow) -> Figure:
     buses, known, rows = buses[order], known[order], np.arange(len(buses))
     with drawing(float(np.clip(1.8 + 0.17 * len(buses), 2.6, 7.0))) as figure:
         by_time, by_bus = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
-        low, high = span_of(flow)
+        low, high = span_of(known.to_numpy())
         image = by_time.imshow(known.T, INTENSITY_COLOURS, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
         figure.colorbar(image, ax=by_time, label=INTENSITY_LABEL, location="right")
         label_time(by_time, tables.index)
@@ -152,28 +164,25 @@ def ledger(flow: CarbonFlow) -> Figure:
     billed = _largest(loads.groupby("name")["tonnes"].sum(), 8, "other loads")
     billed = pd.concat([billed, flow.emissions[["losses", "storage"]].rename(str.capitalize)])
     with drawing(3.8) as figure:
-        sides = (_largest(emitted, 10, "other carriers"), "Emitted (Scope 1)"), (billed, "Billed (Scope 2)")
+        sides = (_largest(emitted, 10, "other carriers"), "Emitted by"), (billed, "Traced to")
         looks = (
             looks_of(flow._tables, sides[0][0].index),
             ([GREY] * len(billed), [short(name) for name in billed.index]),
         )
         for axes, (tonnes, title), (colour, names) in zip(figure.subplots(1, 2), sides, looks, strict=True):
             bars = axes.barh(np.arange(len(tonnes)), tonnes.round(3) + 0.0, color=colour)
-            axes.bar_label(
-                bars,
-                [f"{round(each) if abs(each) >= 100 else round(each, 1) + 0.0:,}" for each in tonnes],
-                padding=3,
-                fontsize=8,
-            )
+            axes.bar_label(bars, [amount(round(each, 3)) for each in tonnes], padding=3, fontsize=8)
             axes.set_yticks(np.arange(len(tonnes)), names)
             axes.set(title=title, xlabel="CO\u2082 (t)", ylim=(max(len(tonnes), 4) - 0.4, -0.6))
             axes.xaxis.set(major_formatter=compact(), major_locator=MaxNLocator(4))
-            axes.margins(x=0.25)
+            axes.margins(x=0.3)
     return figure
 
 
 def label_time(axes: Axes, index: pd.Index) -> None:
     """Name a few of the steps along the horizontal axis."""
+    if label_months(axes, index):
+        return
     dated = isinstance(index, pd.DatetimeIndex)
     form = "%H:%M" if dated and index[-1] - index[0] < pd.Timedelta(days=1) else "%d %b\n%H:%M"
     form = "%d %b" if dated and index[-1] - index[0] > pd.Timedelta(days=14) else form
@@ -191,7 +200,18 @@ def label_time(axes: Axes, index: pd.Index) -> None:
     axes.xaxis.set(
         major_locator=MaxNLocator(5 if dated else 3, integer=True, min_n_ticks=1), major_formatter=FuncFormatter(label)
     )
-    axes.set_xlabel("Snapshot")
+    axes.set_xlabel("Time")
+
+
+def label_months(axes: Axes, times: pd.Index) -> bool:
+    """Put a tick where each month begins, if the `times` run over several. Says whether they do."""
+    if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() < pd.Timedelta(days=90):
+        return False
+    begins = np.flatnonzero(np.diff(12 * times.year + times.month, prepend=-1))
+    begins = begins[:: -(-len(begins) // 12)]
+    form = "%b" if times.max() - times.min() <= pd.Timedelta(days=366) else "%b\n%Y"
+    axes.set_xticks(begins, times[begins].strftime(form), fontsize=8)
+    return True
 
 
 def _largest(tonnes: pd.Series, most: int, rest: str) -> pd.Series:

@@ -6,28 +6,35 @@ from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
+from matplotlib.colors import to_hex
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
+from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.tables import Tables
+from carbonplan.report.colours import looks_of
+from carbonplan.tolerances import IDLE_MW
 
 # Buses up to which the slow, even layout is used.
 _SMALL = 200
 _PIVOTS = 40
+_SMALLEST_PLANT_MW = 0.01
 
 
 @dataclass(frozen=True)
 class Picture:
-    """`power` is over (step, branch), positive from `start` to `end`; `intensity` and `cap` over (step, bus)."""
+    """`power` is over (step, branch), positive from `start` to `end`; `intensity` and `standing` over (step, bus)."""
 
     position: Array
     start: Array
     end: Array
     power: Array
     intensity: Array
-    cap: Array
+    standing: Array  # 0 without a limit on the bus or its loads; else 1 under it, 2 at it, 3 over it
+    plants: pd.DataFrame  # by `bus`: the `carrier` that gives most, its `colour`, and all `carriers`
     span: tuple[float, float]  # of the colour scale
 
 
@@ -43,16 +50,42 @@ def picture_of(flow: CarbonFlow) -> Picture:
             powers.append(edges.p0[:, apart].astype(np.float32))
     start, end = np.concatenate(starts), np.concatenate(ends)
     intensity = graph.by_bus(flow._traced.visible())
-    return Picture(
-        positions_of(tables, start, end), start, end, np.hstack(powers), intensity, flow._bus_caps, span_of(flow)
-    )
+    position, power = positions_of(tables, start, end), np.hstack(powers)
+    return Picture(position, start, end, power, intensity, _standing(flow), _plants(flow), span_of(intensity))
 
 
-def span_of(flow: CarbonFlow) -> tuple[float, float]:
-    """The ends of the colour scale, which every picture of one flow shares."""
-    intensity = flow.intensity.to_numpy()
-    known = np.append(intensity[~np.isnan(intensity)], 0.0)
-    return float(known.min()), float(max(known.max(), known.min() + 1e-3))
+def span_of(values: Array) -> tuple[float, float]:
+    """The ends of a colour scale: the range of the values."""
+    known = values[~np.isnan(values)]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    return low, max(high, low + 1e-3)
+
+
+def _standing(flow: CarbonFlow) -> Array:
+    tables = flow._tables
+    standing = np.zeros((tables.steps, len(tables.buses)), np.uint8)
+    for each in (each for each in flow._compliance.standings if each.limit.component in ("Bus", "Load")):
+        of_span = np.uint8(1) + each.binds + (each.excess > each.tolerance)
+        of_step = np.take_along_axis(of_span, each.limit.first, axis=0) * each.limit.applies
+        bus = tables.bus_of("Load") if each.limit.component == "Load" else np.arange(len(tables.buses))
+        np.maximum.at(standing.T, bus, of_step.T)
+    return standing
+
+
+def _plants(flow: CarbonFlow) -> pd.DataFrame:
+    """The generators that run, or could."""
+    tables = flow._tables
+    output = tables.series("Generator", "p")
+    plants = pd.DataFrame({"bus": tables.bus_of("Generator"), "carrier": tables.static("Generator", "carrier")})
+    plants["energy"] = 0.0 if output is None else tables.energy_weight @ np.nan_to_num(output)
+    stands = (plants["energy"] > IDLE_MW) | (tables.values("Generator", "p_nom_opt", 0.0)[0] > _SMALLEST_PLANT_MW)
+    plants = plants[stands & ~sheds_load(tables)].replace({"carrier": {"": "Generator"}})
+    plants = plants.groupby(["bus", "carrier"], as_index=False)["energy"].sum().sort_values("energy", ascending=False)
+    carriers = plants["carrier"].unique()
+    colours, labels = (dict(zip(carriers, each, strict=True)) for each in looks_of(tables, carriers))
+    plants = plants.assign(colour=plants["carrier"].map(colours).map(to_hex), carrier=plants["carrier"].map(labels))
+    main = {"carrier": ("carrier", "first"), "colour": ("colour", "first"), "carriers": ("carrier", ", ".join)}
+    return plants.groupby("bus", as_index=False, sort=False).agg(**main)
 
 
 def positions_of(tables: Tables, start: Array, end: Array) -> Array:

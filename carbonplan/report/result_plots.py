@@ -18,6 +18,7 @@ from carbonplan.report.flow_plots import label_time
 from carbonplan.report.geometry import positions_of
 from carbonplan.report.style import BLUE, GREY, ORANGE, RED, compact, drawing, short
 from carbonplan.results.result import Result
+from carbonplan.results.words import STATUS_WORDS
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -30,7 +31,7 @@ def dispatch(result: Result) -> Figure:
     """Output by carrier with the limits, beside that of plain OPF."""
     if result.dispatch.empty:
         raise InputError(f"there is no dispatch to plot: the result is {result.status}")
-    titles = {"plan": "With carbon limits", "uncapped": "Plain OPF"}
+    titles = {"plan": "With carbon limits", "uncapped": "Without limits"}
     size = result.dispatch.abs().sum().groupby(level=1).sum().sort_values(ascending=False)
     shown = list(size.index[size > 1e-6][:_MOST_CARRIERS])
     colours, names = looks_of(None if result.flow is None else result.flow._tables, shown)
@@ -53,7 +54,7 @@ def dispatch(result: Result) -> Figure:
                 axes.stackplot(edges, np.column_stack([part, part[:, -1]]), colors=colours, step="post", linewidth=0)
             axes.set(title=titles[kind], xlim=(-0.5, len(power) - 0.5))
             label_time(axes, power.index)
-        panels[0].set(ylabel="Output (MW)" if width == 1 else f"Output (MW, means of {width} snapshots)")
+        panels[0].set(ylabel="Output (MW)" if width == 1 else f"Output (MW, means of {width} time steps)")
         panels[0].yaxis.set_major_formatter(compact())
         names += ["others"] * int((size > 1e-6).sum() > len(shown))
         figure.legend(
@@ -70,11 +71,11 @@ def progress(result: Result) -> Figure:
         seconds = np.append(history["seconds"], result.seconds["total"])
         for column, label, colour, dashes in (
             ("objective", "Best plan", BLUE, "-"),
-            ("lower_bound", "Lower bound", ORANGE, "--"),
+            ("lower_bound", "No plan costs less", ORANGE, "--"),
         ):
             values = np.append(history[column], history[column].tail(1) if len(history) else np.nan)
             axes.step(seconds, values, dashes, where="post", color=colour, label=label, linewidth=2)
-        axes.set(title="Plan and bound", xlabel="Time (s)", ylabel=_COST, xlim=(0, None))
+        axes.set(title="The gap while solving", xlabel="Time (s)", ylabel=_COST, xlim=(0, None))
         axes.yaxis.set_major_formatter(compact())
         axes.legend()
     return figure
@@ -86,21 +87,17 @@ def sweep(table: pd.DataFrame) -> Figure:
     with drawing(3.6) as figure:
         cost, carbon = figure.subplots(1, 2, sharex=True)
         cost.plot(swept, table["objective"], "o-", color=BLUE, label="Plan")
-        cost.plot(swept, table["lower_bound"], "--", color=ORANGE, label="Lower bound")
-        if len(missing := swept[table["objective"].isna()]):
-            cost.plot(
-                missing,
-                np.full(len(missing), 0.97),
-                "x",
-                color=RED,
-                transform=cost.get_xaxis_transform(),
-                label="No plan",
-            )
+        planned = table["objective"].notna()
+        cost.plot(swept, table["lower_bound"].where(planned), "--", color=ORANGE, label="No plan costs less")
+        for status, colour in {"infeasible": RED, "no_solution": GREY, "error": "black"}.items():
+            missing, label = swept[table["status"] == status], STATUS_WORDS[status].capitalize()
+            for axes in (cost, carbon) if len(missing) else ():
+                axes.vlines(missing, 0, 1, colour, ":", transform=axes.get_xaxis_transform(), label=label)
         carbon.plot(swept, table["emissions"], "o-", color=BLUE)
         for axes, title, label in ((cost, "Cost", _COST), (carbon, "Emissions", "CO\u2082 (t)")):
             axes.set(title=title, xlabel=name, ylabel=label)
             axes.yaxis.set_major_formatter(compact())
-        cost.legend()
+        figure.legend(*cost.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
@@ -141,7 +138,8 @@ def site_map(table: pd.DataFrame, n: Network) -> Figure:
 
 
 def comparison(table: pd.DataFrame) -> Figure:
-    """Each method's cost in `carbonplan.compare`, with how much cheaper its bound leaves room for."""
+    """Each method's cost in `carbonplan.compare`, with how much cheaper its bound leaves room for. Only plans count."""
+    table = table[table["status"].isin(["optimal", "feasible"])]
     labels = [
         method if pd.isna(count) else f"{method}, {count} seg."
         for method, count in zip(table["method"], table["segments"], strict=True)
@@ -155,7 +153,7 @@ def _ranked(
     reach: pd.Series,
     title: str,
     kind: str,
-    doubt: str = "Not ruled out by the bound",
+    doubt: str = "Gap: not ruled out",
 ) -> Figure:
     rows = np.arange(len(labels))
     with drawing(1.6 + 0.28 * len(labels)) as figure:

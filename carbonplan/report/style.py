@@ -15,8 +15,15 @@ from matplotlib.ticker import FuncFormatter
 # Okabe and Ito's palette, then four of Tol's.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288", "#882255", "#999933")
 BLUE, ORANGE, GREEN, RED, GREY = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5], "#8a8a8a"
-INTENSITY_COLOURS = mpl.colormaps["cividis_r"].with_extremes(bad="#dddddd")
+INTENSITY_COLOURS = mpl.colormaps["YlOrBr"].with_extremes(bad="#dddddd")
 MARGINAL_COLOURS = mpl.colormaps["BrBG_r"]
+# The words, colour and width of a bus's outline, by how it stands to its limit.
+RINGS = (
+    ("", "#333333", 0.5),
+    ("under its limit", "#7fbfe8", 1.8),
+    ("at its limit", "#0b3d91", 3),
+    ("over its limit", "#d1006f", 3),
+)
 INTENSITY_LABEL = "Carbon intensity (t/MWh)"
 
 _SETTINGS: Any = {
@@ -38,7 +45,7 @@ class Drawing(Figure):
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
         with mpl.rc_context(_SETTINGS):
-            self.savefig(picture, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+            self.savefig(picture, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 6})
         return picture.getvalue()
 
 

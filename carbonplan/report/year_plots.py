@@ -10,6 +10,7 @@ from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
 from carbonplan.report.colours import looks_of
+from carbonplan.report.flow_plots import label_months
 from carbonplan.report.geometry import span_of
 from carbonplan.report.style import GREY, INTENSITY_COLOURS, INTENSITY_LABEL, RED, compact, drawing, short
 from carbonplan.results.result import Result
@@ -59,14 +60,16 @@ def calendar(flow: CarbonFlow) -> Figure:
         day, hour = np.divmod(np.cumsum(tables.hours("stores")[: len(times)]) - tables.hours("stores")[0], 24)
     keys = [np.asarray(hour), tables.horizon[: len(times)], np.asarray(day)]
     table = (carbon / taken.where(taken > 0)).groupby(keys).mean().unstack([1, 2]).sort_index(axis=1)
-    days, (low, high) = table.columns.get_level_values(-1), span_of(flow)
+    days, (low, high) = table.columns.get_level_values(-1), span_of(table.to_numpy())
     with drawing(3.0) as figure:
         axes = figure.subplots()
         frame = {"aspect": "auto", "interpolation": "nearest", "extent": (0, len(days), 24, 0)}
         image = axes.imshow(table, INTENSITY_COLOURS, vmin=low, vmax=high, **frame)  # type: ignore[arg-type]
-        ticks = np.unique(np.linspace(0, len(days) - 1, 7).astype(int))
-        axes.set_xticks(ticks + 0.5, [days[at].strftime("%d %b") if dated else f"{days[at] + 1:g}" for at in ticks])
-        axes.set(title="Intensity of all load, by day and hour", xlabel="Day", ylabel="Hour", yticks=[0, 6, 12, 18, 24])
+        if not label_months(axes, days):
+            ticks = np.unique(np.linspace(0, len(days) - 1, 7).astype(int))
+            labels = [days[at].strftime("%d %b") if dated else f"Day {days[at] + 1:g}" for at in ticks]
+            axes.set_xticks(ticks + 0.5, labels)
+        axes.set(title="Intensity of all load, by day and hour", ylabel="Hour", yticks=[0, 6, 12, 18, 24])
         figure.colorbar(image, label=INTENSITY_LABEL)
     return figure
 
@@ -77,6 +80,7 @@ def capacities(result: Result) -> Figure:
         raise InputError("there are no capacities to plot: nothing is extendable, or there is no plan")
     built = result.built.assign(plain=np.nan if result.effect is None else result.effect.uncapped_capacity)
     built["carrier"] = built["carrier"].mask(built["carrier"] == "", built["component"])
+    built["unit"] = built["unit"].mask(built["component"] == "Link", "MW of input")
     totals = built.groupby(["unit", "carrier"])[["capacity", "plain"]].sum(min_count=1)
     totals = totals[(totals.max(axis=1) > 1e-3) | (totals.max(axis=None) <= 1e-3)].sort_values(
         "capacity", ascending=False
@@ -95,5 +99,5 @@ def capacities(result: Result) -> Figure:
             axes.set(xlabel=f"Capacity ({unit})", ylim=(len(rows) - 0.4, -0.6))
             axes.xaxis.set_major_formatter(compact())
         figure.axes[0].set_title("Capacities with carbon limits")
-        figure.axes[0].legend([plain], ["Plain OPF"], loc="lower right", bbox_to_anchor=(1, 1))
+        figure.axes[0].legend([plain], ["Without limits"], loc="lower right", bbox_to_anchor=(1, 1))
     return figure

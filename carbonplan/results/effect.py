@@ -34,7 +34,7 @@ class Effect:
         The added cost over the tonnes avoided, each period's weighted as its costs are; None if none are avoided.
     limits
         Each limit that binds: in how many `snapshots`, and its mean and highest `price` for a tonne or, for a clean
-        share, for a MWh.
+        share, for a MWh. `allowed` is its mean value where it binds, in its `unit`.
     loads
         Each load's `tonnes` under the plan, its `uncapped_tonnes`, the `change`, and whether it is `limited`.
         A rise is carbon that the limits have only moved.
@@ -131,8 +131,12 @@ def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, pric
             "snapshots": (standing.binds * over_spans(limit.applies, limit.first)).sum(axis=0).astype(int),
             "price": price.mean().to_numpy(),
             "highest_price": price.max().to_numpy(),
+            "allowed": pd.DataFrame(limit.rule.stated(standing.allowed)).where(standing.binds).mean().to_numpy(),
+            "unit": limit.rule.unit,
         }
         blocks.append(pd.DataFrame(block))
     if not blocks:
-        return pd.DataFrame(columns=["limit", "component", "name", "snapshots", "price", "highest_price"])
+        return pd.DataFrame(
+            columns=["limit", "component", "name", "snapshots", "price", "highest_price", "allowed", "unit"]
+        )
     return pd.concat(blocks).query("snapshots > 0").sort_values("price", ascending=False, ignore_index=True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from html import escape
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, Literal
 
@@ -13,8 +13,10 @@ import pandas as pd
 import carbonplan
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.results.effect import Effect
+from carbonplan.results.words import amount, facts_as_html, per_cent
 
 FORMAT_VERSION = 1
+_BAR = 10
 
 Status = Literal["optimal", "feasible", "infeasible", "no_solution"]
 
@@ -35,10 +37,23 @@ class Progress:
     total: int = 0
     remaining: float | None = None
 
+    def in_words(self) -> str:
+        step, gap = self.step, relative_gap(self.objective, self.lower_bound)
+        if self.total:
+            filled = round(_BAR * self.done / self.total)
+            step += f" [{'#' * filled}{'.' * (_BAR - filled)}] {self.done} of {self.total}"
+            step += "" if self.remaining is None else f", about {self.remaining:.0f} s left"
+        known = ["no plan yet" if self.objective is None else f"best plan {amount(self.objective)}"]
+        known += [] if self.lower_bound is None else [f"none under {amount(self.lower_bound)}"]
+        known += [] if gap is None else [f"gap {per_cent(gap)}"]
+        return f"{self.stage}{f' ({step})' if step else ''} at {self.seconds:.1f} s: {', '.join(known)}"
+
 
 @dataclass(frozen=True, repr=False)
 class Result:
     """The outcome of `carbonplan.optimize`. What does not apply is None.
+
+    It unpacks as ``status, condition`` in linopy's words: ``("ok", "optimal")`` only if the gap is closed.
 
     Attributes
     ----------
@@ -58,7 +73,7 @@ class Result:
     breaches
         The soft limits that the plan exceeds or, without a plan, all that the closest dispatch does.
     built
-        The capacity chosen for each extendable asset.
+        The capacity chosen for each extendable asset, what is `added`, and the `cost` of that in one period.
     flow
         The plan's carbon flow, as `carbonplan.trace` gives it.
     dispatch
@@ -76,6 +91,10 @@ class Result:
         their prices, and each of the `loads`' tonnes under both.
     route
         How the problem was taken on: ``whole``, ``windows``, ``rounds`` or ``master``.
+    costs
+        `investment` and `operation` by carrier, under the column groups ``plan`` and ``uncapped``.
+    timed_out
+        Whether the time limit ended the run.
     """
 
     status: Status
@@ -97,6 +116,17 @@ class Result:
     interrupted: bool = False
     effect: Effect | None = None
     route: str | None = None
+    costs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    timed_out: bool = False
+
+    def __iter__(self) -> Iterator[str]:
+        if self.status in ("optimal", "infeasible"):
+            condition = str(self.status)
+        elif self.interrupted or self.timed_out:
+            condition = "user_interrupt" if self.interrupted else "time_limit"
+        else:
+            condition = "suboptimal" if self.has_plan else "other"
+        return iter(("ok" if self.has_plan else "aborted" if condition == "user_interrupt" else "warning", condition))
 
     @property
     def has_plan(self) -> bool:
@@ -123,6 +153,7 @@ class Result:
         nested = ("seconds", "emissions", "unserved", "route", "before_repair", "model_size", "options")
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
+        tables["costs"] = flat_costs(self.costs).to_dict("records")
         return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))
 
     def __repr__(self) -> str:
@@ -142,9 +173,10 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
     return (objective - bound) / abs(objective)
 
 
-def shedding_in_words(unserved: float | None) -> str:
-    """A sentence to follow a result's message; none where only a solver's traces are shed."""
-    return f" It sheds {unserved:,.1f} MWh of load." if unserved and round(unserved, 1) else ""
+def flat_costs(costs: pd.DataFrame) -> pd.DataFrame:
+    """A result's `costs` with plain columns, as in files."""
+    names = [kind if plan == "plan" else f"{plan}_{kind}" for plan, kind in costs.columns]
+    return costs.set_axis(names, axis=1).rename_axis("carrier").reset_index()
 
 
 def listed_breaches(breaches: pd.DataFrame) -> list[Any]:
@@ -158,53 +190,6 @@ def summary_of(**known: Any) -> dict[str, Any]:
         ("status", "objective", "lower_bound", "gap", "max_cap_excess", "seconds", "emissions", "unserved", "options")
     )
     return for_json({"format_version": FORMAT_VERSION, **fixed, **known, "versions": _versions()})
-
-
-def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    """A summary's headline figures in words, for the terminal, the page and notebooks alike."""
-    cost, plain, emitted = summary["objective"], summary.get("uncapped_objective"), summary["emissions"]
-    before, found = summary.get("before_repair"), []
-    if cost is not None:
-        found.append(("Cost", f"{cost:,.2f}"))
-    if cost is not None and plain is not None:
-        share = f" ({(cost - plain) / abs(plain):+.1%})" if plain else ""
-        found.append(("Over plain OPF", f"{cost - plain + 0.0:+,.2f}{share}"))
-    if summary["lower_bound"] is not None:
-        found.append(("Lower bound", f"{summary['lower_bound']:,.2f}"))
-    if cost is not None:
-        found.append(("Gap", "unknown" if summary["gap"] is None else f"{summary['gap']:.2%}"))
-    if before and before["max_cap_excess"] is not None:
-        found.append(("Before repair", f"{before['max_cap_excess']:.3g} t/MWh over a cap"))
-    if summary["max_cap_excess"] is not None:
-        found.append(("Worst cap excess", f"{summary['max_cap_excess']:.5f} t/MWh"))
-    if shedding_in_words(summary.get("unserved")):
-        found.append(("Load shed", f"{summary['unserved']:,.1f} MWh"))
-    if emitted is not None:
-        found.append(("Emitted (Scope 1)", f"{emitted['generation']:,.1f} t"))
-        billed = (f"{account} {round(emitted[account], 1) + 0.0:,.1f} t" for account in ("loads", "losses", "storage"))
-        found.append(("Billed (Scope 2)", ", ".join(billed)))
-    if effect := summary.get("effect"):
-        share = f" ({effect['avoided'] / effect['uncapped_emissions']:.1%})" if effect["uncapped_emissions"] > 0 else ""
-        found.append(("Avoided", f"{effect['avoided']:,.1f} t{share}"))
-        if effect["cost_per_tonne"] is not None:
-            found.append(("Cost per tonne", f"{effect['cost_per_tonne']:,.2f}"))
-        if effect["moved_to_unlimited_loads"]:
-            found.append(("Moved to other loads", f"{effect['moved_to_unlimited_loads']:,.1f} t"))
-    if ac := summary.get("ac"):
-        found.append(("AC losses", f"{ac['losses_mwh']:,.1f} MWh"))
-        found.append(("Redispatch", f"{ac['redispatch_mwh']:,.1f} MWh, at most {ac['max_redispatch_mw']:,.1f} MW"))
-        if ac["voltage_margin_pu"] is not None:
-            found.append(("Least voltage margin", f"{ac['voltage_margin_pu']:.4f} per unit"))
-        if ac["thermal_margin"] is not None:
-            found.append(("Least thermal margin", f"{ac['thermal_margin']:.1%} of the rating"))
-    if summary["seconds"] is not None:
-        found.append(("Time", f"{summary['seconds']['total']:.1f} s"))
-    return found
-
-
-def facts_as_html(summary: dict[str, Any]) -> str:
-    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in facts(summary))
-    return f"<p><strong>{escape(summary['status'])}</strong>: {escape(summary['message'])}</p><table>{rows}</table>"
 
 
 def _versions() -> dict[str, str]:

@@ -14,7 +14,7 @@ from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph import carriers
-from carbonplan.graph.build import CAPACITY, LINKS
+from carbonplan.graph.build import LINKS
 from carbonplan.graph.coverage import solved_snapshots
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.tables import Tables
@@ -175,23 +175,6 @@ def hand_over(solved: Tables, n: Network) -> None:
         for attribute in static:
             target.static[attribute] = component.static[attribute]
     adopt_model(solved.network, n)
-
-
-def built_capacities(tables: Tables) -> pd.DataFrame:
-    """The capacity chosen for each extendable asset."""
-    blocks = []
-    for component, capacity in CAPACITY.items():
-        table = {
-            "component": component,
-            "name": tables.names(component),
-            "carrier": tables.static(component, "carrier"),
-            "bus": tables.static(component, "bus" if "bus" in tables.network.components[component].static else "bus0"),
-            "existing": tables.values(component, capacity)[0],
-            "capacity": tables.values(component, f"{capacity}_opt", 0.0)[0].round(6) + 0.0,
-            "unit": "MWh" if component == "Store" else "MW",
-        }
-        blocks.append(pd.DataFrame(table)[tables.values(component, f"{capacity}_extendable", 0.0)[0] != 0])
-    return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)
 
 
 def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:

@@ -39,10 +39,12 @@ _MODEL_OPTIONS = (
 _WITHOUT_EFFECT = {
     "log_to_console": "set the carbonplan logger to DEBUG",
     "compute_infeasibilities": "the result lists the limits that the closest dispatch misses",
+    "keep_files": "the solvers are given matrices, and no files; create_model gives a model to write out",
 }
+_ABOUT_FILES = ("io_api", "solver_dir")
 
 # The arguments of `optimize` that do not decide its result.
-_OTHERS = ("workers", "scheduler", "folder", "extra_functionality", "progress")
+_OTHERS = ("workers", "scheduler", "folder", "extra_functionality", "progress", "log_fn")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Options:
         for name, instead in _WITHOUT_EFFECT.items():
             if given.pop(name, None):
                 logger.warning("The option %s has no effect here: %s", name, instead)
+        given = {name: value for name, value in given.items() if name not in _ABOUT_FILES}
         for name in sorted(given.keys() - {*own, *_MODEL_OPTIONS}):
             raise InputError(unknown("option", name, {*own, *_MODEL_OPTIONS, *_OTHERS} - {name}))
         solver_options = given.pop("solver_options", None) or {}

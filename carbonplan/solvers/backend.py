@@ -67,17 +67,17 @@ class Session(ABC):
 
     def guess(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
         """Solve for the solution alone; a MILP to the relative `gap`, in at most `nodes` nodes. Nothing is proved."""
-        return Solution("stopped") if clock.expired else replace(self._checked(clock, gap, nodes), bound=-np.inf)
+        return Solution("stopped") if clock.expired else replace(self._solve(clock, gap, nodes), bound=-np.inf)
 
     def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
         """As `guess`, with a bound. An LP's is worked out from its duals, so that no tolerance can raise it."""
         if clock.expired:
             return Solution("stopped")
-        solution = self._checked(clock, gap, nodes)
+        solution = self._solve(clock, gap, nodes)
         if solution.x is not None and _COARSEST * (used := _used_scale(self.program.cost, solution.x)) < self.scale:
             self.scale = used
             self._pass_cost()
-            finer = self._checked(clock, gap, nodes)
+            finer = self._solve(clock, gap, nodes)
             if finer.x is None:
                 return replace(solution, outcome="stopped", bound=-np.inf)
             solution = finer
@@ -86,16 +86,6 @@ class Session(ABC):
         if solution.outcome == "infeasible":
             return solution if proves_infeasible(self.program, self._ray(clock)) else Solution("infeasible")
         return self._certified(solution)
-
-    def _checked(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
-        """An interior point's word counts only if it is a solution that meets the rows. Simplex settles the rest."""
-        solution = self._solve(clock, gap, nodes)
-        if self.branches or not self.interior or solution.outcome == "stopped":
-            return solution
-        if solution.x is not None and meets_rows(self.program, solution.x, gap):
-            return solution
-        self._turn_to_simplex()
-        return self._solve(clock, gap, nodes)
 
     def _certified(self, solution: Solution) -> Solution:
         if solution.x is None:
@@ -111,14 +101,6 @@ class Session(ABC):
     @property
     def most_pivots(self) -> int:
         return min(_PIVOTS * (self.program.rows + self.program.columns) + _SPARE_PIVOTS, 2**31 - 1)
-
-    @property
-    @abstractmethod
-    def interior(self) -> bool:
-        """Whether the options may have an LP solved by anything but simplex."""
-
-    @abstractmethod
-    def _turn_to_simplex(self) -> None: ...
 
     @abstractmethod
     def basis(self) -> Any:

@@ -16,6 +16,7 @@ from carbonplan.clock import Clock
 from carbonplan.errors import SolverError, import_extra
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Session, Solution
+from carbonplan.solvers.certificate import meets_rows
 from carbonplan.solvers.convex import solve_convex
 
 logger = logging.getLogger(__name__)
@@ -59,15 +60,6 @@ class GurobiSession(Session):
     def branches(self) -> bool:
         return super().branches or self._has_products
 
-    @property
-    def interior(self) -> bool:
-        return any(name.casefold() == "method" and value > _DUAL_SIMPLEX for name, value in self._options.items())
-
-    def _turn_to_simplex(self) -> None:
-        self._options = {name: value for name, value in self._options.items() if name.casefold() != "method"}
-        self._options["Method"] = _DUAL_SIMPLEX
-        self._model.reset()
-
     def add_products(self, product: Array, first: Array, second: Array) -> None:
         """Require ``x[product] == x[first] * x[second]``."""
         if len(product):
@@ -82,7 +74,7 @@ class GurobiSession(Session):
         return self._by_row("Pi") * self.scale
 
     def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
-        self._options = {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap} | self._options
+        self._options |= {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap}
         return solve_convex(self, program, clock, gap)
 
     def _load(self, basis: Any) -> None:
@@ -113,6 +105,17 @@ class GurobiSession(Session):
             self._model.setAttr(attribute, self._rows[rows].tolist(), values.tolist())
 
     def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
+        """An interior point's word counts only if it is a solution that meets the rows. Simplex settles the rest."""
+        solution = self._attempt(clock, gap, nodes)
+        if self.branches or self._options.get("Method") != _BARRIER or solution.outcome == "stopped":
+            return solution
+        if solution.x is not None and meets_rows(self.program, solution.x, gap):
+            return solution
+        self._options["Method"] = _DUAL_SIMPLEX
+        self._model.reset()
+        return self._attempt(clock, gap, nodes)
+
+    def _attempt(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
         model, status, branches = self._model, self._gurobi.GRB, self.branches
         model.Params.TimeLimit, model.Params.MIPGap = np.inf, gap
         model.Params.NodeLimit = nodes or np.inf

@@ -44,15 +44,6 @@ class HighsSession(Session):
         self._set("simplex_dual_edge_weight_strategy", _DEVEX)  # steepest edge weights are dear to restart
         self._set("small_matrix_value", 1e-12)
 
-    @property
-    def interior(self) -> bool:
-        return self._options.get("solver", "simplex") not in ("simplex", "choose")
-
-    def _turn_to_simplex(self) -> None:
-        self._options["solver"] = "simplex"
-        self._highs.setOptionValue("solver", "simplex")
-        self._highs.clearSolver()
-
     def basis(self) -> Any:
         return self._highs.getBasis()
 
@@ -60,11 +51,10 @@ class HighsSession(Session):
         return np.array(self._highs.getSolution().row_dual) * self.scale
 
     def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
-        """HiGHS's own interior point methods are several times slower on long horizons, and run only if asked for."""
-        if "solver" not in self._options:
-            solution = solve_interior(program, clock, gap)
-            if solution.outcome != "failed":
-                return solution
+        """HiGHS's own interior point methods are several times slower on long horizons, so it offers only simplex."""
+        solution = solve_interior(program, clock, gap)
+        if solution.outcome != "failed":
+            return solution
         self._set("simplex_dual_edge_weight_strategy", _CHOSEN_BY_HIGHS)
         return solve_convex(self, program, clock, gap)
 
@@ -142,7 +132,7 @@ class HighsSession(Session):
 
     def _is_doubted(self, nodes: int | None) -> bool:
         """Presolve's "infeasible" has no certificate. It can be wrong beside a big-M, or limits that nearly meet."""
-        return nodes is None if self.branches else not (self.interior or self._highs.getDualRayExist()[1])
+        return nodes is None if self.branches else not self._highs.getDualRayExist()[1]
 
     def _afresh(self, clock: Clock, presolve: str, strategy: int) -> Any:
         self._highs.clearSolver()

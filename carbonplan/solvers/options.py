@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -14,10 +16,21 @@ from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.gurobi import GurobiSession
 from carbonplan.solvers.highs import HighsSession
 
+logger = logging.getLogger(__name__)
+
 SolverOptions = dict[str, dict[str, Any]]
 
 # Gives a value in the type that the option takes. Raises KeyError for an unknown name, ValueError for a bad value.
 Check = Callable[[str, Any], Any]
+
+# Options for one large solve from cold. On thousands of small LPs they throw away the warm start, or they change the
+# rows and the verdicts on which a proof rests. Names are in lower case and without underscores.
+_FOR_ONE_LARGE_SOLVE = {
+    "highs": "solver|parallel|runcrossover|ipm.*|pdlp.*|(small|large)matrixvalue|objective(bound|target)",
+    "gurobi": "method|crossover.*|bar.*|predual|aggfill|objscale|cutoff",
+}
+# The loosest tolerance on rows and duals under which a solution still passes verification.
+_LOOSEST = 1e-7
 
 
 def backend_of(solver: str | None, options: SolverOptions) -> Backend:
@@ -33,6 +46,8 @@ def share_out(given: Mapping[str, Any], solvers: Iterable[str]) -> SolverOptions
     checks = {solver: _CHECKS[solver]() for solver in solvers}
     options: SolverOptions = {solver: {} for solver in checks}
     for name, value in given.items():
+        if "gurobi" in checks and name.upper().startswith("GURO_PAR_"):  # Gurobi's undocumented settings of the barrier
+            continue
         for solver, (check, _) in checks.items():
             try:
                 options[solver][name] = check(name, value)
@@ -43,7 +58,23 @@ def share_out(given: Mapping[str, Any], solvers: Iterable[str]) -> SolverOptions
         if not any(name in own for own in options.values()):
             known = [each for _, names in checks.values() for each in names]
             raise InputError(f"solver_options: {unknown('option', name, known)} for {' or '.join(checks)}")
+    options = {
+        solver: {name: value for name, value in own.items() if _suits(solver, name, value)}
+        for solver, own in options.items()
+    }
+    if left_out := [name for name in given if not any(name in own for own in options.values())]:
+        logger.warning(
+            "These solver_options suit one large solve, not many small ones, and are left out: %s", ", ".join(left_out)
+        )
     return options
+
+
+def _suits(solver: str, name: str, value: Any) -> bool:
+    if solver not in _FOR_ONE_LARGE_SOLVE:
+        return True
+    name = name.replace("_", "").casefold()
+    is_loose = name.endswith(("tolerance", "tol")) and value > _LOOSEST
+    return not is_loose and not re.fullmatch(_FOR_ONE_LARGE_SOLVE[solver], name)
 
 
 def _like(default: Any, value: Any) -> Any:
@@ -53,6 +84,8 @@ def _like(default: Any, value: Any) -> Any:
         if str(value).casefold() not in words:
             raise ValueError(value)
         return words[str(value).casefold()]
+    if isinstance(default, str) and isinstance(value, bool):  # YAML reads a bare on or off as a truth value
+        return "on" if value else "off"
     if isinstance(default, int):
         if not float(value).is_integer():
             raise ValueError(value)

@@ -10,7 +10,7 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.report import page
+from carbonplan.report import map_data
 
 HOSTILE = "</script><img src=x onerror=document.title=1> $\\frac$"
 
@@ -51,14 +51,18 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     shown = subprocess.run(
         [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
     ).stdout
-    assert 'data-seen="2030-03-01 00:00:00 about 0.50 t/MWh|2030-03-01 01:00:00 about 1.00 t/MWh|4|4"' in shown
+    assert (
+        'data-seen="2030-03-01 00:00:00 about 0.50 t/MWh, at its limit|2030-03-01 01:00:00 about 1.00 t/MWh, at its limit|4|4"'
+        in shown
+    )
     assert "<title>carbonplan solve: case.nc</title>" in shown
-    assert shown.index("Over plain OPF") < shown.index("What to build") < shown.index("<svg")
+    assert shown.index("What was asked") < shown.index("What to build") < shown.index("<svg")
+    assert shown.count('class="plant"') == 1
 
 
 def test_the_slider_thins_out_to_keep_the_page_small(solved_ieee39, monkeypatch):
-    monkeypatch.setattr(page, "_MAP_BYTES", 400)
-    assert len(page._map(solved_ieee39[1].flow)["labels"]) == 4
+    monkeypatch.setattr(map_data, "_MAP_BYTES", 300)
+    assert len(map_data.map_data(solved_ieee39[1].flow)["labels"]) == 4
 
 
 def test_the_plots_show_the_results_numbers_with_units(solved_ieee39):
@@ -69,7 +73,10 @@ def test_the_plots_show_the_results_numbers_with_units(solved_ieee39):
     assert len(np.unique(dots.get_offsets().round(2), axis=0)) == 39
     assert "t/MWh" in grid[1].get_ylabel()
     assert cp.plot.intensity(result.flow).axes[0].images[0].get_array().shape == (21, 12)
-    assert [axes.get_title("left") for axes in cp.plot.dispatch(result).axes] == ["With carbon limits", "Plain OPF"]
+    assert [axes.get_title("left") for axes in cp.plot.dispatch(result).axes] == [
+        "With carbon limits",
+        "Without limits",
+    ]
     assert (
         max(line.get_ydata().max() for line in cp.plot.tanks(result.flow).axes[0].lines)
         == n.storage_units_t.state_of_charge.max().max()
@@ -81,6 +88,6 @@ def test_the_plots_show_the_results_numbers_with_units(solved_ieee39):
 
 def test_results_display_in_a_notebook(solved_ieee39):
     result = solved_ieee39[1]
-    assert f"{result.objective:,.2f}" in result._repr_html_()
+    assert "2.79 million" in result._repr_html_()
     assert f"{result.emissions['loads']:,.1f}" in result.flow._repr_html_()
     assert cp.plot.ledger(result.flow)._repr_png_().startswith(b"\x89PNG")

@@ -28,7 +28,8 @@ from carbonplan.planning.conclusion import traced
 from carbonplan.planning.preparation import working_copy
 from carbonplan.planning.recorded import SET_POINTS, recorded_plan
 from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.results.result import facts_as_html, listed_breaches, summary_of
+from carbonplan.results.result import listed_breaches, summary_of
+from carbonplan.results.words import facts_as_html
 from carbonplan.results.writing import clear_results, write_dispatch
 from carbonplan.routes.options import Options
 from carbonplan.solvers.highs import HighsSession

@@ -1,0 +1,90 @@
+"""The question in words: the grid, the span of time, and each limit with its value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.arrays import Array
+from carbonplan.errors import listing
+from carbonplan.graph.limits import BUDGET, CAP, CLEAN_SHARE, CONSUMPTION, IMPORTS, Limit, Rule
+from carbonplan.graph.tables import Tables
+from carbonplan.report.story import ASKED, Section
+from carbonplan.results.words import amount, counted
+
+_SPANS = {
+    "snapshot": "in every time step",
+    "day": "over each day",
+    "month": "over each month",
+    "year": "over the whole time",
+}
+_RULES = {
+    CAP: "carbon intensity of at most {}",
+    CLEAN_SHARE: "at least {} of the energy from clean sources",
+    BUDGET: "at most {} of CO\u2082",
+    CONSUMPTION: "at most {} of CO\u2082 for the zone's loads",
+    IMPORTS: "at most {} of CO\u2082 with the zone's imports",
+}
+_TERMS = (
+    "Carbon intensity is the CO\u2082 behind each MWh at a place, found by tracing the power back to the plants. "
+    "Costs are in the network's own currency."
+)
+
+
+def asked(tables: Tables, limits: Sequence[Limit], more: Sequence[str] = ()) -> Section:
+    """`more` are sentences on what the command adds to the network's own limits."""
+    rules = [sentence for limit in limits for sentence in _sentences(tables, limit)]
+    return Section(ASKED, [_horizon(tables), *([*more, *rules] or ["No carbon limit is set."]), _TERMS])
+
+
+def stated(rule: Rule, low: float, high: float | None = None) -> str:
+    """A limit's value, or a range of them, with its unit. A value that the user gave is not rounded."""
+    scale, unit = (100, "%") if rule == CLEAN_SHARE else (1, rule.unit)
+    ends = [scale * each for each in (low, low if high is None else high)]
+    texts = [f"{round(each, 6) + 0.0:.5g}" if rule.is_mean else amount(each) for each in ends]
+    return f"{' to '.join(dict.fromkeys(texts))} {unit}"
+
+
+def hours_of(tables: Tables) -> float:
+    """The hours that a period stands for."""
+    return float(tables.hours("generators").sum() / len(tables.horizon_starts))
+
+
+def _horizon(tables: Tables) -> str:
+    times = tables.snapshots.get_level_values(-1)
+    text = f"A grid of {counted(len(tables.buses), 'bus')}, over {counted(len(times), 'time step')}"
+    if isinstance(times, pd.DatetimeIndex):
+        first, last = (f"{each.day} {each:%b %Y %H:%M}" for each in (times[0], times[-1]))
+        text += f" at {first}" if len(times) == 1 else f" from {first} to {last}"
+    hours = f"{hours_of(tables):,.6g} hour{'s' * (hours_of(tables) != 1)}"
+    text += f", which stand{'s' * (len(times) == 1)} for {hours}"
+    if tables.network.has_periods:
+        text += f" in each of the periods {listing(tables.snapshots.unique(0), 8, quoted=False)}"
+    return text + ("." if tables.scenarios is None else f", in {counted(tables.repeats, 'scenario')}.")
+
+
+def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
+    """One for the assets that share a span and a penalty."""
+    kinds = pd.DataFrame({"span": limit.spans, "penalty": limit.penalty.min(axis=0)})[limit.applies.any(axis=0)]
+    for _, group in kinds.groupby(["span", "penalty"]):
+        assets, (span, penalty) = group.index.to_numpy(), group.iloc[0]
+        applies = limit.applies[:, assets]
+        values = limit.rule.stated(limit.allowed[:, assets][applies])
+        when = _SPANS[span] if span != "snapshot" or applies.all() else "in some time steps"
+        if span == "year" and len(np.unique(limit.first[: len(tables.snapshots), assets[0]])) > 1:
+            when = "over each period"
+        rule = _RULES[limit.rule].format(stated(limit.rule, values.min(), values.max()))
+        mean = "on average " * (limit.rule.is_mean and span != "snapshot")
+        soft = f" This may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
+        yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"
+
+
+def _subject(tables: Tables, component: str, assets: Array) -> str:
+    names = tables.names(component)[assets]
+    if component == "GlobalConstraint":
+        return f"Zone {listing(tables.static(component, 'zone')[assets], quoted=False)}"
+    if len(names) == 1:
+        return f"{component} {listing(names)}"
+    return f"Each of {counted(len(names), component.lower())} ({listing(names)})"

@@ -1,0 +1,58 @@
+"""The limits that bind, and those that are missed, as tables for reading."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from carbonplan.graph.limits import CLEAN_SHARE, RULES
+from carbonplan.report.asked import stated
+from carbonplan.report.story import Table, headed
+from carbonplan.results.words import outwards
+
+# A price under this is a solver's rounding.
+_NO_PRICE = 1e-4
+
+
+def binding(limits: pd.DataFrame) -> Table:
+    """From an effect's `limits`."""
+    priced = limits[limits["price"] > _NO_PRICE]
+    headings = {"on": "On", "kind": "Limit", "value": "Value", "snapshots": "Time steps at it"}
+    per_mwh = ", or for a clean share one more MWh that is not clean" * bool(
+        (priced["limit"] == CLEAN_SHARE.name).any()
+    )
+    return Table(
+        "Limits that bind",
+        headed(_named(priced), headings | {"price": "Mean price", "highest_price": "Highest price"}),
+        f"The plan is right at these limits. The price is what it would save to allow one more tonne{per_mwh}.",
+    )
+
+
+def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> list[Table]:
+    """From a flow's `breaches`: a row for each limit, at its worst, and if several times miss, a row for each time."""
+    by_limit = breaches.groupby(["limit", "component", "name"], sort=False)
+    worst = _named(by_limit.head(1).assign(times=by_limit.size().to_numpy()))
+    worst["reached"] = [
+        stated(RULES[limit], outwards(traced, up=limit != CLEAN_SHARE.name))
+        for limit, traced in zip(worst["limit"], worst["traced"], strict=True)
+    ]
+    headings = {"on": "On", "kind": "Limit", "value": "Asked", "reached": reached}
+    by_time = breaches.groupby("snapshot")
+    times = _named(breaches.loc[by_time["excess"].idxmax()].assign(limits=by_time.size().to_numpy()))
+    return [
+        Table(title, headed(worst, headings | {"times": "Times missed", "snapshot": "Worst at"}), hint),
+        Table(
+            "When",
+            headed(
+                times[: len(times) * (len(times) > 1)], {"snapshot": "Time", "limits": "Limits missed", "on": "Worst"}
+            ),
+        ),
+    ]
+
+
+def _named(limits: pd.DataFrame) -> pd.DataFrame:
+    rows = list(limits.itertuples())
+    return limits.assign(
+        on=[f"{str(row.component).replace('GlobalConstraint', 'Constraint')} {row.name}" for row in rows],
+        kind=[str(row.limit).replace("_", " ") for row in rows],
+        value=[stated(RULES[str(row.limit)], row.allowed) for row in rows],
+    )

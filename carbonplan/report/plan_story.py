@@ -1,0 +1,179 @@
+"""The story of one run: a plan, the lack of one, a tracing, or a check in AC."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.report import plot
+from carbonplan.report.asked import hours_of
+from carbonplan.report.limit_tables import binding, missed
+from carbonplan.report.story import BUYS, SURE, TAKES, Section, Story, Table, headed
+from carbonplan.results import words
+from carbonplan.results.costs import KINDS, OTHER
+from carbonplan.results.result import Result, flat_costs
+from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
+
+CHECKED = "The plan was traced afresh, apart from the solver, and every hard limit holds."
+GAP = (
+    "The gap is the share of a plan's cost that a better plan could save at the very most. It is what has been proved, "
+    "not a saving that anyone has found: a wide gap more often means a short proof than a poor plan."
+)
+_TRACED = "Each tonne emitted is traced to the loads that take the power, to losses on the way, or into storage."
+
+# An interior point method leaves a trace of every candidate: so many MW or MWh, or this share of the largest change.
+_TRACE, _TRACE_SHARE = 1e-3, 1e-5
+
+
+def of_result(result: Result, question: Section) -> Story:
+    summary = result.summary()
+    if result.flow is None:
+        return _without_plan(result, summary, question)
+    return Story(
+        _headline(result),
+        [question, _takes(result, summary, result.flow), _buys(result, summary), _sure(result, summary)],
+    )
+
+
+def of_tracing(
+    summary: dict[str, Any], question: Section, flow: CarbonFlow, loads: pd.DataFrame, zones: pd.DataFrame
+) -> Story:
+    """`loads` and `zones` are from the ledger."""
+    headings = {"name": "Load", "bus": "Bus", "energy_mwh": "Energy (MWh)", "tonnes": "CO\u2082 (t)"}
+    headings |= {"tonnes_at_grid_average": "At the grid's average (t)", "tonnes_at_marginal": "At the margin (t)"}
+    hint = "At the grid's average is what the load would be billed without tracing."
+    hint += " At the margin counts each MWh at what one more would emit." * ("tonnes_at_marginal" in loads)
+    in_tonnes = {name: f"{name.replace('_', ' ').capitalize()} (t)" for name in zones.columns[1:]}
+    tables = [
+        *missed(flow.breaches, "Limits exceeded", "Traced"),
+        Table("Largest footprints", headed(loads, headings), hint),
+        Table("By zone", zones.rename(columns=in_tonnes)),
+    ]
+    facts = words.cost_facts(summary) + words.carbon_facts(summary)
+    headline = f"The network emits {amount(summary['emissions']['generation'])} t of CO\u2082. {summary['message']}"
+    return Story(headline, [question, Section("Whose carbon it is", [_TRACED], facts, tables)])
+
+
+def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFrame) -> Story:
+    text = (
+        "The plan was made with DC power flow, which leaves out voltages. This is the nearest dispatch that obeys the "
+        "full AC equations. A margin is the room left to the nearest limit."
+    )
+    facts = words.ac_facts(summary) + words.cost_facts(summary) + words.carbon_facts(summary)
+    tables = missed(breaches, "Limits exceeded in AC", "Traced") if len(breaches) else []
+    found = [Section("What changes in AC", [text], facts, tables)] if facts else []
+    return Story(summary["message"], [question, *found, Section(SURE, facts=words.certainty_facts(summary))])
+
+
+def how_to_narrow(options: dict[str, Any]) -> str:
+    if options.get("method") in ("binary", "global"):
+        return "A longer --time-limit narrows it."
+    return f"To narrow it, give the proof more seconds: --bound-time {max(4 * options.get('bound_time', 10), 10):g}."
+
+
+def _headline(result: Result) -> str:
+    cost, plain, effect = result.objective or 0.0, result.uncapped_objective, result.effect
+    emitted, limited = (result.emissions or {})["generation"], result.flow is not None and bool(result.flow._limits)
+    costs, emits = amount(cost), f"{amount(emitted)} t of CO\u2082"
+    if effect is not None and plain:
+        dearer = (cost - plain) / abs(plain)
+        costs += (
+            f", {per_cent(dearer)} more than without the limits,"
+            if dearer >= 5e-5
+            else ", no more than without the limits,"
+        )
+    if effect is not None and effect.avoided and effect.uncapped_emissions > 0:
+        emits += (
+            f", {per_cent(abs(effect.avoided) / effect.uncapped_emissions)} {'less' if effect.avoided > 0 else 'more'}"
+        )
+    start = (
+        f"This plan meets every {'hard ' * bool(len(result.breaches))}limit. It" if limited or effect else "This plan"
+    )
+    return f"{start} costs {costs} and emits {emits}.{shedding_in_words(result.unserved)}"
+
+
+def _takes(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> Section:
+    built = _to_build(result, flow)
+    figures = (
+        {"Capacities beside those without limits": lambda: plot.capacities(result)} if len(built.frame) > 1 else {}
+    )
+    figures |= {"Output by carrier": lambda: plot.dispatch(result)} if len(result.dispatch) else {}
+    text = ["Nothing needs to be built."] * (len(result.built) > 0 and built.frame.empty)
+    text += ["Load that is shed is demand that the plan leaves unserved."] * bool(shedding_in_words(result.unserved))
+    return Section(TAKES, text, words.cost_facts(summary), [_costs(result), built], figures)
+
+
+def _costs(result: Result) -> Table:
+    costs = flat_costs(result.costs).set_index("carrier")
+    costs = costs if result.effect else costs.filter(KINDS)
+    matters = costs.abs() > 1e-6 * abs(result.objective or 0.0)
+    costs = costs.where(matters, 0.0).loc[matters.any(axis=1), matters.any()]
+    costs = costs.iloc[np.argsort(-costs.abs().sum(axis=1).to_numpy(), kind="stable")]
+    if len(costs) > 1:
+        costs = pd.concat([costs.sum().to_frame("All").T, costs])
+    headings = {"carrier": "Carrier", "investment": "Investment", "operation": "Operation"}
+    headings |= {f"uncapped_{kind}": f"{kind.capitalize()} without limits" for kind in KINDS}
+    hint = "A carrier is a fuel or a technology."
+    hint += " Investment is for all capacity that the plan may choose, old or new." * ("investment" in costs)
+    hint += f" '{OTHER}' has what belongs to no asset, such as penalties." * (OTHER in costs.index)
+    return Table("Cost by carrier", headed(costs.rename_axis("carrier").reset_index(), headings), hint)
+
+
+def _to_build(result: Result, flow: CarbonFlow) -> Table:
+    built = result.built
+    if result.effect is not None:
+        built = built.assign(plain=(result.effect.uncapped_capacity - built["existing"]).round(2))
+    built = built[built["added"].abs() > max(_TRACE, _TRACE_SHARE * built["added"].abs().max())]
+    built = built.assign(unit=built["unit"].mask(built["component"] == "Link", "MW of input"))
+    hours = hours_of(flow._tables)
+    cost = "Cost a year" if abs(hours / 8760 - 1) < 0.01 else f"Cost for {hours:,.6g} h"
+    headings = {"name": "Asset", "carrier": "Carrier", "bus": "Bus", "added": "Added", "capacity": "Then in all"}
+    headings |= {"plain": "Added without limits", "unit": "Unit", "cost": cost}
+    return Table("What to build", headed(built.sort_values("cost", ascending=False, kind="stable"), headings))
+
+
+def _buys(result: Result, summary: dict[str, Any]) -> Section:
+    tables = missed(result.breaches, "Soft limits exceeded", "Traced")
+    if result.effect is not None:
+        headings = {"name": "Load", "bus": "Bus", "limited": "Under a limit", "tonnes": "CO\u2082 (t)"}
+        headings |= {"uncapped_tonnes": "Without limits (t)", "change": "Rise (t)"}
+        moved = "A limit in one place can send the dirtier power to another."
+        tables += [binding(result.effect.limits)]
+        tables += [Table("Loads that get more carbon", headed(result.effect.now_paying, headings), moved)]
+    return Section(BUYS, [_TRACED], words.carbon_facts(summary), tables)
+
+
+def _sure(result: Result, summary: dict[str, Any]) -> Section:
+    if result.status == "optimal":
+        proved = f"It is proved to be the cheapest, to within {per_cent(max(result.options['gap'], 1e-4))} of its cost."
+    elif result.gap is None:
+        proved = "Nothing is proved about how much cheaper another plan could be."
+    else:
+        proved = f"It is not proved to be the cheapest. {GAP} {how_to_narrow(result.options)}"
+    figures = (
+        {"The best plan and the proof, over time": lambda: plot.progress(result)} if result.gap is not None else {}
+    )
+    return Section(SURE, [CHECKED, proved, *result.notes], words.certainty_facts(summary), figures=figures)
+
+
+def _without_plan(result: Result, summary: dict[str, Any], question: Section) -> Story:
+    hard = result.breaches.query("hard") if len(result.breaches) else result.breaches
+    if result.status == "infeasible":
+        headline, sure = "No plan can meet these limits.", "This is proved: more time would not find a plan."
+    else:
+        headline = "No plan was found."
+        sure = "There may still be one. A longer --time-limit, or a longer --bound-time for the proof, may settle it."
+    sections = [question]
+    if len(hard):
+        limits = len(hard.drop_duplicates(["limit", "component", "name"]))
+        headline += f" The closest dispatch misses {counted(limits, 'limit')}."
+        advice = "Loosen these limits to the values reached, or add clean supply or storage for the times that miss."
+        hint = "Reached is how near the closest dispatch came at its worst time. It meets limits at those values."
+        sections.append(Section("What to change", [advice], tables=missed(hard, "Limits missed", "Reached", hint)))
+    else:
+        headline = result.message
+    text = [result.message] * bool(len(hard)) + [sure, *result.notes]
+    return Story(headline, [*sections, Section(SURE, text, words.certainty_facts(summary))])

@@ -1,0 +1,148 @@
+"""The story of a study. Its headline is its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.errors import listing
+from carbonplan.graph.limits import CAP, CLEAN_SHARE
+from carbonplan.report import plot
+from carbonplan.report.asked import stated
+from carbonplan.report.plan_story import GAP, how_to_narrow
+from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
+from carbonplan.results.words import STATUS_WORDS, amount, per_cent, shedding_in_words, status_fact
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+PLANNED = ("optimal", "feasible")
+
+_METHODS = (
+    "opf ignores the limits. binary solves a looser problem, in so many segments, and repairs its dispatch. exact is "
+    "the paper's method, global solves the problem as it stands, and auto is the default."
+)
+_COST = {"outcome": "Outcome", "objective": "Cost"}
+_EMITTED = {"emissions": "CO\u2082 (t)", "shed": "Load shed (MWh)"}
+_PROOF = {"lower_bound": "No plan under", "gap_per_cent": "Gap (%)"}
+
+
+def of_comparison(table: pd.DataFrame, question: Section, options: dict[str, Any]) -> Story:
+    plans, headline = table[table["status"].isin(PLANNED)], "No method found a plan."
+    shown = _readable(table).assign(seconds=table["seconds"].round(1))
+    shown.loc[table["status"] == "limits_broken", list(_PROOF)] = np.nan
+    if len(plans):
+        cheapest, bound = plans["objective"].min(), plans["lower_bound"].max()
+        methods = ", ".join(plans.loc[plans["objective"] <= cheapest + 1e-6 * abs(cheapest), "method"].unique())
+        headline = f"The cheapest plan that meets the limits costs {amount(cheapest)}, found by {methods}."
+        headline += "" if pd.isna(bound) else f" None can cost less than {amount(bound)}."
+        shown["dearer"] = (100 * (plans["objective"] - cheapest) / (abs(cheapest) or np.nan)).round(2)
+    headings = {"method": "Method", "segments": "Segments", **_COST, "dearer": "Over the cheapest (%)", **_PROOF}
+    headings |= {"max_cap_excess_before_repair": "Over a cap before repair (t/MWh)", **_EMITTED, "seconds": "Time (s)"}
+    methods_table = Table("Methods", headed(shown, headings), _METHODS)
+    return _story(
+        headline, question, table, [methods_table], {"Cost by method": lambda: plot.comparison(table)}, options
+    )
+
+
+def of_sweep(table: pd.DataFrame, question: Section, options: dict[str, Any]) -> Story:
+    rule = CAP if CAP.name in table else CLEAN_SHARE
+    limit, plans = rule.name.replace("_", " "), table[table["objective"].notna()]
+    headline = f"No {limit} in this range has a plan."
+    if len(plans):
+        tight, loose = (plans.iloc[0], plans.iloc[-1]) if rule == CAP else (plans.iloc[-1], plans.iloc[0])
+        headline = (
+            f"The tightest {limit} met is {stated(rule, tight[rule.name])}, at a cost of {amount(tight['objective'])}."
+        )
+        if len(plans) > 1:
+            cost, tonnes = (amount(tight[each] - loose[each], signed=True) for each in ("objective", "emissions"))
+            start, way = stated(rule, loose[rule.name]).split()[0], "down" if rule == CAP else "up"
+            headline += f" From {start} {way} to {stated(rule, tight[rule.name])}, "
+            headline += f"cost changes by {cost} and emissions by {tonnes} t."
+    shown = _readable(table).assign(value=[stated(rule, each) for each in table[rule.name]])
+    shown["lower_bound"] = shown["lower_bound"].where(table["objective"].notna())
+    value = {"value": limit.capitalize()}
+    tables = [
+        Table(f"Each {limit}", headed(shown, value | _COST | _EMITTED | _PROOF)),
+        Table("Why there is no plan", headed(shown[table["objective"].isna()], value | {"message": "Reason"})),
+    ]
+    return _story(headline, question, table, tables, {"Cost and emissions": lambda: plot.sweep(table)}, options)
+
+
+def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n: Network, wanted: str) -> Story:
+    """`wanted` is the new load with its limits."""
+    best = table.iloc[0]
+    if pd.isna(best["objective"]):
+        headline, doubts = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}.", []
+    else:
+        adds = "" if pd.isna(best["added_cost"]) else f", which adds {amount(best['added_cost'])} to the cost"
+        headline = f"Bus {best['bus']!r} is the cheapest site for {wanted}{adds}.{shedding_in_words(best['unserved'])}"
+        doubts = _rivals(table)
+    shown = _readable(table).assign(clean=100 * table.get("clean_share", np.nan))
+    shown["outcome"] = shown["outcome"].replace(STATUS_WORDS["optimal"], STATUS_WORDS["feasible"])
+    headings = {"rank": "Rank", "bus": "Bus", "outcome": "Outcome", "added_cost": "Added cost", "spread": "Spread"}
+    headings |= {"gap_per_cent": "Gap (%)", "footprint": "Its CO\u2082 (t)", "intensity": "Its intensity (t/MWh)"}
+    headings |= {
+        "clean": "Its clean share (%)",
+        "emissions_change": "Grid's CO\u2082 change (t)",
+        "built": "Also built",
+    }
+    headings |= {"lowest_intensity": "Lowest reached (t/MWh)", "shed": _EMITTED["shed"]}
+    hint = "Spread is how far apart searches from different starts ended: take a smaller difference for a tie."
+    figures = {"Map of the ranking": lambda: plot.site_map(table, n), "Cost by site": lambda: plot.sites(table)}
+    return _story(headline, question, table, [Table("Sites", headed(shown, headings), hint)], figures, options, doubts)
+
+
+def notes_on(table: pd.DataFrame) -> list[str]:
+    notes = [f"A run failed: {cause}" for cause in table.loc[table["status"] == "error", "message"].unique()]
+    if sheds := int((table["unserved"].round(1) > 0).sum()):
+        notes.append(f"{sheds} of {len(table)} plans shed load, up to {amount(table['unserved'].max())} MWh.")
+    return notes
+
+
+def _rivals(table: pd.DataFrame) -> list[str]:
+    """Sentences on the sites that are not proved dearer than the best."""
+    best, others = table.iloc[0], table[1:][table["objective"][1:].notna()]
+    unproved = others.loc[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
+    doubt = np.fmax(unproved["spread"], best["spread"]).fillna(0) + 1e-6 * abs(best["objective"])
+    near = unproved["objective"] - best["objective"] <= doubt
+    tied = f"Bus {listing(unproved['bus'][near])} differs from the best site by less than the search can tell."
+    dearer = f"Bus {listing(unproved['bus'][~near])} came out clearly dearer, but is not proved so."
+    return [tied] * bool(near.any()) + [dearer] * (not near.all())
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    shed = table["unserved"].round(1)
+    outcome, gap = table["status"].map(STATUS_WORDS), (100 * table["gap"]).round(2)
+    return table.assign(outcome=outcome, gap_per_cent=gap, shed=shed.where(shed > 0))
+
+
+def _story(
+    headline: str,
+    question: Section,
+    table: pd.DataFrame,
+    tables: list[Table],
+    figures: Figures,
+    options: dict[str, Any],
+    doubts: Sequence[str] = (),
+) -> Story:
+    planned, statuses = table["status"].isin(PLANNED), {*table["status"]}
+    sure = ["Each plan was traced afresh, apart from the solver, and meets every hard limit."] * bool(planned.any())
+    sure += doubts
+    if table.loc[table["status"] == "feasible", "gap"].notna().any():
+        sure.append(f"The widest gap is {per_cent(table['gap'][planned].max())}. {GAP} {how_to_narrow(options)}")
+    if "no_solution" in statuses:
+        sure.append(
+            "Where no plan was found there may still be one. A longer --bound-time may prove that there is none."
+        )
+    found = Section("What was found", notes_on(table), tables=tables, figures=figures if planned.any() else {})
+    return Story(headline, [question, found, Section(SURE, sure, [status_fact(status_of(table))])])
+
+
+def status_of(table: pd.DataFrame) -> str:
+    if table["status"].isin(PLANNED).any():
+        return "feasible"
+    return "infeasible" if (table["status"] == "infeasible").all() else "no_solution"

@@ -1,0 +1,117 @@
+"""Figures as people read them: three significant digits, each with its unit."""
+
+from __future__ import annotations
+
+import math
+from html import escape
+from typing import Any
+
+STATUS_WORDS = {
+    "optimal": "proved cheapest",
+    "feasible": "meets the limits",
+    "infeasible": "proved impossible",
+    "no_solution": "no plan found",
+    "limits_broken": "breaks the limits",
+    "error": "failed",
+    "traced": "traced",
+}
+
+_SCALES = (1e12, " trillion"), (1e9, " billion"), (1e6, " million")
+
+Facts = list[tuple[str, str]]
+
+
+def amount(value: float, signed: bool = False) -> str:
+    """As in 2.79 million, 12,300, 45.6 and 0.55."""
+    rounded = float(f"{round(value, 6):.3g}") + 0.0
+    size, name = next((each for each in _SCALES if abs(rounded) >= each[0]), (1.0, ""))
+    text = f"{rounded / size:{'+' * (signed and rounded != 0)},.6f}"
+    return text.rstrip("0").rstrip(".") + name
+
+
+def per_cent(share: float, signed: bool = False) -> str:
+    return f"{amount(round(100 * share, 2), signed)} %"
+
+
+def outwards(value: float, up: bool) -> float:
+    """`value` to three significant digits, rounded so that a limit at that figure admits it."""
+    step = 10.0 ** (math.floor(math.log10(abs(value) or 1.0)) - 2)
+    return (math.ceil if up else math.floor)(round(value / step, 4)) * step
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def shedding_in_words(unserved: float | None) -> str:
+    """A sentence to follow a result's message; none where only a solver's traces are shed."""
+    return f" It sheds {amount(unserved)} MWh of load." if unserved and round(unserved, 1) else ""
+
+
+def cost_facts(summary: dict[str, Any]) -> Facts:
+    cost, plain, found = summary["objective"], summary.get("uncapped_objective"), []
+    if cost is not None:
+        found.append(("Cost", amount(cost)))
+    if cost is not None and plain is not None and summary.get("effect"):
+        share = f" ({per_cent((cost - plain) / abs(plain), signed=True)})" if plain else ""
+        found += [("Without the limits", amount(plain)), ("Added by the limits", amount(cost - plain) + share)]
+    if shedding_in_words(summary.get("unserved")):
+        found.append(("Load shed", f"{amount(summary['unserved'])} MWh"))
+    return found
+
+
+def carbon_facts(summary: dict[str, Any]) -> Facts:
+    emitted, effect, found = summary["emissions"], summary.get("effect"), []
+    if emitted is not None:
+        found.append(("CO\u2082 emitted", f"{amount(emitted['generation'])} t"))
+    if effect:
+        plain = effect["uncapped_emissions"]
+        share = f" ({per_cent(effect['avoided'] / plain)})" if plain > 0 else ""
+        found += [("Without the limits", f"{amount(plain)} t"), ("Avoided", f"{amount(effect['avoided'])} t{share}")]
+        if effect["cost_per_tonne"] is not None:
+            found.append(("Cost per tonne avoided", amount(effect["cost_per_tonne"])))
+        if effect["moved_to_unlimited_loads"]:
+            found.append(("Moved to other loads", f"{amount(effect['moved_to_unlimited_loads'])} t"))
+    for account in ("loads", "losses", "storage") if emitted else ():
+        if abs(emitted[account]) > 1e-6 * abs(emitted["generation"]):
+            found.append((f"Traced to {account}", f"{amount(emitted[account])} t"))
+    return found
+
+
+def ac_facts(summary: dict[str, Any]) -> Facts:
+    if not (ac := summary.get("ac")):
+        return []
+    moved = f"{amount(ac['redispatch_mwh'])} MWh, at most {amount(ac['max_redispatch_mw'])} MW"
+    found = [("AC losses", f"{amount(ac['losses_mwh'])} MWh"), ("Output moved", moved)]
+    if ac["voltage_margin_pu"] is not None:
+        found.append(("Least voltage margin", f"{per_cent(ac['voltage_margin_pu'])} of nominal"))
+    if ac["thermal_margin"] is not None:
+        found.append(("Least thermal margin", f"{per_cent(ac['thermal_margin'])} of the rating"))
+    return found
+
+
+def status_fact(status: str) -> tuple[str, str]:
+    return "Status", f"{STATUS_WORDS[status].capitalize()} ({status})"
+
+
+def certainty_facts(summary: dict[str, Any]) -> Facts:
+    before, found = summary.get("before_repair"), [status_fact(summary["status"])]
+    if summary["lower_bound"] is not None:
+        found.append(("No plan costs less than", amount(summary["lower_bound"])))
+    if summary["objective"] is not None:
+        found.append(("Gap", "unknown" if summary["gap"] is None else per_cent(summary["gap"])))
+    if before and before["max_cap_excess"]:
+        found.append(("Solver's own dispatch", f"{amount(before['max_cap_excess'])} t/MWh over a cap, then repaired"))
+    if summary["seconds"] is not None:
+        found.append(("Time", f"{amount(round(summary['seconds']['total'], 1))} s"))
+    return found
+
+
+def facts(summary: dict[str, Any]) -> Facts:
+    """All of a summary's headline figures."""
+    return cost_facts(summary) + carbon_facts(summary) + ac_facts(summary) + certainty_facts(summary)
+
+
+def facts_as_html(summary: dict[str, Any]) -> str:
+    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in facts(summary))
+    return f"<p>{escape(summary['message'])}</p><table>{rows}</table>"

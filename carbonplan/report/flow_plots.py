@@ -70,7 +70,7 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
         beside = offset_copy(axes.transData, figure, -0.75 * size**0.5, 0.6 * size**0.5, "points")
         for (carrier, colour), own in plants.groupby(["carrier", "colour"], sort=False):
             bus = own["bus"].to_numpy()
-            axes.scatter(x[bus], y[bus], size / 2.5, colour, "^", transform=beside, label=carrier, zorder=3)
+            axes.scatter(x[bus], y[bus], size / 2.5, colour, marker="^", transform=beside, label=carrier, zorder=3)
         for kind in np.unique(standing[standing > 0]):
             words, colour, width = RINGS[kind]
             axes.plot([], "o", mfc="none", mec=colour, mew=width * 0.7, ms=9, label=words.capitalize())

@@ -15,8 +15,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import SolverError, import_extra
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.backend import Session, Solution
-from carbonplan.solvers.certificate import meets_rows
+from carbonplan.solvers.backend import Session, Solution, meets_rows
 from carbonplan.solvers.convex import solve_convex
 
 logger = logging.getLogger(__name__)

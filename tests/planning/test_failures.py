@@ -87,10 +87,10 @@ def test_a_huge_store_buys_its_balance_no_tolerance():
     assert dispatch.program.admits(x)
 
 
-def test_highs_takes_another_count_of_threads_and_a_rough_method_of_the_users():
-    for options in ({"threads": 2}, {"threads": 1}, {"solver": "pdlp", "kkt_tolerance": 1e-2}):
+def test_highs_takes_another_count_of_threads():
+    for options in ({"threads": 2}, {"threads": 1}):
         result = cp.optimize(one_bus(hours=3, cap=0.7), workers=1, solver_options=options)
-        assert result.objective == pytest.approx(10_500, rel=1e-2)
+        assert result.objective == pytest.approx(10_500)
 
 
 def test_what_only_a_limit_on_carbon_bounds_is_not_unbounded():

@@ -51,10 +51,8 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     shown = subprocess.run(
         [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
     ).stdout
-    assert (
-        'data-seen="2030-03-01 00:00:00 about 0.50 t/MWh, at its limit|2030-03-01 01:00:00 about 1.00 t/MWh, at its limit|4|4"'
-        in shown
-    )
+    seen = "2030-03-01 00:00:00 about 0.50 t/MWh, at its limit|2030-03-01 01:00:00 about 1.00 t/MWh, at its limit|4|4"
+    assert f'data-seen="{seen}"' in shown
     assert "<title>carbonplan solve: case.nc</title>" in shown
     assert shown.index("What was asked") < shown.index("What to build") < shown.index("<svg")
     assert shown.count('class="plant"') == 1

@@ -46,7 +46,7 @@ def _tabulated(arguments: Namespace, table: pd.DataFrame, name: str, story: Stor
 def compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
     table = cp.compare(n, **_study(arguments, show))
     question = question_of(n, arguments, ["Each method is to find the cheapest plan."])
-    return _tabulated(arguments, table, "compare", study_story.of_comparison(table, question, given_options(arguments)))
+    return _tabulated(arguments, table, "compare", study_story.of_comparison(table, question))
 
 
 def sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:
@@ -82,7 +82,7 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     )
     under = [each if isinstance(each, str) else form.format(each) for each, form in limits if each is not None]
     wanted = f"{arguments.load:,g} MW under {' and '.join(under)}"
-    new = f"A new load of {wanted}, at one of {counted(len(table), 'bus')}."
+    new = f"A new load of {wanted}, tried at {counted(len(table), 'bus')}."
     new += f" It follows the profile in {arguments.profile}." if arguments.profile else ""
     new += f" It may move {per_cent(arguments.shift_max_pu)} of its demand within each day." * bool(
         arguments.shift_max_pu

@@ -92,5 +92,5 @@ class Terminal(logging.Handler):
         for row in table.cells(_MOST_ROWS):
             grid.add_row(*map(Text, row))
         part = f" (the first {_MOST_ROWS} of {rows:,})" * (rows > _MOST_ROWS)
-        self._out.print(f"\n{table.title}{part}. {table.hint}".rstrip(), soft_wrap=not self._out.is_terminal)
+        self._out.print(f"\n{table.title}{part}: {table.hint}".rstrip(), soft_wrap=not self._out.is_terminal)
         self._out.print(grid)

@@ -23,7 +23,7 @@ from carbonplan.graph.solved import solved_graph
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
 from carbonplan.results.result import Result, Status, relative_gap
-from carbonplan.results.words import shedding_in_words
+from carbonplan.results.words import amount, counted, shedding_in_words
 from carbonplan.results.writing import (
     at_most_shedding,
     output_by_carrier,
@@ -78,7 +78,9 @@ def conclude(
         if flow._compliance.met and not _broken_own_rows(run, plan, flow):
             run.returned, found = plan, Prices.unknown(run.problem)
             if plan.cost - run.plans[-1].cost > run.options.gap * abs(plan.cost):
-                run.note(f"A plan that costs {run.plans[-1].cost:,.2f} failed verification, so this is an earlier one.")
+                run.note(
+                    f"A plan that costs {amount(run.plans[-1].cost)} failed verification, so this is an earlier one."
+                )
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
                 found = prices or _prices(route, plan, clock.within(clock.remaining - (time.time() - began)))
@@ -169,8 +171,8 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         worst = hard.iloc[0]
         by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
         message += (
-            f" The closest dispatch misses {len(hard):,}; the worst is the {worst['limit'].replace('_', ' ')} of "
-            f"{worst['component']} {worst['name']!r} ({worst['snapshot']}), by {by}."
+            f" The closest dispatch misses {counted(len(hard), 'time')}; the worst is the "
+            f"{worst['limit'].replace('_', ' ')} of {worst['component']} {worst['name']!r} ({worst['snapshot']}), by {by}."
         )
     elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."

@@ -28,8 +28,8 @@ _RULES = {
     IMPORTS: "at most {} of CO\u2082 with the zone's imports",
 }
 _TERMS = (
-    "Carbon intensity is the CO\u2082 behind each MWh at a place, found by tracing the power back to the plants. "
-    "Costs are in the network's own currency."
+    "A bus is a place where plants, loads and lines connect. Its carbon intensity is the CO\u2082 behind each MWh "
+    "there, found by tracing the power back to the plants. Costs are in the network's own currency."
 )
 
 
@@ -40,10 +40,10 @@ def asked(tables: Tables, limits: Sequence[Limit], more: Sequence[str] = ()) -> 
 
 
 def stated(rule: Rule, low: float, high: float | None = None) -> str:
-    """A limit's value, or a range of them, with its unit. A value that the user gave is not rounded."""
+    """A limit's value, or a range of them, with its unit."""
     scale, unit = (100, "%") if rule == CLEAN_SHARE else (1, rule.unit)
     ends = [scale * each for each in (low, low if high is None else high)]
-    texts = [f"{round(each, 6) + 0.0:.5g}" if rule.is_mean else amount(each) for each in ends]
+    texts = [f"{round(each, 6) + 0.0:.4g}" if rule.is_mean else amount(each) for each in ends]
     return f"{' to '.join(dict.fromkeys(texts))} {unit}"
 
 
@@ -77,7 +77,7 @@ def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
             when = "over each period"
         rule = _RULES[limit.rule].format(stated(limit.rule, values.min(), values.max()))
         mean = "on average " * (limit.rule.is_mean and span != "snapshot")
-        soft = f" This may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
+        soft = f" This limit is soft: it may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
         yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"
 
 

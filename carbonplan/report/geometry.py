@@ -94,8 +94,11 @@ def positions_of(tables: Tables, start: Array, end: Array) -> Array:
     if not np.ptp(position, axis=0).any():
         return _layout(start, end, len(position))
     if abs(position[:, 1]).max() < 85:  # degrees of longitude shrink away from the equator
-        return position * [np.cos(np.radians(np.median(position[:, 1]))), 1.0]
-    return position
+        position = position * [np.cos(np.radians(np.median(position[:, 1]))), 1.0]
+    # Buses at one place, such as a town's hydrogen beside its electricity, spiral out from the first.
+    turn = pd.DataFrame(position).groupby([0, 1]).cumcount().to_numpy()
+    aside = np.sqrt(turn) * np.exp(-2.4j * turn) * np.ptp(position, axis=0).max() * 0.25 / max(len(position), 36) ** 0.5
+    return position + np.column_stack([aside.real, aside.imag])
 
 
 def _layout(start: Array, end: Array, buses: int) -> Array:

@@ -17,14 +17,12 @@ def binding(limits: pd.DataFrame) -> Table:
     """From an effect's `limits`."""
     priced = limits[limits["price"] > _NO_PRICE]
     headings = {"on": "On", "kind": "Limit", "value": "Value", "snapshots": "Time steps at it"}
-    per_mwh = ", or for a clean share one more MWh that is not clean" * bool(
-        (priced["limit"] == CLEAN_SHARE.name).any()
-    )
-    return Table(
-        "Limits that bind",
-        headed(_named(priced), headings | {"price": "Mean price", "highest_price": "Highest price"}),
-        f"The plan is right at these limits. The price is what it would save to allow one more tonne{per_mwh}.",
-    )
+    by_mwh = bool((priced["limit"] == CLEAN_SHARE.name).any())
+    per = "per t or MWh" if by_mwh else "per t"
+    headings |= {"price": f"Mean price {per}", "highest_price": f"Highest {per}"}
+    hint = "These limits hold the plan back. The price is what it would save to allow one more tonne"
+    hint += ", or under a clean share one more MWh that is not clean." if by_mwh else "."
+    return Table("Limits that bind", headed(_named(priced), headings), hint)
 
 
 def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> list[Table]:

@@ -17,11 +17,12 @@ from carbonplan.results.costs import KINDS, OTHER
 from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
 
-CHECKED = "The plan was traced afresh, apart from the solver, and every hard limit holds."
+_CHECKED = "The plan was checked apart from the solver, by tracing its carbon afresh."
 GAP = (
     "The gap is the share of a plan's cost that a better plan could save at the very most. It is what has been proved, "
     "not a saving that anyone has found: a wide gap more often means a short proof than a poor plan."
 )
+MORE_TIME = "A longer --time-limit narrows it."
 _TRACED = "Each tonne emitted is traced to the loads that take the power, to losses on the way, or into storage."
 
 # An interior point method leaves a trace of every candidate: so many MW or MWh, or this share of the largest change.
@@ -59,8 +60,8 @@ def of_tracing(
 
 def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFrame) -> Story:
     text = (
-        "The plan was made with DC power flow, which leaves out voltages. This is the nearest dispatch that obeys the "
-        "full AC equations. A margin is the room left to the nearest limit."
+        "The plan was made with DC power flow, which leaves out voltages. This is the nearest way to run the plants "
+        "that obeys the full AC equations. A margin is the room left to the nearest limit."
     )
     facts = words.ac_facts(summary) + words.cost_facts(summary) + words.carbon_facts(summary)
     tables = missed(breaches, "Limits exceeded in AC", "Traced") if len(breaches) else []
@@ -70,7 +71,7 @@ def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFra
 
 def how_to_narrow(options: dict[str, Any]) -> str:
     if options.get("method") in ("binary", "global"):
-        return "A longer --time-limit narrows it."
+        return MORE_TIME
     return f"To narrow it, give the proof more seconds: --bound-time {max(4 * options.get('bound_time', 10), 10):g}."
 
 
@@ -90,7 +91,9 @@ def _headline(result: Result) -> str:
             f", {per_cent(abs(effect.avoided) / effect.uncapped_emissions)} {'less' if effect.avoided > 0 else 'more'}"
         )
     start = (
-        f"This plan meets every {'hard ' * bool(len(result.breaches))}limit. It" if limited or effect else "This plan"
+        f"This plan meets every limit{' that is not soft' * bool(len(result.breaches))}. It"
+        if limited or effect
+        else "This plan"
     )
     return f"{start} costs {costs} and emits {emits}.{shedding_in_words(result.unserved)}"
 
@@ -152,11 +155,12 @@ def _sure(result: Result, summary: dict[str, Any]) -> Section:
     elif result.gap is None:
         proved = "Nothing is proved about how much cheaper another plan could be."
     else:
-        proved = f"It is not proved to be the cheapest. {GAP} {how_to_narrow(result.options)}"
+        advice = MORE_TIME if result.timed_out else how_to_narrow(result.options)
+        proved = f"It is not proved to be the cheapest. {GAP} {advice}"
     figures = (
         {"The best plan and the proof, over time": lambda: plot.progress(result)} if result.gap is not None else {}
     )
-    return Section(SURE, [CHECKED, proved, *result.notes], words.certainty_facts(summary), figures=figures)
+    return Section(SURE, [_CHECKED, proved, *result.notes], words.certainty_facts(summary), figures=figures)
 
 
 def _without_plan(result: Result, summary: dict[str, Any], question: Section) -> Story:
@@ -169,9 +173,9 @@ def _without_plan(result: Result, summary: dict[str, Any], question: Section) ->
     sections = [question]
     if len(hard):
         limits = len(hard.drop_duplicates(["limit", "component", "name"]))
-        headline += f" The closest dispatch misses {counted(limits, 'limit')}."
+        headline += f" The closest attempt misses {counted(limits, 'limit')}."
         advice = "Loosen these limits to the values reached, or add clean supply or storage for the times that miss."
-        hint = "Reached is how near the closest dispatch came at its worst time. It meets limits at those values."
+        hint = "Reached is how near the closest attempt came at its worst time, so limits at those values can be met."
         sections.append(Section("What to change", [advice], tables=missed(hard, "Limits missed", "Reached", hint)))
     else:
         headline = result.message

@@ -12,7 +12,7 @@ from carbonplan.errors import listing
 from carbonplan.graph.limits import CAP, CLEAN_SHARE
 from carbonplan.report import plot
 from carbonplan.report.asked import stated
-from carbonplan.report.plan_story import GAP, how_to_narrow
+from carbonplan.report.plan_story import GAP, MORE_TIME, how_to_narrow
 from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
 from carbonplan.results.words import STATUS_WORDS, amount, per_cent, shedding_in_words, status_fact
 
@@ -30,7 +30,7 @@ _EMITTED = {"emissions": "CO\u2082 (t)", "shed": "Load shed (MWh)"}
 _PROOF = {"lower_bound": "No plan under", "gap_per_cent": "Gap (%)"}
 
 
-def of_comparison(table: pd.DataFrame, question: Section, options: dict[str, Any]) -> Story:
+def of_comparison(table: pd.DataFrame, question: Section) -> Story:
     plans, headline = table[table["status"].isin(PLANNED)], "No method found a plan."
     shown = _readable(table).assign(seconds=table["seconds"].round(1))
     shown.loc[table["status"] == "limits_broken", list(_PROOF)] = np.nan
@@ -44,7 +44,7 @@ def of_comparison(table: pd.DataFrame, question: Section, options: dict[str, Any
     headings |= {"max_cap_excess_before_repair": "Over a cap before repair (t/MWh)", **_EMITTED, "seconds": "Time (s)"}
     methods_table = Table("Methods", headed(shown, headings), _METHODS)
     return _story(
-        headline, question, table, [methods_table], {"Cost by method": lambda: plot.comparison(table)}, options
+        headline, question, table, [methods_table], {"Cost by method": lambda: plot.comparison(table)}, MORE_TIME
     )
 
 
@@ -69,7 +69,9 @@ def of_sweep(table: pd.DataFrame, question: Section, options: dict[str, Any]) ->
         Table(f"Each {limit}", headed(shown, value | _COST | _EMITTED | _PROOF)),
         Table("Why there is no plan", headed(shown[table["objective"].isna()], value | {"message": "Reason"})),
     ]
-    return _story(headline, question, table, tables, {"Cost and emissions": lambda: plot.sweep(table)}, options)
+    return _story(
+        headline, question, table, tables, {"Cost and emissions": lambda: plot.sweep(table)}, how_to_narrow(options)
+    )
 
 
 def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n: Network, wanted: str) -> Story:
@@ -92,8 +94,17 @@ def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n:
     }
     headings |= {"lowest_intensity": "Lowest reached (t/MWh)", "shed": _EMITTED["shed"]}
     hint = "Spread is how far apart searches from different starts ended: take a smaller difference for a tie."
+    hint *= bool(table["spread"].notna().any())
     figures = {"Map of the ranking": lambda: plot.site_map(table, n), "Cost by site": lambda: plot.sites(table)}
-    return _story(headline, question, table, [Table("Sites", headed(shown, headings), hint)], figures, options, doubts)
+    return _story(
+        headline,
+        question,
+        table,
+        [Table("Sites", headed(shown, headings), hint)],
+        figures,
+        how_to_narrow(options),
+        doubts,
+    )
 
 
 def notes_on(table: pd.DataFrame) -> list[str]:
@@ -126,14 +137,14 @@ def _story(
     table: pd.DataFrame,
     tables: list[Table],
     figures: Figures,
-    options: dict[str, Any],
+    advice: str,
     doubts: Sequence[str] = (),
 ) -> Story:
     planned, statuses = table["status"].isin(PLANNED), {*table["status"]}
-    sure = ["Each plan was traced afresh, apart from the solver, and meets every hard limit."] * bool(planned.any())
+    sure = ["Each plan was checked apart from the solver, by tracing its carbon afresh."] * bool(planned.any())
     sure += doubts
     if table.loc[table["status"] == "feasible", "gap"].notna().any():
-        sure.append(f"The widest gap is {per_cent(table['gap'][planned].max())}. {GAP} {how_to_narrow(options)}")
+        sure.append(f"The widest gap is {per_cent(table['gap'][planned].max())}. {GAP} {advice}")
     if "no_solution" in statuses:
         sure.append(
             "Where no plan was found there may still be one. A longer --bound-time may prove that there is none."

@@ -20,7 +20,7 @@ MARGINAL_COLOURS = mpl.colormaps["BrBG_r"]
 # The words, colour and width of a bus's outline, by how it stands to its limit.
 RINGS = (
     ("", "#333333", 0.5),
-    ("under its limit", "#7fbfe8", 1.8),
+    ("under its limit", "#7fbfe8", 2),
     ("at its limit", "#0b3d91", 3),
     ("over its limit", "#d1006f", 3),
 )

@@ -31,6 +31,7 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     for component, capacity in CAPACITY.items():
         names, existing = tables.names(component), tables.values(component, capacity)[0]
         chosen = tables.values(component, f"{capacity}_opt", 0.0)[0].round(6) + 0.0
+        added = np.nan_to_num(chosen, posinf=0.0) - np.nan_to_num(existing, posinf=0.0)  # a line may have no rating
         in_all = invested.reindex(pd.MultiIndex.from_product([[component], names]), fill_value=0.0).to_numpy(float)
         per_period = ratio(in_all, tables.discount[starts] @ tables.active(component)[starts])
         table = {
@@ -41,8 +42,8 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
             "existing": existing,
             "capacity": chosen,
             "unit": "MWh" if component == "Store" else "MW",
-            "added": chosen - existing,
-            "cost": per_period * ratio(chosen - existing, chosen, np.nan),
+            "added": added,
+            "cost": per_period * ratio(added, chosen, np.nan),
         }
         blocks.append(pd.DataFrame(table)[tables.values(component, f"{capacity}_extendable", 0.0)[0] != 0])
     return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)

@@ -92,7 +92,7 @@ def test_without_a_plan_the_limits_hours_and_values_reached_are_named(told):
     n = one_bus(hours=3, cap=0.5)
     n.generators_t.p_max_pu["gas"] = [1, 0.1, 0.2]
     said = told(n)
-    assert said.startswith("No plan can meet these limits. The closest dispatch misses 1 limit.")
+    assert said.startswith("No plan can meet these limits. The closest attempt misses 1 limit.")
     assert "Bus a cap 0.5 t/MWh 0.82 t/MWh 2 2030-03-01 01:00:00" in said
     assert "2030-03-01 02:00:00 1 Bus a" in said
     assert "2030-03-01 00:00:00" not in said

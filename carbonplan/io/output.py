@@ -140,4 +140,7 @@ def write_network(n: Network, path: Path, storage: str) -> None:
             elif str in kinds:
                 component.static[name] = column.fillna("").astype(str).astype(object)
     with quiet_pypsa():
-        copy.export_to_netcdf(path)
+        dataset = copy.export_to_netcdf()
+    if "network__objective" in dataset.attrs:  # PyPSA 0.30 knows it only by its former name, which later ones read too
+        dataset.attrs["network_objective"] = dataset.attrs["network__objective"]
+    dataset.to_netcdf(path)

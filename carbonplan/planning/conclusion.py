@@ -172,7 +172,8 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
         message += (
             f" The closest dispatch misses {counted(len(hard), 'time')}; the worst is the "
-            f"{worst['limit'].replace('_', ' ')} of {worst['component']} {worst['name']!r} ({worst['snapshot']}), by {by}."
+            f"{worst['limit'].replace('_', ' ')} of {worst['component']} {worst['name']!r} "
+            f"({worst['snapshot']}), by {by}."
         )
     elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."

@@ -143,4 +143,5 @@ def write_network(n: Network, path: Path, storage: str) -> None:
         dataset = copy.export_to_netcdf()
     if "network__objective" in dataset.attrs:  # PyPSA 0.30 knows it only by its former name, which later ones read too
         dataset.attrs["network_objective"] = dataset.attrs["network__objective"]
-    dataset.to_netcdf(path)
+    with pd.option_context("future.infer_string", False):  # as PyPSA writes it, or a gap in text would become "nan"
+        dataset.to_netcdf(path)

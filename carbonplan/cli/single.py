@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
@@ -10,16 +11,20 @@ import pandas as pd
 
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
+from carbonplan.errors import cause_of
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.report import plan_story
 from carbonplan.report.asked import asked
+from carbonplan.report.story import Story
 from carbonplan.results.result import flat_costs, listed_breaches, summary_of
 from carbonplan.results.writing import write_intensity, write_series
 from carbonplan.routes.options import Options
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 
 def _with_time_left(arguments: Namespace) -> dict[str, Any]:
@@ -35,7 +40,11 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     result = cp.optimize(n, progress=lambda progress: show(progress.in_words()), **options)
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
-    story = plan_story.of_result(result, question_of(n, arguments))
+    try:
+        story = plan_story.of_result(result, question_of(n, arguments))
+    except Exception as error:  # no telling is worth a plan
+        logger.warning("The result cannot be put into words, so see summary.json: %s", cause_of(error))
+        story = Story(result.message)
     if not result.has_plan:
         return Outcome(summary, False, story, {"misses": result.breaches} if len(result.breaches) else {})
     saved = {"costs": flat_costs(result.costs)} | ({} if result.effect is None else {"limits": result.effect.limits})

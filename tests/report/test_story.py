@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from grids import one_bus
+from grids import empty, one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
@@ -133,3 +133,18 @@ def test_a_years_heat_map_has_months_and_the_range_of_its_data():
     axes = cp.plot.calendar(cp.trace(n)).axes[0]
     assert axes.images[0].get_clim() == pytest.approx((0.58, 0.76))
     assert [label.get_text() for label in axes.get_xticklabels()][::11] == ["Jan", "Dec"]
+
+
+def test_a_failure_in_the_telling_loses_no_plan(told, tmp_path, monkeypatch):
+    monkeypatch.setattr("carbonplan.report.plan_story.binding", lambda _: 1 / 0)
+    assert "Every hard limit holds" in told(one_bus(cap=0.7), "solve", "-o", str(tmp_path / "out"))
+    assert cp.read(tmp_path / "out").objective == pytest.approx(3500)
+
+
+def test_a_grid_without_generators_has_a_map():
+    n = empty("a")
+    n.add("Load", ["roof", "home"], bus="a", p_set=[-5.0, 4.0])
+    n.add("StorageUnit", "battery", bus="a", p_nom=2, marginal_cost=1)
+    flow = cp.optimize(n).flow
+    assert map_data(flow)["plants"] == []
+    assert len(cp.plot.grid(flow).axes[0].collections[-1].get_offsets()) == 1

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from carbonplan.errors import InputError
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
@@ -140,8 +141,6 @@ def write_network(n: Network, path: Path, storage: str) -> None:
             elif str in kinds:
                 component.static[name] = column.fillna("").astype(str).astype(object)
     with quiet_pypsa():
-        dataset = copy.export_to_netcdf()
-    if "network__objective" in dataset.attrs:  # PyPSA 0.30 knows it only by its former name, which later ones read too
-        dataset.attrs["network_objective"] = dataset.attrs["network__objective"]
-    with pd.option_context("future.infer_string", False):  # as PyPSA writes it, or a gap in text would become "nan"
-        dataset.to_netcdf(path)
+        copy.export_to_netcdf(path)
+        if copy.is_solved:  # PyPSA 0.30 knows the objective only by its former name, which later ones read too
+            xr.Dataset(attrs={"network_objective": copy.objective}).to_netcdf(path, mode="a")

@@ -57,7 +57,7 @@ def test_a_load_that_only_coal_can_reach_is_shed_whole(method):
     result = cp.optimize(n, method)
     assert (result.status, result.objective) == ("optimal", pytest.approx(100 * 100, rel=1e-5))
     assert (result.unserved, result.emissions["generation"]) == pytest.approx((100, 0), abs=1e-3)
-    assert "sheds 100.0 MWh" in result.message
+    assert "sheds 100 MWh" in result.message
     assert n.buses_t.marginal_price["b"].item() == pytest.approx(100)
 
 

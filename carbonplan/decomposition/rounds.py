@@ -34,6 +34,10 @@ _RADII = (1.0, 1.0, 0.5, 0.5, 0.25, 0.12, 0.04, 0.012, 0.004)
 _DISPENSABLE = (3, 0, 8, 4, 6, 2, 7, 1)
 _CLOSING_RADII = (0.25, 0.05, 0.01)
 
+# Remote nodes have misled the rounds if the plan is dearer by this share than the last wide step. From there, these
+# radii follow with every node.
+_MISLED, _WIDE, _MENDING_RADII = 0.01, 0.25, (1.0, 0.5, 0.12, 0.04, 0.012)
+
 _STEP_GAP, _PRICED_GAP = 3e-4, 1e-5
 # The trust radius of the LP whose duals are the prices, the t/MWh by which its limits are loosened, and its gap.
 _PRICING_RADIUS, _PRICING_ROOM, _PRICING_GAP = 1e-3, 2e-5, 1e-6
@@ -118,6 +122,7 @@ class Coordinator:
         self.pinned, self.problem, self.say = pinned, pinned.problem, say
         problem, self._region = self.problem, TrustRegion(self.problem)
         self._rough = False  # whether LPs take the intensities of remote nodes as given
+        self._promised: Point  # where the last wide step ended
         # A tonne in the hour that sets a capacity is worth a year of the plant that avoids it.
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         weight = problem.node_weight.max(initial=1e-9)
@@ -128,14 +133,20 @@ class Coordinator:
         self._region.typical = max(self._region.typical, float(abs(point.intensity).mean()))
 
     def descend(self, point: Point, clock: Clock, roughly: bool = False) -> Point:
-        """A plan from any start or, failing that, a near miss. `roughly` leaves remote nodes out, if that gives one."""
+        """A plan from any start or, failing that, a near miss. `roughly` leaves remote nodes out at first."""
         self._rough, penalty = roughly and bool(remote_nodes(self.problem, point.x).any()), self.penalty
-        if self._rough:
-            found = self.pin(self._shrink(point, _RADII, clock), clock)
-            if found.feasible or clock.expired:
-                return found
-            self._rough, self.penalty = False, penalty
-        for radii in (_RADII, _CLOSING_RADII, _CLOSING_RADII):
+        if not self._rough:
+            return self._to_a_plan(point, _RADII, clock)
+        self._promised = point
+        rough = self.pin(self._shrink(point, _RADII, clock), clock)
+        promised = self._promised
+        if clock.expired or (rough.feasible and rough.cost < promised.cost + _MISLED * abs(promised.cost)):
+            return rough
+        self._rough, self.penalty = False, penalty
+        return min(self._to_a_plan(promised, _MENDING_RADII, clock), rough, key=lambda each: each.rank)
+
+    def _to_a_plan(self, point: Point, first: tuple[float, ...], clock: Clock) -> Point:
+        for radii in (first, _CLOSING_RADII, _CLOSING_RADII):
             point = self.pin(self._shrink(point, radii, clock), clock)
             if point.feasible or clock.expired:
                 break
@@ -185,6 +196,8 @@ class Coordinator:
             return point
         after = self.pinned.judge(x, point)
         logger.debug("radius %g: cost %.6g, %.3g t over", radius, after.cost, after.overflow.sum())
+        if radius >= _WIDE:
+            self._promised = after
         stuck = radius < _SMALL and after.overflow.sum() > point.overflow.sum() / 2
         if stuck and self.penalty * after.overflow.sum() > _UNACCOUNTED * abs(after.cost):
             self.penalty *= _RAISE

@@ -398,3 +398,18 @@ def test_a_limit_that_makes_no_sense_names_its_asset(table, asset, values, messa
     with pytest.raises(cp.InputError, match=message):
         cp.optimize(n)
     assert_same_tables(before, tables_of(n))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_years_plan_under_a_monthly_mean_is_no_dearer_than_under_the_same_cap_in_every_snapshot():
+    """The electrolyser takes little of the town's power, yet makes it dirtier in the very hours that it chooses."""
+    costs = []
+    for span in ("month", "snapshot"):
+        n = cp.read("island_year")
+        n.buses["co2_intensity_max"] = np.nan
+        n.remove("Link", "hydrogen turbine")
+        n.add("Load", "steelworks", bus="hydrogen", p_set=40)
+        n.links[["co2_intensity_max", "co2_averaging"]] = ["28.2 g/MJ", span]
+        costs.append(cp.optimize(n, bound_time=0).objective)
+    assert costs[0] < costs[1]

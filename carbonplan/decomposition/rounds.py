@@ -34,6 +34,8 @@ _RADII = (1.0, 1.0, 0.5, 0.5, 0.25, 0.12, 0.04, 0.012, 0.004)
 _DISPENSABLE = (3, 0, 8, 4, 6, 2, 7, 1)
 _CLOSING_RADII = (0.25, 0.05, 0.01)
 
+# Share of the nodes that must be remote for LPs without them to be worth their errors.
+_MANY = 0.25
 # Remote nodes have misled the rounds if the plan is dearer by this share than the last wide step. From there, these
 # radii follow with every node.
 _MISLED, _WIDE, _MENDING_RADII = 0.01, 0.25, (1.0, 0.5, 0.12, 0.04, 0.012)
@@ -134,7 +136,7 @@ class Coordinator:
 
     def descend(self, point: Point, clock: Clock, roughly: bool = False) -> Point:
         """A plan from any start or, failing that, a near miss. `roughly` leaves remote nodes out at first."""
-        self._rough, penalty = roughly and bool(remote_nodes(self.problem, point.x).any()), self.penalty
+        self._rough, penalty = roughly and bool(remote_nodes(self.problem, point.x).mean() > _MANY), self.penalty
         if not self._rough:
             return self._to_a_plan(point, _RADII, clock)
         self._promised = point

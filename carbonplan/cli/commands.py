@@ -110,9 +110,7 @@ def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> li
     tables = outcome.saved | (
         {} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)}
     )
-    with output.staged(
-        target, obsolete=("misses.csv", *["limits.csv", "costs.csv"] * (arguments.command == "solve"))
-    ) as folder:
+    with output.staged(target, obsolete=("misses.csv", *["limits.csv"] * (arguments.command == "solve"))) as folder:
         output.write_json(outcome.summary, folder / "summary.json")
         (folder / "report.html").write_text(html, encoding="utf-8")
         for name, table in tables.items():

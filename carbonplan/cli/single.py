@@ -17,7 +17,7 @@ from carbonplan.graph.tables import Tables
 from carbonplan.report import plan_story
 from carbonplan.report.asked import asked
 from carbonplan.report.story import Story
-from carbonplan.results.result import flat_costs, listed_breaches, summary_of
+from carbonplan.results.result import listed_breaches, summary_of
 from carbonplan.results.writing import write_intensity, write_series
 from carbonplan.routes.options import Options
 
@@ -47,8 +47,8 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
         story = Story(result.message)
     if not result.has_plan:
         return Outcome(summary, False, story, {"misses": result.breaches} if len(result.breaches) else {})
-    saved = {"costs": flat_costs(result.costs)} | ({} if result.effect is None else {"limits": result.effect.limits})
-    return Outcome(summary, True, story, {name: table for name, table in saved.items() if len(table)}, n, result.flow)
+    saved = {"limits": result.effect.limits} if result.effect is not None and len(result.effect.limits) else {}
+    return Outcome(summary, True, story, saved, n, result.flow)
 
 
 def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:

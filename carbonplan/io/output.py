@@ -32,7 +32,7 @@ _TABLES: tuple[str, ...] = (
     "sites",
     "limits",
 )
-_TABLES += ("zone_intensity", "costs")
+_TABLES += ("zone_intensity",)
 OUTPUT_NAMES = ("summary.json", "report.html", "network.nc", *(f"{table}.csv" for table in _TABLES))
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -19,6 +19,7 @@ from carbonplan.report.asked import stated
 from carbonplan.report.story import Story
 from carbonplan.results.result import summary_of
 from carbonplan.results.words import counted, per_cent
+from carbonplan.studies.siting import BOUND_SECONDS
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -84,9 +85,8 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     wanted = f"{arguments.load:,g} MW under {' and '.join(under)}"
     new = f"A new load of {wanted}, tried at {counted(len(table), 'bus')}."
     new += f" It follows the profile in {arguments.profile}." if arguments.profile else ""
-    new += f" It may move {per_cent(arguments.shift_max_pu)} of its demand within each day." * bool(
-        arguments.shift_max_pu
-    )
-    options = {"bound_time": 0.0} | given_options(arguments)
+    if arguments.shift_max_pu:
+        new += f" It may move {per_cent(arguments.shift_max_pu)} of its demand within each day."
+    options = {"bound_time": BOUND_SECONDS} | given_options(arguments)
     story = study_story.of_sites(table, question_of(n, arguments, [new]), options, n, wanted)
     return _tabulated(arguments, table, "sites", story)

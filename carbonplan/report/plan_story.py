@@ -33,10 +33,8 @@ def of_result(result: Result, question: Section) -> Story:
     summary = result.summary()
     if result.flow is None:
         return _without_plan(result, summary, question)
-    return Story(
-        _headline(result),
-        [question, _takes(result, summary, result.flow), _buys(result, summary), _sure(result, summary)],
-    )
+    sections = [question, _takes(result, summary, result.flow), _buys(result, summary), _sure(result, summary)]
+    return Story(_headline(result, summary, result.flow), sections)
 
 
 def of_tracing(
@@ -75,35 +73,28 @@ def how_to_narrow(options: dict[str, Any]) -> str:
     return f"To narrow it, give the proof more seconds: --bound-time {max(4 * options.get('bound_time', 10), 10):g}."
 
 
-def _headline(result: Result) -> str:
-    cost, plain, effect = result.objective or 0.0, result.uncapped_objective, result.effect
-    emitted, limited = (result.emissions or {})["generation"], result.flow is not None and bool(result.flow._limits)
-    costs, emits = amount(cost), f"{amount(emitted)} t of CO\u2082"
+def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
+    cost, plain, effect = summary["objective"], result.uncapped_objective, result.effect
+    costs = f"costs {amount(cost)}"
+    emits = f"emits {amount(flow.emissions['generation'])} t of CO\u2082"
     if effect is not None and plain:
-        dearer = (cost - plain) / abs(plain)
-        costs += (
-            f", {per_cent(dearer)} more than without the limits,"
-            if dearer >= 5e-5
-            else ", no more than without the limits,"
-        )
-    if effect is not None and effect.avoided and effect.uncapped_emissions > 0:
-        emits += (
-            f", {per_cent(abs(effect.avoided) / effect.uncapped_emissions)} {'less' if effect.avoided > 0 else 'more'}"
-        )
-    start = (
-        f"This plan meets every limit{' that is not soft' * bool(len(result.breaches))}. It"
-        if limited or effect
-        else "This plan"
-    )
-    return f"{start} costs {costs} and emits {emits}.{shedding_in_words(result.unserved)}"
+        dearer = round((cost - plain) / abs(plain), 4)
+        costs += f", {per_cent(dearer) if dearer > 0 else 'no'} more than without the limits,"
+    if effect is not None and effect.uncapped_emissions > 0:
+        cleaner = round(effect.avoided / effect.uncapped_emissions, 4)
+        emits += f", {per_cent(abs(cleaner))} {'less' if cleaner > 0 else 'more'}" if cleaner else ""
+    which = " that is not soft" if len(result.breaches) else ""
+    start = f"This plan meets every limit{which}. It" if flow._limits or effect else "This plan"
+    return f"{start} {costs} and {emits}.{shedding_in_words(result.unserved)}"
 
 
 def _takes(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> Section:
     built = _to_build(result, flow)
-    figures = (
-        {"Capacities beside those without limits": lambda: plot.capacities(result)} if len(built.frame) > 1 else {}
-    )
-    figures |= {"Output by carrier": lambda: plot.dispatch(result)} if len(result.dispatch) else {}
+    figures = {}
+    if len(built.frame) > 1:
+        figures["Capacities beside those without limits"] = lambda: plot.capacities(result)
+    if len(result.dispatch):
+        figures["Output by carrier"] = lambda: plot.dispatch(result)
     text = ["Nothing needs to be built."] * (len(result.built) > 0 and built.frame.empty)
     text += ["Load that is shed is demand that the plan leaves unserved."] * bool(shedding_in_words(result.unserved))
     return Section(TAKES, text, words.cost_facts(summary), [_costs(result), built], figures)
@@ -157,9 +148,7 @@ def _sure(result: Result, summary: dict[str, Any]) -> Section:
     else:
         advice = MORE_TIME if result.timed_out else how_to_narrow(result.options)
         proved = f"It is not proved to be the cheapest. {GAP} {advice}"
-    figures = (
-        {"The best plan and the proof, over time": lambda: plot.progress(result)} if result.gap is not None else {}
-    )
+    figures = {} if result.gap is None else {"The gap while solving": lambda: plot.progress(result)}
     return Section(SURE, [_CHECKED, proved, *result.notes], words.certainty_facts(summary), figures=figures)
 
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _NOTABLE_CAPACITY = 0.05
 
 # Seconds for each run's bound, unless the user says. Longer ones seldom tell two sites apart.
-_BOUND_SECONDS = 0.5
+BOUND_SECONDS = 0.5
 
 # How many of the cheapest sites' plans are tried for the base, and for each other site.
 _FOR_THE_BASE, _FOR_A_SITE = 3, 1
@@ -134,7 +134,7 @@ def site(
     **options
         As for `carbonplan.sweep`, but `bound_time` is half a second unless given.
     """
-    tables, options = Tables(n), checked({"bound_time": _BOUND_SECONDS} | options)
+    tables, options = Tables(n), checked({"bound_time": BOUND_SECONDS} | options)
     candidates = _candidates(tables, buses)
     hydrogen = bool(carriers.carries_hydrogen(tables)[tables.buses.get_indexer(candidates)].all())
     new = NewLoad.of(

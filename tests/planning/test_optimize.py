@@ -175,6 +175,7 @@ def test_bad_input_names_its_cause_and_place(three_bus, change, options, message
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_results_repeat_on_threads_in_turn_and_in_processes():
     plans = []
     for workers in (None, 1, 2):
@@ -238,6 +239,7 @@ def test_a_second_solve_replaces_the_first(three_bus):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_independent_checker_accepts_the_plan(case, method, within, tmp_path):
     n = cp.read(shared(f"cases/{case}.nc"))
     result = cp.optimize(n, method, bound_time=0)

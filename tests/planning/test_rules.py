@@ -315,6 +315,7 @@ RULES = ["clean share", "mean", "link", "group", "consumption", "imports"]
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_rule_agrees_with_a_global_solver(rule):
     pytest.importorskip("pyscipopt")
     best = solved(meshed(rule), method="global", time_limit=60)
@@ -327,6 +328,7 @@ def test_each_rule_agrees_with_a_global_solver(rule):
 @pytest.mark.parametrize("rule", [RULES[0], *(pytest.param(rule, marks=pytest.mark.long) for rule in RULES[1:])])
 @pytest.mark.parametrize("options", [{"method": "binary"}, {"method": "exact"}, {"power_flow": "ac"}], ids=str)
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_rule_holds_under_every_method(rule, options):
     """`exact` and AC end at local optima."""
     best = solved(meshed(rule), bound_time=0).objective
@@ -345,6 +347,7 @@ def test_each_rule_holds_under_every_method(rule, options):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_linopy_model_has_each_rule_under_its_name(rule, row):
     model = cp.create_model(meshed(rule))
     assert "name" in model.constraints[f"Carbon-{row}"].dims

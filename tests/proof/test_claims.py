@@ -17,6 +17,7 @@ from carbonplan.search.points import Judge
     + [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4, 5)]
     + [pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in range(6, 20)],
 )
+@pytest.mark.long
 def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
     path, cases = list(PATHS)[seed % len(PATHS)], 0
     for known in known_plans(seed, path, 3):

@@ -41,7 +41,7 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
     try:
-        story = plan_story.of_result(result, question_of(n, arguments))
+        story = plan_story.of_result(result, summary, question_of(n, arguments))
     except Exception as error:  # no telling is worth a plan
         logger.warning("The result cannot be put into words, so see summary.json: %s", cause_of(error))
         story = Story(result.message)

@@ -15,7 +15,7 @@ from carbonplan.formulation.equations import LimitBuilder, Placed
 from carbonplan.formulation.flows import Arcs, Wiring, is_two_way, part_of, part_ranges
 from carbonplan.formulation.problem import Allowances, Problem
 from carbonplan.formulation.ranges import Box
-from carbonplan.graph.build import build_graph
+from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.meters import own_nodes
@@ -138,7 +138,7 @@ def _price_carbon(dispatch: Dispatch, wiring: Wiring, price: Array, low: Array, 
 
 def _close_cycles(graph: MixingGraph, quantity: str, cap: Array) -> None:
     """Cap the tanks whose cycle began in an earlier part of the horizon."""
-    for component in ("StorageUnit", "Store"):
+    for component in STORAGE:
         nodes, closing = own_nodes(component, graph), graph.tables.values(component, f"{quantity}_closing", np.inf)
         cap[nodes[nodes != NOWHERE]] = closing[nodes != NOWHERE]
 

@@ -36,15 +36,10 @@ def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> 
     headings = {"on": "On", "kind": "Limit", "value": "Asked", "reached": reached}
     by_time = breaches.groupby("snapshot")
     times = _named(breaches.loc[by_time["excess"].idxmax()].assign(limits=by_time.size().to_numpy()))
-    return [
-        Table(title, headed(worst, headings | {"times": "Times missed", "snapshot": "Worst at"}), hint),
-        Table(
-            "When",
-            headed(
-                times[: len(times) * (len(times) > 1)], {"snapshot": "Time", "limits": "Limits missed", "on": "Worst"}
-            ),
-        ),
-    ]
+    tables = [Table(title, headed(worst, headings | {"times": "Times missed", "snapshot": "Worst at"}), hint)]
+    if len(times) > 1:
+        tables.append(Table("When", headed(times, {"snapshot": "Time", "limits": "Limits missed", "on": "Worst"})))
+    return tables
 
 
 def _named(limits: pd.DataFrame) -> pd.DataFrame:

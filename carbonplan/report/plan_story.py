@@ -13,7 +13,7 @@ from carbonplan.report.asked import hours_of
 from carbonplan.report.limit_tables import binding, missed
 from carbonplan.report.story import BUYS, SURE, TAKES, Section, Story, Table, headed
 from carbonplan.results import words
-from carbonplan.results.costs import KINDS, OTHER
+from carbonplan.results.costs import KINDS, OTHER, units_in_words
 from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
 
@@ -29,8 +29,7 @@ _TRACED = "Each tonne emitted is traced to the loads that take the power, to los
 _TRACE, _TRACE_SHARE = 1e-3, 1e-5
 
 
-def of_result(result: Result, question: Section) -> Story:
-    summary = result.summary()
+def of_result(result: Result, summary: dict[str, Any], question: Section) -> Story:
     if result.flow is None:
         return _without_plan(result, summary, question)
     sections = [question, _takes(result, summary, result.flow), _buys(result, summary), _sure(result, summary)]
@@ -121,7 +120,7 @@ def _to_build(result: Result, flow: CarbonFlow) -> Table:
     if result.effect is not None:
         built = built.assign(plain=(result.effect.uncapped_capacity - built["existing"]).round(2))
     built = built[built["added"].abs() > max(_TRACE, _TRACE_SHARE * built["added"].abs().max())]
-    built = built.assign(unit=built["unit"].mask(built["component"] == "Link", "MW of input"))
+    built = built.assign(unit=units_in_words(built))
     hours = hours_of(flow._tables)
     cost = "Cost a year" if abs(hours / 8760 - 1) < 0.01 else f"Cost for {hours:,.6g} h"
     headings = {"name": "Asset", "carrier": "Carrier", "bus": "Bus", "added": "Added", "capacity": "Then in all"}

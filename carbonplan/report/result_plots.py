@@ -17,7 +17,7 @@ from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_time
 from carbonplan.report.geometry import positions_of
 from carbonplan.report.style import BLUE, GREY, ORANGE, RED, compact, drawing, short
-from carbonplan.results.result import Result
+from carbonplan.results.result import PLANNED, Result
 from carbonplan.results.words import STATUS_WORDS
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ def site_map(table: pd.DataFrame, n: Network) -> Figure:
 
 def comparison(table: pd.DataFrame) -> Figure:
     """Each method's cost in `carbonplan.compare`, with how much cheaper its bound leaves room for. Only plans count."""
-    table = table[table["status"].isin(["optimal", "feasible"])]
+    table = table[table["status"].isin(PLANNED)]
     labels = [
         method if pd.isna(count) else f"{method}, {count} seg."
         for method, count in zip(table["method"], table["segments"], strict=True)

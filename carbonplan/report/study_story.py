@@ -14,12 +14,11 @@ from carbonplan.report import plot
 from carbonplan.report.asked import stated
 from carbonplan.report.plan_story import GAP, MORE_TIME, how_to_narrow
 from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
+from carbonplan.results.result import PLANNED
 from carbonplan.results.words import STATUS_WORDS, amount, per_cent, shedding_in_words, status_fact
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-PLANNED = ("optimal", "feasible")
 
 _METHODS = (
     "opf ignores the limits. binary solves a looser problem, in so many segments, and repairs its dispatch. exact is "

@@ -13,6 +13,7 @@ from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_months
 from carbonplan.report.geometry import span_of
 from carbonplan.report.style import GREY, INTENSITY_COLOURS, INTENSITY_LABEL, RED, compact, drawing, short
+from carbonplan.results.costs import units_in_words
 from carbonplan.results.result import Result
 
 _MOST_CURVES = 6
@@ -80,7 +81,7 @@ def capacities(result: Result) -> Figure:
         raise InputError("there are no capacities to plot: nothing is extendable, or there is no plan")
     built = result.built.assign(plain=np.nan if result.effect is None else result.effect.uncapped_capacity)
     built["carrier"] = built["carrier"].mask(built["carrier"] == "", built["component"])
-    built["unit"] = built["unit"].mask(built["component"] == "Link", "MW of input")
+    built["unit"] = units_in_words(built)
     totals = built.groupby(["unit", "carrier"])[["capacity", "plain"]].sum(min_count=1)
     totals = totals[(totals.max(axis=1) > 1e-3) | (totals.max(axis=None) <= 1e-3)].sort_values(
         "capacity", ascending=False

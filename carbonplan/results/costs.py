@@ -49,6 +49,11 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)
 
 
+def units_in_words(built: pd.DataFrame) -> pd.Series:
+    """The unit of each of the `built_capacities`, with the side of a link that its size is on."""
+    return built["unit"].mask(built["component"] == "Link", "MW of input")
+
+
 def _by_asset(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     nothing = pd.DataFrame(columns=["component", "name", "carrier", *KINDS])
     return pd.concat([*_by_variable(dispatch, x)] or [nothing], ignore_index=True).astype(dict.fromkeys(KINDS, float))

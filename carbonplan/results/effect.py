@@ -101,10 +101,8 @@ def effect_of(
 
 def _limited(formulation: Formulation) -> Array:
     """The buses whose mix is capped, or counts in some limit."""
-    problem, graph = formulation.problem, formulation.wiring.graph
-    limited, counted = np.isfinite(problem.cap), problem.allowances.terms.node
-    limited[counted[counted >= 0]] = True
-    return anywhere(graph.by_bus(anywhere(limited.reshape(-1, graph.size))))
+    graph = formulation.wiring.graph
+    return anywhere(graph.by_bus(anywhere(formulation.problem.under_limits.reshape(-1, graph.size))))
 
 
 def savings(formulation: Formulation, placed: Placed, prices: Prices) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 _BAR = 10
 
 Status = Literal["optimal", "feasible", "infeasible", "no_solution"]
+PLANNED = ("optimal", "feasible")
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
 
 
 def flat_costs(costs: pd.DataFrame) -> pd.DataFrame:
-    """A result's `costs` with plain columns, as in files."""
+    """A result's `costs` with plain columns, as in its summary."""
     names = [kind if plan == "plan" else f"{plan}_{kind}" for plan, kind in costs.columns]
     return costs.set_axis(names, axis=1).rename_axis("carrier").reset_index()
 

@@ -81,6 +81,11 @@ class Program:
         """The objective at `x`."""
         return float((self.cost + self.curvature * x) @ x + self.offset)
 
+    def reduced_costs(self, duals: Array) -> Array:
+        """The costs less what `duals` pay for each column. SciPy takes longer to transpose a small matrix than this."""
+        matrix = self.matrix
+        return self.cost - np.bincount(matrix.indices, matrix.data * duals.repeat(np.diff(matrix.indptr)), self.columns)
+
     def broken_rows(self, x: Array, looser: float = 1.0) -> Array:
         """Rows that `x` breaks by more than rounding, or than so many times that."""
         # An integer has no rounding, so a big-M beside one that is zero buys no tolerance.

@@ -13,11 +13,13 @@ from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL, Pool
 from carbonplan.processes import cores
-from carbonplan.proof.blocks import Block, Means, tighten, tighten_roughly
+from carbonplan.proof.blocks import Block, Means, tighten, tighten_in_turn, tighten_roughly
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import Split, near, solve_blocks
+from carbonplan.proof.pricing import Pricer
 from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.search.points import Judge, Point
+from carbonplan.search.starts import typical_price
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import BOUND_TOLERANCE
 
@@ -34,6 +36,12 @@ _NEIGHBOURHOOD, _ERRATIC = 0.35, 5.0
 
 # Share of the time that the coarse round may take. Over several steps it gets half that, and those LPs the same again.
 _ROUGH_SHARE = 0.8
+
+# Share of the rest in which those prices are improved. There a tonne that a block misses costs so many typical prices.
+_PRICING_SHARE, _PENALTY = 0.15, 300.0
+
+# A block gets another turn if that can be this many times as long as its last.
+_LONGER = 2.0
 
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
@@ -105,7 +113,16 @@ class Prover:
             blocks = self._blocks(split, cut_off=not apart)  # so that the box holds under any prices
             blocks = self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE / (1 + apart))
             self.box = narrowed(self._box(blocks), self.problem)
-        return self._prices(clock.share(_ROUGH_SHARE / 2), uncapped_prices) if apart else None
+        if not apart:
+            return None
+        prices, plan = self._prices(clock.share(_ROUGH_SHARE / 2), uncapped_prices), self._plan()
+        if plan is None or self._over(clock) or not self.problem.limited:
+            return prices
+        split = Split.of(self.relaxer.bare(self.box), prices)
+        penalty = _PENALTY * typical_price(self.problem) * self.problem.node_weight.max()
+        return Pricer(split, self._blocks(split), plan).run(
+            penalty, self.backend, self.pool, clock.share(_PRICING_SHARE)
+        )
 
     def _prices(self, clock: Clock, otherwise: Array) -> Array:
         """The mean duals of the LP over all steps, on the whole box and near the plan."""
@@ -128,7 +145,12 @@ class Prover:
         blocks = self._blocks(split)
         # A step at which some dispatch meets the caps cannot be impossible by itself.
         blocks = [block for block in blocks if np.isin(self._missed, block.core.entries).any()] or blocks
-        return self._share_out(partial(tighten, branching=branching), split, blocks, clock, _TIGHTENING_SHARE)
+        if prices is None or self.cost == np.inf or not branching:
+            return self._share_out(partial(tighten, branching=branching), split, blocks, clock, _TIGHTENING_SHARE)
+        blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE)
+        while not self._over(clock) and (needs := _needs(blocks, clock.remaining, self.pool.workers)):
+            blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE, needs)
+        return blocks
 
     def _plan(self) -> Array | None:
         """The plan in the relaxation's columns."""
@@ -144,21 +166,28 @@ class Prover:
         return blocks
 
     def _share_out(
-        self, work: Callable[[Block, Means], Block], split: Split, blocks: list[Block], clock: Clock, share: float
+        self,
+        work: Callable[[Block, Means], Block],
+        split: Split,
+        blocks: list[Block],
+        clock: Clock,
+        share: float,
+        needs: dict[int, float] | None = None,
     ) -> list[Block]:
-        """Give each block a slot in a `share` of the time. What one leaves over goes to the next."""
+        """Give blocks slots in a `share` of the time, by their `needs` or all alike. What one leaves is passed on."""
         workers, clock = self.pool.workers, clock.branch()
-        place = (np.cumsum([len(block.core.carbon) > 0 for block in blocks]) - 1).clip(min=0)
-        turn, threads = place // workers + 1, 1 if place[-1] else min(workers, cores())
-        means = [Means(self.backend, threads, clock, clock.share(share * each / turn[-1])) for each in turn]
+        needs = needs or {at: float(len(block.core.carbon) > 0) for at, block in enumerate(blocks)}
+        order, alone = list(needs), np.count_nonzero(list(needs.values())) <= 1
+        threads, slots = min(workers, cores()) if alone else 1, _slots(list(needs.values()), workers)
+        means = [Means(self.backend, threads, clock, clock.share(share * each)) for each in slots]
 
         def done(at: int, block: Block) -> None:
-            blocks[at] = block
+            blocks[order[at]] = block
             if block.bound == np.inf:
                 clock.halt()
 
-        tasks = [partial(work, *each) for each in zip(blocks, means, strict=True)]
-        (self.pool if place[-1] else SERIAL).run(tasks, done)
+        tasks = [partial(work, blocks[at], own) for at, own in zip(order, means, strict=True)]
+        (SERIAL if alone else self.pool).run(tasks, done)
         self._note(_total(split, blocks))
         return blocks
 
@@ -200,6 +229,26 @@ class Prover:
         if self.bound < bound <= self.cost + self._rounding:  # a plan may lean on tolerances that no LP grants
             self.bound = bound
             self.on_bound(bound)
+
+
+def _needs(blocks: list[Block], seconds: float, workers: int) -> dict[int, float]:
+    """The blocks that gain most from another turn, as far as there is time, and the split of it that gains most."""
+    needs, left = {}, seconds * workers
+    for at in np.argsort([-block.gap / block.took for block in blocks]).tolist():
+        block = blocks[at]
+        if block.hurried and _LONGER * block.took < min(left, seconds) and block.gap < np.inf:
+            needs[at], left = (block.gap**2 * block.took) ** (1 / 3), left - _LONGER * block.took
+    return needs
+
+
+def _slots(needs: list[float], workers: int) -> list[float]:
+    """The share of the time by which each task is to end, if each goes to the first worker that is free."""
+    busy, ends = np.zeros(workers), []
+    for need in needs:
+        worker = busy.argmin()
+        busy[worker] += need
+        ends.append((worker, busy[worker]))
+    return [end / busy[worker] if end else 1.0 for worker, end in ends]
 
 
 def _total(split: Split, blocks: list[Block]) -> float:

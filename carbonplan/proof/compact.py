@@ -131,6 +131,10 @@ class Compactor:
         """A solution in the core's own columns."""
         return np.asarray(self._meaning @ (lean.expansion @ z + lean.shift)[: len(self._offset)] + self._offset)
 
+    def costs(self, lean: Lean, cost: Array) -> Array:
+        """A cost on the core's own columns, on those of `lean` and but for a constant."""
+        return np.asarray(cost @ self._meaning @ lean.expansion[: len(self._offset)])
+
     def stakes(self, lean: Lean, optima: Sequence[tuple[Array, Solution]]) -> Array:
         """To first order, by how much each of some optima would rise if an end moved in as far as its solution.
 

@@ -32,6 +32,7 @@ class Core:
     part: Array  # of each product, among `parts`
     splits: Array  # the rows that equate a flow with its parts
     balances: Array
+    balanced: Array  # the node of each, among `intensity`
 
     @classmethod
     def of(cls, relaxer: Relaxer, split: Split, block: int, plan: Array | None) -> Core:
@@ -55,6 +56,7 @@ class Core:
             part=renumber(parts)[relaxer.part[whole]],
             splits=np.flatnonzero(bare.rows_of("split")[rows]),
             balances=np.flatnonzero(bare.rows_of("balance")[rows]),
+            balanced=renumber(nodes)[:-1][rows[bare.rows_of("balance")]],
         )
 
     @classmethod
@@ -74,7 +76,14 @@ class Core:
         others = ~np.isin(np.arange(program.rows), rows)
         limits = program.row_lower[rows].sum(), program.row_upper[rows].sum()
         program = program.keeping_rows(others).with_rows(total, *limits)
-        return replace(self, program=program, rows=rows[:0], splits=renumber(others)[self.splits], balances=rows[:0])
+        return replace(
+            self,
+            program=program,
+            rows=rows[:0],
+            splits=renumber(others)[self.splits],
+            balances=rows[:0],
+            balanced=rows[:0],
+        )
 
 
 def in_parts(core: Core) -> tuple[Program, Array, sp.csr_array, Array]:

@@ -10,20 +10,23 @@ from functools import partial
 
 import numpy as np
 
-from carbonplan.arrays import Array, shared_label, times
+from carbonplan.arrays import Array, shared_label, sparse, times
 from carbonplan.clock import Clock
-from carbonplan.formulation.program import HUGE, Program
+from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation
 from carbonplan.parallel import Pool
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.convex import solve_convex
 
+# The block of a row that has columns of several.
+COUPLING = -2
+
 # Cutting a block out takes time in the size of the whole, so a long horizon has several steps in each.
 _MOST_BLOCKS = 240
 
 # Where quadratic costs get tangents, as shares of the column's range on either side of the plan.
-_TANGENTS = np.array([0.0, 0.01, -0.01, 0.03, -0.03, 0.1, -0.1, 0.25, -0.25, 0.6, -0.6])[:, None]
+_TANGENTS = np.array([0.0, 0.01, -0.01, 0.03, -0.03, 0.1, -0.1, 0.2, -0.2, 0.35, -0.35, 0.6, -0.6])[:, None]
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Split:
     program: Program
     constant: float
     column_block: Array
-    row_block: Array  # -2 for a coupling row
+    row_block: Array
+    prices: Array
     relaxation: Relaxation
 
     @classmethod
@@ -42,15 +46,15 @@ class Split:
         program = relaxation.program
         if prices is None:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
-            return cls(replace(program, offset=0.0), program.offset, *whole, relaxation)
+            return cls(replace(program, offset=0.0), program.offset, *whole, np.zeros(program.rows), relaxation)
         entries = program.matrix.tocoo()
         column_block = relaxation.column_step // (relaxation.column_step.max() // _MOST_BLOCKS + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
-        price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == -2)
+        price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == COUPLING)
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
         priced = replace(program, cost=program.cost - program.matrix.T @ price, offset=0.0)
-        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, relaxation)
+        return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, price, relaxation)
 
     def __getitem__(self, block: int) -> Program:
         own = self.program.keeping_rows(self.row_block == block)
@@ -58,13 +62,22 @@ class Split:
 
 
 def linear_about(program: Program, x: Array | None) -> Program:
-    """The LP relaxation of `program`, with its quadratic costs most accurate near `x`."""
-    curved = program.curvature > 0
-    lower, upper = program.lower[curved].clip(-1e6, 1e6), program.upper[curved].clip(-1e6, 1e6)
-    centre = (lower + upper) / 2 if x is None else x[curved[: len(x)]]
-    linear = program.relaxed().with_tangents((centre + _TANGENTS * (upper - lower)).clip(lower, upper))
-    squares = np.maximum(program.lower[curved] ** 2, program.upper[curved] ** 2) + 1  # limits make certificates quick
-    return replace(linear, upper=np.append(program.upper, np.where(squares < HUGE, squares, np.inf)))
+    """The LP relaxation of `program`, with its quadratic costs most accurate near `x`.
+
+    Each becomes the highest of some tangents, written as a column for each tangent's stretch: simplex pays for rows.
+    """
+    curved = np.flatnonzero(program.curvature)
+    lower, upper, curvature = program.lower[curved], program.upper[curved], program.curvature[curved]
+    low, high, start = lower.clip(-1e6, 1e6), upper.clip(-1e6, 1e6), program.nearest_zero()[curved]
+    centre = (low + high) / 2 if x is None else x[curved]
+    points = np.sort(np.vstack([(centre + _TANGENTS * (high - low)).clip(lower, upper), start]), axis=0)
+    kinks = np.vstack([lower, (points[:-1] + points[1:]) / 2, upper])
+    least, most = (end - start.clip(kinks[:-1], kinks[1:]) for end in (kinks[:-1], kinks[1:]))
+    flat = replace(program.relaxed(), curvature=np.zeros(program.columns), offset=program.offset + curvature @ start**2)
+    linear = flat.with_columns((2 * curvature * points).ravel(), least.ravel(), most.ravel())
+    each, stretches = np.arange(len(curved)), program.columns + np.arange(points.size).reshape(points.shape)
+    rows = sparse((len(curved), linear.columns), (each, curved, 1.0), (each, stretches, -1.0))
+    return linear.with_rows(rows, start, start)
 
 
 def near(box: Box, centre: Array, share: float) -> Box:

@@ -22,11 +22,11 @@ from carbonplan.proof.core import Core
 from carbonplan.solvers.backend import Backend, Session, Solution
 
 # An end that some solution comes this near to, as a share of the range, is not worth an LP.
-_NEAR = 0.04
+_NEAR = 0.08
 
 # Share of all the gain in prospect that the ends of one round make up. One is dropped once the round's solutions
 # show that it has less than the second share of the least of them to give.
-_CHOSEN, _DROPPED = 0.8, 0.3
+_CHOSEN, _DROPPED = 0.8, 0.5
 
 # An end is expected to give way as much as it did last time, and by this share of its reach more for each round since.
 _HOPE = 0.1
@@ -63,11 +63,6 @@ class Solved:
     lean: Lean
     optimum: Solution
     stakes: Array
-
-    @property
-    def values(self) -> Array:
-        """The flows and intensities at the optimum."""
-        return np.asarray(self.lean.readout @ self.optimum.x + self.lean.constant)
 
 
 class Tightener:

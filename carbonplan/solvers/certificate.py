@@ -27,7 +27,7 @@ def usable(program: Program, duals: Array) -> Array:
 def dual_bound(program: Program, duals: Array, x: Array) -> float:
     """A lower bound on `program` without its integers, from any `duals` and an approximate solution `x`."""
     duals = usable(program, np.where(np.isfinite(duals), duals, 0.0))
-    reduced, limit = program.cost - duals @ program.matrix, np.where(duals > 0, program.row_lower, program.row_upper)
+    reduced, limit = program.reduced_costs(duals), np.where(duals > 0, program.row_lower, program.row_upper)
     priced = program.offset + duals[duals != 0] @ limit[duals != 0]
     end = np.where(reduced > 0, program.lower, program.upper)
     if not (program.curvature.any() or np.isinf(end[reduced != 0]).any()):

@@ -78,9 +78,10 @@ def test_an_ends_stake_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
     box = initial_box(hour_of_ieee39)
     tightener = Tightener(Core.whole(relaxer, box), box.ends, HighsSession)
     solved, slopes = tightener.solve(Region.of(box.ends), Clock()), []
+    values = solved.lean.readout @ solved.optimum.x + solved.lean.constant
     for at in np.argsort(-solved.stakes, axis=None)[:8]:
         ends, end = box.ends, np.unravel_index(at, solved.stakes.shape)
-        ends[end] += 1e-4 * (solved.values[end[1]] - ends[end])
+        ends[end] += 1e-4 * (values[end[1]] - ends[end])
         rise = tightener.solve(Region.of(ends), Clock()).region.bound - solved.region.bound
         slopes.append(rise / 1e-4 / solved.stakes[end])
     assert np.median(slopes) == pytest.approx(1, rel=0.02)

@@ -26,6 +26,7 @@ from carbonplan.decomposition.tolls import Tolls
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.parallel import Parts, Pool
+from carbonplan.search.points import Point
 from carbonplan.solvers.backend import Backend, Solution
 
 logger = logging.getLogger(__name__)
@@ -121,13 +122,11 @@ class Benders:
         cuts = self._ask(lp, clock, Piece.price, links, tolls, windows, "with nothing built").values()
         return all(cut.outcome == "optimal" and cut.missed <= self.strides.demand / 100 for cut in cuts)
 
-    def has_time_for(self, lp: Lp, clock: Clock) -> bool:
-        """Whether a few windows are solved quickly enough for a round of all to end in time."""
-        count, tolls = len(self.layout), self._tolls.within(self._program(lp))
-        windows = range(0, count, _FEW)
-        own = clock.share(max(len(windows), self.pool.workers) / count)
-        self._ask(lp, own, Piece.price, self.links, tolls, windows, "on a sample")
-        return not own.expired
+    def cut_widest_first(self, lp: Lp, master: Master, plan: Point | None, clock: Clock) -> bool:
+        """Ask first the windows whose cuts are furthest under their cost in `plan`. Tells whether all were in time."""
+        gap = np.zeros(len(self.layout)) if plan is None else self.layout.costs(plan.x) - master.costs(self.links)
+        self._round(lp, master, self.links, clock, "widest gaps first", np.argsort(-gap, kind="stable"))
+        return not clock.expired
 
     def descend(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Solution:
         """Move the links until a round promises less than a share `tolerance` of the cost.
@@ -242,10 +241,14 @@ class Benders:
         much = paid > np.maximum(surprise / _SURPRISE, _MUCH * abs(trial.without_tolls) / len(master.windows))
         return np.outer(lasting & much, [False, True, False])
 
-    def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, step: str) -> _Round | Solution:
+    def _round(
+        self, lp: Lp, master: Master, links: Array, clock: Clock, step: str, order: Array | None = None
+    ) -> _Round | Solution:
         """Price the master's windows at `links`. The cuts that come in count, even if some do not."""
         layout, weight, tolls = self.layout, len(self.layout) / len(master.windows), self._tolls.within(master.program)
-        cuts = self._ask(lp, clock, Piece.price, links, tolls, master.windows.tolist(), step)
+        cuts = self._ask(
+            lp, clock, Piece.price, links, tolls, (master.windows if order is None else order).tolist(), step
+        )
         master.add(links, {window: cut.times(weight) for window, cut in cuts.items() if cut.slope is not None})
         if (outcome := failure(cuts.values(), clock)) is not None:
             return outcome

@@ -111,6 +111,11 @@ class Layout:
             x[places.columns[decides]] = own[decides]
         return x
 
+    def costs(self, x: Array) -> Array:
+        """What each window's own columns cost in a dispatch."""
+        program = self.whole.program
+        return sum_at(self._cutter.of_column + 1, (program.cost + program.curvature * x) * x, len(self) + 1)[1:]
+
     def links_at(self, x: Array, intensity: Array) -> Array:
         """The links of a dispatch whose nodes have that `intensity`."""
         whole, rows, budgets, count = self.whole, self._row_shares, self._allowance_shares, len(self)

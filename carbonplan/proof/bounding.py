@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL, Pool
@@ -57,8 +59,15 @@ _MOST_SEGMENTS = 64
 TryDispatch = Callable[[Array], bool]
 
 
+def in_one_block(problem: Problem) -> bool:
+    return len(problem.steps) <= 1 or problem.nodes <= _ONE_BLOCK_NODES
+
+
 class Prover:
-    """Raises the bound for the `best` dispatch or, if that is no plan, tries to prove that there is none."""
+    """Raises the bound for the `best` dispatch or, if that is no plan, tries to prove that there is none.
+
+    It may begin with the `box` that another has left, if that one's plan was no cheaper.
+    """
 
     def __init__(
         self,
@@ -68,6 +77,7 @@ class Prover:
         pool: Pool,
         gap: float,
         on_bound: Callable[[float], None],
+        box: Box | None = None,
     ) -> None:
         self.relaxer, self.problem = relaxer, relaxer.problem
         self.backend, self.pool, self.on_bound = backend, pool, on_bound
@@ -76,6 +86,8 @@ class Prover:
         self.tolerance = 0.0 if plan is None else max(gap, 1e-7) * abs(plan.cost) * 0.99
         self.bound, self._rounding = -np.inf, BOUND_TOLERANCE * max(abs(self.cost), 1.0)
         self.box = initial_box(self.problem, relaxer.cutoff)
+        if box is not None:
+            self.box = box.with_ends(*self.box.ends.clip(*box.ends))
         self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
         self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
         if best is not None and plan is None and not best.overflow[self.problem.nodes :].any():
@@ -90,8 +102,9 @@ class Prover:
                 return
             self._branch(blocks, prices, clock.share(_MILP_SHARE), lambda _: False)
         blocks = self._tighten(None, clock)
+        self.box = self._box(blocks) if blocks else self.box
         if blocks and not self._over(clock):
-            self.box, x = self._box(blocks), blocks[0].x
+            x = blocks[0].x
             if (x is None or not try_dispatch(x[: self.problem.program.columns])) and not blocks[0].hurried:
                 self._branch(blocks, None, clock, try_dispatch)
 
@@ -105,7 +118,7 @@ class Prover:
 
     def _prepare(self, clock: Clock, uncapped_prices: Array) -> Array | None:
         """Shrink the box on the coarse LP. If the steps are to be bounded apart, give the prices for that."""
-        apart = len(self.problem.steps) > 1 and self.problem.nodes > _ONE_BLOCK_NODES
+        apart = not in_one_block(self.problem)
         if apart and self.problem.nodes > _PRICED_NODES:
             return uncapped_prices
         if self.problem.limited:
@@ -145,11 +158,24 @@ class Prover:
         blocks = self._blocks(split)
         # A step at which some dispatch meets the caps cannot be impossible by itself.
         blocks = [block for block in blocks if np.isin(self._missed, block.core.entries).any()] or blocks
+        if len(self._missed) and branching:
+            return self._refute(split, blocks, clock)
         if prices is None or self.cost == np.inf or not branching:
             return self._share_out(partial(tighten, branching=branching), split, blocks, clock, _TIGHTENING_SHARE)
         blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE)
         while not self._over(clock) and (needs := _needs(blocks, clock.remaining, self.pool.workers)):
             blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE, needs)
+        return blocks
+
+    def _refute(self, split: Split, blocks: list[Block], clock: Clock) -> list[Block]:
+        """Tighten with the missed intensities in place of the cost, so that the stakes are those that matter."""
+        aimed = [replace(block, core=block.core.minimising(self._missed)) for block in blocks]
+        aimed = self._share_out(tighten, None, aimed, clock, _TIGHTENING_SHARE)
+        blocks = [
+            replace(after, core=block.core, bound=np.inf if after.bound == np.inf else -np.inf)
+            for block, after in zip(blocks, aimed, strict=True)
+        ]
+        self._note(_total(split, blocks))
         return blocks
 
     def _plan(self) -> Array | None:
@@ -168,7 +194,7 @@ class Prover:
     def _share_out(
         self,
         work: Callable[[Block, Means], Block],
-        split: Split,
+        split: Split | None,
         blocks: list[Block],
         clock: Clock,
         share: float,
@@ -188,7 +214,8 @@ class Prover:
 
         tasks = [partial(work, blocks[at], own) for at, own in zip(order, means, strict=True)]
         (SERIAL if alone else self.pool).run(tasks, done)
-        self._note(_total(split, blocks))
+        if split is not None:
+            self._note(_total(split, blocks))
         return blocks
 
     def _branch(self, blocks: list[Block], prices: Array | None, clock: Clock, try_dispatch: TryDispatch) -> None:

@@ -64,6 +64,12 @@ class Core:
         """All steps as one block. Its costs lack the problem's constant."""
         return cls.of(relaxer, Split.of(relaxer.bare(box), None), 0, plan)
 
+    def minimising(self, entries: Array) -> Core:
+        """With the sum of those of the box's `entries` that are its intensities as the only cost."""
+        cost = np.zeros(self.program.columns)
+        cost[self.intensity] = np.isin(self.entries[len(self.flow) :], entries)
+        return replace(self, program=replace(self.program, cost=cost, offset=0.0))
+
     def coarse(self) -> Core:
         """With the carbon balances added up into one row: all that is emitted must go somewhere.
 

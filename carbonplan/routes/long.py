@@ -25,6 +25,7 @@ from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
     Route,
+    add_up_clean_power,
     leaving_time_for_prices,
     take_first_plan,
     take_plain_opf,
@@ -100,12 +101,13 @@ class Rounds(_Long):
         )
         run.meanwhile(plain, partial(take_plain_opf, run))
         if limited:
+            add_up_clean_power(run)  # first, as a restriction without a solution is slow to say so
             take_first_plan(run, self.first_plan)
         if run.plan is None:
             run.doing("plain OPF")
             run.collect(run.clock)
             self._offer_plain_opf()
-        if limited and run.options.bound_time:
+        if limited and run.options.bound_time and run.bound < np.inf:
             run.meanwhile(self._relaxed, run.proved)
         return run.closest is not None or run.uncapped.x is not None
 
@@ -138,7 +140,7 @@ class Rounds(_Long):
     def _relaxed(self, clock: Clock) -> float:
         """The bound of the McCormick LP on the first ranges. With few zones it is within a few per cent."""
         problem = self.problem
-        if clock.expired or not problem.limited:
+        if clock.expired or not problem.limited or self.run.bound == np.inf:
             return -np.inf
         if self.run.plans and not problem.allowances.rewarding:  # what remote nodes send is then best at its cleanest
             cleanest = initial_box(problem).intensity_low
@@ -159,6 +161,8 @@ class Mastered(_Long):
             take_first_plan(run, self.first_plan)
         if run.plan is None and not run.starts:
             self._plain_opf(run.clock)
+            if self.problem.limited:
+                self._refute(run.clock.share(0.3))
         return run.closest is not None or bool(run.starts)
 
     def first_plan(self, clock: Clock) -> Point | None:
@@ -172,16 +176,18 @@ class Mastered(_Long):
             benders, clock = self.horizon.benders, leaving_time_for_prices(run, np.inf)
             if run.uncapped.x is None:
                 self._plain_opf(clock.share(0.45 if run.options.bound_time else 1.0))
-            coarse = recipes.relaxed(benders.layout, coarse=True)
-            if run.plan is None:
-                run.proved(benders.settle(coarse, clock, exact=False).bound)
+            self._refute(clock)
             if run.options.bound_time:
-                self._relax(coarse, clock)
+                self._relax(recipes.relaxed(benders.layout, coarse=True), clock)
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
                 fine, clock = recipes.relaxed(benders.layout, coarse=False), self._bound_clock()
-                if not run.settled and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
+                if not run.settled and benders.cut_widest_first(
+                    fine, self._cuts, run.plan, clock.share(_DESCENT_SHARE)
+                ):
                     self._relax(fine, clock)
+                elif not run.settled:
+                    run.proved(next(benders.bounds(fine, self._cuts, clock, 0.0, 0)))
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -239,6 +245,12 @@ class Mastered(_Long):
             take_plain_opf(run, replace(settled, duals=found.duals))
             self.horizon.offer(run.judge(settled.x))
         return found.objective
+
+    def _refute(self, clock: Clock) -> None:
+        """Without a plan, see whether the pooled relaxation has a solution."""
+        if self.run.plan is None and not self.run.settled:
+            benders = self.horizon.benders
+            self.run.proved(benders.settle(recipes.relaxed(benders.layout, coarse=True), clock, exact=False).bound)
 
     def _relax(self, lp: Lp, clock: Clock) -> None:
         run, benders, gap = self.run, self.horizon.benders, max(self.run.options.gap, _MASTER_GAP / 2)

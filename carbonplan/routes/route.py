@@ -11,9 +11,10 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, SolverError
-from carbonplan.formulation.ranges import out_of_reach
+from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.proof.bounding import Prover
+from carbonplan.proof.bounding import Prover, TryDispatch
+from carbonplan.proof.shortage import is_short
 from carbonplan.routes.run import Run
 from carbonplan.search.pinned import NO_LOWER_LIMIT
 from carbonplan.search.points import Point
@@ -65,11 +66,19 @@ class Route(ABC):
 
 def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
     """Unless the run has a plan or a start already. Without one, try the quickest proof that there is none."""
-    if run.plan is None and not run.starts:
+    if run.plan is None and not run.starts and not run.settled:
         run.doing("first plan")
         if (plan := find(run.clock.share(0.8))) is not None:
             run.found(plan)
         elif not run.clock.expired and out_of_reach(run.problem):
+            run.proved(np.inf)
+
+
+def add_up_clean_power(run: Run) -> None:
+    """Without a plan, see whether there is enough of it for one."""
+    if run.plan is None and not (run.settled or run.clock.expired):
+        run.doing("clean supply")
+        if is_short(run.problem, run.backend, run.clock.share(0.3)):
             run.proved(np.inf)
 
 
@@ -93,6 +102,14 @@ def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
     return run.clock.within(min(seconds, run.clock.remaining - _PRICING_SHARE * run.seconds["search"]))
 
 
+def run_prover(run: Run, best: Point | None, clock: Clock, try_dispatch: TryDispatch) -> Box:
+    """Go on from the ranges that the last proof left, and give those that this one leaves."""
+    prover = Prover(Relaxer(run.problem, run.cutoff), best, run.backend, run.pool, run.options.gap, run.proved, run.box)
+    prover.run(clock, run.plain_prices, try_dispatch)
+    run.box = prover.box
+    return prover.box
+
+
 def tighten(run: Run, clock: Clock, repair: Callable[[Array, Clock], Point] | None) -> None:
     """Tighten the relaxation's ranges, and start again whenever `repair` makes a better plan of its dispatch."""
     improved = True
@@ -107,8 +124,7 @@ def tighten(run: Run, clock: Clock, repair: Callable[[Array, Clock], Point] | No
 
     while improved and not (run.settled or clock.expired):
         with run.stage("bound"):
-            relaxer = Relaxer(run.problem, run.cutoff)
-            prover, improved = Prover(relaxer, run.closest, run.backend, run.pool, run.options.gap, run.proved), False
-            prover.run(clock, run.plain_prices, try_dispatch)
-        if not improved and not run.settled and (unbounded := run.formulation.without_big_m(prover.box)):
+            improved = False
+            box = run_prover(run, run.closest, clock, try_dispatch)
+        if not improved and not run.settled and (unbounded := run.formulation.without_big_m(box)):
             run.note(f"The bound is weaker than it could be: no limit is known on the flow of {unbounded}.")

@@ -20,6 +20,7 @@ from carbonplan.errors import InputError, cause_of
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
+from carbonplan.formulation.ranges import Box
 from carbonplan.parallel import Pool
 from carbonplan.results.result import Progress, relative_gap
 from carbonplan.routes.checkpoint import Checkpoint
@@ -64,6 +65,7 @@ class Run:
     plans: list[Point] = field(default_factory=list)  # the first and the last few, each cheaper than the one before
     closest: Point | None = None
     bounds: list[float] = field(default_factory=lambda: [-np.inf])  # each higher than the last
+    box: Box | None = None  # the ranges that the last proof left
     before_repair: dict[str, float | None] | None = None
     model_size: dict[str, int] | None = None
     notes: list[str] = field(default_factory=list)

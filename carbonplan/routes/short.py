@@ -10,14 +10,16 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.windows import runs_of
-from carbonplan.proof.bounding import Prover
+from carbonplan.proof.bounding import in_one_block
+from carbonplan.routes.hardest import Hardest
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
     Route,
+    add_up_clean_power,
     leaving_time_for_prices,
+    run_prover,
     take_first_plan,
     take_plain_opf,
     tighten,
@@ -26,10 +28,13 @@ from carbonplan.search.pinned import simple_plan
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices, prices_by_window
 from carbonplan.search.search import Search
-from carbonplan.search.starts import typical_price
+from carbonplan.search.starts import priced_dispatch, typical_price
 from carbonplan.search.sweeps import Sweeper
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_convex
+
+# Typical prices of carbon under which a dispatch is about as clean as can be, and shows the hardest steps.
+_CLEAN_PRICE = 20.0
 
 
 class Whole(Route):
@@ -43,12 +48,19 @@ class Whole(Route):
         run.meanwhile(self._plain_opf, partial(take_plain_opf, run))
         if self.problem.limited:
             take_first_plan(run, partial(simple_plan, run.judge, run.backend))
+            add_up_clean_power(run)
         run.doing("plain OPF")
         run.collect(run.clock)
         return run.closest is not None or run.uncapped.x is not None
 
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run, search = self.run, self._search
+        if run.plan is None and run.thorough and not (run.settled or self.by_windows):
+            price = _CLEAN_PRICE * typical_price(self.problem, run.origin)
+            if (x := priced_dispatch(self.problem, price, run.backend, clock)) is not None and self._by_steps(
+                clean := run.judge(x)
+            ):
+                self._refute(clean, clock, LEAST_PROOF_SECONDS)
         if run.bound == np.inf:
             search.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
         elif run.starts and not run.settled:
@@ -63,7 +75,14 @@ class Whole(Route):
     def prove(self, repair: bool = True) -> None:
         run, seconds = self.run, self.run.options.bound_time
         if run.plan is None:  # with neither plan nor proof, the search's time would have been for nothing
-            seconds = max(seconds, LEAST_PROOF_SECONDS, run.seconds["search"] if seconds else 0.0)
+            seconds = max(seconds, LEAST_PROOF_SECONDS)
+            longer = max(seconds, run.seconds["search"] if run.options.bound_time else 0.0)
+            if run.closest is None or not self._by_steps(run.closest):
+                seconds = longer
+            elif not run.settled:
+                with run.stage("bound"):
+                    self._refute(run.closest, run.clock, longer)
+                seconds = LEAST_PROOF_SECONDS if self._hardest.open else seconds
         tighten(run, leaving_time_for_prices(run, seconds), self.repair if repair else None)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -76,16 +95,29 @@ class Whole(Route):
 
         def hopeless() -> bool:
             if run.plan is None and run.bound < np.inf:
-                prover = Prover(Relaxer(run.problem), search.best, run.backend, run.pool, run.options.gap, run.proved)
-                prover.run(
-                    run.clock.within(max(time.time() - began, LEAST_PROOF_SECONDS)), run.plain_prices, lambda _: False
-                )
+                self._refute(search.best, run.clock, max(time.time() - began, LEAST_PROOF_SECONDS))
             return run.bound == np.inf
 
         search = Search(run.problem, run.origin, run.backend, run.pool, run.found, None, hopeless, self.by_windows)
         if run.resumed:
             search.offer(run.plans)
         return search
+
+    @cached_property
+    def _hardest(self) -> Hardest:
+        return Hardest(self.run)
+
+    def _by_steps(self, missing: Point) -> bool:
+        """Whether a proof that there is no plan is best sought in single steps."""
+        return not in_one_block(self.problem) and not missing.overflow[self.problem.nodes :].any()
+
+    def _refute(self, missing: Point, clock: Clock, seconds: float) -> None:
+        """Spend so many `seconds` on a proof that there is no plan, where a dispatch is `missing` its limits."""
+        if self._by_steps(missing):
+            self._hardest.search(missing, clock)
+            self._hardest.refute(clock.within(seconds))
+        else:
+            run_prover(self.run, missing, clock.within(seconds), lambda _: False)
 
     def _from_starts(self, clock: Clock) -> None:
         """Adapt the plans of similar problems. Search from scratch only briefly, or if none of them leads to a plan."""

@@ -37,6 +37,9 @@ _FOR_THE_BASE, _FOR_A_SITE = 3, 1
 # Share of its cost by which the base must improve for all sites to start from it again.
 _NOTABLE_GAIN = 1e-4
 
+# Share of its cap by which a site without a plan may miss it, and still be searched again.
+_FAR = 0.05
+
 # Buses times snapshots up to which the sites try each other's plans even if it has not.
 _SMALL = 5000
 
@@ -206,10 +209,15 @@ def _exchange(
     retries = {}
     for at, (job, record) in enumerate(zip(jobs, records, strict=True)):
         starts = [base] * gained + [other for other in best if other is not record][: _FOR_A_SITE * small]
-        if starts and record["status"] in ("feasible", "no_solution"):
+        if starts and record["status"] in ("feasible", "no_solution") and not _far_off(job, record):
             retries[at] = _after(job, starts, again=True)
     retried = dict(zip(retries, batch.run(list(retries.values())), strict=True))
     return base, [_better(record, retried[at]) if at in retried else record for at, record in enumerate(records)]
+
+
+def _far_off(job: _Sited, record: Record) -> bool:
+    """Whether the search ended so far above the load's cap that another site's plan will be no help."""
+    return job.load is not None and record.get("lowest_intensity", -math.inf) > job.load.cap + _FAR * abs(job.load.cap)
 
 
 def _better(first: Record, second: Record) -> Record:

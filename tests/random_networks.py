@@ -15,6 +15,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import carbonplan as cp
 from carbonplan.accounting.compliance import consumption
 from carbonplan.clock import Clock
+from carbonplan.formulation.alone import Alone
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
@@ -23,6 +24,7 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.graph.limits import RULES, drop_limits
 from carbonplan.graph.spans import SPANS
 from carbonplan.planning.preparation import working_copy
+from carbonplan.proof.shortage import is_short
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.results.writing import write_dispatch
 from carbonplan.search.points import Judge
@@ -333,9 +335,21 @@ def _add_rules(n, storage, rng):
                 static["constant"] = np.where(np.isnan(worst), static["constant"], worst)
 
 
+def refuted(known):
+    """The quick proofs that hold against a known plan. Its own dispatch must also be a plan of each step alone."""
+    wrong, alone = ["short of clean power"] * is_short(known.problem, HighsSession, Clock()), Alone(known.problem)
+    for step in known.problem.steps if len(known.problem.steps) > 1 else ():
+        if (cut := alone.cut(step)) is not None:
+            own, x = cut[0], known.x[cut[1]]
+            intensity, throughput = Judge(own).traced(x)
+            if not own.program.admits(x) or (intensity > own.cap + 1e-5)[throughput > 1e-3].any():
+                wrong.append(f"step {step} alone cuts off the plan")
+    return wrong
+
+
 def false_claims(known, **options):
     """What is wrong with the relaxation and with a run, in words. The run takes the model that is already built."""
-    problem, wrong, margin = known.problem, [], 1e-5 * max(abs(known.cost), 1.0)
+    problem, wrong, margin = known.problem, refuted(known), 1e-5 * max(abs(known.cost), 1.0)
     if not problem.program.admits(known.x):
         wrong.append("our rows cut off PyPSA's plan")
     for cutoff in (np.inf, known.cost + margin):

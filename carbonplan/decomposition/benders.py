@@ -26,7 +26,6 @@ from carbonplan.decomposition.tolls import Tolls
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.parallel import Parts, Pool
-from carbonplan.search.points import Point
 from carbonplan.solvers.backend import Backend, Solution
 
 logger = logging.getLogger(__name__)
@@ -122,11 +121,18 @@ class Benders:
         cuts = self._ask(lp, clock, Piece.price, links, tolls, windows, "with nothing built").values()
         return all(cut.outcome == "optimal" and cut.missed <= self.strides.demand / 100 for cut in cuts)
 
-    def cut_widest_first(self, lp: Lp, master: Master, plan: Point | None, clock: Clock) -> bool:
-        """Ask first the windows whose cuts are furthest under their cost in `plan`. Tells whether all were in time."""
-        gap = np.zeros(len(self.layout)) if plan is None else self.layout.costs(plan.x) - master.costs(self.links)
+    def has_time_for(self, lp: Lp, clock: Clock) -> bool:
+        """Whether a few windows are solved quickly enough for a round of all to end in time."""
+        count, tolls = len(self.layout), self._tolls.within(self._program(lp))
+        windows = range(0, count, _FEW)
+        own = clock.share(max(len(windows), self.pool.workers) / count)
+        self._ask(lp, own, Piece.price, self.links, tolls, windows, "on a sample")
+        return not own.expired
+
+    def cut_widest(self, lp: Lp, master: Master, plan: Array, clock: Clock) -> None:
+        """Ask as many windows as time allows, first those whose cuts are furthest under their cost in `plan`."""
+        gap = self.layout.costs(plan) - master.costs(self.links)
         self._round(lp, master, self.links, clock, "widest gaps first", np.argsort(-gap, kind="stable"))
-        return not clock.expired
 
     def descend(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Solution:
         """Move the links until a round promises less than a share `tolerance` of the cost.

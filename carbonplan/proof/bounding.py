@@ -13,13 +13,13 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.parallel import SERIAL, Pool
-from carbonplan.processes import cores
-from carbonplan.proof.blocks import Block, Means, tighten, tighten_in_turn, tighten_roughly
+from carbonplan.parallel import Pool
+from carbonplan.proof.blocks import Block, Means, needs_of, take_turns
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import Split, near, solve_blocks
 from carbonplan.proof.pricing import Pricer
 from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.proof.tree import tighten, tighten_in_turn, tighten_roughly
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.starts import typical_price
 from carbonplan.solvers.backend import Backend
@@ -41,9 +41,6 @@ _ROUGH_SHARE = 0.8
 
 # Share of the rest in which those prices are improved. There a tonne that a block misses costs so many typical prices.
 _PRICING_SHARE, _PENALTY = 0.15, 300.0
-
-# A block gets another turn if that can be this many times as long as its last.
-_LONGER = 2.0
 
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
@@ -133,9 +130,8 @@ class Prover:
             return prices
         split = Split.of(self.relaxer.bare(self.box), prices)
         penalty = _PENALTY * typical_price(self.problem) * self.problem.node_weight.max()
-        return Pricer(split, self._blocks(split), plan).run(
-            penalty, self.backend, self.pool, clock.share(_PRICING_SHARE)
-        )
+        pricer = Pricer(split, self._blocks(split), plan)
+        return pricer.run(penalty, self.backend, self.pool, clock.share(_PRICING_SHARE))
 
     def _prices(self, clock: Clock, otherwise: Array) -> Array:
         """The mean duals of the LP over all steps, on the whole box and near the plan."""
@@ -161,16 +157,16 @@ class Prover:
         if len(self._missed) and branching:
             return self._refute(split, blocks, clock)
         if prices is None or self.cost == np.inf or not branching:
-            return self._share_out(partial(tighten, branching=branching), split, blocks, clock, _TIGHTENING_SHARE)
-        blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE)
-        while not self._over(clock) and (needs := _needs(blocks, clock.remaining, self.pool.workers)):
-            blocks = self._share_out(tighten_in_turn, split, blocks, clock, _TIGHTENING_SHARE, needs)
+            return self._share_out(partial(tighten, branching=branching), split, blocks, clock)
+        blocks = self._share_out(tighten_in_turn, split, blocks, clock)
+        while not self._over(clock) and (needs := needs_of(blocks, clock.remaining, self.pool.workers)):
+            blocks = self._share_out(tighten_in_turn, split, blocks, clock, needs=needs)
         return blocks
 
     def _refute(self, split: Split, blocks: list[Block], clock: Clock) -> list[Block]:
         """Tighten with the missed intensities in place of the cost, so that the stakes are those that matter."""
         aimed = [replace(block, core=block.core.minimising(self._missed)) for block in blocks]
-        aimed = self._share_out(tighten, None, aimed, clock, _TIGHTENING_SHARE)
+        aimed = take_turns(tighten, aimed, self.backend, self.pool, clock, _TIGHTENING_SHARE)
         blocks = [
             replace(after, core=block.core, bound=np.inf if after.bound == np.inf else -np.inf)
             for block, after in zip(blocks, aimed, strict=True)
@@ -194,28 +190,14 @@ class Prover:
     def _share_out(
         self,
         work: Callable[[Block, Means], Block],
-        split: Split | None,
+        split: Split,
         blocks: list[Block],
         clock: Clock,
-        share: float,
+        share: float = _TIGHTENING_SHARE,
         needs: dict[int, float] | None = None,
     ) -> list[Block]:
-        """Give blocks slots in a `share` of the time, by their `needs` or all alike. What one leaves is passed on."""
-        workers, clock = self.pool.workers, clock.branch()
-        needs = needs or {at: float(len(block.core.carbon) > 0) for at, block in enumerate(blocks)}
-        order, alone = list(needs), np.count_nonzero(list(needs.values())) <= 1
-        threads, slots = min(workers, cores()) if alone else 1, _slots(list(needs.values()), workers)
-        means = [Means(self.backend, threads, clock, clock.share(share * each)) for each in slots]
-
-        def done(at: int, block: Block) -> None:
-            blocks[order[at]] = block
-            if block.bound == np.inf:
-                clock.halt()
-
-        tasks = [partial(work, blocks[at], own) for at, own in zip(order, means, strict=True)]
-        (SERIAL if alone else self.pool).run(tasks, done)
-        if split is not None:
-            self._note(_total(split, blocks))
+        blocks = take_turns(work, blocks, self.backend, self.pool, clock, share, needs)
+        self._note(_total(split, blocks))
         return blocks
 
     def _branch(self, blocks: list[Block], prices: Array | None, clock: Clock, try_dispatch: TryDispatch) -> None:
@@ -256,26 +238,6 @@ class Prover:
         if self.bound < bound <= self.cost + self._rounding:  # a plan may lean on tolerances that no LP grants
             self.bound = bound
             self.on_bound(bound)
-
-
-def _needs(blocks: list[Block], seconds: float, workers: int) -> dict[int, float]:
-    """The blocks that gain most from another turn, as far as there is time, and the split of it that gains most."""
-    needs, left = {}, seconds * workers
-    for at in np.argsort([-block.gap / block.took for block in blocks]).tolist():
-        block = blocks[at]
-        if block.hurried and _LONGER * block.took < min(left, seconds) and block.gap < np.inf:
-            needs[at], left = (block.gap**2 * block.took) ** (1 / 3), left - _LONGER * block.took
-    return needs
-
-
-def _slots(needs: list[float], workers: int) -> list[float]:
-    """The share of the time by which each task is to end, if each goes to the first worker that is free."""
-    busy, ends = np.zeros(workers), []
-    for need in needs:
-        worker = busy.argmin()
-        busy[worker] += need
-        ends.append((worker, busy[worker]))
-    return [end / busy[worker] if end else 1.0 for worker, end in ends]
 
 
 def _total(split: Split, blocks: list[Block]) -> float:

@@ -8,7 +8,8 @@ idle flow, at which all planes meet.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,9 +41,12 @@ class Lean:
 
     def under(self, cutoff: float) -> Program:
         """The program with a last row that limits its cost."""
-        program, limit = self.program, (cutoff - self.program.offset) / self.cost_size
-        row = sp.csr_array(program.cost[None] / self.cost_size)
-        return program.with_rows(row, -np.inf, limit + PADDING * abs(limit))
+        limit = (cutoff - self.program.offset) / self.cost_size
+        return replace(self._with_cost, row_upper=np.append(self.program.row_upper, limit + PADDING * abs(limit)))
+
+    @cached_property
+    def _with_cost(self) -> Program:
+        return self.program.with_rows(sp.csr_array(self.program.cost[None] / self.cost_size), -np.inf, np.inf)
 
 
 class Compactor:

@@ -182,11 +182,10 @@ class Mastered(_Long):
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
                 fine, clock = recipes.relaxed(benders.layout, coarse=False), self._bound_clock()
-                if not run.settled and benders.cut_widest_first(
-                    fine, self._cuts, run.plan, clock.share(_DESCENT_SHARE)
-                ):
+                if not run.settled and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
                     self._relax(fine, clock)
-                elif not run.settled:
+                elif not run.settled and run.plan is not None:
+                    benders.cut_widest(fine, self._cuts, run.plan.x, clock.within(run.options.bound_time))
                     run.proved(next(benders.bounds(fine, self._cuts, clock, 0.0, 0)))
             run.pool.forget(benders.parts)
 

@@ -23,6 +23,7 @@ _Status = highspy.HighsModelStatus
 _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
 _DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, _Status.kUnboundedOrInfeasible, *_STOPPED)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
+_PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
 # Presolve and the kind of simplex, in turn, after a bad basis, cycling or an inaccurate end.
 _ATTEMPTS = ("choose", _DUAL_SIMPLEX), ("off", _DUAL_SIMPLEX), ("choose", _PRIMAL_SIMPLEX)
 
@@ -48,7 +49,7 @@ class HighsSession(Session):
         return self._highs.getBasis()
 
     def duals(self) -> Array:
-        return np.array(self._highs.getSolution().row_dual) * self.scale
+        return np.array(self._highs.getSolution().row_dual, float) * self.scale
 
     def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
         """HiGHS's own interior point methods are several times slower on long horizons, so it offers only simplex."""
@@ -98,6 +99,7 @@ class HighsSession(Session):
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         self._highs.changeObjectiveOffset(self.program.offset / self.scale)
         self._set("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._set(_PERTURBATION, 0.0)  # over a few dozen pivots, undoing it costs more than it saves
 
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
@@ -124,7 +126,7 @@ class HighsSession(Session):
         bound = info.mip_dual_bound * self.scale if integer else -np.inf
         if status != _Status.kOptimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return Solution("stopped", bound=bound)
-        x, objective = np.array(highs.getSolution().col_value), info.objective_function_value * self.scale
+        x, objective = np.array(highs.getSolution().col_value, float), info.objective_function_value * self.scale
         return Solution("optimal" if status == _Status.kOptimal else "stopped", x, objective, bound)
 
     def _ray(self, clock: Clock) -> Array | None:
@@ -136,6 +138,7 @@ class HighsSession(Session):
 
     def _afresh(self, clock: Clock, presolve: str, strategy: int) -> Any:
         self._highs.clearSolver()
+        self._set(_PERTURBATION, 1.0)
         self._set("simplex_strategy", strategy)
         self._set("presolve", presolve)
         status = self._run(clock)

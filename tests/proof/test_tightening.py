@@ -10,10 +10,11 @@ from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.proof.blocks import Block, Means, tighten, tighten_roughly
+from carbonplan.proof.blocks import Block, Means
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import linear_about, near
 from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.proof.tree import tighten, tighten_roughly
 from carbonplan.search.points import Judge
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession

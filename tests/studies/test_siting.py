@@ -7,7 +7,9 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
+from carbonplan.graph.tables import Tables
 from carbonplan.studies import batch, siting
+from carbonplan.studies.screening import NewLoad
 
 
 def by_night_and_day():
@@ -90,3 +92,13 @@ def test_a_sites_better_dispatch_mends_the_base_and_the_study_resumes(three_bus,
     assert np.isclose(
         cp.site(three_bus, 1, 1.0, ["harbour"], folder=tmp_path, workers=1)["added_cost"], table["added_cost"]
     )
+
+
+@pytest.mark.parametrize(("lowest", "far"), [(0.31, False), (0.33, True), (None, False)])
+def test_only_a_site_that_came_near_its_cap_is_searched_again(three_bus, lowest, far):
+    job = siting._Sited(
+        {},
+        load=NewLoad.of(Tables(three_bus), 1, None, 0.0, cap=0.3, budget=None, clean_share=None, hydrogen=False),
+        bus="city",
+    )
+    assert siting._far_off(job, {} if lowest is None else {"lowest_intensity": lowest}) == far

@@ -1,6 +1,6 @@
 """Time siting studies against a default solve, and check them against sites solved from scratch.
 
-python benchmarks/siting.py [eight] [scratch] [screening] [scigrid]
+python benchmarks/siting.py [eight] [tight] [scratch] [screening] [scigrid]
 """
 
 import logging
@@ -17,20 +17,23 @@ from carbonplan.graph.tables import Tables
 from carbonplan.studies.screening import NewLoad
 
 LOAD, CAP, EIGHT = 200, 0.45, ["3", "8", "15", "16", "20", "23", "26", "29"]
+TIGHT_CAP, TIGHT = 0.3, ["3", "8", "16", "20", "23", "26", "28", "29"]
 
 
-def timed(name: str, n: pypsa.Network, **study: object) -> pd.DataFrame:
+def timed(name: str, n: pypsa.Network, cap: float = CAP, **study: object) -> pd.DataFrame:
     began = time.time()
     cp.optimize(n.copy(), bound_time=10)
     solve, began = time.time() - began, time.time()
-    table = cp.site(n, LOAD, CAP, **study)
+    table = cp.site(n, LOAD, cap, **study)
     took = time.time() - began
     row(
         name,
+        (cap, ".2f"),
         (solve, ".0f"),
         (took, ".0f"),
         (took / solve, ".1f"),
         f"{table['objective'].notna().sum()} of {len(table)}",
+        ((table["status"] == "no_solution").sum(), "d"),
     )
     return table
 
@@ -38,16 +41,18 @@ def timed(name: str, n: pypsa.Network, **study: object) -> pd.DataFrame:
 def from_scratch(bus: str | None) -> float:
     n = cp.read("ieee39")
     if bus is not None:
-        NewLoad.of(Tables(n), LOAD, CAP, None, 0.0, None).add_to(n, bus)
+        NewLoad.of(Tables(n), LOAD, None, 0.0, cap=CAP, budget=None, clean_share=None, hydrogen=False).add_to(n, bus)
     return cp.optimize(n, bound_time=0).objective or float("nan")
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    parts = sys.argv[1:] or ["eight", "scratch", "screening", "scigrid"]
-    header(["Study"], ["Default solve, s", "Study, s", "Ratio", "With a plan"])
+    parts = sys.argv[1:] or ["eight", "tight", "scratch", "screening", "scigrid"]
+    header(["Study"], ["Cap, t/MWh", "Default solve, s", "Study, s", "Ratio", "With a plan", "Undecided"])
     if "scigrid" in parts:
         timed("Top 10 of `scigrid_de_day`", cases.load("scigrid_de_day"), top=10)
+    if "tight" in parts:
+        timed("Eight sites on `ieee39`", cp.read("ieee39"), TIGHT_CAP, buses=TIGHT)
     if "eight" in parts:
         added = timed("Eight sites on `ieee39`", cp.read("ieee39"), buses=EIGHT).set_index("bus")["added_cost"].dropna()
         if "scratch" in parts:

@@ -79,7 +79,7 @@ class Tightener:
     def solve(self, region: Region, clock: Clock) -> Solved:
         lean = self.compactor.build(region.ends)
         if self._interior:
-            optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP)
+            optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP, for_bound=True)
         else:
             optimum = self._on_each(partial(self._solve_and_keep, lean.under(np.inf), clock))[0]
         optima = [] if optimum.duals is None else [(lean.program.cost, optimum)]
@@ -117,7 +117,7 @@ class Tightener:
     def _work(self, work: _Round, program: Program, clock: Clock, session: Session) -> None:
         def minimise(cost: Array) -> Solution:
             if self._interior:
-                return session.solve_interior(replace(program, cost=cost, offset=0.0), clock, _PUSH_GAP)
+                return session.solve_interior(replace(program, cost=cost, offset=0.0), clock, _PUSH_GAP, for_bound=True)
             return session.minimise(cost, clock)
 
         if not self._interior:

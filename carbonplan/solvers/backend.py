@@ -111,8 +111,11 @@ class Session(ABC):
         """The last LP's row duals."""
 
     @abstractmethod
-    def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
-        """Solve a large program without integers from cold, by an interior point method, to a relative `gap`."""
+    def solve_interior(self, program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
+        """Solve a large program without integers from cold, by an interior point method, to a relative `gap`.
+
+        If it is only `for_bound`, which rests on the duals, the solution may miss its rows a little.
+        """
 
     @abstractmethod
     def _load(self, basis: Any) -> None: ...

@@ -72,7 +72,7 @@ class GurobiSession(Session):
     def duals(self) -> Array:
         return self._by_row("Pi") * self.scale
 
-    def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
+    def solve_interior(self, program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
         self._options |= {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap}
         return solve_convex(self, program, clock, gap)
 

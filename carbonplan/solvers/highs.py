@@ -51,9 +51,9 @@ class HighsSession(Session):
     def duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual, float) * self.scale
 
-    def solve_interior(self, program: Program, clock: Clock, gap: float) -> Solution:
+    def solve_interior(self, program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
         """HiGHS's own interior point methods are several times slower on long horizons, so it offers only simplex."""
-        solution = solve_interior(program, clock, gap)
+        solution = solve_interior(program, clock, gap, for_bound)
         if solution.outcome != "failed":
             return solution
         self._set("simplex_dual_edge_weight_strategy", _CHOSEN_BY_HIGHS)

@@ -33,7 +33,7 @@ _DOUBT = 1e-2
 _UNITS = (1e3, 1e2), (1e1, 1e1)
 
 
-def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
+def solve_interior(program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
     """Solve to a relative `gap`. The solution is no vertex: where several are optimal, it lies between them.
 
     An answer that the rows and the duals do not bear out is a failure, and so is a process that dies.
@@ -49,18 +49,18 @@ def solve_interior(program: Program, clock: Clock, gap: float) -> Solution:
         except (SolverError, OSError) as error:
             logger.warning("Another attempt follows, as %s", error)
             continue
-        if solution.outcome != "failed" and (solution.x is None or _holds(program, solution, gap)):
+        if solution.outcome != "failed" and (solution.x is None or _holds(program, solution, gap, for_bound)):
             return solution
     return Solution("failed")
 
 
-def _holds(program: Program, solution: Solution, gap: float) -> bool:
+def _holds(program: Program, solution: Solution, gap: float, for_bound: bool) -> bool:
     """PIQP's tolerances are relative to the largest number, so one huge store can hide any error."""
     assert solution.x is not None
     size = abs(program.cost) @ np.maximum(abs(solution.x), 1.0) + program.curvature @ solution.x**2
     meets, doubt = meets_rows(program, solution.x, gap), (solution.objective - solution.bound) / max(size, 1e-9)
     logger.debug("Its rows %s, and its duals leave a gap of %.2g", "hold" if meets else "are broken", doubt)
-    return meets and doubt <= max(_DOUBT, 100 * gap)
+    return (meets or for_bound) and doubt <= max(_DOUBT, 100 * gap)
 
 
 def _solve_in(units: tuple[float, float], reduced: Reduced, clock: Clock, gap: float) -> Solution:

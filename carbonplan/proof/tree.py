@@ -126,7 +126,9 @@ class _Tree:
             if self.solved.region.bound > self.regions[0].bound + block.tolerance:
                 self.regions[0] = self.solved.region
             elif not self._advance():
-                return
+                if self.regions[0] is lowest:
+                    return
+                self.target, self.whole = self.regions[0].bound, False  # the others can still be raised to it
 
     def _advance(self) -> bool:
         """Tighten the lowest region, or cut it if that has stalled. Tells whether either can help."""

@@ -57,9 +57,8 @@ class Whole(Route):
         run, search = self.run, self._search
         if run.plan is None and run.thorough and not (run.settled or self.by_windows):
             price = _CLEAN_PRICE * typical_price(self.problem, run.origin)
-            if (x := priced_dispatch(self.problem, price, run.backend, clock)) is not None and self._by_steps(
-                clean := run.judge(x)
-            ):
+            x = priced_dispatch(self.problem, price, run.backend, clock)
+            if x is not None and self._by_steps(clean := run.judge(x)):
                 self._refute(clean, clock, LEAST_PROOF_SECONDS)
         if run.bound == np.inf:
             search.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)

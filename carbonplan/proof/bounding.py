@@ -87,7 +87,7 @@ class Prover:
             self.box = box.with_ends(*self.box.ends.clip(*box.ends))
         self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
         self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
-        if best is not None and plan is None and not best.overflow[self.problem.nodes :].any():
+        if best is not None and plan is None and best.within_allowances:
             self._missed = self.problem.flows.size + np.flatnonzero(best.over)
 
     def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:

@@ -53,7 +53,7 @@ class Split:
         price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == COUPLING)
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
-        priced = replace(program, cost=program.cost - program.matrix.T @ price, offset=0.0)
+        priced = replace(program, cost=program.reduced_costs(price), offset=0.0)
         return cls(priced, program.offset + times(price, limit).sum(), column_block, row_block, price, relaxation)
 
     def __getitem__(self, block: int) -> Program:

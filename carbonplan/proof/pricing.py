@@ -64,6 +64,7 @@ class Pricer:
     def __init__(self, split: Split, blocks: list[Block], plan: Array) -> None:
         self.split, self._coupling = split, split.row_block == COUPLING
         self._rows, self._offers = split.program.keeping_rows(self._coupling), list[_Offers]()
+        self._shared = split[-1]  # the columns of no step, which the master has as they are
         self._money = _STEP * max(float(np.mean([abs(block.known) for block in blocks])), 1e-9)
         for block in (block for block in blocks if block.number >= 0):
             own = split.column_block == block.number
@@ -107,15 +108,15 @@ class Pricer:
 
         Each column may be shifted, at its price in `centre` and a cost in the square of the shift.
         """
-        rows, shared, first = self._rows, self.split[-1], self.split.prices[self._coupling]
+        rows, shared, first = self._rows, self._shared, self.split.prices[self._coupling]
         steps, width = self.split.column_block >= 0, rows.upper - rows.lower
         moved = steps & (width > 0) & (np.bincount(rows.matrix.indices, minlength=rows.columns) > 0)
         unit = np.where(np.isfinite(width) & (width > 0), width, 1.0)
         shifts, building = (rows.matrix[:, each] @ sp.diags_array(unit[each]) for each in (moved, ~steps))
         uses, costs = [], []
         for offers in self._offers:
+            place = sp.eye_array(rows.rows, format="csc")[:, offers.rows]
             for x in map(np.array, offers.solutions):
-                place = sp.eye_array(rows.rows, format="csc")[:, offers.rows]
                 uses.append(place @ sp.csr_array(offers.own.matrix @ x.T))
                 costs.append((x - x[0]) @ offers.own.cost + (x**2 - x[0] ** 2) @ offers.own.curvature)
         mixes, weights = sp.block_diag([np.ones((1, len(each))) for each in costs]), np.tile(_WEIGHTS, len(costs) // 2)

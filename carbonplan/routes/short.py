@@ -108,7 +108,7 @@ class Whole(Route):
 
     def _by_steps(self, missing: Point) -> bool:
         """Whether a proof that there is no plan is best sought in single steps."""
-        return not in_one_block(self.problem) and not missing.overflow[self.problem.nodes :].any()
+        return not in_one_block(self.problem) and missing.within_allowances
 
     def _refute(self, missing: Point, clock: Clock, seconds: float) -> None:
         """Spend so many `seconds` on a proof that there is no plan, where a dispatch is `missing` its limits."""

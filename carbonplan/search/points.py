@@ -44,6 +44,11 @@ class Point:
         return self.overflow > 1e-3 * self.overflow.max(initial=0.0)
 
     @property
+    def within_allowances(self) -> bool:
+        """Whether all that it misses, if anything, is caps."""
+        return not self.overflow[len(self.intensity) :].any()
+
+    @property
     def rank(self) -> tuple[bool, float, float]:
         """Sorts plans before the rest; plans by cost and the rest by overflow, and ties in a fixed order."""
         return not self.feasible, self.cost if self.feasible else float(self.overflow.sum()), float(self.x @ self.x)

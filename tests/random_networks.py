@@ -24,7 +24,9 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.graph.limits import RULES, drop_limits
 from carbonplan.graph.spans import SPANS
 from carbonplan.planning.preparation import working_copy
+from carbonplan.proof.core import Core
 from carbonplan.proof.shortage import is_short
+from carbonplan.proof.transfers import flow_ranges
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.results.writing import write_dispatch
 from carbonplan.search.points import Judge
@@ -59,9 +61,10 @@ PATHS = {
     "windows": {"routes.choice.WHOLE_NODES": 0, "search.search.WHOLE_NODES": 0}
     | {"search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
     "rounds": _LONG,
-    "master": _LONG | {"routes.choice.ROUNDS_COLUMNS": 0},
+    "master": _LONG | {"routes.choice.ROUNDS_COLUMNS": 0, "decomposition.stepwise._WORTHWHILE": -1},
     "binary": {},
-    "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12},
+    "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12}
+    | {"proof.bounding._PRICED_NODES": 24},
 }
 
 
@@ -347,9 +350,22 @@ def refuted(known):
     return wrong
 
 
+def outside_the_knapsack(known):
+    """Whether the ranges from transfer factors lose a flow of the plan, under a cut-off at its cost."""
+    problem, relaxer, session = known.problem, Relaxer(known.problem), HighsSession()
+    program, flows, which = Core.whole(relaxer, initial_box(problem)).plain
+    session.load(program)
+    if (duals := session.solve(Clock()).duals) is None:
+        return False
+    low, high = flow_ranges(program, flows, duals, known.cost - problem.program.offset, Clock())
+    flow = problem.flows.at(known.x)[which]
+    return bool(((flow < low - 1e-6) | (flow > high + 1e-6)).any())
+
+
 def false_claims(known, **options):
     """What is wrong with the relaxation and with a run, in words. The run takes the model that is already built."""
     problem, wrong, margin = known.problem, refuted(known), 1e-5 * max(abs(known.cost), 1.0)
+    wrong += ["the knapsack cuts off the plan"] * outside_the_knapsack(known)
     if not problem.program.admits(known.x):
         wrong.append("our rows cut off PyPSA's plan")
     for cutoff in (np.inf, known.cost + margin):

@@ -129,11 +129,6 @@ class Benders:
         self._ask(lp, own, Piece.price, self.links, tolls, windows, "on a sample")
         return not own.expired
 
-    def cut_widest(self, lp: Lp, master: Master, plan: Array, clock: Clock) -> None:
-        """Ask as many windows as time allows, first those whose cuts are furthest under their cost in `plan`."""
-        gap = self.layout.costs(plan) - master.costs(self.links)
-        self._round(lp, master, self.links, clock, "widest gaps first", np.argsort(-gap, kind="stable"))
-
     def descend(self, lp: Lp, master: Master, clock: Clock, tolerance: float, rounds: int) -> Solution:
         """Move the links until a round promises less than a share `tolerance` of the cost.
 
@@ -247,14 +242,10 @@ class Benders:
         much = paid > np.maximum(surprise / _SURPRISE, _MUCH * abs(trial.without_tolls) / len(master.windows))
         return np.outer(lasting & much, [False, True, False])
 
-    def _round(
-        self, lp: Lp, master: Master, links: Array, clock: Clock, step: str, order: Array | None = None
-    ) -> _Round | Solution:
+    def _round(self, lp: Lp, master: Master, links: Array, clock: Clock, step: str) -> _Round | Solution:
         """Price the master's windows at `links`. The cuts that come in count, even if some do not."""
         layout, weight, tolls = self.layout, len(self.layout) / len(master.windows), self._tolls.within(master.program)
-        cuts = self._ask(
-            lp, clock, Piece.price, links, tolls, (master.windows if order is None else order).tolist(), step
-        )
+        cuts = self._ask(lp, clock, Piece.price, links, tolls, master.windows.tolist(), step)
         master.add(links, {window: cut.times(weight) for window, cut in cuts.items() if cut.slope is not None})
         if (outcome := failure(cuts.values(), clock)) is not None:
             return outcome

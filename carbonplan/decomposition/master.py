@@ -134,6 +134,21 @@ class Master:
                 duals[self.layout.places[plane.window].rows] += plane.weight * plane.duals
         return duals
 
+    def mixed(self) -> list[Plane]:
+        """Each window's cuts as one on all its links, mixed as they were in the last solution."""
+        mixed = [
+            Plane(at, ties.links, np.zeros(len(ties.links)), 0.0, None) for at, ties in enumerate(self.layout.ties)
+        ]
+        for plane in self._planes:
+            own = mixed[plane.window]
+            own.slope[np.isin(own.at, plane.at)] += plane.weight * plane.slope
+            own.constant += plane.weight * plane.constant
+        return mixed
+
+    def take(self, plane: Plane) -> None:
+        """Add a cut that holds for the problem itself. Only `lowest` may follow, as it may overstate any LP."""
+        self._planes.append(plane)
+
     def _add_floors(self) -> None:
         """Without them, early cuts may fall without end."""
         known = {plane.window for plane in self._planes if not len(plane.at)}
@@ -184,12 +199,8 @@ class Master:
         return model.with_rows(sp.hstack([-cuts @ to_links / money, own]), below, np.inf), free
 
     def _solve(self, model: Program, hessian: sp.sparray | None, iterations: int) -> tuple[bool, Array, Array]:
-        size = 1 / abs(model.matrix).max(axis=1).toarray().clip(min=1e-12)
-        scaled = vars(model) | {"row_lower": model.row_lower * size, "row_upper": model.row_upper * size}
-        status, z, duals = barrier.solve(
-            sp.csr_array(sp.diags_array(size) @ model.matrix), scaled, _GAP, hessian, iterations
-        )
-        z, duals = np.nan_to_num(z), np.nan_to_num(duals) * size
+        status, z, duals = barrier.solve_scaled(model.matrix, vars(model), _GAP, hessian, iterations)
+        z, duals = np.nan_to_num(z), np.nan_to_num(duals)
         weights = duals[len(duals) - len(self._planes) :]
         weights[:] = weights.clip(min=1e-15)
         weights /= sum_at(self._windows, weights, len(self.windows))[self._windows]

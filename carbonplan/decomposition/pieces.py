@@ -236,7 +236,7 @@ class _Held:
         solution, duals = self._solve(request, program, request.unit if priced else 1.0)
         if (z := solution.x) is None:
             return Cut(solution.outcome)
-        reduced, full = program.cost - duals @ program.matrix, np.zeros(len(self._rows))
+        reduced, full = program.reduced_costs(duals), np.zeros(len(self._rows))
         full[self._rows] = duals[: self._lean.rows]
         raised, lowered = (
             each + request.penalty * (account.crossing > 0) for each in (reduced.clip(min=0), -reduced.clip(max=0))

@@ -14,6 +14,7 @@ from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.pieces import Built
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.pooled import pooled
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.windows import Window
@@ -71,13 +72,17 @@ def linearised(layout: Layout, x: Array, ranges: Array, carbon_price: float, bol
     return Lp("intensities free", recipes, x, boldness)
 
 
-def relaxed(layout: Layout, coarse: bool) -> Lp:
-    """The pooled relaxation or else McCormick's, in which what crosses a border comes in at its cleanest."""
-    whole = layout.whole
+def cleanest_of(whole: Problem) -> Array | None:
+    """The intensities that are best for whatever a node feeds. None if there is no such best case to assume."""
     cleanest = np.zeros(whole.nodes)
     if min(whole.arcs.low.min(initial=0.0), whole.cap.min(initial=0.0)) < 0:
         cleanest = intensity_ranges(whole, whole.cap)[0]
-    if whole.allowances.rewarding or not np.isfinite(cleanest).all():  # then there is no best case to assume
+    return None if whole.allowances.rewarding or not np.isfinite(cleanest).all() else cleanest
+
+
+def relaxed(layout: Layout, coarse: bool) -> Lp:
+    """The pooled relaxation or else McCormick's, in which what crosses a border comes in at its cleanest."""
+    if (cleanest := cleanest_of(layout.whole)) is None:
         return plain(layout)
     recipes = [partial(_pooled if coarse else _enveloped, cleanest[own.upstream]) for own in layout.places]
     return Lp("pooled relaxation" if coarse else "McCormick's relaxation", recipes)

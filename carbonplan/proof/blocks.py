@@ -36,6 +36,7 @@ class Block:
     hurried: bool = False  # whether more time would have proved more
     took: float = 0.0  # seconds, in its last turn
     x: Array | None = field(default=None, repr=False)  # the cheapest relaxed solution that was left
+    duals: Array | None = field(default=None, repr=False)  # of its LP without carbon
 
     @property
     def cutoff(self) -> float:

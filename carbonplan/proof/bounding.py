@@ -18,6 +18,7 @@ from carbonplan.proof.blocks import Block, Means, needs_of, take_turns
 from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import Split, near, solve_blocks
 from carbonplan.proof.pricing import Pricer
+from carbonplan.proof.quick import bound_plainly, bound_quickly
 from carbonplan.proof.tightening import Region, Tightener
 from carbonplan.proof.tree import tighten, tighten_in_turn, tighten_roughly
 from carbonplan.search.points import Judge, Point
@@ -105,6 +106,16 @@ class Prover:
             if (x is None or not try_dispatch(x[: self.problem.program.columns])) and not blocks[0].hurried:
                 self._branch(blocks, None, clock, try_dispatch)
 
+    def run_quickly(self, clock: Clock, slot: Clock, uncapped_prices: Array) -> None:
+        """Give each step one LP on ranges from plain OPF's duals, and more only until the `slot` ends."""
+        split = Split.of(self.relaxer.bare(self.box), uncapped_prices)
+        blocks = self._share_out(bound_plainly, split, self._blocks(split), clock)
+        if self.bound > -np.inf and not self._over(clock):
+            gaps = np.array([block.gap for block in blocks])
+            needs = {at: gaps[at] + gaps.mean() for at in np.argsort(gaps).tolist() if not blocks[at].closed}
+            share = slot.remaining / clock.remaining if slot.deadline < clock.deadline else 1.0
+            self._share_out(bound_quickly, split, blocks, clock, share, needs)
+
     def tightened(self, clock: Clock, uncapped_prices: Array) -> tuple[Box, Array | None]:
         """Ranges around the plan. If they come with prices, they hold only for each step's block under those."""
         prices = self._prepare(clock, uncapped_prices)
@@ -158,6 +169,8 @@ class Prover:
             return self._refute(split, blocks, clock)
         if prices is None or self.cost == np.inf or not branching:
             return self._share_out(partial(tighten, branching=branching), split, blocks, clock)
+        if self.problem.nodes > _PRICED_NODES:  # for the blocks that the time does not reach
+            blocks = self._share_out(bound_plainly, split, blocks, clock)
         blocks = self._share_out(tighten_in_turn, split, blocks, clock)
         while not self._over(clock) and (needs := needs_of(blocks, clock.remaining, self.pool.workers)):
             blocks = self._share_out(tighten_in_turn, split, blocks, clock, needs=needs)

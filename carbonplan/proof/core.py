@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, ratio, renumber, sparse
+from carbonplan.formulation.flows import Flows
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxer
@@ -69,6 +71,16 @@ class Core:
         cost = np.zeros(self.program.columns)
         cost[self.intensity] = np.isin(self.entries[len(self.flow) :], entries)
         return replace(self, program=replace(self.program, cost=cost, offset=0.0))
+
+    @cached_property
+    def plain(self) -> tuple[Program, Flows, Array]:
+        """The block without carbon, the flows that its columns settle, and their places among `flow`."""
+        program, ours = self.program, np.concatenate([self.flow, self.parts, self.intensity, self.carbon])
+        own, splits = ~np.isin(np.arange(program.columns), ours), program.matrix[self.splits]
+        assert not program.cost[ours].any(), "only PyPSA's own rows may be priced"
+        flows = Flows(-splits[:, own], program.row_lower[self.splits])
+        program = program.keeping_rows(abs(program.matrix) @ ~own == 0).keeping_columns(own, np.zeros(len(own)))
+        return program, flows, splits[:, self.parts[0::2]].indices
 
     def coarse(self) -> Core:
         """With the carbon balances added up into one row: all that is emitted must go somewhere.

@@ -126,15 +126,14 @@ class Pricer:
         )
         cost = np.concatenate([*costs, centre @ shifts, shared.cost * unit[~steps]]) + first @ matrix[: rows.rows]
         mixed, free = np.zeros(mixes.shape[1]), np.full(moved.sum(), np.inf)
-        size = 1 / abs(matrix).max(axis=1).toarray().clip(min=1e-12)
         given = {
             "cost": cost / self._money,
             # The cost of a column without a limit must not change, or its block would have no optimum.
             "curvature": np.concatenate([mixed, np.isfinite(width[moved]) / 2, np.zeros(shared.columns)]),
             "lower": np.concatenate([mixed, -free, shared.lower / unit[~steps]]),
             "upper": np.concatenate([mixed + np.inf, free, shared.upper / unit[~steps]]),
-            "row_lower": np.concatenate([rows.row_lower, weights, shared.row_lower]) * size,
-            "row_upper": np.concatenate([rows.row_upper, weights, shared.row_upper]) * size,
+            "row_lower": np.concatenate([rows.row_lower, weights, shared.row_lower]),
+            "row_upper": np.concatenate([rows.row_upper, weights, shared.row_upper]),
         }
-        status, _, duals = barrier.solve(sp.csr_array(sp.diags_array(size) @ matrix), given, 1e-6)
-        return (duals * size)[: rows.rows] * self._money - first if status == "solved" else None
+        status, _, duals = barrier.solve_scaled(matrix, given, 1e-6)
+        return duals[: rows.rows] * self._money - first if status == "solved" else None

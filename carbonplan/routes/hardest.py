@@ -20,10 +20,10 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover
 from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
-from carbonplan.search.starts import Start, descend, typical_price
+from carbonplan.search.starts import Start, best_descent, typical_price
 
 _STEPS = 3
-_STARTS = Start(400), Start(20, 2)
+_STARTS = [Start(400), Start(20, 2)]
 
 
 @dataclass
@@ -55,9 +55,7 @@ class Hardest:
             if step in self._steps or clock.expired or (cut := self._alone.cut(step)) is None:
                 continue
             own, columns = cut
-            best = descend(own, point.x[columns], _STARTS[0], unit, run.backend, clock)
-            if not best.feasible:
-                best = min(best, descend(own, best.x, _STARTS[1], unit, run.backend, clock), key=lambda each: each.rank)
+            best = best_descent(own, point.x[columns], _STARTS, unit, run.backend, clock, any_plan=True)
             self._steps[step] = _Step(own, best)
             if not best.feasible:
                 return

@@ -17,6 +17,7 @@ from carbonplan.decomposition.horizon import HorizonSearch
 from carbonplan.decomposition.master import Master
 from carbonplan.decomposition.rounds import ByRounds
 from carbonplan.decomposition.search import ByMaster
+from carbonplan.decomposition.stepwise import bound_by_steps
 from carbonplan.formulation.ranges import Box, initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.remote import remote_nodes, without
@@ -46,8 +47,9 @@ _SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 40
 _BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
 # Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
 _BESIDE_THE_GAP = 0.1
-# Share of the search's time that the last stage of the bound may take, whatever `bound_time` (above 0) is.
-_BOUND_SHARE = 0.5
+# Share of the search's time that McCormick's relaxation may take, whatever `bound_time` (above 0) is; and that the
+# steps may take one by one, where a sample shows that they gain.
+_BOUND_SHARE, _STEPS_SHARE = 0.5, 1.5
 # Share of a relaxation's time for the descent. The rest is for its bound.
 _DESCENT_SHARE = 0.8
 # Nodes up to which a long horizon's ranges are also tightened.
@@ -83,9 +85,9 @@ class _Long(Route):
     @abstractmethod
     def first_plan(self, clock: Clock) -> Point | None: ...
 
-    def _bound_clock(self) -> Clock:
+    def _bound_clock(self, share: float = _BOUND_SHARE) -> Clock:
         run, seconds = self.run, self.run.options.bound_time or LEAST_PROOF_SECONDS * (self.run.plan is None)
-        return leaving_time_for_prices(run, seconds and max(seconds, _BOUND_SHARE * run.seconds["search"]))
+        return leaving_time_for_prices(run, seconds and max(seconds, share * run.seconds["search"]))
 
 
 class Rounds(_Long):
@@ -184,9 +186,8 @@ class Mastered(_Long):
                 fine, clock = recipes.relaxed(benders.layout, coarse=False), self._bound_clock()
                 if not run.settled and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
                     self._relax(fine, clock)
-                elif not run.settled and run.plan is not None:
-                    benders.cut_widest(fine, self._cuts, run.plan.x, clock.within(run.options.bound_time))
-                    run.proved(next(benders.bounds(fine, self._cuts, clock, 0.0, 0)))
+                if not run.settled and run.plan is not None:
+                    run.proved(bound_by_steps(benders, self._cuts, run.plan, self._bound_clock(_STEPS_SHARE)))
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:

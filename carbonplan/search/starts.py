@@ -76,10 +76,12 @@ def descend(problem: Problem, x: Array, start: Start, unit: float, backend: Back
     return descent.run(x, effort, clock)
 
 
-def best_descent(problem: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock) -> Point:
-    """Run `starts` in turn, each from the best dispatch so far."""
+def best_descent(
+    problem: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock, any_plan: bool = False
+) -> Point:
+    """Run `starts` in turn, each from the best dispatch so far. If `any_plan` will do, stop at the first."""
     best = descend(problem, x, starts[0], unit, backend, clock)
     for start in starts[1:]:
-        if not clock.expired:
+        if not (clock.expired or (any_plan and best.feasible)):
             best = min(best, descend(problem, best.x, start, unit, backend, clock), key=lambda point: point.rank)
     return best

@@ -42,6 +42,14 @@ def solve(matrix: sp.csr_array, given: Any, gap: float, hessian: Any = None, mos
     return names.get(status, "solved" if near else status), np.array(result.x), duals
 
 
+def solve_scaled(matrix: sp.csr_array, given: Any, *options: Any) -> Answer:
+    """The same, with each row divided by its largest entry."""
+    size = 1 / abs(matrix).max(axis=1).toarray().clip(min=1e-12)
+    given = given | {end: given[end] * size for end in ("row_lower", "row_upper")}
+    status, x, duals = solve(sp.csr_array(sp.diags_array(size) @ matrix), given, *options)
+    return status, x, duals * size
+
+
 def _hessian(given: Any) -> sp.csc_matrix:
     hessian = sp.csc_matrix(sp.diags_array(2 * given["curvature"]))
     hessian.eliminate_zeros()

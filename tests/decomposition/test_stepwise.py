@@ -1,0 +1,48 @@
+"""The cuts from single steps lie under every plan, and above what the pooled relaxation gives."""
+
+import numpy as np
+import pytest
+from horizons import decomposed, zones
+
+import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.decomposition import benders, stepwise
+from carbonplan.decomposition.master import Plane
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.parallel import SERIAL
+from carbonplan.search.pinned import simple_plan
+from carbonplan.search.points import Judge
+from carbonplan.search.starts import Start, descend
+from carbonplan.solvers.highs import HighsSession
+
+
+@pytest.mark.parametrize("tie", ["storage", "capacities", "co2 limit", "budget"])
+def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, monkeypatch):
+    monkeypatch.setattr(benders, "WINDOW_SIZE", 150)
+    built, rng = formulate(Dispatch(zones(tie)), "water_tank", 0.0), np.random.default_rng(0)
+    method = benders.Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
+    layout, first = method.layout, simple_plan(Judge(built.problem), HighsSession, Clock())
+    other = descend(built.problem, first.x, Start(400), 50.0, HighsSession, Clock())
+    assert other.feasible
+    links = layout.links_at(other.x, other.intensity)
+    for window, (own, ties) in enumerate(zip(layout.places, layout.ties, strict=True)):
+        for size in (0.0, 30.0):
+            plane = Plane(window, ties.links, rng.uniform(-size, size / 3, len(ties.links)), 0.0, None)
+            given = first.x[own.columns], np.zeros(len(own.upstream)), HighsSession, Clock(), 1.0
+            cut = stepwise._raised(plane, *given, method.parts[window])
+            assert -np.inf < cut.value(links) <= layout.costs(other.x)[window] + 1e-3
+
+
+@pytest.mark.slow
+def test_they_close_much_of_the_gap_of_a_meshed_grid_that_the_windows_leave(monkeypatch):
+    def gap(steps):
+        n = cp.read("ieee39")
+        n.remove("StorageUnit", n.storage_units.index)
+        n.buses["co2_intensity_max"] += 0.25
+        with monkeypatch.context() as patched:
+            if not steps:
+                patched.setattr("carbonplan.routes.long.bound_by_steps", lambda *_: -np.inf)
+            return decomposed(n, "master", bound_time=60).gap
+
+    assert 0 < gap(steps=True) < 0.85 * gap(steps=False)

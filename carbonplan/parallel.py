@@ -95,7 +95,7 @@ def open_pool(
     """The cluster at `scheduler`, else `workers` local processes, else a thread for each core.
 
     Threads start at once and the solvers run outside Python's lock, so they suit a short solve.
-    Workers are not waited for once `clock` has stopped. In the end `tidy` runs in each process that lives on.
+    Workers are not waited for once `clock` has stopped. In the end `tidy` runs in each process.
     """
     with ExitStack() as stack:
         if tidy is not None:
@@ -105,7 +105,7 @@ def open_pool(
         elif workers is None:
             yield _Threads(stack)
         else:
-            yield _Processes(workers, clock or Clock(), stack) if workers > 1 and may_have_children() else SERIAL
+            yield _Processes(workers, clock or Clock(), stack, tidy) if workers > 1 and may_have_children() else SERIAL
 
 
 def _bound(task: Any, parts: Parts[Any] | None, at: int) -> Callable[[], Any]:
@@ -155,7 +155,7 @@ class _Remote(Pool):
 
 
 class _Processes(_Remote):
-    def __init__(self, workers: int, clock: Clock, stack: ExitStack) -> None:
+    def __init__(self, workers: int, clock: Clock, stack: ExitStack, tidy: Callable[[], None] | None) -> None:
         self.workers, self.clock, self._each = workers, clock, []
         try:
             for _ in range(workers):
@@ -163,6 +163,13 @@ class _Processes(_Remote):
                 stack.callback(self._each[-1].close)
         except Lost as error:
             self._give_up(f"A worker process cannot be started ({error})")
+        if tidy is not None:
+            stack.callback(self._leave, tidy)
+
+    def _leave(self, tidy: Callable[[], None]) -> None:
+        """A worker that is killed with children of its own leaves their locks behind, and a warning about those."""
+        with suppress(Lost):
+            wait([child.submit(tidy) for child in self._each], _POLL_SECONDS)
 
     def forget(self, parts: Parts[Any]) -> None:
         super().forget(parts)

@@ -95,7 +95,8 @@ def solve(
         kind = route_for(formulation.problem)
         # Writing and verifying a plan takes about as long as building the model did.
         working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
-        workers = workers or (cores() if kind.in_processes else None)
+        if workers is None and kind.in_processes(formulation.problem, options):
+            workers = min(cores(), len(formulation.problem.steps))
         pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=_tidy))
 
         route = started_on(formulation)

@@ -27,7 +27,7 @@ _SPURT, _HOPED = 2.0, 0.5
 
 # Among several blocks, each first aims to leave this share of its gap. What is left falls with the root of the time,
 # so a later aim follows from how long the last one took, with this factor to spare.
-_FIRST_AIM, _SPARE = 0.24, 1.3
+_FIRST_AIM, _SPARE = 0.2, 1.3
 # Such an aim is held on to with this boldness.
 _AIMED = 2.0
 

@@ -11,10 +11,12 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, SolverError
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover, TryDispatch
 from carbonplan.proof.shortage import is_short
+from carbonplan.routes.options import Options
 from carbonplan.routes.run import Run
 from carbonplan.search.pinned import NO_LOWER_LIMIT
 from carbonplan.search.points import Point
@@ -34,11 +36,15 @@ class Route(ABC):
     """The way to a plan and a bound for one kind of problem. Each stage reports what it finds to the run."""
 
     name: ClassVar[str]
-    in_processes: ClassVar[bool] = True  # whether its tasks spend their time in Python, where threads would take turns
     tightens: ClassVar[bool] = False  # whether ranges can be tightened over all its steps
 
     def __init__(self, run: Run) -> None:
         self.run, self.problem = run, run.problem
+
+    @classmethod
+    def in_processes(cls, problem: Problem, options: Options) -> bool:
+        """Whether its tasks spend enough time in Python, where threads take turns, to be worth starting processes."""
+        return True
 
     @abstractmethod
     def begin(self) -> bool:

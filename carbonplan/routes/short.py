@@ -10,9 +10,11 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import runs_of
 from carbonplan.proof.bounding import in_one_block
 from carbonplan.routes.hardest import Hardest
+from carbonplan.routes.options import Options
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
@@ -36,12 +38,21 @@ from carbonplan.solvers.convex import solve_convex
 # Typical prices of carbon under which a dispatch is about as clean as can be, and shows the hardest steps.
 _CLEAN_PRICE = 20.0
 
+# Seconds for the bound from which processes gain more than the second that they take to start.
+_PROCESS_SECONDS = 3.0
+
 
 class Whole(Route):
     """Every LP has all the steps."""
 
-    name, in_processes, tightens = "whole", False, True
+    name, tightens = "whole", True
     by_windows: ClassVar[bool] = False
+
+    @classmethod
+    def in_processes(cls, problem: Problem, options: Options) -> bool:
+        """Only the proof of many small blocks does. The workers start while the first plan is sought."""
+        proving = options.method in ("auto", "exact") and options.power_flow == "dc" and problem.limited
+        return proving and options.bound_time >= _PROCESS_SECONDS and not (cls.by_windows or in_one_block(problem))
 
     def begin(self) -> bool:
         run = self.run

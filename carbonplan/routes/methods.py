@@ -33,7 +33,8 @@ def auto(route: Route) -> None:
     """Search for the plan by LPs, then prove a bound."""
     with route.run.surviving("The search"):
         search(route, route.search_clock)
-    route.prove()
+    if route.run.thorough or route.run.plan is not None:  # that another's plan did not fit needs no proof
+        route.prove()
 
 
 def binary(route: Route) -> None:

@@ -103,8 +103,9 @@ class Rounds(_Long):
         )
         run.meanwhile(plain, partial(take_plain_opf, run))
         if limited:
-            add_up_clean_power(run)  # first, as a restriction without a solution is slow to say so
+            add_up_clean_power(run, LEAST_PROOF_SECONDS)  # a restriction without a solution is slow to say so
             take_first_plan(run, self.first_plan)
+            add_up_clean_power(run)
         if run.plan is None:
             run.doing("plain OPF")
             run.collect(run.clock)

@@ -80,11 +80,11 @@ def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
             run.proved(np.inf)
 
 
-def add_up_clean_power(run: Run) -> None:
+def add_up_clean_power(run: Run, seconds: float | None = None) -> None:
     """Without a plan, see whether there is enough of it for one."""
     if run.plan is None and not (run.settled or run.clock.expired):
         run.doing("clean supply")
-        if is_short(run.problem, run.backend, run.clock.share(0.3)):
+        if is_short(run.problem, run.backend, run.clock.share(0.3).within(seconds)):
             run.proved(np.inf)
 
 

@@ -10,6 +10,9 @@ import pandas as pd
 import pypsa
 import pytest
 
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -91,3 +94,7 @@ def assert_same_tables(before, after):
     assert before.keys() == after.keys()
     for key, table in before.items():
         pd.testing.assert_frame_equal(table, after[key], obj=str(key))
+
+
+def problem_of(n):
+    return formulate(Dispatch(n), "water_tank", 0.0).problem

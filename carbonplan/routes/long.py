@@ -103,9 +103,10 @@ class Rounds(_Long):
         )
         run.meanwhile(plain, partial(take_plain_opf, run))
         if limited:
-            add_up_clean_power(run, LEAST_PROOF_SECONDS)  # a restriction without a solution is slow to say so
+            added_up = add_up_clean_power(run, LEAST_PROOF_SECONDS)  # a restriction is slow to say that it has no plan
             take_first_plan(run, self.first_plan)
-            add_up_clean_power(run)
+            if not added_up:
+                add_up_clean_power(run)
         if run.plan is None:
             run.doing("plain OPF")
             run.collect(run.clock)

@@ -80,12 +80,14 @@ def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
             run.proved(np.inf)
 
 
-def add_up_clean_power(run: Run, seconds: float | None = None) -> None:
-    """Without a plan, see whether there is enough of it for one."""
-    if run.plan is None and not (run.settled or run.clock.expired):
+def add_up_clean_power(run: Run, seconds: float | None = None) -> bool:
+    """Without a plan, see whether there is enough of it for one. Tells whether the time sufficed."""
+    clock = run.clock.share(0.3).within(seconds)
+    if run.plan is None and not (run.settled or clock.expired):
         run.doing("clean supply")
-        if is_short(run.problem, run.backend, run.clock.share(0.3).within(seconds)):
+        if is_short(run.problem, run.backend, clock):
             run.proved(np.inf)
+    return not clock.expired
 
 
 def take_plain_opf(run: Run, solution: Solution) -> None:

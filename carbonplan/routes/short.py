@@ -52,7 +52,7 @@ class Whole(Route):
     def in_processes(cls, problem: Problem, options: Options) -> bool:
         """Only the proof of many small blocks does. The workers start while the first plan is sought."""
         proving = options.method in ("auto", "exact") and options.power_flow == "dc" and problem.limited
-        return proving and options.bound_time >= _PROCESS_SECONDS and not (cls.by_windows or in_one_block(problem))
+        return proving and options.bound_time >= _PROCESS_SECONDS and not in_one_block(problem)
 
     def begin(self) -> bool:
         run = self.run
@@ -154,6 +154,10 @@ class ByWindows(Whole):
     """A day or so of a large grid, which is searched a few steps at a time and priced step by step."""
 
     name, by_windows = "windows", True
+
+    @classmethod
+    def in_processes(cls, problem: Problem, options: Options) -> bool:
+        return False
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
         sweeper = Sweeper(self.problem, runs_of(self.problem.steps, 1), self.run.pool)

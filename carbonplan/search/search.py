@@ -153,7 +153,7 @@ class Search:
             if 1 < len(self.steps) <= _MOST_WINDOWS:
                 self._sweep(1, 0, [Start(20, kick=seed) for seed in seeds[:2]], clock)
                 self.offer([self._task(self.best.x, _SETTLE, clock)()])
-                # Short of a plan, all kicks fall back to the same dispatch under the first, low penalty.
+                # Short of a plan, kicks tend to fall back to one dispatch under the first, low penalty.
                 seeds = seeds if self.best.feasible else seeds[:1]
             if not large:
                 self._try([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds])

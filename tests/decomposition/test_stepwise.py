@@ -6,11 +6,8 @@ from horizons import decomposed, zones
 
 import carbonplan as cp
 from carbonplan.clock import Clock
-from carbonplan.decomposition import benders, stepwise
+from carbonplan.decomposition import stepwise
 from carbonplan.decomposition.master import Plane
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.parallel import SERIAL
 from carbonplan.search.pinned import simple_plan
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import Start, descend
@@ -18,12 +15,11 @@ from carbonplan.solvers.highs import HighsSession
 
 
 @pytest.mark.parametrize("tie", ["storage", "capacities", "co2 limit", "budget"])
-def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, monkeypatch):
-    monkeypatch.setattr(benders, "WINDOW_SIZE", 150)
-    built, rng = formulate(Dispatch(zones(tie)), "water_tank", 0.0), np.random.default_rng(0)
-    method = benders.Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
-    layout, first = method.layout, simple_plan(Judge(built.problem), HighsSession, Clock())
-    other = descend(built.problem, first.x, Start(400), 50.0, HighsSession, Clock())
+def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, in_windows):
+    method, rng = in_windows(zones(tie)), np.random.default_rng(0)
+    layout = method.layout
+    first = simple_plan(Judge(layout.whole), HighsSession, Clock())
+    other = descend(layout.whole, first.x, Start(400), 50.0, HighsSession, Clock())
     assert other.feasible
     links = layout.links_at(other.x, other.intensity)
     for window, (own, ties) in enumerate(zip(layout.places, layout.ties, strict=True)):

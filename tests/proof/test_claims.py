@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from grids import empty, one_bus
+from grids import empty, one_bus, problem_of
 from random_networks import PATHS, false_claims, known_plans, taking
 
 import carbonplan as cp
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.search.points import Judge
 
 
@@ -92,5 +90,5 @@ def test_a_load_that_must_take_coal_is_proved_impossible_before_any_search():
 def test_a_solvers_rounding_below_zero_earns_nothing_at_the_price_of_shedding():
     n = one_bus(cap=1.0)
     n.add("Generator", "shed", bus="a", p_nom=100, marginal_cost=1e12)
-    problem = formulate(Dispatch(n), "water_tank", 0.0).problem
+    problem = problem_of(n)
     assert Judge(problem)(np.array([100.0, 0.0, -1e-10])).cost == 2000

@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from grids import empty
+from grids import empty, problem_of
 from random_networks import known_plans, refuted
 
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.alone import Alone
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.proof import bounding
 from carbonplan.proof.shortage import is_short
 from carbonplan.search.search import Search
@@ -27,10 +25,6 @@ def town(cap, wind=(80, 0, 40), battery=100):
     n.add("Load", "town", bus="a", p_set=100)
     n.buses["co2_intensity_max"] = cap
     return n
-
-
-def problem_of(n):
-    return formulate(Dispatch(n), "water_tank", 0.0).problem
 
 
 @pytest.mark.parametrize(("cap", "short"), [(0.59, True), (0.61, False)])

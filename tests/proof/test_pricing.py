@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grids import empty
+from grids import empty, problem_of
 
 from carbonplan.clock import Clock
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
@@ -37,10 +35,6 @@ def fork(hours=1):
     n.add("Load", ["b", "c"], bus=["b", "c"], p_set=100)
     n.buses["co2_intensity_max"] = [np.nan, 0.25, np.nan]
     return n
-
-
-def problem_of(n):
-    return formulate(Dispatch(n), "water_tank", 0.0).problem
 
 
 @pytest.fixture(scope="module")

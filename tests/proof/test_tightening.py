@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from grids import problem_of
 from random_networks import known_plans
 
 import carbonplan as cp
 from carbonplan.clock import Clock
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.blocks import Block, Means
@@ -93,7 +92,7 @@ def hour_of_ieee39():
     n = cp.read("ieee39")
     n.set_snapshots(n.snapshots[9:10])
     n.remove("StorageUnit", n.storage_units.index)
-    return formulate(Dispatch(n), "water_tank", 0.0).problem
+    return problem_of(n)
 
 
 @pytest.mark.slow

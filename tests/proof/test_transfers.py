@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from grids import empty
+from grids import empty, problem_of
 from random_networks import known_plans
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import carbonplan as cp
 from carbonplan.clock import Clock
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.core import Core
@@ -22,10 +20,6 @@ def plain(problem):
     session = HighsSession()
     session.load(program)
     return program, flows, session.solve(Clock())
-
-
-def problem_of(n):
-    return formulate(Dispatch(n), "water_tank", 0.0).problem
 
 
 def exact_ranges(program, flows, cutoff):

@@ -21,12 +21,12 @@ from carbonplan.decomposition.stepwise import bound_by_steps
 from carbonplan.formulation.ranges import Box, initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.remote import remote_nodes, without
+from carbonplan.proof.shortage import is_short
 from carbonplan.results.result import relative_gap
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
     Route,
-    add_up_clean_power,
     leaving_time_for_prices,
     take_first_plan,
     take_plain_opf,
@@ -103,10 +103,7 @@ class Rounds(_Long):
         )
         run.meanwhile(plain, partial(take_plain_opf, run))
         if limited:
-            added_up = add_up_clean_power(run, LEAST_PROOF_SECONDS)  # a restriction is slow to say that it has no plan
-            take_first_plan(run, self.first_plan)
-            if not added_up:
-                add_up_clean_power(run)
+            self._first_plan_or_shortage()
         if run.plan is None:
             run.doing("plain OPF")
             run.collect(run.clock)
@@ -133,6 +130,21 @@ class Rounds(_Long):
     def search_clock(self) -> Clock:
         """Without a spare core, the bound comes after the search."""
         return self.run.clock.share(0.85 if self.run.pool.workers == 1 and self.run.options.bound_time else 1.0)
+
+    def _first_plan_or_shortage(self) -> None:
+        """A restriction is slow to say that it has no plan, so add up clean power beside it. Either ends the other."""
+        run, race = self.run, self.run.clock.branch()
+
+        def bound(_: Clock) -> float:
+            if race.expired or not is_short(self.problem, run.backend, race.share(0.3)):
+                return -np.inf
+            race.halt()
+            return np.inf
+
+        run.meanwhile(bound, run.proved)
+        take_first_plan(run, lambda clock: self.first_plan(race.within(clock.remaining)))
+        if run.plan is not None:
+            race.halt()
 
     def _offer_plain_opf(self) -> None:
         if (x := self.run.uncapped.x) is not None:

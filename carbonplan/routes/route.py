@@ -15,7 +15,6 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover, TryDispatch
-from carbonplan.proof.shortage import is_short
 from carbonplan.routes.options import Options
 from carbonplan.routes.run import Run
 from carbonplan.search.pinned import NO_LOWER_LIMIT
@@ -78,16 +77,6 @@ def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
             run.found(plan)
         elif not run.clock.expired and out_of_reach(run.problem):
             run.proved(np.inf)
-
-
-def add_up_clean_power(run: Run, seconds: float | None = None) -> bool:
-    """Without a plan, see whether there is enough of it for one. Tells whether the time sufficed."""
-    clock = run.clock.share(0.3).within(seconds)
-    if run.plan is None and not (run.settled or clock.expired):
-        run.doing("clean supply")
-        if is_short(run.problem, run.backend, clock):
-            run.proved(np.inf)
-    return not clock.expired
 
 
 def take_plain_opf(run: Run, solution: Solution) -> None:

@@ -13,13 +13,13 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import runs_of
 from carbonplan.proof.bounding import in_one_block
+from carbonplan.proof.shortage import is_short
 from carbonplan.routes.hardest import Hardest
 from carbonplan.routes.options import Options
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
     Route,
-    add_up_clean_power,
     leaving_time_for_prices,
     run_prover,
     take_first_plan,
@@ -59,7 +59,10 @@ class Whole(Route):
         run.meanwhile(self._plain_opf, partial(take_plain_opf, run))
         if self.problem.limited:
             take_first_plan(run, partial(simple_plan, run.judge, run.backend))
-            add_up_clean_power(run)
+            if run.plan is None and not (run.settled or run.clock.expired):
+                run.doing("clean supply")
+                if is_short(self.problem, run.backend, run.clock.share(0.3)):
+                    run.proved(np.inf)
         run.doing("plain OPF")
         run.collect(run.clock)
         return run.closest is not None or run.uncapped.x is not None

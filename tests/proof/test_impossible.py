@@ -1,9 +1,12 @@
 """The quick proofs that there is no plan: by the clean supply, and by one step alone."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
 from grids import empty, problem_of
+from horizons import decomposed, zones
 from random_networks import known_plans, refuted
 
 import carbonplan as cp
@@ -11,6 +14,7 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.alone import Alone
 from carbonplan.proof import bounding
 from carbonplan.proof.shortage import is_short
+from carbonplan.routes.long import Rounds
 from carbonplan.search.search import Search
 from carbonplan.solvers.highs import HighsSession
 
@@ -30,6 +34,20 @@ def town(cap, wind=(80, 0, 40), battery=100):
 @pytest.mark.parametrize(("cap", "short"), [(0.59, True), (0.61, False)])
 def test_clean_power_is_added_up_over_the_horizon(cap, short):
     assert is_short(problem_of(town(cap)), HighsSession, Clock()) == short
+
+
+def test_a_shortage_ends_the_wait_for_the_first_plan_of_a_long_horizon(monkeypatch):
+    n, stopped = zones("storage"), []
+    n.buses["co2_intensity_max"] = 0.01
+
+    def never(_, clock):
+        for _ in range(600):
+            time.sleep(0.0 if clock.expired else 0.1)
+        stopped.append(clock.expired)
+
+    monkeypatch.setattr(Rounds, "first_plan", never)
+    result = decomposed(n, workers=2)
+    assert (result.route, result.status, stopped) == ("rounds", "infeasible", [True])
 
 
 def test_a_step_alone_has_its_storage_full_and_clean():

@@ -45,6 +45,10 @@ class HighsSession(Session):
         self._set("simplex_dual_edge_weight_strategy", _DEVEX)  # steepest edge weights are dear to restart
         self._set("small_matrix_value", 1e-12)
 
+    def minimise(self, cost: Array, clock: Clock) -> Solution:
+        self._set(_PERTURBATION, 0.0)  # over a few dozen pivots, undoing it costs more than it saves
+        return super().minimise(cost, clock)
+
     def basis(self) -> Any:
         return self._highs.getBasis()
 
@@ -99,7 +103,6 @@ class HighsSession(Session):
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         self._highs.changeObjectiveOffset(self.program.offset / self.scale)
         self._set("simplex_strategy", _PRIMAL_SIMPLEX)
-        self._set(_PERTURBATION, 0.0)  # over a few dozen pivots, undoing it costs more than it saves
 
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)

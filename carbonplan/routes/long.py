@@ -143,7 +143,7 @@ class Rounds(_Long):
 
         run.meanwhile(bound, run.proved)
         take_first_plan(run, lambda clock: self.first_plan(race.within(clock.remaining)))
-        if run.plan is not None:
+        if run.plan is not None or run.bound == np.inf:
             race.halt()
 
     def _offer_plain_opf(self) -> None:

@@ -169,7 +169,7 @@ class _Processes(_Remote):
     def _leave(self, tidy: Callable[[], None]) -> None:
         """A worker that is killed with children of its own leaves their locks behind, and a warning about those."""
         with suppress(Lost):
-            wait([child.submit(tidy) for child in self._each], _POLL_SECONDS)
+            wait([child.submit(tidy) for child in self._each], _POLL_SECONDS if self._overdue() else _GRACE_SECONDS)
 
     def forget(self, parts: Parts[Any]) -> None:
         super().forget(parts)

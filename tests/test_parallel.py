@@ -75,6 +75,16 @@ def test_ctrl_c_does_not_wait_for_workers():
     assert answers == [0, "here"]
 
 
+def test_a_worker_is_given_time_to_end_its_own_children(tmp_path):
+    def tidy():
+        time.sleep(0.4)
+        (tmp_path / str(os.getpid())).touch()
+
+    with open_pool(2, None, tidy=tidy) as pool:
+        workers = pool.map([os.getpid, os.getpid])
+    assert {int(file.name) for file in tmp_path.iterdir()} == {*workers, os.getpid()}
+
+
 def test_a_daemonic_process_does_the_work_itself(monkeypatch):
     monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
     with open_pool(2, None) as pool:

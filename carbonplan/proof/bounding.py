@@ -46,6 +46,9 @@ _PRICING_SHARE, _PENALTY = 0.15, 300.0
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
 
+# Equal shares of that time which a block's first turn may take. Or a slow one uses up what the quick ones have left.
+_FIRST_TURN = 1.5
+
 # Share of what the steps leave over that their MILPs may take. The rest is for all steps as one block.
 _MILP_SHARE = 0.4
 
@@ -171,7 +174,8 @@ class Prover:
             return self._share_out(partial(tighten, branching=branching), split, blocks, clock)
         if self.problem.nodes > _PRICED_NODES:  # for the blocks that the time does not reach
             blocks = self._share_out(bound_plainly, split, blocks, clock)
-        blocks = self._share_out(tighten_in_turn, split, blocks, clock)
+        most = _FIRST_TURN * clock.remaining * self.pool.workers / len(blocks)
+        blocks = self._share_out(partial(tighten_in_turn, most=most), split, blocks, clock)
         while not self._over(clock) and (needs := needs_of(blocks, clock.remaining, self.pool.workers)):
             blocks = self._share_out(tighten_in_turn, split, blocks, clock, needs=needs)
         return blocks

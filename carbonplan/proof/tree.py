@@ -75,9 +75,12 @@ def tighten(block: Block, means: Means, branching: bool = True) -> Block:
     return block
 
 
-def tighten_in_turn(block: Block, means: Means) -> Block:
-    """Raise the bound of one block among several. Its optimum is below the plan's share, so it aims lower at once."""
-    began, block.hurried = time.time(), False
+def tighten_in_turn(block: Block, means: Means, most: float = np.inf) -> Block:
+    """Raise the bound of one block among several, for at `most` so many seconds.
+
+    Its optimum is below the plan's share, so it aims lower at once.
+    """
+    began, block.hurried, means = time.time(), False, replace(means, slot=means.slot.within(most))
     if not means.clock.expired:
         tree = _Tree(block, means, True, _AIMED)
         if block.took:

@@ -49,7 +49,7 @@ _BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
 _BESIDE_THE_GAP = 0.1
 # Share of the search's time that McCormick's relaxation may take, whatever `bound_time` (above 0) is; and that the
 # steps may take one by one, where a sample shows that they gain.
-_BOUND_SHARE, _STEPS_SHARE = 0.5, 2.0
+_BOUND_SHARE, _STEPS_SHARE = 0.5, 2.5
 # Share of a relaxation's time for the descent. The rest is for its bound.
 _DESCENT_SHARE = 0.8
 # Nodes up to which a long horizon's ranges are also tightened.

@@ -24,6 +24,9 @@ _INTERIOR_SIZE = 20_000
 # How deep to branch on integers that a solver takes for whole, before all are rounded and held.
 _MOST_LEAKS = 6
 
+# One over the solvers' tolerance on integers.
+_BIG_M = 1e6
+
 
 def solve_cold(backend: Backend, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
     """Solve a program that resembles none before it, by the method that suits its size."""
@@ -64,30 +67,54 @@ def solve_whole(
 ) -> Solution:
     """Solve a program without quadratic costs, so that its rows still hold once its integers are rounded.
 
-    A solver takes 1e-7 for zero, and a big-M of 1e9 makes 100 MW of that. Such a column is branched on here.
+    A solver takes 1e-7 for zero, and a big-M of 1e9 makes 100 MW of that. It may then keep those MW, or round them away
+    and look no further. So such a column is branched on here, and while one is left the bound is the LP's.
     """
+
+    def branched(column: int, value: float, bound: float) -> Solution:
+        lower, upper = program.lower.copy(), program.upper.copy()
+        upper[column] = np.clip(np.floor(value), lower[column], upper[column] - 1)
+        lower[column] = upper[column] + 1
+        sides = [replace(program, upper=upper), replace(program, lower=lower)]
+        answers = [solve_whole(session, side, clock, gap, nodes, depth - 1) for side in sides]
+        best = min(answers, key=lambda each: each.objective)
+        if any(each.outcome not in ("optimal", "infeasible") for each in answers):
+            best = replace(best, outcome="stopped")
+        return replace(best, bound=max(bound, min(each.bound for each in answers)))
+
+    relaxed = None
+    if len(loose := _beside_big_m(program)):
+        session.load(program.relaxed())
+        if (relaxed := session.solve(clock)).x is None:
+            return relaxed
+        if depth and nodes is None:
+            column = int(loose[(relaxed.x[loose] % 1).argmax()])
+            return branched(column, relaxed.x[column], relaxed.bound)
     session.load(program)
     solution = session.solve(clock, gap, nodes)
+    if relaxed is not None:
+        solution = replace(solution, outcome="stopped" if solution.x is None else solution.outcome, bound=relaxed.bound)
     if solution.x is None or not program.integer.any():
         return solution
     x = program.rounded(solution.x)
     leak = abs(program.matrix[program.broken_rows(x)]).sum(axis=0) * abs(x - solution.x)
     if not leak.any():
         return replace(solution, x=x, objective=program.value(x))
-    if depth == 0:
-        session.load(program.holding_integers(x))
-        held = session.guess(clock)
-        return Solution("stopped", held.x, held.objective, solution.bound)
+    if depth:
+        return branched(int(leak.argmax()), solution.x[leak.argmax()], solution.bound)
+    session.load(program.holding_integers(x))
+    held = session.guess(clock)
+    return Solution("stopped", held.x, held.objective, solution.bound)
 
-    column = int(leak.argmax())
-    lower, upper = program.lower.copy(), program.upper.copy()
-    lower[column], upper[column] = np.ceil(solution.x[column]), np.floor(solution.x[column])
-    sides = [replace(program, upper=upper), replace(program, lower=lower)]
-    answers = [solve_whole(session, side, clock, gap, nodes, depth - 1) for side in sides]
-    best, bound = min(answers, key=lambda each: each.objective), min(each.bound for each in answers)
-    if any(each.outcome not in ("optimal", "infeasible") for each in answers):
-        best = replace(best, outcome="stopped")
-    return replace(best, bound=max(bound, solution.bound))
+
+def _beside_big_m(program: Program) -> Array:
+    """The integers, not yet held, of which a solver's tolerance frees a whole unit of a continuous column."""
+    free = np.flatnonzero(program.integer & (program.lower < program.upper))
+    if not len(free):
+        return free
+    size = abs(program.matrix)
+    others, entries = size @ ~program.integer, size[:, free].tocoo()
+    return np.unique(free[entries.col[(others[entries.row] > 0) & (entries.data > _BIG_M * others[entries.row])]])
 
 
 def settle(session: Session, either: Either, rows: Array, solution: Solution, clock: Clock) -> tuple[Solution, Array]:

@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from grids import empty, one_bus, problem_of
 from random_networks import PATHS, false_claims, known_plans, taking
 
 import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.formulation.program import Program
 from carbonplan.search.points import Judge
+from carbonplan.solvers.convex import solve_whole
+from carbonplan.solvers.highs import HighsSession
 
 
 @pytest.mark.parametrize(
@@ -55,6 +60,34 @@ def test_a_huge_big_m_builds_no_site_unpaid(cap):
     n.add("Generator", ["wind a", "wind b"], bus=["a", "b"], carrier="wind", capital_cost=1, **site)
     n.buses["co2_intensity_max"] = np.nan if cap is None else cap
     assert cp.optimize(n).objective == pytest.approx(60 + 300 + 40 * 50)
+
+
+@pytest.mark.parametrize("sites, nodes", [(2, None), (2, 200), (8, None)])
+def test_a_site_that_a_huge_big_m_barely_opens_is_not_rounded_away(sites, nodes):
+    # Columns: MW at each site, whether it is built, and MW not served. The best is 70 MW at one site: 70 + 300.
+    each, ones = np.eye(sites), np.ones((1, sites))
+    rows = np.block([[each, -1e9 * each, 0 * ones.T], [0 * ones, ones, 0], [ones, 0 * ones, 1]])
+    program = Program(
+        cost=np.r_[[1.0] * sites, [300.0] * sites, 1000],
+        curvature=np.zeros(2 * sites + 1),
+        offset=0.0,
+        lower=np.zeros(2 * sites + 1),
+        upper=np.r_[[1e9] * sites, [1.0] * sites, np.inf],
+        integer=np.r_[[False] * sites, [True] * sites, False],
+        matrix=sp.csr_array(rows),
+        row_lower=np.r_[[-np.inf] * (sites + 1), 70],
+        row_upper=np.r_[[0.0] * sites, 1, np.inf],
+    )
+    found = solve_whole(HighsSession(), program, Clock(), 1e-6, nodes)
+    assert 70 <= found.bound <= 370 + 1e-6
+    assert nodes or found.objective == pytest.approx(370)
+
+
+@pytest.mark.slow
+def test_the_masters_bound_holds_beside_a_huge_big_m():
+    *_, known = known_plans(1035, "master", 2)
+    with taking("master") as options:
+        assert false_claims(known, **options)[0] == []
 
 
 def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxation():

@@ -18,7 +18,7 @@ class SolverError(CarbonplanError, RuntimeError):
     """A solver is not licensed for the problem, or failed on it."""
 
 
-def cause_of(error: Exception) -> str:
+def cause_of(error: BaseException) -> str:
     """An error in a line, with its type unless it is one of ours."""
     return str(error) if isinstance(error, CarbonplanError) else f"{type(error).__name__}: {error}".removesuffix(": ")
 

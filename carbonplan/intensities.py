@@ -36,7 +36,7 @@ def unit_factor(unit: str, hydrogen: bool | None = False) -> float:
         raise InputError(f"unknown unit {unit!r}; use one of {', '.join(UNITS)} or, for hydrogen, kg/kg")
     if not (says_so if hydrogen is None else hydrogen):
         advice = "write kg/kgH2 if that is what it is" if hydrogen is None else "at a bus whose carrier is H2"
-        raise InputError(f"the unit {unit!r} is only for a cap on hydrogen: {advice}")
+        raise InputError(f"the unit {unit!r} is only for a cap on hydrogen, or its factor: {advice}")
     return _MJ_PER_MWH / _MJ_PER_KG_OF_HYDROGEN / 1000
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
 from carbonplan.clock import Clock
-from carbonplan.errors import InputError, import_extra
+from carbonplan.errors import InputError, cause_of, import_extra
 from carbonplan.processes import Child, Lost, cores, may_have_children
 
 logger = logging.getLogger(__name__)
@@ -22,10 +22,13 @@ logger = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
 Part = TypeVar("Part")
 Done = Callable[[int, Any], None]
+Answers = Generator[tuple[int, Any]]
 
 # Seconds to wait for a scheduler, or for its first worker; for a task past the deadline; and between looks.
 _CONNECT_SECONDS, _GRACE_SECONDS, _POLL_SECONDS = 10.0, 3.0, 0.2
 
+# Seconds without a reply after which a cluster is taken to be gone. A solver may keep a worker from replying.
+_SILENT_SECONDS = 120.0
 # Tasks that wait at a worker which holds their parts, so that it need not idle between two short ones.
 _QUEUED = 3
 
@@ -134,12 +137,11 @@ class _Remote(Pool):
     _lost = False
 
     def _run(self, tasks: dict[int, Any], parts: Parts[Any] | None, done: Done) -> None:
-        def deliver(at: int, answer: Any) -> None:
-            del tasks[at]
-            done(at, answer)
-
-        if not self._lost and not self.clock.expired and (cause := self._dispatch(dict(tasks), parts, deliver)):
-            self._give_up(cause)
+        if not self._lost and not self.clock.expired:
+            with closing(self._dispatch(dict(tasks), parts)) as answers:
+                for at, answer in answers:
+                    del tasks[at]
+                    done(at, answer)
         super()._run(tasks, parts, done)
 
     def _give_up(self, cause: str) -> None:
@@ -149,25 +151,32 @@ class _Remote(Pool):
     def _overdue(self) -> bool:
         return self.clock.interrupted or time.time() > self.clock.deadline + _GRACE_SECONDS
 
-    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None, deliver: Done) -> str | None:
-        """Hand out the tasks until all are delivered or overdue. Gives the cause if the workers are lost."""
+    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None) -> Answers:
+        """Hand out the tasks and yield their positions and answers, until they are overdue or the workers are lost."""
         raise NotImplementedError
 
 
 class _Processes(_Remote):
     def __init__(self, workers: int, clock: Clock, stack: ExitStack, tidy: Callable[[], None] | None) -> None:
-        self.workers, self.clock, self._each = workers, clock, []
+        self.workers, self.clock, self._each = workers, clock, list[Child]()
+        stack.callback(self._close)
+        if tidy is not None:
+            stack.callback(self._leave, tidy)
         try:
             for _ in range(workers):
                 self._each.append(Child("carbonplan.search.search"))
-                stack.callback(self._each[-1].close)
         except Lost as error:
-            self._give_up(f"A worker process cannot be started ({error})")
-        if tidy is not None:
-            stack.callback(self._leave, tidy)
+            self._give_up(str(error))
+
+    def _give_up(self, cause: str) -> None:
+        self._close()  # this process now needs their files and their memory
+        super()._give_up(cause)
+
+    def _close(self) -> None:
+        while self._each:
+            self._each.pop().close()
 
     def _leave(self, tidy: Callable[[], None]) -> None:
-        """A worker that is killed with children of its own leaves their locks behind, and a warning about those."""
         with suppress(Lost):
             wait([child.submit(tidy) for child in self._each], _POLL_SECONDS if self._overdue() else _GRACE_SECONDS)
 
@@ -177,7 +186,7 @@ class _Processes(_Remote):
             for child in self._each:
                 child.submit(_forget, parts.name)
 
-    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None, deliver: Done) -> str | None:
+    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None) -> Answers:
         homes, ahead = ({}, 1) if parts is None else (parts.homes, 2)
         running: dict[Future[Any], tuple[int, int]] = {}
         try:
@@ -188,10 +197,9 @@ class _Processes(_Remote):
                     for at in islice(own, _QUEUED - load):
                         running[self._submit(worker, waiting.pop(at), parts, at)], load = (worker, at), load + 1
                 for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    deliver(running.pop(future)[1], future.result())
-        except Lost:
-            return "A worker process died"
-        return None
+                    yield running.pop(future)[1], future.result()
+        except Lost as error:
+            self._give_up(str(error))
 
     def _submit(self, worker: int, task: Any, parts: Parts[Any] | None, at: int) -> Future[Any]:
         if parts is None:
@@ -203,7 +211,7 @@ class _Processes(_Remote):
 
 def _with_kept(task: Any, key: tuple[str, int], part: Any) -> Any:
     if _KEPT.setdefault(key, part) is None:
-        raise Lost
+        raise Lost("A worker process lacks its part of the problem")
     return task(_KEPT[key])
 
 
@@ -213,29 +221,46 @@ def _forget(name: str) -> None:
 
 
 class _Cluster(_Remote):
+    """Whatever fails on a cluster is done here, where an error of the task's own shows again."""
+
     def __init__(self, address: str, clock: Clock, stack: ExitStack, tidy: Callable[[], None] | None) -> None:
         self._dask, self.clock, self._address = import_extra("distributed", "dask"), clock, address
         try:
             self._client = self._dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            stack.callback(self._leave, tidy)
+            self.workers = max(self._threads(), 1)
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
-        stack.callback(self._leave, tidy)
-        self.workers = max(sum(self._client.nthreads().values()), 1)
 
     def _leave(self, tidy: Callable[[], None] | None) -> None:
-        with suppress(Exception), self._client:  # a cluster that has gone must not take the result with it
-            if tidy is not None:
-                self._client.run(tidy, on_error="ignore")
+        """A cluster that has gone must not take the result with it."""
+        if tidy is not None and not self._lost:
+            with suppress(Exception):
+                self._call(_GRACE_SECONDS, self._client.run, tidy, on_error="ignore")
+        with suppress(Exception):
+            self._client.close(_GRACE_SECONDS)
 
-    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None, deliver: Done) -> str | None:
+    def _call(self, seconds: float, method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+        """What a `method` of the client gives, which by itself would wait for ever."""
+        return self._client.sync(method, *arguments, **named, callback_timeout=seconds)
+
+    @property
+    def _patience(self) -> float:
+        return min(_SILENT_SECONDS, self.clock.remaining + _GRACE_SECONDS)
+
+    def _threads(self) -> int:
+        return int(sum(self._call(self._patience, self._client.nthreads).values()))
+
+    def _dispatch(self, waiting: dict[int, Any], parts: Parts[Any] | None) -> Answers:
         running: dict[Any, int] = {}
         staffed = time.time()
         try:
             while (waiting or running) and not self._overdue():
-                if threads := sum(self._client.nthreads().values()):
+                if threads := self._threads():
                     staffed = time.time()
                 elif time.time() - staffed > min(_CONNECT_SECONDS, self.clock.remaining / 4):
-                    return f"The Dask cluster at {self._address} has no workers"
+                    self._give_up(f"The Dask cluster at {self._address} has no workers")
+                    return
                 for at in list(waiting)[: max(3 * threads - len(running), 0)]:
                     running[self._submit(waiting.pop(at), parts, at)] = at
                 if not running:
@@ -244,13 +269,16 @@ class _Cluster(_Remote):
                 with suppress(TimeoutError), self._client.as_current():
                     self._dask.wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
-                    deliver(running.pop(future), future.result())
-        except (self._dask.KilledWorker, self._dask.client.CancelledError, self._dask.comm.CommClosedError):
-            return f"The Dask cluster at {self._address} lost a task"
+                    yield running.pop(future), self._call(self._patience, self._client.gather, future)
+        except (Exception, self._dask.client.CancelledError) as error:
+            cause = cause_of(error).partition("\n")[0]
+            self._give_up(
+                f"The Dask cluster at {self._address} failed ({cause}). Its scheduler and its workers must be running, "
+                "each with this version of carbonplan"
+            )
         finally:
-            with suppress(OSError):
-                self._client.cancel(list(running))
-        return None
+            for future in running:
+                future.release()
 
     def _submit(self, task: Any, parts: Parts[Any] | None, at: int) -> Any:
         if parts is None:

@@ -116,13 +116,17 @@ def write_solution(network: Network, values: Array, objective: float, all_duals:
     network.optimize.assign_solution()
     network.optimize.assign_duals(all_duals)
     # PyPSA's angles ignore phase shifts and take a dense inverse, which never returns if a reactance is zero.
-    if network.sub_networks.empty:
+    if _grids(network).empty:
         network.determine_network_topology(cycle_basis_method="paton")
-    grids = network.components["SubNetwork"].static.pop("obj")
+    grids = _grids(network).pop("obj")
     try:
         network.optimize.post_processing()
     finally:
-        network.components["SubNetwork"].static["obj"] = grids
+        _grids(network)["obj"] = grids
+
+
+def _grids(network: Network) -> pd.DataFrame:
+    return network.components["SubNetwork"].static
 
 
 def write_duals(network: Network, duals: Array, all_duals: bool) -> None:
@@ -154,7 +158,7 @@ def _with_numbered_cycles(network: Network, *given: Any, cycle_basis_method: str
     refined = cycle_basis_method == "bfs-refined"
     method = "paton" if refined else cycle_basis_method
     type(network).determine_network_topology(network, *given, cycle_basis_method=method, **named)
-    for grid in network.sub_networks["obj"] if refined else ():
+    for grid in _grids(network)["obj"] if refined else ():
         starts = grid.branches()["bus0"]
         if network.has_scenarios and len(starts):
             starts = starts.xs(network.scenarios[0], level="scenario")
@@ -179,7 +183,7 @@ def add_outage_limits(network: Network, outages: pd.MultiIndex) -> None:
     for period, snapshots in network._optimize_window.iter_periods():
         topology.determine_network_topology(investment_period=period, skip_isolated_buses=True)
         selection, suffix = ({}, "") if period is None else ({"snapshot": snapshots}, f"-period-{period}")
-        for grid in topology.sub_networks["obj"]:
+        for grid in _grids(topology)["obj"]:
             _add_security_constraints(network.model, _InService(grid, period), outages, selection, suffix)
 
 
@@ -197,7 +201,7 @@ class _InService:
     def calculate_BODF(self) -> None:
         """Solve for the flows that a MW from one end of each branch to the other causes, and scale them."""
         branches, network = self.branches_i(), self._grid.n
-        impedance = "r_pu_eff" if network.sub_networks.at[self.name, "carrier"] == "DC" else "x_pu_eff"
+        impedance = "r_pu_eff" if _grids(network).at[self.name, "carrier"] == "DC" else "x_pu_eff"
         table = network.passive_branches().loc[branches]
         ends, buses = pd.factorize(table[["bus0", "bus1"]].to_numpy().T.ravel())
         each = sp.eye_array(len(buses), format="csr")[:, 1:]

@@ -40,17 +40,16 @@ def run(arguments: Namespace) -> int:
         n = _load(arguments)
         with terminal.status() as show:
             outcome = _COMMANDS[arguments.command](n, arguments, show)
-        saved = folder
+        last_words, failure = "", ""
         if folder is not None and not (outcome.succeeded or outcome.flow) and output.holds_results(folder):
             last_words = f"The earlier results in {folder} are left as they were."
         elif folder is not None:  # before anything is printed, which fails on a closed pipe
-            saved, names = _save_somewhere(outcome, arguments)
-            last_words = f"Wrote {', '.join(names)} to {saved}"
+            last_words, failure = _save_somewhere(outcome, arguments)
         terminal.tell(outcome.story, outcome.succeeded)
-        if folder is not None:
+        if last_words:
             terminal.say(f"\n{last_words}")
-    if saved != folder:
-        raise InputError(f"cannot write to {folder}, so the results are in {saved}")
+    if failure:
+        raise InputError(failure)
     return 0 if outcome.succeeded else NO_PLAN
 
 
@@ -85,15 +84,23 @@ def _protect_inputs(n: Network, arguments: Namespace) -> None:
             raise InputError(f"the results would replace the input {path}; give -o another folder, or rename the file")
 
 
-def _save_somewhere(outcome: Outcome, arguments: Namespace) -> tuple[Path, list[str]]:
-    """Write the files into the output folder or, if that has become impossible, into a new one among the temporary."""
-    html = _page(outcome, arguments)
+def _save_somewhere(outcome: Outcome, arguments: Namespace) -> tuple[str, str]:
+    """Write the files into the output folder or, if that has become impossible, into a new one among the temporary.
+
+    Gives what was written and what failed, in words. It raises nothing, so that the answer is told in any case.
+    """
+    html, folder, spare = _page(outcome, arguments), arguments.output, None
     try:
-        return arguments.output, _save(outcome, html, arguments, arguments.output)
-    except (OSError, RuntimeError, InputError) as error:  # netCDF raises a RuntimeError on a full disk
-        logger.warning("%s cannot be written: %s", arguments.output, error)
-    spare = Path(tempfile.mkdtemp(prefix="carbonplan-"))
-    return spare, _save(outcome, html, arguments, spare)
+        return _save(outcome, html, arguments, folder), ""
+    except Exception as error:  # netCDF raises a RuntimeError on a full disk
+        failure = f"cannot write to {folder} ({cause_of(error)})"
+    try:
+        spare = Path(tempfile.mkdtemp(prefix="carbonplan-"))
+        return _save(outcome, html, arguments, spare), f"{failure}, so the results are in {spare}"
+    except Exception:
+        if spare is not None:
+            shutil.rmtree(spare, ignore_errors=True)
+        return "", f"{failure}, nor to a temporary folder. The answer is printed, but no file is saved"
 
 
 def _page(outcome: Outcome, arguments: Namespace) -> str:
@@ -106,7 +113,7 @@ def _page(outcome: Outcome, arguments: Namespace) -> str:
         return page.render(*answer, draws=False)
 
 
-def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> list[str]:
+def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> str:
     tables = outcome.saved | (
         {} if outcome.flow is None else {"ledger": outcome.flow.ledger(marginal=outcome.marginal)}
     )
@@ -121,4 +128,4 @@ def _save(outcome: Outcome, html: str, arguments: Namespace, target: Path) -> li
             loses = arguments.command == "verify-ac" or any(change is not None for change in changes)
             if loses and output.is_output(arguments.source, target, ["network.nc"]):
                 shutil.copy2(arguments.source, folder / output.spare_name(target))
-        return sorted(file.name for file in folder.iterdir())
+        return f"Wrote {', '.join(sorted(file.name for file in folder.iterdir()))} to {target}"

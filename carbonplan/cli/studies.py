@@ -11,6 +11,7 @@ import pandas as pd
 
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
+from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
 from carbonplan.graph.limits import CAP, CLEAN_SHARE
 from carbonplan.io.limits import cap_load_buses
@@ -39,7 +40,7 @@ def _tabulated(arguments: Namespace, table: pd.DataFrame, name: str, story: Stor
         raise InputError(table["message"].iloc[0])
     status, notes = study_story.status_of(table), study_story.notes_on(table)
     seconds = {"search": None, "bound": None, "total": time.time() - arguments.started}
-    options = given_options(arguments)
+    options = redacted(given_options(arguments))
     summary = summary_of(status=status, message=story.headline, seconds=seconds, options=options, notes=notes)
     return Outcome(summary, status == "feasible", story, {name: table})
 

@@ -26,7 +26,11 @@ def carries_co2(tables: Tables) -> Array:
 
 
 def carries_hydrogen(tables: Tables) -> Array:
-    return _matches(tables.static("Bus", "carrier"), r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
+    return is_hydrogen(tables.static("Bus", "carrier"))
+
+
+def is_hydrogen(carriers: Array | pd.Index) -> Array:
+    return _matches(carriers, r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
 
 
 def is_atmosphere(tables: Tables) -> Array:

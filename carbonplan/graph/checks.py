@@ -7,21 +7,25 @@ import re
 from difflib import get_close_matches
 
 import numpy as np
+import pandas as pd
 
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph import carriers, fuels
-from carbonplan.graph.attributes import ATTRIBUTES, RESULTS
+from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY, RESULTS, TEXT
 from carbonplan.graph.build import LINKS
+from carbonplan.graph.limits import delivers, refuse
 from carbonplan.graph.ports import ports_of
 from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.slips import warn_of_slips
 from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
+from carbonplan.intensities import parse_intensity, split_unit
 
 logger = logging.getLogger(__name__)
 
 # t/MWh. No fuel comes near this, while nearly every cap written in g/kWh exceeds it.
 _SUSPICIOUS_INTENSITY = 5.0
+_SAME_IN_SCENARIOS = {"Generator": ["sheds_load"], "GlobalConstraint": ["type"]}
 
 
 def check_network(tables: Tables) -> None:
@@ -36,6 +40,8 @@ def check_network(tables: Tables) -> None:
         raise InputError(
             f"the {weights.columns[kind]} weighting of {tables.label(snapshot)} must be a number of 0 or more"
         )
+    _check_scenarios(tables)
+    _check_units(tables)
     _check_caps(tables)
     _check_factors(tables)
     _check_links(tables)
@@ -45,6 +51,49 @@ def check_network(tables: Tables) -> None:
 def repeated_snapshot(label: object) -> str:
     time = ", ".join(map(str, label)) if isinstance(label, tuple) else label
     return f"the snapshot {time} appears twice. If summer time ends then, write the times in UTC or with their offsets"
+
+
+def _check_scenarios(tables: Tables) -> None:
+    """What says where and over which span a limit holds is read once, for all scenarios."""
+    for component, own in ATTRIBUTES.items() if tables.scenarios is not None else ():
+        static, names = tables.network.components[component].static, tables.names(component)
+        fixed = [name for name, unit in own.items() if unit == TEXT] + _SAME_IN_SCENARIOS.get(component, [])
+        for attribute in static.columns.intersection(fixed):
+            given = static[attribute].reindex(tables.columns(names)).astype(object).fillna("").to_numpy()
+            differs = given.reshape(tables.repeats, -1) != given[: len(names)]
+            refuse(tables, component, differs, f"its {attribute} must be the same in every scenario")
+
+
+def _check_units(tables: Tables) -> None:
+    """An intensity that is written per kg must be one of hydrogen."""
+    for component, own in ATTRIBUTES.items():
+        for attribute in (name for name, unit in own.items() if unit == INTENSITY):
+            texts = _texts(tables, component, attribute)
+            hydrogen = _of_hydrogen(tables, component) if texts else ()
+            for name, text in sorted(texts):
+                try:
+                    parse_intensity(text, name in hydrogen)
+                except InputError as error:
+                    raise InputError(f"{component} {name!r}, {attribute}: {error}") from None
+
+
+def _texts(tables: Tables, component: str, attribute: str) -> set[tuple[str, str]]:
+    """Each asset's name with each of its values, static or in a series, that is a number and a unit."""
+    assets = tables.network.components[component]
+    frames = [assets.static.filter([attribute]).T, assets.dynamic.get(attribute, pd.DataFrame())]
+    return {
+        (label[-1] if isinstance(label, tuple) else label, cell)
+        for frame in frames
+        for label, column in frame.select_dtypes(exclude=["number", "bool"]).items()
+        for cell in column.unique()
+        if isinstance(cell, str) and split_unit(cell)[1]
+    }
+
+
+def _of_hydrogen(tables: Tables, component: str) -> pd.Index:
+    if component == "Carrier":
+        return tables.names(component)[carriers.is_hydrogen(tables.names(component))]
+    return tables.names(component)[delivers(tables, component, carriers.carries_hydrogen(tables))]
 
 
 def _check_caps(tables: Tables) -> None:

@@ -19,7 +19,6 @@ from carbonplan.graph.ports import ports_of
 from carbonplan.graph.spans import first_steps, has_dates, span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.zones import buses_in
-from carbonplan.intensities import parse_intensity
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -140,7 +139,6 @@ def _caps(tables: Tables) -> Iterator[Limit]:
                 what = "puts out no energy" if component == "Link" else "carries CO2, not energy"
                 names = listing(tables.names(component)[without])
                 raise InputError(f"{component} {names} {what}, so it cannot have a co2_intensity_max")
-            _check_units(tables, component)
         counts = meters.of_outputs if component == "Link" else _loads_of(tables, component)
         spans = _spans(tables, component, "co2_averaging", "snapshot", capped)
         yield from _limit(tables, CAP, component, cap, _penalty(tables, component, "co2_intensity"), spans, counts)
@@ -184,7 +182,9 @@ def _on_zones(tables: Tables) -> Iterator[Limit]:
             rule, counts = IMPORTS, partial(meters.of_imports, buses, at)
         else:
             rule, counts = CONSUMPTION, partial(meters.of_loads, np.where(buses[tables.bus_of("Load")], at, -1))
-        counted = _in_period(tables, tables.values(component, "investment_period")[0, at], owner)
+        periods = tables.values(component, "investment_period")[:, at]
+        refuse(tables, component, own & (len(np.unique(periods)) > 1), "its period must be the same in every scenario")
+        counted = _in_period(tables, periods[0], owner)
         allowed = np.where(own & counted[:, None], constant, np.inf)
         for limit in _limit(tables, rule, component, allowed, penalty, np.full(len(names), "year"), counts):
             # A price from the first tonne on is discounted period by period.
@@ -243,14 +243,3 @@ def _penalty(tables: Tables, component: str, limit: str) -> Array:
     penalty = tables.values(component, f"{limit}_penalty", np.inf)
     refuse(tables, component, penalty < 0, f"{limit}_penalty is negative")
     return penalty
-
-
-def _check_units(tables: Tables, component: str) -> None:
-    """A cap that is written per kg must be on hydrogen."""
-    given = tables.static(component, CAP.attribute)
-    for at in np.flatnonzero(~delivers(tables, component, carriers.carries_hydrogen(tables))):
-        if isinstance(given[at], str) and "/" in given[at].replace("per", "/"):
-            try:
-                parse_intensity(given[at])
-            except InputError as error:
-                raise InputError(f"{component} {tables.names(component)[at]!r}: {error}") from None

@@ -36,7 +36,7 @@ class Results:
         self.tables = tables
         self.derived: dict[tuple[str, str], Array] = {}
         self.chains: dict[str, Chain] = {}
-        if tables.network.loads_t["p"].empty:
+        if tables.network.components["Load"].dynamic["p"].empty:
             self.derived["Load", "p"] = self._input("Load", "p_set")
         self._derive_supply()
         self._derive_transformer_ends()

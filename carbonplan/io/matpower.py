@@ -82,17 +82,18 @@ def _add_generators(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
         marginal_cost=polynomial[:, 1],
         marginal_cost_quadratic=polynomial[:, 2],
     )
+    generators = n.components["Generator"]
     if factor.notna().any():
-        n.generators["co2_factor"] = factor.to_numpy()
+        generators.static["co2_factor"] = factor.to_numpy()
     if curves:
-        given = n.generators.loc[names[list(curves)]].drop(columns=["marginal_cost", "p_nom_opt"]).dropna(axis=1)
+        given = generators.static.loc[names[list(curves)]].drop(columns=["marginal_cost", "p_nom_opt"]).dropna(axis=1)
         points = {
             names[row]: pd.DataFrame({"p_pu": np.array(list(curve)) / size[row], "marginal_cost": list(curve.values())})
             for row, curve in curves.items()
         }
         bent = pd.concat(points, axis=1, names=["name", "attribute"]).rename_axis("breakpoint")
         n.add("Generator", given.index, overwrite=True, **given, marginal_cost=bent)
-        n.components["Generator"].static = n.generators.loc[names].rename_axis("name")
+        generators.static = generators.static.loc[names].rename_axis("name")
 
 
 def _costs(case: Case, gen: pd.DataFrame) -> tuple[Array, dict[int, dict[float, float]]]:

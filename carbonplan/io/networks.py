@@ -75,7 +75,7 @@ def open_network(path: Path) -> pypsa.Network:
         raise InputError(
             f"{path}: cannot be read as a network: {str(error).splitlines()[0] if str(error) else repr(error)}"
         ) from error
-    if network.buses.empty:
+    if network.components["Bus"].static.empty:
         raise InputError(f"{path}: has no buses, so it is not a PyPSA network")
     return network
 

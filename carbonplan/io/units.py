@@ -25,6 +25,8 @@ def conversion(unit: str, wanted: str) -> float:
     (given, per_given), (own, per_own) = _measure(unit), _measure(wanted)
     if own == "t/wh":
         return unit_factor(unit, hydrogen=None)
+    if re.search(r"(?<![A-Za-z])(MT|m[Tt])", unit):
+        raise InputError(f"the unit {unit!r} may be metric tons or megatonnes: write t or Mt")
     if given == "%" and own == "perunit":
         return 0.01
     # A capital cost is for the year that the snapshots stand for.

@@ -14,6 +14,7 @@ import pandas as pd
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.tracing import trace_graph
 from carbonplan.clock import Clock
+from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
@@ -184,7 +185,7 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
 def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, **found: Any) -> Result:
     if run.clock.interrupted:
         run.notes.append("The run was interrupted.")
-    options = asdict(run.options)
+    options = redacted(asdict(run.options))
     options |= options.pop("model")
     if (snapshots := options.get("snapshots")) is not None:
         options["snapshots"] = {"first": snapshots[0], "last": snapshots[-1], "count": len(snapshots)}

@@ -77,7 +77,7 @@ def optimize(
         thread for each core or, on a long horizon, a process.
     solver_options
         For HiGHS, Gurobi, SCIP or IPOPT. Each goes to those of the run's solvers that know it; one that none
-        knows is refused.
+        knows is refused. Gurobi's licence parameters go here, or in ``env=`` as for linopy, and into no result.
     folder
         Where a long run saves its best plan as it goes, and where the same run looks for one to pick up from.
     extra_functionality

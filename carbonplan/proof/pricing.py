@@ -119,7 +119,8 @@ class Pricer:
             for x in map(np.array, offers.solutions):
                 uses.append(place @ sp.csr_array(offers.own.matrix @ x.T))
                 costs.append((x - x[0]) @ offers.own.cost + (x**2 - x[0] ** 2) @ offers.own.curvature)
-        mixes, weights = sp.block_diag([np.ones((1, len(each))) for each in costs]), np.tile(_WEIGHTS, len(costs) // 2)
+        mixes = sp.block_diag([sp.csr_array(np.ones((1, len(each)))) for each in costs])
+        weights = np.tile(_WEIGHTS, len(costs) // 2)
         own = shared.matrix @ sp.diags_array(unit[~steps])
         matrix = sp.block_array(
             [[sp.hstack(uses), shifts, building], [mixes, None, None], [None, None, own]], format="csr"

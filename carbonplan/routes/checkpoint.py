@@ -65,6 +65,8 @@ class Checkpoint:
             scratch.replace(self.file)
         except OSError as error:  # the plan in memory is worth more than its copy
             logger.warning("The plan so far cannot be saved: %s", error)
+            with suppress(OSError):
+                scratch.unlink()
         self._due = time.time() + _SAVE_SECONDS
 
     def close(self, complete: bool) -> None:

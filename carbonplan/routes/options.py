@@ -72,13 +72,13 @@ class Options:
             if given.pop(name, None):
                 logger.warning("The option %s has no effect here: %s", name, instead)
         given = {name: value for name, value in given.items() if name not in _ABOUT_FILES}
+        solver_options, environment = (_settings(name, given.pop(name, None)) for name in ("solver_options", "env"))
+        if environment and given.get("solver_name") != "gurobi":
+            raise InputError("env holds parameters of Gurobi, so it needs solver_name='gurobi'")
         for name in sorted(given.keys() - {*own, *_MODEL_OPTIONS}):
             raise InputError(unknown("option", name, {*own, *_MODEL_OPTIONS, *_OTHERS} - {name}))
-        solver_options = given.pop("solver_options", None) or {}
-        if not isinstance(solver_options, Mapping) or not all(isinstance(name, str) for name in solver_options):
-            raise InputError(f"solver_options must be a dictionary of names and values, not {solver_options!r}")
         model = {name: given.pop(name) for name in _MODEL_OPTIONS if name in given}
-        return cls(**given, solver_options=dict(solver_options), model=model)
+        return cls(**given, solver_options=environment | solver_options, model=model)
 
     def __post_init__(self) -> None:
         choices = {"method": METHODS, "storage": STORAGE_MODELS, "power_flow": POWER_FLOWS}
@@ -103,6 +103,13 @@ class Options:
             raise InputError("AC power flow has its own losses; leave out transmission_losses")
         if self.power_flow == "ac" and not any(self.model.get("branch_outages") is none for none in (None, False)):
             raise InputError("branch_outages rest on DC power flow; leave them out under AC")
+
+
+def _settings(argument: str, given: Any) -> dict[str, Any]:
+    """The error does not quote what was `given`, as that may hold a licence's secret."""
+    if given and not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
+        raise InputError(f"{argument} must be a dictionary of names and values, not a {type(given).__name__}")
+    return dict(given or {})
 
 
 def check_workers(workers: object) -> None:

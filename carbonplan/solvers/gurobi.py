@@ -7,12 +7,14 @@ import threading
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
+from carbonplan.credentials import redacted_text
 from carbonplan.errors import SolverError, import_extra
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Session, Solution, meets_rows
@@ -23,17 +25,34 @@ logger = logging.getLogger(__name__)
 _DUAL_SIMPLEX, _BARRIER = 1, 2
 
 
-class _Licence:
-    """An environment, which holds a licence token until nothing refers to this."""
+@cache
+def parameter_names() -> dict[str, str]:
+    """Gurobi's parameters, by their names in lower case."""
+    names = dir(import_extra("gurobipy", "gurobi").GRB.Param)
+    return {name.casefold(): name for name in names if not name.startswith("_")}
 
-    def __init__(self) -> None:
-        with _plain_errors():
-            self.environment = import_extra("gurobipy", "gurobi").Env(params={"OutputFlag": 0})
+
+def proper_name(name: str) -> str:
+    """A parameter as Gurobi spells it, which ignores case and underscores."""
+    return parameter_names().get(name.replace("_", "").casefold(), name)
+
+
+class _Licence:
+    """An environment, which holds a licence token until nothing refers to this.
+
+    It starts with the user's `options`, as Gurobi takes those of the licence no later. Its models inherit them.
+    """
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        silent = {"OutputFlag": 0} | {name: value for name, value in options.items() if name != "OutputFlag"}
+        with _plain_errors(options):
+            self.environment = import_extra("gurobipy", "gurobi").Env(params=silent)
+        self.environment.setParam("OutputFlag", options.get("OutputFlag", 0))
         weakref.finalize(self, self.environment.dispose)
 
 
-# By thread, as an environment must not be shared between threads.
-_LICENCES: dict[int, _Licence] = {}
+# By thread, as an environment must not be shared between threads, and by options.
+_LICENCES: dict[tuple[int, frozenset[Any]], _Licence] = {}
 
 
 def release_licences() -> None:
@@ -45,11 +64,13 @@ class GurobiSession(Session):
     """A `Session` on Gurobi, which also takes exact products. The user's `options` win over those that it would set."""
 
     def __init__(self, options: Mapping[str, Any] | None = None) -> None:
-        self._gurobi, self._options = import_extra("gurobipy", "gurobi"), dict(options or {})
+        self._gurobi = import_extra("gurobipy", "gurobi")
+        self._options = {proper_name(name): value for name, value in (options or {}).items()}
         self._model: Any = None
         self._has_products = False
-        thread = threading.get_ident()
-        self._licence = _LICENCES[thread] = _LICENCES.get(thread) or _Licence()
+        self._method: dict[str, Any] = {}  # the parameters of an interior point solve
+        key = threading.get_ident(), frozenset(self._options.items())
+        self._licence = _LICENCES[key] = _LICENCES.get(key) or _Licence(self._options)
 
     def __del__(self) -> None:
         if getattr(self, "_model", None) is not None:
@@ -73,7 +94,7 @@ class GurobiSession(Session):
         return self._by_row("Pi") * self.scale
 
     def solve_interior(self, program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
-        self._options |= {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap}
+        self._method = {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap}
         return solve_convex(self, program, clock, gap)
 
     def _load(self, basis: Any) -> None:
@@ -81,8 +102,7 @@ class GurobiSession(Session):
         if self._model is not None:
             self._model.dispose()
         self._model = model = self._gurobi.Model(env=self._licence.environment)
-        model.Params.DualReductions = 0  # tell infeasible from unbounded
-        model.Params.FeasibilityTol = 1e-8
+        self._set(DualReductions=0, FeasibilityTol=1e-8)  # the first tells infeasible from unbounded
         kinds = np.where(program.integer, "I", "C")
         self._x = model.addMVar(program.columns, program.lower, program.upper, program.cost / self.scale, kinds)
         model.ObjCon = program.offset / self.scale
@@ -106,22 +126,18 @@ class GurobiSession(Session):
     def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
         """An interior point's word counts only if it is a solution that meets the rows. Simplex settles the rest."""
         solution = self._attempt(clock, gap, nodes)
-        if self.branches or self._options.get("Method") != _BARRIER or solution.outcome == "stopped":
+        if self.branches or self._method.get("Method") != _BARRIER or solution.outcome == "stopped":
             return solution
         if solution.x is not None and meets_rows(self.program, solution.x, gap):
             return solution
-        self._options["Method"] = _DUAL_SIMPLEX
+        self._method["Method"] = _DUAL_SIMPLEX
         self._model.reset()
         return self._attempt(clock, gap, nodes)
 
     def _attempt(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
         model, status, branches = self._model, self._gurobi.GRB, self.branches
-        model.Params.TimeLimit, model.Params.MIPGap = np.inf, gap
-        model.Params.NodeLimit = nodes or np.inf
-        model.Params.IterationLimit = np.inf if branches else self.most_pivots
-        model.Params.OutputFlag = int(branches and logger.isEnabledFor(logging.DEBUG))
-        for option, value in self._options.items():
-            model.setParam(option, value)
+        self._set(MIPGap=gap, NodeLimit=nodes or np.inf, IterationLimit=np.inf if branches else self.most_pivots)
+        self._set(OutputFlag=int(branches and logger.isEnabledFor(logging.DEBUG)), **self._method)
         self._run(clock)
 
         if model.Status == status.INFEASIBLE:
@@ -137,10 +153,15 @@ class GurobiSession(Session):
             return Solution("stopped", bound=bound)
         return Solution("optimal" if optimal else "stopped", self._x.X, model.ObjVal * self.scale, bound)
 
+    def _set(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            if name not in self._options:
+                self._model.setParam(name, value)
+
     def _run(self, clock: Clock) -> None:
-        model, slow = self._model, self.branches or "Method" in self._options
-        model.Params.TimeLimit = min(clock.remaining, model.Params.TimeLimit, 1e20)
-        with _plain_errors():
+        model, slow = self._model, self.branches or bool(self._method)
+        model.Params.TimeLimit = min(clock.remaining, self._options.get("TimeLimit", 1e20))
+        with _plain_errors(self._options):
             model.optimize((lambda running, _: running.terminate() if clock.expired else None) if slow else None)
 
     def _ray(self, clock: Clock) -> Array | None:
@@ -168,13 +189,14 @@ class GurobiSession(Session):
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def _plain_errors(options: Mapping[str, Any]) -> Iterator[None]:
     gurobi = import_extra("gurobipy", "gurobi")
     try:
         yield
     except gurobi.GurobiError as error:
         too_large = error.errno == gurobi.GRB.Error.SIZE_LIMIT_EXCEEDED
         cause = "The problem is too large for this Gurobi licence" if too_large else f"Gurobi cannot run: {error}"
+        cause = redacted_text(cause, options)
         raise SolverError(f"{cause}. HiGHS needs no licence: use --solver highs (scip for --method global)") from None
 
 

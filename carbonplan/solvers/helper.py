@@ -22,11 +22,10 @@ if hasattr(os, "register_at_fork"):
 
 def ask(request: list[Any], clock: Clock, keep: bool) -> Any:
     """`barrier.solve(*request)`, or None if the clock stops first. Unless `keep`, the process hands back its memory."""
-    if not may_have_children():
+    if (child := _take() or _start()) is None:
         return barrier.solve(*request)
-    child, answer = None, None
+    answer = None
     try:
-        child = _take() or Child(barrier.__name__)
         future = child.submit(barrier.solve, *request)
         while not future.done() and not clock.expired:
             wait([future], min(_POLL_SECONDS, clock.remaining))
@@ -36,8 +35,7 @@ def ask(request: list[Any], clock: Clock, keep: bool) -> Any:
     except Exception as error:
         raise SolverError(f"the interior point solver ended early: {cause_of(error)}") from None
     finally:
-        if child is not None:
-            _IDLE.append(child) if keep and answer is not None else child.close()
+        _IDLE.append(child) if keep and answer is not None else child.close()
     return answer
 
 
@@ -45,6 +43,13 @@ def dismiss_helpers() -> None:
     """End the processes that wait for work."""
     while (child := _take()) is not None:
         child.close()
+
+
+def _start() -> Child | None:
+    """A new process, if there can be one."""
+    with suppress(Lost):
+        return Child(barrier.__name__) if may_have_children() else None
+    return None
 
 
 def _take() -> Child | None:

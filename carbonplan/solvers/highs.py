@@ -155,8 +155,7 @@ class HighsSession(Session):
         highs.setOptionValue("time_limit", seconds + (0.0 if self.branches else highs.getRunTime()))
 
         def poll(event: Any) -> None:
-            if clock.expired:
-                event.interrupt()
+            event.interrupt(clock.expired)  # HiGHS keeps the flag from one run to the next, so it is lowered too
 
         if self.branches:
             highs.cbMipInterrupt.subscribe(poll)

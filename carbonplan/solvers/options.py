@@ -11,9 +11,10 @@ from typing import Any
 
 import highspy
 
+from carbonplan.credentials import is_secret, redacted
 from carbonplan.errors import InputError, import_extra, unknown
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.gurobi import GurobiSession
+from carbonplan.solvers.gurobi import GurobiSession, parameter_names, proper_name
 from carbonplan.solvers.highs import HighsSession
 
 logger = logging.getLogger(__name__)
@@ -46,7 +47,9 @@ def share_out(given: Mapping[str, Any], solvers: Iterable[str]) -> SolverOptions
     checks = {solver: _CHECKS[solver]() for solver in solvers}
     options: SolverOptions = {solver: {} for solver in checks}
     for name, value in given.items():
-        if "gurobi" in checks and name.upper().startswith("GURO_PAR_"):  # Gurobi's undocumented settings of the barrier
+        if "gurobi" in checks and name.upper().startswith("GURO_PAR_"):
+            # Undocumented: a vendor's licence key, or settings of the barrier.
+            options["gurobi"] |= {name: value} if is_secret(name) else {}
             continue
         for solver, (check, _) in checks.items():
             try:
@@ -54,7 +57,8 @@ def share_out(given: Mapping[str, Any], solvers: Iterable[str]) -> SolverOptions
             except KeyError:
                 continue
             except (ValueError, TypeError):
-                raise InputError(f"solver_options: {solver} does not take {value!r} for {name!r}") from None
+                shown = redacted(given)[name]
+                raise InputError(f"solver_options: {solver} does not take {shown!r} for {name!r}") from None
         if not any(name in own for own in options.values()):
             known = [each for _, names in checks.values() for each in names]
             raise InputError(f"solver_options: {unknown('option', name, known)} for {' or '.join(checks)}")
@@ -111,10 +115,12 @@ def _highs() -> tuple[Check, list[str]]:
 
 def _gurobi() -> tuple[Check, list[str]]:
     gurobi = import_extra("gurobipy", "gurobi")
-    names = [name for name in dir(gurobi.GRB.Param) if not name.startswith("_")]
+    names = list(parameter_names().values())
 
     def check(name: str, value: Any) -> Any:
-        proper = {each.casefold(): each for each in names}[name.replace("_", "").casefold()]
+        proper = proper_name(name)
+        if proper not in names:
+            raise KeyError(name)
         with gurobi.Env(empty=True) as environment:
             environment.setParam("OutputFlag", 0)
             try:

@@ -109,10 +109,8 @@ def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: f
         planned = trace(n, storage)._tables
         network = working_copy(n)
         if not n.is_solved:  # a power flow's set-points are its plan, not constraints
-            network.generators["p_set"], network.generators_t["p_set"] = (
-                np.nan,
-                network.generators_t["p_set"].iloc[:, :0],
-            )
+            generators = network.components["Generator"]
+            generators.static["p_set"], generators.dynamic["p_set"] = np.nan, generators.dynamic["p_set"].iloc[:, :0]
         part = planned.snapshots if len(planned.snapshots) < len(network.snapshots) else None
         model = {"multi_investment_periods": planned.by_period, "snapshots": part}
         dispatch = Dispatch(network, model_options=model, ac=True)

@@ -3,6 +3,7 @@ import logging
 
 import pypsa
 import pytest
+from grids import guard_records
 
 import carbonplan as cp
 
@@ -16,6 +17,14 @@ for chatty in ("pypsa", "linopy"):
 
 def pytest_collection_finish():
     gc.freeze()  # PyPSA's imports make millions of objects that live to the end; collecting them is wasted
+
+
+@pytest.fixture(autouse=True)
+def false_bounds():
+    """Fail any test in which the guard meets a bound above a verified cost, here or in a worker."""
+    with guard_records() as records:
+        yield records
+    assert not [record.getMessage() for record in records]
 
 
 @pytest.fixture

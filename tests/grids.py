@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,20 @@ import pytest
 
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.proof import guard
 
 ROOT = Path(__file__).parents[1]
+
+
+@contextmanager
+def guard_records():
+    """What the guard on bounds logs meanwhile."""
+    handler = BufferingHandler(10**6)
+    guard.logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        guard.logger.removeHandler(handler)
 
 
 def shared(name):

@@ -191,7 +191,10 @@ class _Held:
 
         program = program.keeping_columns(free, np.zeros(program.columns))
         count, self.integer = np.diff(program.matrix.indptr), program.integer
-        self._rows, self._single = count > 1, Entries.alone_in(program.matrix, count == 1)
+        self._rows, self._single = (
+            (count > 0) & ~program.bound_rows,
+            Entries.alone_in(program.matrix, program.bound_rows),
+        )
         self._limits = program.row_lower, program.row_upper
         self._lean = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows[self._rows], own.rows

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, sparse
 from carbonplan.formulation.program import Program
+from carbonplan.rounding import HUGE, SMALL, rounding_error
 
 # A row with more capacities than this is about a whole grid, not about what fills one tank.
 _MOST_ENTRIES = 12
@@ -31,7 +32,7 @@ def reach(program: Program, timed: Array, home: Array, tank: Array, linked: Arra
     # A store's power has no limits but those of what else is at its bus.
     free = np.isinf(lowest) & np.isinf(highest)
     alone = equal & (of_row < 0) & (abs(program.matrix).sign() @ free == 1)
-    defining = np.flatnonzero(alone[entries.row] & free[entries.col])
+    defining = np.flatnonzero(alone[entries.row] & free[entries.col] & (abs(entries.data) >= SMALL))
     defining = defining[np.unique(entries.col[defining], return_index=True)[1]]
     through = sparse(
         program.matrix.shape[::-1], (entries.col[defining], entries.row[defining], 1 / entries.data[defining])
@@ -43,9 +44,11 @@ def reach(program: Program, timed: Array, home: Array, tank: Array, linked: Arra
     total.data[abs(total.data) < 1e-12] = 0.0
     above, below = total.maximum(0), (-total).maximum(0)
     matrix = sp.csr_array(-above @ falling - below @ rising)
-    limit = both @ np.where(equal, program.row_upper, 0.0) + above @ lowest + below @ highest
+    constants = np.where(equal, program.row_upper, 0.0)
+    size = abs(both) @ abs(constants) + above @ abs(lowest) + below @ abs(highest)
+    limit = both @ constants + above @ lowest + below @ highest + rounding_error(size)
     matrix.eliminate_zeros()
-    useful = np.isfinite(limit) & (abs(matrix) @ timed > 0) & (np.diff(matrix.indptr) <= _MOST_ENTRIES)
+    useful = (abs(limit) <= HUGE) & (abs(matrix) @ timed > 0) & (np.diff(matrix.indptr) <= _MOST_ENTRIES)
     return matrix[useful], limit[useful]
 
 
@@ -55,7 +58,7 @@ def _end(program: Program, timed: Array, linked: Array, sign: float) -> tuple[sp
     own = (abs(program.matrix).sign() @ timed == 1)[entries.row] & timed[entries.col] & ~linked[entries.col]
     row, column, entry = entries.row[own], entries.col[own], sign * entries.data[own]
     end = np.where(entry > 0, program.row_upper[row], program.row_lower[row]) / entry
-    used = np.flatnonzero(np.isfinite(end))
+    used = np.flatnonzero(np.isfinite(end) & (abs(entry) >= SMALL))
     used = used[np.unique(column[used], return_index=True)[1]]
     constant = np.where(linked, 0.0, program.upper if sign > 0 else -program.lower)
     constant[column[used]] = end[used]

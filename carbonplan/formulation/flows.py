@@ -13,6 +13,7 @@ from carbonplan.arrays import Array, sum_at, times
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.program import interval
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph
+from carbonplan.rounding import without_huge
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Flows:
     def over(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The range of each flow over a box of columns."""
         low, high = interval(self.matrix, lower, upper)
-        return low + self.constant, high + self.constant
+        return without_huge(low + self.constant, high + self.constant)
 
 
 def parts_of(flow: Array) -> Array:

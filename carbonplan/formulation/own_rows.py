@@ -21,6 +21,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph import carriers
 from carbonplan.graph.mixing import NOWHERE
+from carbonplan.rounding import without_huge
 
 INTENSITY, RATE = "Bus-co2_intensity", "Load-co2_rate"
 
@@ -143,13 +144,14 @@ def _linear_terms(problem: Problem, matrix: sp.csr_array) -> tuple[Problem, Term
     entries, program, first = matrix.tocoo(), problem.program, problem.flows.size
     columns, flow = np.unique(entries.col, return_inverse=True)
     added = sp.eye_array(program.columns, format="csr")[columns]
+    low, high = without_huge(program.lower[columns], program.upper[columns])
     problem = replace(
         problem,
         flows=Flows(
             sp.vstack([problem.flows.matrix, added], format="csr"), np.pad(problem.flows.constant, (0, len(columns)))
         ),
-        flow_low=np.append(problem.flow_low, program.lower[columns]),
-        flow_high=np.append(problem.flow_high, program.upper[columns]),
+        flow_low=np.append(problem.flow_low, low),
+        flow_high=np.append(problem.flow_high, high),
         emission=np.pad(problem.emission, (0, 2 * len(columns))),
     )
     sides = [

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, sum_at, times
 from carbonplan.errors import InputError
 from carbonplan.pypsa_support import unscaled_matrices
+from carbonplan.rounding import NOISE, SMALL, rounding_error, upper_end
 from carbonplan.tolerances import BALANCE_TOLERANCE, ROW_TOLERANCE
 
 if TYPE_CHECKING:
@@ -23,9 +24,6 @@ _PROPAGATION_PASSES = 8
 _DUST = 1e-10
 # Share of the terms of a sum that floating point may lose in a solve.
 _FLOAT_ROUNDING = 1e-12
-
-# A bound beyond this is no bound: as a big-M it would only ruin the solver's accuracy.
-HUGE = 1e9
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,9 @@ class Program:
             if (curvature < 0).any() or matrices.Q.count_nonzero() > np.count_nonzero(curvature):
                 raise InputError("quadratic costs must be non-negative and each on a single variable")
         matrix = sp.csr_array((0, columns)) if matrices.A is None else sp.csr_array(matrices.A)
+        if matrix.nnz:  # a row that is tiny as a whole is on a scale of its own
+            largest = abs(matrix).max(axis=1).toarray().repeat(np.diff(matrix.indptr))
+            matrix.data = matrix.data * (abs(matrix.data) > NOISE * np.where(largest > NOISE, largest.clip(max=1), 0))
         matrix.eliminate_zeros()
         return cls(
             matrices.c,
@@ -76,6 +77,13 @@ class Program:
     @property
     def rows(self) -> int:
         return len(self.row_lower)
+
+    @property
+    def bound_rows(self) -> Array:
+        """Which rows can become bounds: those with a single entry, unless that is small."""
+        single = np.diff(self.matrix.indptr) == 1
+        single[single] = abs(self.matrix.data[self.matrix.indptr[:-1][single]]) >= SMALL
+        return single
 
     def value(self, x: Array) -> float:
         """The objective at `x`."""
@@ -198,7 +206,7 @@ class Program:
 
     def without_bound_rows(self, protected: Array) -> tuple[Program, Array]:
         """Turn rows on one column into bounds, as PyPSA writes its limits as rows. Also gives the rows that stay."""
-        single = (np.diff(self.matrix.indptr) == 1) & ~protected
+        single = self.bound_rows & ~protected
         start = self.matrix.indptr[:-1][single]
         column, entry = self.matrix.indices[start], self.matrix.data[start]
         ends = self.row_lower[single] / entry, self.row_upper[single] / entry
@@ -222,10 +230,10 @@ class Program:
             open_ended = np.isinf(least)
             least[open_ended] = 0
             others_finite = sum_at(row, open_ended, len(limit))[row] == open_ended
-            bound = (limit[row] - sum_at(row, least, len(limit))[row] + least) / entry
-            usable = others_finite & (abs(bound) < HUGE)
-            np.minimum.at(upper, column[usable & (entry > 0)], bound[usable & (entry > 0)])
-            np.maximum.at(lower, column[usable & (entry < 0)], bound[usable & (entry < 0)])
+            left, size = limit - sum_at(row, least, len(limit)), abs(limit) + sum_at(row, abs(least), len(limit))
+            most = np.where(others_finite, upper_end(left[row] + least, size[row], abs(entry)), np.inf)
+            np.minimum.at(upper, column[entry > 0], most[entry > 0])
+            np.maximum.at(lower, column[entry < 0], -most[entry < 0])
             # Bounds cross through rounding, or in an infeasible program. Either way the solver should judge.
             lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
         return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
@@ -242,4 +250,9 @@ def interval(matrix: sp.csr_array, lower: Array, upper: Array) -> tuple[Array, A
     entries = matrix.tocoo()
     ends = times(entries.data, lower[entries.col]), times(entries.data, upper[entries.col])
     rows = matrix.shape[0]
-    return sum_at(entries.row, np.minimum(*ends), rows), sum_at(entries.row, np.maximum(*ends), rows)
+
+    def total(terms: Array, outwards: float) -> Array:
+        size = np.where(np.diff(matrix.indptr) > 1, sum_at(entries.row, abs(terms), rows), 0.0)
+        return sum_at(entries.row, terms, rows) + outwards * rounding_error(size)
+
+    return total(np.minimum(*ends), -1.0), total(np.maximum(*ends), 1.0)

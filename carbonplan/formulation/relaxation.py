@@ -18,6 +18,7 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.graph.mixing import NOWHERE, Kind
+from carbonplan.rounding import HUGE
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class Relaxer:
     def storage_pairs(self) -> Array:
         """The charge and discharge columns of the storage that can do both, and has big-Ms."""
         pairs = self.problem.either.storage_columns
-        return pairs[(np.isfinite(self.program.upper[pairs]) & (self.program.upper[pairs] > 0)).all(axis=1)]
+        return pairs[((self.program.upper[pairs] <= HUGE) & (self.program.upper[pairs] > 0)).all(axis=1)]
 
     def product_of(self, terms: Terms) -> Array:
         """The position of each bilinear term's product."""

@@ -9,6 +9,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.graph.curves import Curve, curves
 from carbonplan.graph.tables import Tables
+from carbonplan.rounding import without_noise
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def _port(tables: Tables, component: str, label: str) -> Port:
     if (component, label) == ("Link", "0"):
         rate = np.full((tables.steps, len(names)), -1.0)
     else:
-        rate = np.where(bus >= 0, tables.values(component, attribute, 1.0), 0.0)
+        rate = np.where(bus >= 0, without_noise(tables.values(component, attribute, 1.0)), 0.0)
     bent = {names.get_loc(name): curve for name, curve in curves(tables, component, attribute).items()}
     for asset, curve in bent.items():
         rate[:, asset] = curve.running.mean()

@@ -22,6 +22,7 @@ from carbonplan.graph.mixing import (
     assets_of,
 )
 from carbonplan.graph.tables import Tables
+from carbonplan.rounding import without_noise
 
 LEVEL = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
@@ -63,7 +64,7 @@ def chain_of(tables: Tables, component: str, wrap: bool = True) -> Chain:
     step = np.arange(tables.steps)[:, None]
     end = np.minimum.accumulate(np.where(last, step, tables.steps)[::-1], axis=0)[::-1]
     previous = np.where(follows, step - 1, np.where(first & cyclic, end, step))
-    decay = (1 - tables.values(component, "standing_loss", 0.0)) ** tables.hours("stores")[:, None]
+    decay = without_noise((1 - tables.values(component, "standing_loss", 0.0)) ** tables.hours("stores")[:, None])
     return Chain(previous, decay * (follows | (first & cyclic)), first & ~cyclic, last & ~cyclic, cyclic)
 
 

@@ -21,6 +21,7 @@ from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.limits import RULES
 from carbonplan.graph.mixing import CARBON
 from carbonplan.graph.solved import solved_graph
+from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
 from carbonplan.results.result import Result, Status, relative_gap
@@ -123,12 +124,11 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
     dispatch, margin = run.formulation.dispatch, BOUND_TOLERANCE * max(abs(plan.cost), 1.0)
     bound = None if run.bound == -np.inf else min(run.bound, plan.cost)
-    if run.bound > plan.cost + margin:
+    if is_false(run.bound, plan.cost, margin):
         bound = None
         run.notes.append(
             f"The solver's bound of {run.bound:,.2f} is above the verified cost, so it is wrong and withheld."
         )
-        logger.error(run.notes[-1])
     gap = relative_gap(plan.cost, bound)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
     message = "Every hard limit holds under exact tracing" if run.formulation.problem.limited else "No limit is set"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,9 +13,9 @@ from carbonplan.clock import Clock
 from carbonplan.parallel import SERIAL, Pool
 from carbonplan.processes import cores
 from carbonplan.proof.core import Core
+from carbonplan.proof.guard import is_false
 from carbonplan.solvers.backend import Backend
 
-logger = logging.getLogger(__name__)
 
 # A block gets another turn if that can be this many times as long as its last.
 _LONGER = 2.0
@@ -52,10 +51,7 @@ class Block:
 
     def accept(self, bound: float, cutoff: float) -> None:
         """Take in a solver's bound on ranges that hold under `cutoff`."""
-        if cutoff >= self.known and bound > self.cutoff:
-            # The plan lies within these ranges, so the solver is wrong and has proved nothing.
-            if bound < np.inf:
-                logger.warning("A solver's bound was %.3g above a verified cost, and is discarded", bound - self.known)
+        if cutoff >= self.known and is_false(bound, self.known, self.rounding):  # the plan lies within these ranges
             return
         self.bound = max(self.bound, min(bound, cutoff, self.known))
 

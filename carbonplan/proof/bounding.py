@@ -16,6 +16,7 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import Pool
 from carbonplan.proof.blocks import Block, Means, needs_of, take_turns
 from carbonplan.proof.core import Core
+from carbonplan.proof.guard import is_false
 from carbonplan.proof.lagrangian import Split, near, solve_blocks
 from carbonplan.proof.pricing import Pricer
 from carbonplan.proof.quick import bound_plainly, bound_quickly
@@ -252,7 +253,7 @@ class Prover:
         return self.box.with_ends(*ends)
 
     def _note(self, bound: float) -> None:
-        if self.bound < bound <= self.cost + self._rounding:  # a plan may lean on tolerances that no LP grants
+        if bound > self.bound and not is_false(bound, self.cost, self._rounding):
             self.bound = bound
             self.on_bound(bound)
 

@@ -19,6 +19,7 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
 from carbonplan.proof.compact import PADDING, Compactor, Lean
 from carbonplan.proof.core import Core
+from carbonplan.rounding import HUGE
 from carbonplan.solvers.backend import Backend, Session, Solution
 
 # An end that some solution comes this near to, as a share of the range, is not worth an LP.
@@ -161,8 +162,7 @@ class _Round:
             cost[readout.indices[own]] = sign * readout.data[own]
             solution = minimise(cost)
             z = solution.x
-            if solution.outcome == "optimal":
-                value = sign * solution.bound + self._constant[which]
+            if solution.outcome == "optimal" and abs(value := sign * solution.bound + self._constant[which]) <= HUGE:
                 with self._lock:
                     self.ends[end] = np.clip(value - sign * PADDING * (1 + abs(value)), *self.ends[:, which])
                     if self._prospect[end] > 0:

@@ -16,6 +16,7 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.flows import Flows
 from carbonplan.formulation.program import Program
 from carbonplan.proof.compact import PADDING
+from carbonplan.rounding import rounding_error, upper_end, without_huge
 from carbonplan.solvers.certificate import usable
 
 # A column in one equation is an injection, one in two a radial branch or a link, and one in more a branch in a cycle.
@@ -35,12 +36,15 @@ def flow_ranges(program: Program, flows: Flows, duals: Array, cutoff: float, clo
     duals = usable(program, duals)
     reduced, limits = program.reduced_costs(duals), np.where(duals > 0, program.row_lower, program.row_upper)
     cheapest = np.where(reduced > 0, program.lower, np.where(reduced < 0, program.upper, 0.0))
-    room = cutoff + PADDING * abs(cutoff) - program.offset - times(duals, limits).sum() - reduced @ cheapest
+    spent = np.concatenate([[program.offset], times(duals, limits), reduced * cheapest])
+    room = float(cutoff + PADDING * abs(cutoff) + rounding_error(abs(spent).sum()) - spent.sum())
     if not 0 < room < np.inf:
         return np.array(flows.over(program.lower, program.upper))
 
-    reach = np.divide(room, abs(reduced), out=np.full(program.columns, np.inf), where=reduced != 0)
-    lower, upper = np.maximum(program.lower, cheapest - reach), np.minimum(program.upper, cheapest + reach)
+    reach = upper_end(room, 0.0, abs(reduced))
+    lower, upper = without_huge(
+        np.maximum(program.lower, cheapest - reach), np.minimum(program.upper, cheapest + reach)
+    )
     ends, equations = np.array(flows.over(lower, upper)), program.keeping_rows(program.row_lower == program.row_upper)
     count = np.bincount(equations.matrix.indices, minlength=program.columns)
     used = (count > 0) | (np.bincount(flows.matrix.indices, minlength=program.columns) > 0)
@@ -52,7 +56,7 @@ def flow_ranges(program: Program, flows: Flows, duals: Array, cutoff: float, clo
         for which in np.split(branches, range(_BATCH, len(branches), _BATCH)):
             prices = _WORTH * (ends[1, which] - ends[0, which]) / room
             found = middle[which] + grid.extremes(readout[which], reduced[used], most, prices)
-            ends[:, which] = found.clip(*ends[:, which])
+            ends[:, which] = (found + [[-1], [1]] * rounding_error(grid.half.sum())).clip(*ends[:, which])
             if clock.expired:
                 break
     return np.asarray(ends + [[-PADDING], [PADDING]] * (1 + abs(ends)))

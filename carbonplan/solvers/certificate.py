@@ -9,14 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, times
+from carbonplan.arrays import Array, ratio, sum_at, times
 from carbonplan.formulation.program import Program
+from carbonplan.rounding import HUGE, SMALL, rounding_error
 
 # Where no row or cost limits a column, its error is charged up to this many times its own size and the mean size.
 _FAR = 10.0
 
 # Share of the terms of a sum that may be rounding.
 _ROUNDING = 1e-13
+
+# Share of a column's own terms under which what a ray leaves of them is a solver's error.
+_CANCELLED = 1e-9
 
 
 def usable(program: Program, duals: Array) -> Array:
@@ -28,24 +32,42 @@ def dual_bound(program: Program, duals: Array, x: Array) -> float:
     """A lower bound on `program` without its integers, from any `duals` and an approximate solution `x`."""
     duals = usable(program, np.where(np.isfinite(duals), duals, 0.0))
     reduced, limit = program.reduced_costs(duals), np.where(duals > 0, program.row_lower, program.row_upper)
-    priced = program.offset + duals[duals != 0] @ limit[duals != 0]
+    priced, size = (
+        program.offset + duals[duals != 0] @ limit[duals != 0],
+        abs(duals[duals != 0]) @ abs(limit[duals != 0]),
+    )
+
+    def total(costs: Array, values: Array) -> float:
+        return float(priced + costs @ values - rounding_error(size + abs(costs) @ abs(values)))
+
     end = np.where(reduced > 0, program.lower, program.upper)
     if not (program.curvature.any() or np.isinf(end[reduced != 0]).any()):
-        return float(priced + reduced[reduced != 0] @ end[reduced != 0])
-    far, cost = _FAR * (abs(x) + abs(x).sum() / max(len(x), 1) + 1.0), program.value(x)
+        return total(reduced[reduced != 0], end[reduced != 0])
+    far, cost = _farthest(program, duals, x), program.value(x)
 
     def least(lower: Array, upper: Array) -> float:
         lower = np.where(np.isinf(lower), np.minimum(upper, 0) - far, lower)
         upper = np.where(np.isinf(upper), np.maximum(lower, 0) + far, upper)
         best, curved = np.where(reduced > 0, lower, upper), program.curvature > 0
         best[curved] = (-reduced[curved] / (2 * program.curvature[curved])).clip(lower[curved], upper[curved])
-        return float(priced + (reduced + program.curvature * best) @ best)
+        return total(reduced + program.curvature * best, best)
 
     bound, margin = least(program.lower, program.upper), max(abs(cost), 1.0)
     if abs(reduced * far) @ np.isinf(end) > 1e-7 * margin:
         cutoff = cost + 1e-3 * margin
         bound = min(least(*program.implied_bounds(cutoff)), cutoff)
     return bound if np.isfinite(bound) else -np.inf
+
+
+def _farthest(program: Program, duals: Array, x: Array) -> Array:
+    """How far from zero each column is taken to go if nothing limits it.
+
+    One whose priced entries are small, such as a capacity in an hour of faint sun, must go further to have an effect.
+    """
+    matrix, far = program.matrix, _FAR * (abs(x) + abs(x).sum() / max(len(x), 1) + 1.0)
+    weight = abs(duals).repeat(np.diff(matrix.indptr))
+    further = ratio(*(sum_at(matrix.indices, weight * entry, len(x)) for entry in (SMALL, abs(matrix.data))))
+    return np.maximum(far, (far * further).clip(max=HUGE))
 
 
 def proves_infeasible(program: Program, ray: Array | None) -> bool:
@@ -64,9 +86,11 @@ def proves_infeasible(program: Program, ray: Array | None) -> bool:
 
 
 def _separates(program: Program, ray: Array) -> bool:
+    """Whether the weighted sum of the rows cannot be met. A column that nothing limits may go as far as `HUGE`."""
     ray = usable(program, ray)
     combined, size = program.matrix.T @ ray, abs(program.matrix).T @ abs(ray)
     end = np.where(combined > 0, program.upper, program.lower)
-    combined[np.isinf(end) & (abs(combined) <= 1e-9 * size.max(initial=0.0))] = 0.0
+    combined[np.isinf(end) & (abs(combined) <= _CANCELLED * size)] = 0.0
+    end = np.where(np.isinf(end), np.sign(end) * HUGE, end)
     needed, possible = times(ray, np.where(ray > 0, program.row_lower, program.row_upper)), times(combined, end)
     return bool(needed.sum() - possible.sum() > _ROUNDING * (abs(needed).sum() + abs(possible).sum()))

@@ -93,7 +93,7 @@ class Reduced:
 
 def _drop_rows(program: Program, spared: Array) -> tuple[Program, _Step]:
     matrix, count = program.matrix, np.diff(program.matrix.indptr)
-    single = Entries.alone_in(matrix, count == 1)
+    single = Entries.alone_in(matrix, program.bound_rows)
     single = single[~spared[single.column]]
     row = single.row
     lower, upper, *sources = bounded_by(program, single, program.row_lower[row], program.row_upper[row])

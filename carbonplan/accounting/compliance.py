@@ -10,12 +10,13 @@ import pandas as pd
 
 from carbonplan.accounting.tracing import Traced
 from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.errors import InputError
 from carbonplan.graph.limits import CAP, Limit
 from carbonplan.graph.meters import Meter, of_loads
 from carbonplan.graph.mixing import CARBON, NOWHERE
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.tables import Tables
-from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW
+from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW, IMBALANCE_MW
 
 _COLUMNS = ["limit", "component", "name", "snapshot", "hard", "allowed", "traced", "excess", "excess_tonnes"]
 
@@ -29,10 +30,7 @@ class Standing:
     allowed: Array
     traced: Array  # NaN where no span begins, or nothing flows
     size: Array  # what one more of the limit's unit lets through: a mean's energy, or 1
-
-    @property
-    def tolerance(self) -> Array | float:
-        return CAP_TOLERANCE if self.limit.rule.is_mean else BUDGET_TOLERANCE * abs(self.allowed).clip(1.0, 1e300)
+    tolerance: Array | float = CAP_TOLERANCE
 
     @property
     def excess(self) -> Array:
@@ -68,30 +66,40 @@ def check_limits(tables: Tables, limits: Sequence[Limit], traced: Callable[[str]
     return Compliance(standings, breaches, max(over, default=None))
 
 
-def metered(meters: list[Meter], owners: int, traced: Traced) -> tuple[Array, Array]:
-    """Over (step, owner): the MW that the `meters` count, and the t/h that come with them."""
-    steps, step_of = traced.graph.tables.steps, traced.graph.node_steps()
-    power, carried = np.zeros((2, steps * owners))
+def metered(meters: list[Meter], owners: int, traced: Traced) -> tuple[Array, Array, Array]:
+    """Over (step, owner): the MW that the `meters` count, the t/h that come with them, and those t/h unsigned."""
+    steps = traced.graph.tables.steps
+    sums = np.zeros((3, steps * owners))
     for meter in meters:
-        cell, counted = step_of[meter.node] * owners + meter.owner, meter.power.clip(min=0)
-        power += sum_at(cell, counted, len(power))
-        carried += sum_at(cell, counted * traced.intensity[meter.node], len(power))
-    return power.reshape(steps, owners), carried.reshape(steps, owners)
+        cell, counted = meter.cells(traced.graph, owners), meter.power.clip(min=0) * (not meter.in_tonnes)
+        tonnes = meter.power if meter.in_tonnes else counted * traced.intensity[meter.node]
+        for total, each in zip(sums, (counted, tonnes, abs(tonnes)), strict=True):
+            total += sum_at(cell, each, len(total))
+    power, carried, gross = sums.reshape(3, steps, owners)
+    return power, carried, gross
 
 
 def consumption(traced: Traced) -> tuple[Array, Array]:
     """The MW and the t/h that each load takes, over (step, load)."""
-    loads = len(traced.graph.tables.names("Load"))
-    return metered(of_loads(np.arange(loads), traced.graph), loads, traced)
+    return metered(of_loads(traced.graph), len(traced.graph.tables.names("Load")), traced)[:2]
+
+
+def _check_sources(meters: list[Meter], flows: Traced) -> None:
+    for meter in (meter for meter in meters if not meter.in_tonnes):
+        for node in meter.node[(meter.power > IMBALANCE_MW) & ~flows.defined[meter.node]][:1]:
+            raise InputError(f"{flows.graph.describe(node)} gives out power that no source made, which meets no limit")
 
 
 def _standing(limit: Limit, flows: Traced, traced: Traced) -> Standing:
-    power, carried = metered(limit.meters(flows.graph), limit.allowed.shape[1], traced)
-    weight = limit.hours * limit.applies
-    energy, total = (over_spans(each * weight, limit.first) for each in (power, carried))
+    meters, weight = limit.meters(flows.graph), limit.hours * limit.applies
+    _check_sources(meters, flows)
+    power, *tonnes = metered(meters, limit.allowed.shape[1], traced)
+    energy, total, gross = (over_spans(each * weight, limit.first) for each in (power, *tonnes))
     if not limit.rule.is_mean:
-        begins = over_spans(limit.applies, limit.first) > 0
-        return Standing(limit, power, limit.allowed, np.where(begins, total, np.nan), np.ones(power.shape))
+        total = np.where(over_spans(limit.applies, limit.first) > 0, total, np.nan)
+        # Where removals offset emissions, the rounding of the total goes with their size.
+        tolerance = BUDGET_TOLERANCE * np.fmax(abs(limit.allowed), gross - abs(total)).clip(1.0, 1e300)
+        return Standing(limit, power, limit.allowed, total, np.ones(power.shape), tolerance)
     runs = energy > IDLE_MW * over_spans(weight, limit.first)
     allowed = ratio(over_spans(np.where(limit.applies, limit.allowed, 0.0) * power * weight, limit.first), energy)
     node = limit.nodes(flows.graph)

@@ -15,8 +15,10 @@ import pandas as pd
 
 from carbonplan.accounting.tracing import Traced
 from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.mixing import NOWHERE, Account, Assets, Edges
+from carbonplan.tolerances import IMBALANCE_MW, IMBALANCE_SHARE
 
 ACCOUNTS: tuple[Account, ...] = get_args(Account)
 
@@ -72,6 +74,18 @@ def rates_by_account(traced: Traced) -> pd.DataFrame:
     for entry in entries(traced):
         rates[entry.account] += entry.carbon.sum(axis=1)
     return pd.DataFrame(rates, tables.index)
+
+
+def check_conserved(traced: Traced) -> None:
+    """Raise an error unless, in every step, the bills add up to what was generated."""
+    tables = traced.graph.tables
+    unbilled, gross = np.zeros((2, tables.steps))
+    for entry in entries(traced):
+        unbilled += entry.carbon.sum(axis=1) * (1 if entry.account == "generation" else -1)
+        gross += abs(entry.carbon).sum(axis=1)
+    allowed = IMBALANCE_SHARE * gross + IMBALANCE_MW * abs(traced.intensity).max(initial=1.0)
+    for step in np.flatnonzero(~(abs(unbilled) <= allowed))[:1]:
+        raise InputError(f"carbon is not conserved at {tables.label(step)}: {unbilled[step]:,.3f} t/h are on no bill")
 
 
 def grid_average(traced: Traced) -> Array:

@@ -20,6 +20,7 @@ from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.meters import own_nodes
 from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, Kind, MixingGraph
+from carbonplan.graph.traceable import check_traceable
 
 # A plant less the twin that can turn it off may come to this much below zero. That is no second direction.
 _ROUNDING_MW = 1e-9
@@ -67,6 +68,9 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     A quantity on which no limit depends is left out, unless carbon is to be `traced`.
     """
     tables, limits = dispatch.tables, read_limits(dispatch.tables)
+    has_own_rows = dispatch.own_rows is not None and dispatch.own_rows.used
+    if limits or has_own_rows:
+        check_traceable(tables)
     graph = build_graph(tables, dispatch.decisions, storage)
     limited = {limit.rule.quantity for limit in limits}
     graphs = {CARBON: graph} | ({UNCLEAN: unclean_graph(graph)} if UNCLEAN in limited else {})
@@ -79,7 +83,7 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     )
     charged, charges = _price_carbon(dispatch, wiring, carbon_price * emission, low, high)
 
-    if traced or len(charged) or (dispatch.own_rows is not None and dispatch.own_rows.used):
+    if traced or len(charged) or has_own_rows:
         limited.add(CARBON)
     quantities = tuple(quantity for quantity in graphs if quantity in limited)
     first = {quantity: at * graph.size for at, quantity in enumerate(quantities)}

@@ -13,8 +13,8 @@ from linopy import Model
 from carbonplan.arrays import Array, totals
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.expressions import expression_of
-from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
-from carbonplan.graph.ports import ports_of
+from carbonplan.graph.build import BRANCHES, CAPACITY
+from carbonplan.graph.ports import LINKS, ports_of
 from carbonplan.graph.shedding import Shedding, demand_of, shedding_of
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables

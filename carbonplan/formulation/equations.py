@@ -40,7 +40,8 @@ class LimitBuilder:
         node = self._capped(limit, terms)
         node = np.where(node == NOWHERE, NOWHERE, first_node + node)
         np.minimum.at(self.cap, node[node != NOWHERE], limit.allowed[node != NOWHERE])
-        terms = replace(terms, node=first_node + terms.node)[node.ravel()[terms.row] == NOWHERE]
+        terms = replace(terms, node=np.where(terms.node == NOWHERE, NOWHERE, first_node + terms.node))
+        terms = terms[node.ravel()[terms.row] == NOWHERE]
         return Placed(limit, node, self._add_spans(limit, terms))
 
     def add_charges(self, part: Array, price: Array) -> None:
@@ -53,12 +54,15 @@ class LimitBuilder:
 
     def _metered(self, limit: Limit, meters: list[Meter]) -> Terms:
         """What comes with the metered powers, with a row for each (step, asset)."""
-        step_of, blocks = self._wiring.graph.node_steps().astype(int), [Terms.none()]
+        blocks = [Terms.none()]
         for meter in meters:
-            cell = step_of[meter.node] * limit.allowed.shape[1] + meter.owner
-            blocks.append(Terms.of(cell, meter.node, *self._wiring.ways(meter.power)[0]))
+            cell = meter.cells(self._wiring.graph, limit.allowed.shape[1])
+            (part, scale), (backward, _) = self._wiring.ways(meter.power)
+            blocks.append(Terms.of(cell, meter.node, part, scale))
+            if meter.in_tonnes:
+                blocks.append(Terms.of(cell, NOWHERE, backward, -scale))
         terms = Terms.join(blocks)
-        return terms[limit.applies.ravel()[terms.row] & (terms.coefficient > 0) & (self._most[terms.part] > 0)]
+        return terms[limit.applies.ravel()[terms.row] & (terms.coefficient != 0) & (self._most[terms.part] > 0)]
 
     def _capped(self, limit: Limit, terms: Terms) -> Array:
         """A hard limit in a single snapshot is a cap on the asset's own node, or on the one that it must draw from."""
@@ -82,6 +86,9 @@ class LimitBuilder:
             earned, fixed = terms.coefficient * limit.allowed[cell], terms.flow == 0
             tonnes = sum_at(terms.row, earned * fixed, count)
             terms = Terms.join([terms, Terms.of(terms.row, NOWHERE, terms.part, -earned)[~fixed & (earned != 0)]])
+        else:
+            fixed = (terms.node == NOWHERE) & (terms.flow == 0)
+            tonnes, terms = tonnes - sum_at(terms.row, terms.coefficient * fixed, count), terms[~fixed]
         price = (limit.penalty * limit.worth(tables).clip(min=1e-300))[exists]
         weight = ratio(over_spans(tables.cost_weight[:, None] * counted, limit.first)[exists], hours)
         first = sum(len(block.limit) for block in self._blocks)

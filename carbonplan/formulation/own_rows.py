@@ -19,7 +19,7 @@ from carbonplan.formulation.flows import Flows, Terms, part_of, part_ranges
 from carbonplan.formulation.problem import Allowances, Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.rounding import without_huge
 
@@ -29,7 +29,7 @@ INTENSITY, RATE = "Bus-co2_intensity", "Load-co2_rate"
 def add_carbon_variables(decisions: Decisions) -> None:
     """Add each bus's intensity in t/MWh, and each load's carbon in t/h."""
     tables = decisions.tables
-    mixes = ~carriers.carries_co2(tables)
+    mixes = carries_energy(tables)
     for name, names, where in (
         (INTENSITY, tables.buses, mixes),
         (RATE, tables.names("Load"), mixes[tables.bus_of("Load")]),

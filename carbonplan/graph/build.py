@@ -12,6 +12,7 @@ from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.curves import curves
 from carbonplan.graph.fuels import Fuels, fuels_of, own_factors
 from carbonplan.graph.links import add_links
@@ -27,13 +28,13 @@ from carbonplan.graph.mixing import (
     Terminals,
     assets_of,
 )
+from carbonplan.graph.ports import LINKS
 from carbonplan.graph.shedding import demand_of, sheds_load
 from carbonplan.graph.storage import Chain, add_storage, chain_of
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.twins import netted_with
 
 BRANCHES = ("Line", "Transformer")
-LINKS = ("Link", "Process")
 STORAGE = ("StorageUnit", "Store")
 CAPACITY = {
     **dict.fromkeys(("Generator", "StorageUnit", *LINKS), "p_nom"),
@@ -89,10 +90,10 @@ def _add_one_ports(graph: MixingGraph, read: Readings, component: str, fuels: Fu
         graph.unserved = read(component, "unserved")
         power = power + graph.unserved
         factor = factor * (demand_of(tables) <= 0)
-    on_co2 = carriers.carries_co2(tables)[assets.bus]
-    energy = ~on_co2 if on_co2.any() else slice(None)
+    traced = carries_energy(tables)[assets.bus]
+    energy = slice(None) if traced.all() else traced
     graph.terminals.append(
-        Terminals(assets[~on_co2], graph.at_bus(assets.bus[energy]), power[:, energy], factor[:, energy])
+        Terminals(assets[traced], graph.at_bus(assets.bus[energy]), power[:, energy], factor[:, energy])
     )
     if (vents := carriers.is_atmosphere(tables)[assets.bus]).any():
         nowhere = np.full((tables.steps, vents.sum()), NOWHERE)

@@ -11,6 +11,7 @@ from carbonplan.graph.curves import curves
 from carbonplan.graph.tables import Tables
 
 _ELECTRIC = {"", "ac", "dc", "hvac", "hvdc", "electricity", "electric", "elec", "power", "low voltage"}
+_CARBON_FREE = r"(?<![a-z])(?:electricity|heat|cooling|cold|steam|water|battery|nh3|ammonia|uranium)(?![a-z])|heating$"
 
 
 def commodities(tables: Tables) -> Array:
@@ -21,8 +22,8 @@ def commodities(tables: Tables) -> Array:
 
 def carries_co2(tables: Tables) -> Array:
     """Buses whose flows are tonnes of CO2, not energy."""
-    by_carrier = _matches(tables.static("Bus", "carrier"), r"^(?:co2\b|co2_|atmosphere$|process emissions$)")
-    return by_carrier | _matches(tables.static("Bus", "unit"), r"^t_?co2$") | _matches(tables.buses, "^co2.atmosphere$")
+    by_carrier = matches(tables.static("Bus", "carrier"), r"^(?:co2\b|co2_|atmosphere$|process emissions$)")
+    return by_carrier | matches(tables.static("Bus", "unit"), r"^t_?co2$") | matches(tables.buses, "^co2.atmosphere$")
 
 
 def carries_hydrogen(tables: Tables) -> Array:
@@ -30,14 +31,19 @@ def carries_hydrogen(tables: Tables) -> Array:
 
 
 def is_hydrogen(carriers: Array | pd.Index) -> Array:
-    return _matches(carriers, r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
+    return matches(carriers, r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
+
+
+def can_hold_carbon(commodities: Array) -> Array:
+    """Which commodities may be fuels with carbon in them. A factor on any other was emitted in making it."""
+    return ~is_hydrogen(commodities) & ~matches(commodities, _CARBON_FREE)
 
 
 def is_atmosphere(tables: Tables) -> Array:
     """CO2 buses that stand for the air, as opposed to captured CO2."""
     carriers = tables.static("Bus", "carrier")
-    named = _matches(tables.buses, "atmosphere") | _matches(carriers, "atmosphere|^co2$")
-    return carries_co2(tables) & named & ~_matches(tables.buses, "stor|sequest|captur")
+    named = matches(tables.buses, "atmosphere") | matches(carriers, "atmosphere|^co2$")
+    return carries_co2(tables) & named & ~matches(tables.buses, "stor|sequest|captur")
 
 
 def burns_on_a_curve(tables: Tables) -> Array:
@@ -66,5 +72,6 @@ def generator_factors(tables: Tables) -> Array:
     return np.broadcast_to(factor, (tables.steps, factor.shape[1]))
 
 
-def _matches(labels: Array | pd.Index, pattern: str) -> Array:
+def matches(labels: Array | pd.Index, pattern: str) -> Array:
+    """Which labels contain the regular expression, in any case."""
     return pd.Series(labels, dtype=object).astype(str).str.contains(pattern, case=False).to_numpy(bool)

@@ -9,16 +9,18 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
+from carbonplan.arrays import anywhere
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph import carriers, fuels
 from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY, RESULTS, TEXT
-from carbonplan.graph.build import LINKS
+from carbonplan.graph.byproducts import carries_byproduct, carries_energy
 from carbonplan.graph.limits import delivers, refuse
-from carbonplan.graph.ports import ports_of
-from carbonplan.graph.shedding import sheds_load
+from carbonplan.graph.ports import port_summary
+from carbonplan.graph.shedding import runs_negative, sheds_load
 from carbonplan.graph.slips import warn_of_slips
 from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.traceable import gaining_links
 from carbonplan.intensities import parse_intensity, split_unit
 
 logger = logging.getLogger(__name__)
@@ -108,7 +110,10 @@ def _check_caps(tables: Tables) -> None:
             )
     capped = np.isfinite(tables.values("Bus", "co2_intensity_max")).any(axis=0)
     averaged = capped & (span_names(tables, "Bus", "co2_averaging", "snapshot") != "snapshot")
-    if len(idle := tables.buses[averaged].difference(tables.static("Load", "bus"))):
+    averaged[tables.bus_of("Load")] = averaged[tables.bus_of("Generator")[runs_negative(tables)]] = False
+    ports = port_summary(tables)
+    averaged[ports.bus[ports.takes & ~anywhere(ports.gives & carries_energy(tables)[ports.bus])]] = False
+    if len(idle := tables.buses[averaged]):
         logger.warning("Bus %s has no load to weigh its mean intensity by, so its cap limits nothing", listing(idle))
 
 
@@ -148,18 +153,13 @@ def _check_factors(tables: Tables) -> None:
 
 
 def _check_links(tables: Tables) -> None:
-    commodity = carriers.commodities(tables)
-    for component in (each for each in LINKS if len(tables.names(each))):
-        first, second, *_ = ports_of(tables, component)
-        backwards = (tables.values(component, "p_min_pu", 0.0) < 0) & tables.active(component)
-        gains = (backwards & (abs(second.rate) < abs(first.rate))).any(axis=0)
-        if len(names := tables.names(component)[gains & (commodity[first.bus] == commodity[second.bus])]):
-            logger.warning(
-                "%s %s has losses and may run backwards, where PyPSA turns them into a gain of energy and the "
-                "ledger books a negative loss. Use one link for each direction",
-                component,
-                listing(names),
-            )
+    for cause, links in gaining_links(tables).items():
+        logger.warning("%s %s", listing(links, quoted=False), cause)
+    if len(buses := tables.buses[carries_byproduct(tables)]):
+        logger.warning(
+            "Bus %s collects a by-product. What flows there is neither energy nor an emission, and takes no carbon",
+            listing(buses),
+        )
 
 
 def _check_names(tables: Tables, component: str) -> None:

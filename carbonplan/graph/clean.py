@@ -23,12 +23,14 @@ def unclean_graph(graph: MixingGraph, threshold: float = 0.0, intensity: Array |
     """A source is clean if its carrier is marked so, or else if it emits no more than `threshold` t/MWh.
 
     A link that burns a fuel is a source too. It is judged by the `intensity` of its output if that has been traced, and
-    otherwise by the worst that this can be. Any other link passes on the mix that it takes.
+    otherwise by the worst that this can be. Any other link passes on the mix that it takes. At a threshold of 0, so
+    does one whose fuel comes with each supply's own factor, since that mix is then just what is clean of its output.
     """
     tables, limit = graph.tables, threshold + CAP_TOLERANCE
-    burns, worst = _burning(graph)
+    burns, blends, worst = _burning(graph)
     mark = np.concatenate([_marks(tables, block.assets).ravel() for block in graph.nodes])
-    is_source = burns | (_on_primary_fuel(graph) & ~np.isnan(mark))
+    blends &= (threshold == 0) & np.isnan(mark) & (worst > limit)
+    is_source = (burns & ~blends) | (_on_primary_fuel(graph) & ~np.isnan(mark))
     unclean = _judged(mark, (worst if intensity is None else intensity) > limit)
 
     nodes = [replace(block, kind=Kind.JUNCTION) if block.kind == Kind.CONVERTER else block for block in graph.nodes]
@@ -62,21 +64,26 @@ def _of_supply(graph: MixingGraph, terminals: Terminals, limit: float, solved: b
     return unclean
 
 
-def _burning(graph: MixingGraph) -> tuple[Array, Array]:
-    """Which nodes are links that emit or take a fuel with carbon, and the most t/MWh that their output can have."""
-    declared, burns, worst = fuels_of(graph.tables).declared, np.zeros(graph.size, bool), np.zeros(graph.size)
+def _burning(graph: MixingGraph) -> tuple[Array, Array, Array]:
+    """Over nodes: the links that emit or take a fuel with carbon, and the most t/MWh that their output can have.
+
+    Between the two, which of those links have all their carbon from the supplies' own factors.
+    """
+    fuels, worst = fuels_of(graph.tables), np.zeros(graph.size)
+    takes_carbon, adds_carbon = np.zeros((2, graph.size), bool)
     for edges in graph.edges:
         if edges.gain is not None:
-            carbon = declared[edges.node0[0]]
-            burns[edges.node1[edges.feeds & (carbon > 0)]] = True
+            carbon = fuels.declared[edges.node0[0]]
+            takes_carbon[edges.node1[edges.feeds & (carbon > 0)]] = True
+            adds_carbon[edges.node1[edges.feeds & (carbon > 0) & fuels.uniform[edges.node0[0]]]] = True
             brought = times(edges.gain[1] * edges.feeds, np.where(carbon > 0, carbon, np.inf))
             worst += sum_at(edges.node1, brought, graph.size)
     for releases in graph.releases:
         inside = releases.node >= graph.bus_nodes
         most = np.broadcast_to(releases.per_output[1], inside.shape)[inside]
-        burns[releases.node[inside][most > 0]] = True
+        adds_carbon[releases.node[inside][most > 1e-12]] = True
         worst += sum_at(releases.node[inside], most, graph.size)
-    return burns, worst
+    return takes_carbon | adds_carbon, takes_carbon & ~adds_carbon, worst
 
 
 def _on_primary_fuel(graph: MixingGraph) -> Array:

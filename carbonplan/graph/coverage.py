@@ -6,7 +6,8 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError
-from carbonplan.graph.build import BRANCHES, LINKS, STORAGE
+from carbonplan.graph.build import BRANCHES, STORAGE
+from carbonplan.graph.ports import LINKS
 from carbonplan.graph.shedding import demand_of
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import Array, anywhere
+from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.graph import carriers
-from carbonplan.graph.ports import ports_of
-from carbonplan.graph.shedding import sheds_load
+from carbonplan.graph.availability import directions, has_capacity
+from carbonplan.graph.byproducts import carries_energy
+from carbonplan.graph.ports import port_summary
+from carbonplan.graph.shedding import demand_of, sheds_load
 from carbonplan.graph.tables import Tables
 
 _SUPPLIES = ("Generator", "Load", "Store", "StorageUnit")
@@ -21,25 +23,73 @@ _SUPPLIES = ("Generator", "Load", "Store", "StorageUnit")
 
 @dataclass(frozen=True)
 class Fuels:
-    """What each bus's fuel is taken to hold. Arrays are over buses."""
+    """What each bus's fuel is taken to hold, and what each link adds to the carbon that its inputs bring."""
 
-    declared: Array  # t/MWh
-    uniform: Array  # every supply carries just that, whatever its own factor, so that a port can take its place
+    declared: Array  # over buses, t/MWh
+    uniform: Array  # over buses: every supply carries just that, so that a port can take its place
+    emitted: Array  # over (port, link), as in `PortSummary`: tonnes for each unit that the port delivers
 
     def factors(self, bus: Array, own: Array) -> Array:
         """The factors, over (step, asset), of supplies at `bus` that would otherwise have their `own`."""
         return np.where(self.uniform[bus], self.declared[bus], own) if self.uniform[bus].any() else own
 
 
-@dataclass(frozen=True)
 class _Uses:
-    """A row for each link that converts, and a column for each commodity."""
+    """What links do with fuels. Arrays are over links, or over (link, commodity), for a unit of dispatch."""
 
-    takes: Array
-    gives: Array
-    has_port: Array
-    vents: Array
-    leaky: Array  # for each commodity: whether transport loses or delays any of it
+    def __init__(self, tables: Tables, commodity: Array, is_fuel: Array) -> None:
+        ports = port_summary(tables)
+        self.commodity = np.append(commodity, -1)[ports.bus]
+        energy, self.to_air, on_co2 = (
+            np.append(each(tables), False)[ports.bus]
+            for each in (carries_energy, carriers.is_atmosphere, carriers.carries_co2)
+        )
+        self.to_store, self.inputs, self.outputs = (
+            on_co2 & ~self.to_air,
+            energy & (ports.rate < 0),
+            energy & (ports.rate > 0),
+        )
+
+        def by_commodity(of_ports: Array) -> Array:
+            table = np.zeros((of_ports.shape[1], len(is_fuel)))
+            np.add.at(table, (np.nonzero(energy)[1], self.commodity[energy]), of_ports[energy])
+            return table
+
+        takes, gives = by_commodity(ports.takes) > 0, by_commodity(ports.gives) > 0
+        converts = ((ports.bus >= 0) & ~energy).any(axis=0) | ((takes | gives).sum(axis=1) > 1)
+        lossy = ports.delayed.any(axis=0) | ports.least.sum(axis=0).astype(bool)
+        self.leaky = takes[~converts & lossy].any(axis=0)
+        self.takes, self.gives = takes & converts[:, None], gives & converts[:, None]
+        self.taken, self.given = by_commodity(-ports.rate * self.inputs), by_commodity(ports.rate * self.outputs)
+        self.makes = self.gives & is_fuel
+        self.air, self.stored = (ports.rate * self.to_air).sum(axis=0), (ports.rate * self.to_store).sum(axis=0)
+        self.has_port = self.to_air.any(axis=0)
+        self.vents = self.has_port & (self.air >= 0)
+
+    def left(self, content: Array) -> Array:
+        """The tonnes in each link's fuel that go to no CO2 bus."""
+        return self.taken @ content - self.air.clip(min=0) - self.stored.clip(min=0)
+
+    def passes(self, content: Array) -> Array:
+        """Which links put out a fuel that holds some of their inputs' carbon, as a compressor or a refinery does.
+
+        A port that is a little short of the fuel's factor is no sign of that, unless the output is converted again.
+        """
+        left, brought = self.left(content), self.taken @ content
+        evident = ~self.vents | (left > brought / 2) | (self.makes & self.takes.any(axis=0)).any(axis=1)
+        return self.makes.any(axis=1) & (left > 1e-9 * brought) & evident
+
+    def contents(self, declared: Array) -> Array:
+        """The t/MWh in each fuel: as `declared`, or else as links pass them on, but no more than its burners emit."""
+        burners = self.vents & ~self.makes.any(axis=1)
+        emit = (ratio((self.air + self.stored)[:, None], self.taken) * self.takes)[burners].max(axis=0, initial=0.0)
+        content = declared
+        while True:
+            per_mwh = ratio(self.left(content) * self.passes(content), (self.given * self.makes).sum(axis=1))
+            passed = (per_mwh[:, None] * self.makes).max(axis=0, initial=0.0)
+            if not (new := (content <= 0) & (passed > 0)).any():
+                return content
+            content = np.where(new, np.minimum(passed, np.where(emit > 0, emit, np.inf)), content)
 
 
 def fuels_of(tables: Tables) -> Fuels:
@@ -49,31 +99,56 @@ def fuels_of(tables: Tables) -> Fuels:
     differ. Where only some have, all the fuel carries the largest factor of any supply.
     """
     commodity, names = pd.factorize(carriers.commodities(tables))
-    is_fuel = np.bincount(commodity, carriers.carries_co2(tables), len(names)) == 0
-    is_fuel &= names != "electricity"
-    if not is_fuel.any():
-        return Fuels(np.zeros(len(commodity)), np.zeros(len(commodity), bool))
+    is_fuel = carriers.can_hold_carbon(names) & (np.bincount(commodity, ~carries_energy(tables), len(names)) == 0)
     least, most = np.full(len(names), np.inf), np.zeros(len(names))
-    for component in _SUPPLIES:
+    for component in _SUPPLIES if is_fuel.any() else ():
         own, at = own_factors(tables, component), commodity[tables.bus_of(component)]
         supplies = supplying(tables, component)
         np.minimum.at(least, at[supplies], own.min(axis=0)[supplies])
         np.maximum.at(most, at[supplies], own.max(axis=0)[supplies])
 
-    def present(*components: str) -> Array:
-        return np.isin(np.arange(len(names)), commodity[np.concatenate([*map(tables.bus_of, components)])])
+    def at_any(buses: Array) -> Array:
+        return np.isin(np.arange(len(names)), commodity[buses])
 
-    uses, consumed = _uses(tables, commodity, len(names)), np.zeros(len(names), bool)
-    consumed[commodity[tables.bus_of("Load")[(tables.values("Load", "p_set", 0.0) > 0).any(axis=0)]]] = True
-    # A use without a port is accounted for as well if all that it makes is another such fuel.
+    uses = _Uses(tables, commodity, is_fuel)
+    content = uses.contents(most * is_fuel)
+    passes, consumed = uses.passes(content), at_any(tables.bus_of("Load")[anywhere(demand_of(tables) > 0)])
+    burns = uses.vents & ~passes
+
+    # A link's port does not count what the link passes on. That is counted if all that it makes has ports in turn.
     ported = is_fuel & ~consumed & uses.takes.any(axis=0)
     for _ in names:
-        passed_on = uses.gives.any(axis=1) & ~(uses.gives & ~ported).any(axis=1)
-        ported = ported & ~uses.takes[~uses.has_port & ~passed_on].any(axis=0)
-    alike = (least == most) & ~(uses.gives.any(axis=0) | uses.leaky | present("Store", "StorageUnit"))
-    alike &= ~uses.takes[~uses.vents].any(axis=0)
-    uniform = ported | (is_fuel & uses.takes[uses.vents].any(axis=0))
-    return Fuels((most * (is_fuel & (~ported | alike)))[commodity], uniform[commodity])
+        rest = np.where(uses.has_port[:, None], uses.makes, uses.gives)
+        counted = (uses.has_port & ~passes) | (rest.any(axis=1) & ~(rest & ~ported).any(axis=1))
+        brings_carbon = passes & (uses.takes & ~ported & (content > 0)).any(axis=1)
+        ported = ported & ~uses.takes[~counted].any(axis=0) & ~uses.makes[brings_carbon].any(axis=0)
+    uniform = ported | (is_fuel & uses.takes[burns].any(axis=0))
+    for _ in names:
+        uniform = uniform | (is_fuel & uses.takes[passes & (uses.makes & uniform).any(axis=1)].any(axis=0))
+
+    stored = at_any(np.concatenate([tables.bus_of("Store"), tables.bus_of("StorageUnit")]))
+    alike = (least == most) & ~(uses.gives.any(axis=0) | uses.leaky | stored | uses.takes[~burns].any(axis=0))
+    declared = content * (~ported | alike)
+    return Fuels(declared[commodity], uniform[commodity], _emitted(uses, declared, uniform, passes))
+
+
+def _emitted(uses: _Uses, declared: Array, uniform: Array, passes: Array) -> Array:
+    """A link's own emission is counted in one of two ways, and in the larger where both make sense.
+
+    By its port: what goes to the air and what its outputs hold, in place of what its inputs held.
+    By its inputs: their carbon goes on, less what is stored or taken from the air.
+    """
+    brought = uses.taken @ declared
+    binds_co2 = (uses.air < 0) | (uses.stored < 0)
+    holds = declared * (uniform | (passes | binds_co2)[:, None])
+    held = (uses.given * holds).sum(axis=1)
+    captures = (brought > 0) & (uses.vents | ~uses.has_port)
+    by_port = uses.air + held - brought >= uses.air.clip(max=0) - uses.stored * captures
+    by_port = (uses.vents & ~(passes & (brought > 0))) | (by_port & (held > 0))
+
+    links = np.arange(len(brought))
+    contents = declared[uses.commodity] * uses.inputs + holds[links, uses.commodity] * uses.outputs
+    return np.where(by_port, uses.to_air + contents, 1.0 * (uses.to_air & ~uses.vents) - (uses.to_store & captures))
 
 
 def own_factors(tables: Tables, component: str) -> Array:
@@ -86,12 +161,13 @@ def own_factors(tables: Tables, component: str) -> Array:
 
 
 def supplying(tables: Tables, component: str) -> Array:
-    """Which assets bring fuel from outside. Storage does if its carrier declares a factor."""
+    """Which assets can bring fuel from outside. Storage does if its carrier declares a factor."""
     if component == "Generator":
-        return anywhere(tables.active(component)) & ~sheds_load(tables)
+        forward, backward = directions(tables, component)
+        return anywhere(np.where(tables.values(component, "sign", 1.0) < 0, backward, forward)) & ~sheds_load(tables)
     if component == "Load":
-        return anywhere(tables.values("Load", "p_set", 0.0) < 0)
-    return anywhere(own_factors(tables, component))
+        return anywhere(demand_of(tables) < 0)
+    return anywhere((own_factors(tables, component) != 0) & has_capacity(tables, component))
 
 
 def set_aside(tables: Tables) -> list[str]:
@@ -102,28 +178,3 @@ def set_aside(tables: Tables) -> list[str]:
         changed = (fuels.factors(tables.bus_of(component), own) != own).any(axis=0) & supplying(tables, component)
         found += [f"{component} {name!r}" for name in tables.names(component)[changed]]
     return found
-
-
-def _uses(tables: Tables, commodity: Array, count: int) -> _Uses:
-    air, on_co2 = (np.append(each(tables), False) for each in (carriers.is_atmosphere, carriers.carries_co2))
-    blocks, leaky = [(np.zeros((0, count), bool),) * 2 + (np.zeros(0, bool),) * 2], np.zeros(count, bool)
-    for component in ("Link", "Process"):
-        if not (size := len(tables.names(component))):
-            continue
-        takes, gives = np.zeros((size, count), bool), np.zeros((size, count), bool)
-        has_port, vents, converts, lossy = (np.zeros(size, bool) for _ in range(4))
-        backwards, net = anywhere(tables.values(component, "p_min_pu", 0.0) < 0), np.zeros((1, size))
-        for port in ports_of(tables, component):
-            (low, high), energy = port.rate_range(), (port.bus >= 0) & ~on_co2[port.bus]
-            place = np.flatnonzero(energy), commodity[port.bus[energy]]
-            takes[place] |= (anywhere(low < 0) | backwards)[energy]
-            gives[place] |= (anywhere(high > 0) | backwards)[energy]
-            has_port, vents = has_port | air[port.bus], vents | (air[port.bus] & (high >= 0).any(axis=0))
-            converts, lossy, net = converts | on_co2[port.bus], lossy | port.delayed, net + low
-        converts |= (takes | gives).sum(axis=1) > 1
-        active = tables.active(component).any(axis=0)
-        leaky |= takes[active & ~converts & (lossy | np.any(net, axis=0))].any(axis=0)
-        own = active & converts
-        blocks.append((takes[own], gives[own], has_port[own], vents[own]))
-    takes, gives, has_port, vents = (np.concatenate(each) for each in zip(*blocks, strict=True))
-    return _Uses(takes, gives, has_port, vents, leaky)

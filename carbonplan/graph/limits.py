@@ -13,6 +13,7 @@ from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing
 from carbonplan.graph import carriers, meters
 from carbonplan.graph.attributes import LIMITS
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.meters import Meter
 from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, MixingGraph
 from carbonplan.graph.ports import ports_of
@@ -134,9 +135,14 @@ def _caps(tables: Tables) -> Iterator[Limit]:
         cap = tables.values(component, CAP.attribute, np.inf)
         refuse(tables, component, cap == -np.inf, "co2_intensity_max is minus infinity")
         if (capped := anywhere(np.isfinite(cap))).any():
-            without = capped & ~delivers(tables, component, ~carriers.carries_co2(tables))
+            without = capped & ~delivers(tables, component, carries_energy(tables))
             if without.any():
                 what = "puts out no energy" if component == "Link" else "carries CO2, not energy"
+                if (
+                    component != "Link"
+                    and not (without & delivers(tables, component, carriers.carries_co2(tables))).any()
+                ):
+                    what = "collects a by-product"
                 names = listing(tables.names(component)[without])
                 raise InputError(f"{component} {names} {what}, so it cannot have a co2_intensity_max")
         counts = meters.of_outputs if component == "Link" else _loads_of(tables, component)
@@ -150,8 +156,8 @@ def _clean_shares(tables: Tables) -> Iterator[Limit]:
         refuse(tables, component, (share < 0) | (share > 1), "clean_share_min must be between 0 and 1")
         limited = anywhere(~np.isnan(share))
         if component == "Load":
-            on_co2 = carriers.carries_co2(tables)[tables.bus_of(component)]
-            refuse(tables, component, limited & on_co2, "it takes CO2, not energy, so it has no clean share")
+            without = limited & ~carries_energy(tables)[tables.bus_of(component)]
+            refuse(tables, component, without, "it takes CO2 or a by-product, not energy, so it has no clean share")
         counts = meters.of_inputs if component == "Link" else _loads_of(tables, component)
         spans = _spans(tables, component, "clean_averaging", "year", limited)
         allowed = np.where(np.isnan(share), np.inf, CLEAN_SHARE.stated(share))
@@ -164,7 +170,9 @@ def _budgets(tables: Tables) -> Iterator[Limit]:
         changes = ~np.isclose(tonnes, tonnes[tables.horizon_starts][tables.horizon])
         refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
         spans, penalty = np.full(tonnes.shape[1], "year"), _penalty(tables, component, BUDGET.attribute)
-        yield from _limit(tables, BUDGET, component, tonnes, penalty, spans, _loads_of(tables, component))
+        yield from _limit(
+            tables, BUDGET, component, tonnes, penalty, spans, _loads_of(tables, component, releases=True)
+        )
 
 
 def _on_zones(tables: Tables) -> Iterator[Limit]:
@@ -181,7 +189,7 @@ def _on_zones(tables: Tables) -> Iterator[Limit]:
         if types[at] == IMPORTS.attribute:
             rule, counts = IMPORTS, partial(meters.of_imports, buses, at)
         else:
-            rule, counts = CONSUMPTION, partial(meters.of_loads, np.where(buses[tables.bus_of("Load")], at, -1))
+            rule, counts = CONSUMPTION, partial(meters.of_buses, np.where(buses, at, -1), releases=True)
         periods = tables.values(component, "investment_period")[:, at]
         refuse(tables, component, own & (len(np.unique(periods)) > 1), "its period must be the same in every scenario")
         counted = _in_period(tables, periods[0], owner)
@@ -227,9 +235,10 @@ def _limit(
         yield Limit(rule, component, allowed, penalty, first_steps(tables, spans), spans, hours, discount, counts)
 
 
-def _loads_of(tables: Tables, component: str) -> Callable[[MixingGraph], list[Meter]]:
-    owner = tables.bus_of("Load") if component == "Bus" else np.arange(len(tables.names("Load")))
-    return partial(meters.of_loads, owner)
+def _loads_of(tables: Tables, component: str, releases: bool = False) -> Callable[[MixingGraph], list[Meter]]:
+    if component == "Bus":
+        return partial(meters.of_buses, np.arange(len(tables.buses)), releases=releases)
+    return partial(meters.of_loads, releases=releases)
 
 
 def _spans(tables: Tables, component: str, attribute: str, default: str, limited: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from carbonplan.arrays import Array, ratio, sum_at, times
 from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.fuels import Fuels
 from carbonplan.graph.mixing import NOWHERE, Assets, Edges, Kind, MixingGraph, Power, Readings, Releases, Terminals
 from carbonplan.graph.ports import Port, ports_of
@@ -32,8 +33,7 @@ def add_links(graph: MixingGraph, read: Readings, component: str, fuels: Fuels) 
     tables = graph.tables
     ports = ports_of(tables, component)
     bus = np.array([port.bus for port in ports])
-    on_co2 = (bus >= 0) & carriers.carries_co2(tables)[bus]
-    energy = (bus >= 0) & ~on_co2
+    energy = (bus >= 0) & carries_energy(tables)[bus]
     low, high = np.array([port.rate_range() for port in ports]).swapaxes(0, 1)
     each = np.arange(bus.shape[1])
 
@@ -44,7 +44,7 @@ def add_links(graph: MixingGraph, read: Readings, component: str, fuels: Fuels) 
     links = _Links(assets, ports, withdrawn, read(component, "p"), bus, energy, low, high)
 
     commodity = carriers.commodities(tables)
-    converts = on_co2.any(axis=0) | (energy & (commodity[bus] != commodity[home])).any(axis=0)
+    converts = ((bus >= 0) & (~energy | (commodity[bus] != commodity[home]))).any(axis=0)
     plain = ~converts & (energy.sum(axis=0) == 2) & ~np.any([port.delayed for port in ports], axis=0)
     if plain.any():
         ends = graph.at_bus(bus[0, plain]), graph.at_bus(bus[1, plain])
@@ -83,9 +83,8 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: F
         _connect(graph, links, index, node, which, delivers, (*gain, inputs[index] | backwards))
         if (idle := which & ~delivers.all(axis=0)).any():
             power = -links.withdrawn[index][:, idle] * ~delivers[:, idle]
-            graph.terminals.append(
-                Terminals(consumers[idle], graph.at_bus(links.bus[index, idle]), power, role=f"use{index}")
-            )
+            users = replace(consumers, bus=links.bus[index])[idle]
+            graph.terminals.append(Terminals(users, graph.at_bus(users.bus), power, role=f"use{index}"))
 
     emitted, low, high = _own_emissions(graph, links, fuels)
     corners = [
@@ -111,24 +110,9 @@ def _add_converters(graph: MixingGraph, links: _Links, converts: Array, fuels: F
 
 
 def _own_emissions(graph: MixingGraph, links: _Links, fuels: Fuels) -> tuple[Power, Array, Array]:
-    """Tonnes per hour that each link adds to what its inputs bring, and their range per MW of dispatch.
-
-    Where the fuel's supplies have declared its carbon already, a port to the atmosphere replaces
-    that figure, and without such a port whatever goes to a CO2 store is taken off it. Fuel that a
-    link makes gets the same figure, if some port is going to replace it.
-    """
-    tables = graph.tables
-    used = links.bus >= 0
-    to_air = used & carriers.is_atmosphere(tables)[links.bus]
-    captures = used & ~links.energy & ~to_air
-    takes = links.energy & (links.low < 0).any(axis=1)
-    declared, made = (
-        fuels.declared[links.bus] * takes,
-        (fuels.declared * fuels.uniform)[links.bus] * (links.energy & ~takes),
-    )
-    vents = (to_air & (links.high >= 0).any(axis=1)).any(axis=0)
-    per_delivered = to_air + declared * vents + made - 1.0 * captures * (declared.any(axis=0) & ~to_air.any(axis=0))
-
+    """Tonnes per hour that each link adds to what its inputs bring, and their range per MW of dispatch."""
+    first = 0 if links.assets.component == "Link" else len(graph.tables.names("Link"))
+    per_delivered = fuels.emitted[: len(links.ports), first : first + len(links.assets.names)]
     emitted = links.dispatch * 0.0
     for port, withdrawn, weight in zip(links.ports, links.withdrawn, per_delivered, strict=True):
         if weight.any():

@@ -2,33 +2,63 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph, Power
+from carbonplan.graph.shedding import runs_negative
+from carbonplan.graph.twins import netted_with
 
 
 @dataclass(frozen=True)
 class Meter:
     """Where positive, `power` comes from `node` and counts for the asset at the position `owner`.
 
-    The first two are over (step, flow), and `owner` over flows.
+    At NOWHERE it is t/h, of either sign. The first two are over (step, flow), and `owner` over flows.
     """
 
     node: Array
     power: Power
     owner: Array
+    when_sent: bool = False  # whether a delayed flow counts in the step of its node, not in that of its arrival
+
+    @property
+    def in_tonnes(self) -> bool:
+        return bool((self.node[:1] == NOWHERE).any())
 
     def only(self, flows: Array) -> Meter:
-        return Meter(self.node[:, flows], self.power[:, flows], self.owner[flows])
+        return Meter(self.node[:, flows], self.power[:, flows], self.owner[flows], self.when_sent)
+
+    def cells(self, graph: MixingGraph, owners: int) -> Array:
+        """Where each flow counts, in a flat table over (step, owner)."""
+        step = graph.node_steps()[self.node].astype(int) if self.when_sent else np.arange(len(self.node))[:, None]
+        return step * owners + self.owner
 
 
-def of_loads(owner: Array, graph: MixingGraph) -> list[Meter]:
-    """What each load takes, for its `owner`."""
-    loads = (terminals for terminals in graph.terminals if terminals.assets.component == "Load")
-    return [Meter(each.node, -each.power, owner[_positions(graph, each.assets)]) for each in loads]
+def of_loads(graph: MixingGraph, releases: bool = False) -> list[Meter]:
+    """What each load takes and, with `releases`, what it puts into the atmosphere."""
+    billed = _billed_to_loads(graph, releases)
+    return [Meter(node, power, _positions(graph, each)) for each, node, power in billed if each.component == "Load"]
+
+
+def of_buses(owner: Array, graph: MixingGraph, releases: bool = False) -> list[Meter]:
+    """What the ledger bills to `loads` at each bus, for the bus's `owner`. Without `releases`, just the power."""
+    return [Meter(node, power, owner[each.bus]) for each, node, power in _billed_to_loads(graph, releases)]
+
+
+def _billed_to_loads(graph: MixingGraph, releases: bool) -> Iterator[tuple[Assets, Array, Power]]:
+    for each in graph.terminals:
+        if each.assets.account == "loads":
+            yield each.assets, each.node, -each.power
+        elif each.assets.component == "Generator":
+            sinks = (runs_negative(graph.tables) | (netted_with(graph.tables) >= 0))[_positions(graph, each.assets)]
+            yield each.assets[sinks], each.node[:, sinks], -each.power[:, sinks]
+    yield from (
+        (each.assets, each.node, each.rate) for each in graph.releases if releases and each.assets.account == "loads"
+    )
 
 
 def of_inputs(graph: MixingGraph) -> list[Meter]:
@@ -51,7 +81,7 @@ def of_outputs(graph: MixingGraph) -> list[Meter]:
         if edges.node1[0, 0] < graph.bus_nodes:
             meters += [Meter(edges.node0, -edges.p1, owner), Meter(edges.node1, -edges.p0, owner)]
         else:
-            meters.append(Meter(edges.node1, edges.p1, owner))
+            meters.append(Meter(edges.node1, edges.p1, owner, when_sent=True))
     return meters
 
 

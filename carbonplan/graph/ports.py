@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, anywhere
+from carbonplan.graph.availability import directions
 from carbonplan.graph.curves import Curve, curves
 from carbonplan.graph.tables import Tables
 from carbonplan.rounding import without_noise
+
+LINKS = ("Link", "Process")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,59 @@ class Port:
         for asset, curve in self.curves.items():
             low[:, asset], high[:, asset] = curve.running.min(), curve.running.max()
         return low, high
+
+
+@dataclass(frozen=True)
+class PortSummary:
+    """The ports of all links and then all processes, over the steps in which they can run.
+
+    The first three arrays are over links, and the others over (port, link).
+    """
+
+    names: Array  # with the component
+    forward: Array
+    backward: Array
+    bus: Array
+    least: Array  # of the rate; 0 for a link that cannot run
+    most: Array
+    delayed: Array
+
+    @property
+    def rate(self) -> Array:
+        """A rate that stands for all steps, turned round for a link that only runs backwards."""
+        return (self.least + self.most) / np.where(self.backward & ~self.forward, -2, 2)
+
+    @property
+    def takes(self) -> Array:
+        return (self.forward & (self.least < 0)) | (self.backward & (self.most > 0))
+
+    @property
+    def gives(self) -> Array:
+        return (self.forward & (self.most > 0)) | (self.backward & (self.least < 0))
+
+
+_summaries: WeakKeyDictionary[Tables, PortSummary] = WeakKeyDictionary()
+
+
+def port_summary(tables: Tables) -> PortSummary:
+    if tables not in _summaries:
+        ports = {component: ports_of(tables, component) for component in LINKS}
+        blocks = [_summarised(tables, each, ports[each], max(map(len, ports.values()))) for each in LINKS]
+        _summaries[tables] = PortSummary(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
+    return _summaries[tables]
+
+
+def _summarised(tables: Tables, component: str, ports: list[Port], count: int) -> tuple[Array, ...]:
+    names = np.array([f"{component} {name!r}" for name in tables.names(component)], object)
+    forward, backward = directions(tables, component)
+    runs, shape = forward | backward, (count, len(names))
+    bus, least, most, delayed = np.full(shape, -1), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+    for at, port in enumerate(ports):
+        low, high = port.rate_range()
+        bus[at], delayed[at] = port.bus, port.delayed
+        least[at] = np.where(anywhere(runs), low.min(axis=0, where=runs, initial=np.inf), 0.0)
+        most[at] = np.where(anywhere(runs), high.max(axis=0, where=runs, initial=-np.inf), 0.0)
+    return names, anywhere(forward), anywhere(backward), bus, least, most, delayed
 
 
 def ports_of(tables: Tables, component: str) -> list[Port]:

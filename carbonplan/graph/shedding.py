@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.arrays import Array, ratio, totals
-from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.tables import Tables
+from carbonplan.tolerances import IDLE_MW
 
 _CARRIERS = (
     r"load|(load ?)?shed(ding)?|(unserved|unmet|lost)( (energy|load|demand))?|voll|ens|loss of load|energy not served"
@@ -36,8 +37,9 @@ def sheds_load(tables: Tables) -> Array:
     if not (usual | (marked > 0)).any():
         return usual
     supplies = output_range(tables)[1] > 0
-    on_co2 = carriers.carries_co2(tables)[tables.bus_of("Generator")]
-    return np.where(np.isnan(marked), usual & supplies, marked != 0) & ~on_co2
+    return (
+        np.where(np.isnan(marked), usual & supplies, marked != 0) & carries_energy(tables)[tables.bus_of("Generator")]
+    )
 
 
 def shedding_of(tables: Tables, demand: Array) -> Shedding:
@@ -51,6 +53,11 @@ def shedding_of(tables: Tables, demand: Array) -> Shedding:
 def demand_of(tables: Tables) -> Array:
     """MW that each load is set to draw, before any shifting."""
     return -tables.values("Load", "p_set", 0.0) * tables.values("Load", "sign", -1.0) * tables.active("Load")
+
+
+def runs_negative(tables: Tables) -> Array:
+    """Which generators can take power from their bus, or have done so."""
+    return (output_range(tables)[0] < 0) | (output_range(tables, ("p_set", "p"))[0] < -IDLE_MW)
 
 
 def output_range(tables: Tables, attributes: tuple[str, ...] = ("p_min_pu", "p_max_pu")) -> tuple[Array, Array]:

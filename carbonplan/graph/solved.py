@@ -10,10 +10,10 @@ import numpy as np
 from carbonplan.arrays import Array, anywhere, ratio, totals
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
-from carbonplan.graph.build import LINKS, STORAGE, build_graph
+from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.curves import curves
 from carbonplan.graph.mixing import MixingGraph
-from carbonplan.graph.ports import ports_of
+from carbonplan.graph.ports import LINKS, ports_of
 from carbonplan.graph.shedding import demand_of, shedding_of, sheds_load
 from carbonplan.graph.storage import LEVEL, Chain, chain_of
 from carbonplan.graph.tables import Tables

@@ -9,7 +9,7 @@ import numpy as np
 from carbonplan.arrays import Array, ratio
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError
-from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.fuels import Fuels, own_factors
 from carbonplan.graph.mixing import (
     NOWHERE,
@@ -74,7 +74,7 @@ def add_storage(
     """Add each unit as a water tank, or as a load that is a carbon-free generator when it discharges."""
     tables = graph.tables
     assets = assets_of(tables, component, "storage")
-    which = ~carriers.carries_co2(tables)[assets.bus]
+    which = carries_energy(tables)[assets.bus]
     if not which.any():
         return
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from carbonplan.arrays import Array, anywhere, ratio, totals
 from carbonplan.graph import carriers
-from carbonplan.graph.shedding import output_range, sheds_load
+from carbonplan.graph.availability import directions
+from carbonplan.graph.byproducts import carries_energy
+from carbonplan.graph.shedding import output_range, runs_negative, sheds_load
 from carbonplan.graph.tables import Tables
-from carbonplan.tolerances import IDLE_MW
 
 _NO_CARRIER = ("", "unknown")
 
@@ -22,7 +23,7 @@ def netted_with(tables: Tables) -> Array:
     else one with its own factor, or else one that is held to a schedule. Plants of one factor are netted together.
     """
     least, most = output_range(tables)
-    falls = (least < 0) | (output_range(tables, ("p_set", "p"))[0] < -IDLE_MW)
+    falls = runs_negative(tables)
     plant_of = np.full(len(falls), -1)
     if not falls.any():
         return plant_of
@@ -32,8 +33,10 @@ def netted_with(tables: Tables) -> Array:
     names, bus = tables.names("Generator"), tables.bus_of("Generator")
     carrier, factor = tables.static("Generator", "carrier"), carriers.generator_factors(tables)
     has_own_factor = anywhere(~np.isnan(tables.values("Generator", "co2_factor")))
-    usable = (~np.isin(carrier, _NO_CARRIER) | has_own_factor) & anywhere(tables.active("Generator"))
-    usable &= ~sheds_load(tables) & ~carriers.burns_on_a_curve(tables) & ~carriers.carries_co2(tables)[bus]
+    usable = (~np.isin(carrier, _NO_CARRIER) | has_own_factor) & anywhere(
+        np.logical_or(*directions(tables, "Generator"))
+    )
+    usable &= ~sheds_load(tables) & ~carriers.burns_on_a_curve(tables) & carries_energy(tables)[bus]
 
     def alike(one: int, others: Array) -> Array:
         return others[np.isclose(factor[:, others], factor[:, [one]]).all(axis=0)]

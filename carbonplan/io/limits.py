@@ -13,6 +13,7 @@ import pandas as pd
 
 from carbonplan.errors import unknown
 from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.limits import CAP, CLEAN_SHARE, delivers
 from carbonplan.graph.spans import SPANS
 from carbonplan.graph.tables import Tables
@@ -33,7 +34,7 @@ def cap_load_buses(n: Network, cap: float) -> None:
     """Put `cap` on every bus that has a load, in place of any cap that it had."""
     tables = Tables(n)
     loaded = np.isin(np.arange(len(tables.buses)), tables.bus_of("Load")[tables.active("Load").any(axis=0)])
-    set_static(n, "Bus", _CAP, dict.fromkeys(tables.buses[loaded & ~carriers.carries_co2(tables)], cap))
+    set_static(n, "Bus", _CAP, dict.fromkeys(tables.buses[loaded & carries_energy(tables)], cap))
 
 
 def set_clean_share(n: Network, share: float) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.accounting.ledger import check_conserved
 from carbonplan.accounting.tracing import trace_graph
 from carbonplan.clock import Clock
 from carbonplan.credentials import redacted
@@ -48,6 +49,7 @@ _PRICING_GRACE = 1.5
 def traced(dispatch: Dispatch, storage: Any) -> CarbonFlow:
     """Trace what has been written into the network, reading nothing from the solver."""
     flow = CarbonFlow(trace_graph(solved_graph(dispatch.tables, storage)))
+    check_conserved(flow._traced)
     write_intensity(dispatch.tables.network, flow)
     return flow
 

@@ -18,7 +18,7 @@ from carbonplan.formulation.build import Formulation, formulate
 from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Windows, runs_of
-from carbonplan.graph import carriers
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import stretches
 from carbonplan.graph.limits import drop_limits
 from carbonplan.graph.solved import Results
@@ -113,7 +113,7 @@ def marginal_of(formulation: Formulation, x: Array) -> Array:
         response[places.rows] = responses(window.at(setting), setting.x, slope[places.columns], HighsSession)
     dismiss_helpers()
     per_mwh = ratio(response[dispatch.balance_rows()], tables.energy_weight[:, None], np.nan)
-    return np.where(carriers.carries_co2(tables), np.nan, per_mwh.round(9) + 0.0)
+    return np.where(carries_energy(tables), per_mwh.round(9) + 0.0, np.nan)
 
 
 def _completed(program: Program, x: Array) -> Array:

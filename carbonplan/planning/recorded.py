@@ -10,7 +10,8 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.graph.build import BRANCHES, CAPACITY, LINKS
+from carbonplan.graph.build import BRANCHES, CAPACITY
+from carbonplan.graph.ports import LINKS
 from carbonplan.graph.solved import Results
 from carbonplan.results.result import for_json
 from carbonplan.routes.options import Options

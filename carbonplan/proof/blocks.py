@@ -16,7 +16,6 @@ from carbonplan.proof.core import Core
 from carbonplan.proof.guard import is_false
 from carbonplan.solvers.backend import Backend
 
-
 # A block gets another turn if that can be this many times as long as its last.
 _LONGER = 2.0
 

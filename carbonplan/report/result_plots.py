@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from carbonplan.errors import InputError
-from carbonplan.graph.build import BRANCHES, LINKS
+from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.ports import LINKS
 from carbonplan.graph.tables import Tables
 from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_time

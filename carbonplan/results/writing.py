@@ -14,9 +14,9 @@ from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph import carriers
-from carbonplan.graph.build import LINKS
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import solved_snapshots
-from carbonplan.graph.ports import ports_of
+from carbonplan.graph.ports import LINKS, ports_of
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import adopt_model, label_counts, write_duals, write_solution
 from carbonplan.results.angles import angles_of
@@ -184,7 +184,7 @@ def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     """
     tables, read, values = dispatch.tables, dispatch.decisions, dispatch.by_label(x)
     counted = carriers.commodities(tables) == "electricity"
-    counted = np.append(counted if counted.any() else ~carriers.carries_co2(tables), False)
+    counted = np.append(counted if counted.any() else carries_energy(tables), False)
     outputs = {
         "Generator": read("Generator", "p"),
         "StorageUnit": read("StorageUnit", "p_dispatch") - read("StorageUnit", "p_store"),

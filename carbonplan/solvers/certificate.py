@@ -66,8 +66,8 @@ def _farthest(program: Program, duals: Array, x: Array) -> Array:
     """
     matrix, far = program.matrix, _FAR * (abs(x) + abs(x).sum() / max(len(x), 1) + 1.0)
     weight = abs(duals).repeat(np.diff(matrix.indptr))
-    further = ratio(*(sum_at(matrix.indices, weight * entry, len(x)) for entry in (SMALL, abs(matrix.data))))
-    return np.maximum(far, (far * further).clip(max=HUGE))
+    small, actual = (sum_at(matrix.indices, weight * entry, len(x)) for entry in (SMALL, abs(matrix.data)))
+    return np.maximum(far, (far * ratio(small, actual)).clip(max=HUGE))
 
 
 def proves_infeasible(program: Program, ray: Array | None) -> bool:

@@ -55,13 +55,14 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
 
 
-def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(caplog):
+def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(false_bounds):
     block = Block(0, None, known=100.0, rounding=0.01, tolerance=0.0, ends=None)
     block.accept(np.inf, cutoff=90.0)
     block.accept(np.inf, cutoff=100.0)
     block.accept(105.0, cutoff=100.0)
     assert block.bound == 90
-    assert "above a verified cost" in caplog.text
+    assert len(false_bounds) == 2
+    false_bounds.clear()
 
 
 @each_kind

@@ -75,6 +75,9 @@ class Layout:
         firm |= cutter.of_column < 0
         self.columns = np.flatnonzero(firm | loose)
         moves, most = reach(program, cutter.of_column >= 0, home, tank, firm)
+        self.shared_rows = np.unique(self._row_shares.row)
+        self.rows = np.union1d(np.flatnonzero(abs(program.matrix) @ ~firm == 0), self.shared_rows)
+        """The problem's rows that are the first of `program`."""
         self.program = self._on_links(firm).with_rows(moves[:, self.columns], -np.inf, most)
         more = 0, self.program.columns - len(self.columns)
         self.loose = np.pad(~firm[self.columns], more)
@@ -163,8 +166,7 @@ class Layout:
 
     def _on_links(self, firm: Array) -> Program:
         whole, program, allowances = self.whole, self.whole.program, self.whole.allowances
-        shares, budgets = self._row_shares, self._allowance_shares
-        rows = np.union1d(np.flatnonzero(abs(program.matrix) @ ~firm == 0), shares.row)
+        shares, budgets, rows = self._row_shares, self._allowance_shares, self.rows
         links = program_of(program, rows, self.columns)
         # In a row that is shared out, a level at a border counts in its window's share.
         entries, timed = links.matrix.tocoo(), self._cutter.of_column[self.columns] >= 0

@@ -59,6 +59,7 @@ class Master:
         self.layout, self.program, self.windows = layout, program, windows
         self._planes: list[Plane] = []
         self._idle: list[Plane] = []  # too far off for a step, but not for a bound
+        self._duals = np.full(program.rows, np.nan)  # in the last step
 
     def add(self, links: Array, cuts: Mapping[int, Cut]) -> None:
         for plane in self._planes:  # those of another LP may overstate this one
@@ -87,7 +88,10 @@ class Master:
         curvature = sp.block_diag([scaled, sp.csr_array((len(self.windows),) * 2)]) + sp.diags_array(
             2 * model.curvature
         )
-        _, z, _ = self._solve(model, curvature, _STEP_ITERATIONS)
+        _, z, duals = self._solve(model, curvature, _STEP_ITERATIONS)
+        kept = abs(within.matrix) @ free > 0
+        self._duals = np.zeros(within.rows)
+        self._duals[kept] = money * duals[: kept.sum()]
         self._retire()
         links = centre.copy()
         links[free] += unit[free] * z[: free.sum()]
@@ -127,11 +131,13 @@ class Master:
         return Solution(found.outcome, centre, found.objective * money, found.bound * money)
 
     def duals(self) -> Array:
-        """The windows' duals, mixed as their cuts were in the last solution."""
-        duals = np.zeros(self.layout.whole.program.rows)
+        """The duals of the problem's rows in the last step: the master's, and the windows' mixed as their cuts."""
+        layout, duals = self.layout, np.zeros(self.layout.whole.program.rows)
         for plane in self._planes:
             if plane.duals is not None:
-                duals[self.layout.places[plane.window].rows] += plane.weight * plane.duals
+                duals[layout.places[plane.window].rows] += plane.weight * plane.duals
+        duals[layout.shared_rows] = 0.0  # each window's share has the row's whole price
+        duals[layout.rows] += self._duals[: len(layout.rows)]
         return duals
 
     def mixed(self) -> list[Plane]:
@@ -192,7 +198,7 @@ class Master:
         model = replace(
             model, cost=model.cost / money, curvature=(program.curvature * unit**2)[free] / money, offset=0.0
         )
-        model = model.keeping_rows(np.diff(model.matrix.indptr) > 0).with_columns(np.ones(windows), -np.inf, np.inf)
+        model = model.keeping_rows(abs(program.matrix) @ free > 0).with_columns(np.ones(windows), -np.inf, np.inf)
         cuts, constant = _stacked(self._planes, program.columns)
         own = sparse((len(constant), windows), (np.arange(len(constant)), self._windows, 1.0))
         below = (constant + cuts @ centre - self.costs(centre)[self._windows]) / money

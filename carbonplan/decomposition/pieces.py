@@ -176,7 +176,9 @@ class _Held:
         program, slacks, self._on_carbon = _with_slacks(program, links, ties, built, own.rows)
         self._movable = np.flatnonzero(elastic | ~ties.capacities)
         program, moves = _with_moves(program, links[self._movable], ties.ranges[:, self._movable])
-        reduced = Reduced(program, spared=np.isin(np.arange(program.columns), np.concatenate([links, slacks, moves])))
+        # A row on one column that has come this far is one whose price is wanted, such as a limit on a last level.
+        spared = np.concatenate([links, slacks, moves, own.matrix[own.bound_rows].indices])
+        reduced = Reduced(program, spared=np.isin(np.arange(program.columns), spared))
         program, links = reduced.program, np.searchsorted(reduced.columns, links)
         free = ~np.isin(np.arange(program.columns), links)
         expansion, shift = reduced.expansion(built.program.columns)
@@ -197,7 +199,9 @@ class _Held:
         )
         self._limits = program.row_lower, program.row_upper
         self._lean = program.keeping_rows(self._rows).relaxed()
-        self._origin, self._own_rows = reduced.rows[self._rows], own.rows
+        self._origin, self._own_rows = reduced.rows, own.rows
+        # Without limits, these duals are the nodal prices. Getting back those that presolve hid takes memory.
+        self._presolved = None if window.outline.nodes else reduced
         dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
         lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
@@ -250,9 +254,6 @@ class _Held:
         moved = sum_at(
             np.tile(self._movable, 2), z[self._moves] * np.repeat([1, -1], len(self._movable)), len(request.links)
         )
-        own_duals = np.zeros(self._own_rows, np.float32)
-        own = self._origin < self._own_rows
-        own_duals[self._origin[own]] = duals[: self._lean.rows][own]
         return Cut(
             "optimal",
             self._on_columns @ z + self._on_links @ request.links + self._shift,
@@ -262,9 +263,17 @@ class _Held:
             moved * (abs(moved) > _MET),
             float(slack[slack > _MET].sum() + account.crossing[account.crossing > _MET].sum()),
             float(slack[self._on_carbon].sum()),
-            own_duals,
+            self._own_duals(full),
             self._using[0] @ z + self._using[1] @ request.links + self._used,
         )
+
+    def _own_duals(self, duals: Array) -> Array:
+        """The duals of the window's own rows, from those of the presolved LP."""
+        if self._presolved is not None:
+            restored = self._presolved.restore(np.zeros(self._presolved.program.columns), duals)[1]
+            return restored[: self._own_rows].astype(np.float32)
+        own = self._origin < self._own_rows
+        return sum_at(self._origin[own], duals[own], self._own_rows).astype(np.float32)
 
     def _solve(self, request: Request, program: Program, scale: float) -> tuple[Solution, Array]:
         """The solution and its duals. The window's own inequalities, such as ramps, join once they are broken."""

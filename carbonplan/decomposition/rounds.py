@@ -106,15 +106,15 @@ class ByRounds(HorizonSearch):
         self.offer(point := self.improve(point, 0, clock))
         return point
 
-    def prices(self, plan: Point, clock: Clock) -> Prices:
-        """Prices over the whole horizon or, if that takes too long, by windows."""
+    def whole_prices(self, plan: Point, clock: Clock) -> Prices | None:
+        """Prices over the whole horizon; None if that takes too long."""
         coordinator, linear = self.coordinator, self.pinned.linearisation
         program = coordinator.program(plan, _PRICING_RADIUS, 10 * coordinator.penalty)
         program = loosened(
             linear, self.problem.either.held(program, plan.x, coordinator.decided(plan.x)), _PRICING_ROOM
         )
-        duals = solve_cold(self.backend, program, clock.share(0.8), _PRICING_GAP).duals
-        return super().prices(plan, clock) if duals is None else prices_of(linear, program, duals)
+        duals = solve_cold(self.backend, program, clock, _PRICING_GAP).duals
+        return None if duals is None else prices_of(linear, program, duals)
 
 
 class Coordinator:

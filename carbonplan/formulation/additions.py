@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from linopy import breakpoints
 
-from carbonplan.errors import InputError
+from carbonplan.errors import InputError, listing
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.graph import carriers
@@ -18,6 +18,9 @@ from carbonplan.graph.limits import ZONE_TYPES, refuse
 
 logger = logging.getLogger(__name__)
 
+# How the name of a limit on the atmosphere begins where PyPSA cannot write its price, for it has scenarios.
+IN_SCENARIOS = "Carbon-GlobalConstraint-"
+
 # The types of global constraint that PyPSA's own model holds.
 _ENFORCED = (
     "primary_energy",
@@ -26,6 +29,10 @@ _ENFORCED = (
     "transmission_volume_expansion_limit",
     "transmission_expansion_cost_limit",
 )
+
+
+def is_global_constraint(name: str) -> bool:
+    return name.startswith(("GlobalConstraint", IN_SCENARIOS))
 
 
 def add_fuel_curves(decisions: Decisions) -> None:
@@ -125,6 +132,13 @@ def add_global_constraints(decisions: Decisions) -> list[str]:
     """Add PyPSA-Eur's limit on the atmosphere's store where nobody else has. Gives the names that nothing enforces."""
     tables, model = decisions.tables, decisions.model
     kinds, ignored = tables.static("GlobalConstraint", "type"), []
+    whole_system = np.isin(kinds, (*_ENFORCED, "co2_atmosphere"))
+    for attribute, given in (
+        ("zone", tables.static("GlobalConstraint", "zone") != ""),
+        ("penalty", np.isfinite(tables.values("GlobalConstraint", "penalty"))),
+    ):
+        cause = f"only the types {listing(ZONE_TYPES)} take a {attribute}. Give it one of those, or no {attribute}"
+        refuse(tables, "GlobalConstraint", whole_system & given, cause)
     for at, (name, kind) in enumerate(zip(tables.names("GlobalConstraint"), kinds, strict=True)):
         if kind in _ENFORCED + ZONE_TYPES or {f"GlobalConstraint-{name}", name} & {*model.constraints}:
             continue
@@ -152,6 +166,5 @@ def _add_atmosphere_limit(decisions: Decisions, at: int) -> None:
     )
     level = decisions.variable("Store", "e")[last :: len(tables.snapshots)][:, stores]
     held = sp.kron(sp.eye_array(tables.repeats), np.ones((1, stores.sum()))) @ decisions.by_label(level)
-    # PyPSA cannot write the price of a global constraint that has scenarios.
-    label = f"GlobalConstraint-{name}" if tables.scenarios is None else f"Carbon-{name}"
+    label = f"GlobalConstraint-{name}" if tables.scenarios is None else f"{IN_SCENARIOS}{name}"
     model.add_constraints(expression_of(model, held, like), "=" if sense == "==" else sense, like, name=label)

@@ -171,7 +171,7 @@ class Dispatch:
         self._column_of[self.column_labels] = np.arange(program.columns)
         self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
         self.either = self._either(program)
-        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or name.startswith("GlobalConstraint"))
+        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or additions.is_global_constraint(name))
         self.program, kept = program.without_bound_rows(priced | self.all_duals)
         self.row_labels = self.row_labels[kept]
 

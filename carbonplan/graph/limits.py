@@ -104,6 +104,12 @@ def read_limits(tables: Tables) -> tuple[Limit, ...]:
     return *_caps(tables), *_clean_shares(tables), *_budgets(tables), *_on_zones(tables)
 
 
+def on_all_emissions(tables: Tables) -> Array:
+    """Which global constraints limit what the whole system emits. They are linear, and need no tracing."""
+    kinds, about = (tables.static("GlobalConstraint", each) for each in ("type", "carrier_attribute"))
+    return (kinds == "co2_atmosphere") | ((kinds == "primary_energy") & (about == "co2_emissions"))
+
+
 def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:
     """Raise an error that names the assets for which `where`, over assets or (step, asset), holds."""
     if where.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -19,8 +19,11 @@ from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
-from carbonplan.graph.limits import RULES
+from carbonplan.formulation.problem import Problem
+from carbonplan.graph.build import CAPACITY
+from carbonplan.graph.limits import RULES, on_all_emissions
 from carbonplan.graph.mixing import CARBON
+from carbonplan.graph.ports import LINKS
 from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
@@ -38,6 +41,7 @@ from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices
+from carbonplan.search.trimming import trimmed
 from carbonplan.tolerances import BOUND_TOLERANCE, BUDGET_TOLERANCE, CAP_TOLERANCE
 
 logger = logging.getLogger(__name__)
@@ -70,7 +74,7 @@ def conclude(
         write_more()
         return traced(dispatch, run.options.storage)
 
-    for plan in reversed(run.plans):
+    for untrimmed, plan in _candidates(run):
         began = time.time()
         try:
             flow = write_and_trace(plan)
@@ -87,13 +91,29 @@ def conclude(
                 )
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
-                found = prices or _prices(route, plan, clock.within(clock.remaining - (time.time() - began)))
+                found = prices or _prices(route, untrimmed, clock.within(clock.remaining - (time.time() - began)))
             with run.surviving("Writing the prices"):
                 write_prices(run.formulation, flow, found)
             return replace(_with_plan(run, plan, flow, found), route=route.name)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
     run.missed = None if run.closest is None else write_and_trace(run.closest)
     return replace(_without_plan(run, run.missed), route=route.name)
+
+
+def _candidates(run: Run) -> Iterator[tuple[Point, Point]]:
+    """Each plan, the best first, with the form in which it is to be tried: trimmed, and then as it was found."""
+    for plan in reversed(run.plans):
+        if (smaller := _trimmed(run, plan)) is not plan:
+            yield plan, smaller
+        yield plan, plan
+
+
+def _trimmed(run: Run, point: Point) -> Point:
+    """In AC, the capacities of plants and branches also serve reactive power, which the program does not show."""
+    components = CAPACITY if run.options.power_flow == "dc" else (*LINKS, "Store")
+    with run.surviving("Sizing the capacities that cost nothing"):
+        return trimmed(run.formulation.dispatch, components, run.judge, point, run.backend)
+    return point
 
 
 def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
@@ -110,8 +130,17 @@ def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
 
 def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
     run, problem, plain = route.run, route.problem, route.run.uncapped
-    if not problem.limited and plain.duals is not None and abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
-        return replace(Prices.unknown(problem), rows=plain.duals)
+    if (
+        plain.x is not None
+        and plain.duals is not None
+        and route.plain_opf_is_exact
+        and (
+            abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost)
+            or not (_binds(problem, plan) or problem.program.integer.any() or not problem.either.holds(plain.x))
+        )
+    ):
+        free = Prices(plain.duals, np.zeros(problem.nodes), np.zeros(len(problem.allowances.limit)))
+        return at_most_shedding(run.formulation, plan.x, free)
     if not run.priced:
         return Prices.unknown(problem)
     run.doing("prices")
@@ -121,6 +150,14 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
         cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
         run.note(f"Some prices are NaN: {cause}.")
     return at_most_shedding(run.formulation, plan.x, prices)
+
+
+def _binds(problem: Problem, plan: Point) -> bool:
+    """Whether any limit binds in `plan`."""
+    allowances, parts = problem.allowances, parts_of(problem.flows.at(plan.x))
+    left = allowances.limit - allowances.used(plan.intensity, parts)
+    binds = left <= 10 * CAP_TOLERANCE * allowances.size(plan.intensity, parts)
+    return bool(binds.any() or (plan.intensity >= problem.cap - 10 * CAP_TOLERANCE).any())
 
 
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
@@ -133,7 +170,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
         )
     gap = relative_gap(plan.cost, bound)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
-    message = "Every hard limit holds under exact tracing" if run.formulation.problem.limited else "No limit is set"
+    message = "The global constraints on carbon hold" if on_all_emissions(dispatch.tables).any() else "No limit is set"
+    if run.formulation.problem.limited:
+        message = "Every hard limit holds under exact tracing"
     if gap is not None:
         message += (
             ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
@@ -143,13 +182,14 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
     with run.surviving("The comparison with plain OPF"):
         plans = {"plan": (plan.x, plan.cost)}
         if run.uncapped.x is not None:
-            plans["uncapped"] = run.uncapped.x, run.uncapped.objective
+            plain = Point(run.uncapped.x, plan.intensity, np.inf, plan.overflow, feasible=False)
+            plans["uncapped"] = _trimmed(run, plain).x, run.uncapped.objective
         found["dispatch"] = pd.concat({name: output_by_carrier(dispatch, x) for name, (x, _) in plans.items()}, axis=1)
         costs = {name: costs_by_carrier(dispatch, *each) for name, each in plans.items()}
         found["costs"] = pd.concat(costs, axis=1).fillna(0.0)
         if run.uncapped.x is not None and run.problem.limited:
             added = plan.cost - run.uncapped.objective
-            found["effect"] = effect_of(run.formulation, run.judge, flow, plan.x, run.uncapped.x, added, prices)
+            found["effect"] = effect_of(run.formulation, run.judge, flow, plan.x, plans["uncapped"][0], added, prices)
     return _result(run, status, message, flow, **found)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import listing
-from carbonplan.graph.limits import BUDGET, CAP, CLEAN_SHARE, CONSUMPTION, IMPORTS, Limit, Rule
+from carbonplan.graph.limits import BUDGET, CAP, CLEAN_SHARE, CONSUMPTION, IMPORTS, Limit, Rule, on_all_emissions
 from carbonplan.graph.tables import Tables
 from carbonplan.report.story import ASKED, Section
 from carbonplan.results.words import amount, counted
@@ -36,6 +36,7 @@ _TERMS = (
 def asked(tables: Tables, limits: Sequence[Limit], more: Sequence[str] = ()) -> Section:
     """`more` are sentences on what the command adds to the network's own limits."""
     rules = [sentence for limit in limits for sentence in _sentences(tables, limit)]
+    rules += _on_all_emissions(tables)
     return Section(ASKED, [_horizon(tables), *([*more, *rules] or ["No carbon limit is set."]), _TERMS])
 
 
@@ -79,6 +80,16 @@ def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
         mean = "on average " * (limit.rule.is_mean and span != "snapshot")
         soft = f" This limit is soft: it may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
         yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"
+
+
+def _on_all_emissions(tables: Tables) -> Iterator[str]:
+    component = "GlobalConstraint"
+    for at in np.flatnonzero(on_all_emissions(tables)):
+        tonnes, period = (tables.values(component, each)[:, at] for each in ("constant", "investment_period"))
+        sense = {"<=": "at most", ">=": "at least"}.get(tables.static(component, "sense")[at], "exactly")
+        when = _SPANS["year"] if np.isnan(period[0]) else f"in the period {period[0]:g}"
+        name, total = tables.names(component)[at], stated(BUDGET, tonnes.min(), tonnes.max())
+        yield f"The whole system ({name!r}): {sense} {total} of CO\u2082 emitted, {when}."
 
 
 def _subject(tables: Tables, component: str, assets: Array) -> str:

@@ -15,6 +15,7 @@ from carbonplan.formulation.equations import Placed
 from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.spans import over_spans
+from carbonplan.graph.zones import buses_in
 from carbonplan.search.points import Judge
 from carbonplan.search.prices import Prices
 
@@ -77,7 +78,7 @@ def effect_of(
         for (intensity, _), part in zip(traced, parts, strict=True)
     )
     bus = tables.bus_of("Load")
-    loads = {"name": names, "bus": tables.buses[bus], "limited": _limited(formulation)[bus]}
+    loads = {"name": names, "bus": tables.buses[bus], "limited": _limited(formulation)}
     loads |= {"tonnes": own, "uncapped_tonnes": before, "change": own - before}
 
     emitted, uncapped = (float(formulation.tonnes @ part) for part in parts)
@@ -100,9 +101,25 @@ def effect_of(
 
 
 def _limited(formulation: Formulation) -> Array:
-    """The buses whose mix is capped, or counts in some limit."""
-    graph = formulation.wiring.graph
-    return anywhere(graph.by_bus(anywhere(formulation.problem.under_limits.reshape(-1, graph.size))))
+    """Which loads have a limit, or are at a bus or in a zone that has one, or whose mix is in a row of the user's."""
+    problem, graph, tables = formulation.problem, formulation.wiring.graph, formulation.dispatch.tables
+    terms, first_own = problem.allowances.terms, len(problem.allowances.limit) - len(formulation.own_labels)
+    own = (np.isfinite(problem.cap) & (formulation.setters == 0)) | np.isin(
+        np.arange(problem.nodes), terms.node[terms.row >= first_own]
+    )
+    buses, loads = (
+        anywhere(graph.by_bus(anywhere(own.reshape(-1, graph.size)))),
+        np.zeros(len(tables.names("Load")), bool),
+    )
+    for limit in (placed.limit for placed in formulation.limits):
+        applies = anywhere(limit.applies)
+        if limit.component == "Load":
+            loads |= applies
+        elif limit.component == "Bus":
+            buses |= applies
+        elif limit.component == "GlobalConstraint":
+            buses |= buses_in(tables, str(tables.static(limit.component, "zone")[applies.argmax()]), limit.component)
+    return loads | buses[tables.bus_of("Load")]
 
 
 def savings(formulation: Formulation, placed: Placed, prices: Prices) -> tuple[Array, Array]:

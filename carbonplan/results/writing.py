@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,11 @@ import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array, anywhere, ratio
+from carbonplan.formulation.additions import IN_SCENARIOS
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph import carriers
+from carbonplan.graph.attributes import ATTRIBUTES
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import solved_snapshots
 from carbonplan.graph.ports import LINKS, ports_of
@@ -79,6 +81,11 @@ def write_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> 
     nodal = np.append(prices.rows, 0.0)[dispatch.balance_rows()]
     hours = ratio(tables.cost_weight, tables.probability)  # as in PyPSA, a price keeps its scenario's weight
     write_series(tables, "Bus", "marginal_price", ratio(nodal, hours[:, None], np.nan))
+    for name in (name for name in dispatch.model.constraints if name.startswith(IN_SCENARIOS)):
+        own = tables.columns(pd.Index([name.removeprefix(IN_SCENARIOS)]))
+        tables.network.components["GlobalConstraint"].static.loc[own, "mu"] = dispatch.model.constraints[
+            name
+        ].dual.values
     _write_limit_prices(formulation, flow, prices)
     _add_prices_of_own_caps(formulation, prices)
 
@@ -161,7 +168,8 @@ def hand_over(solved: Tables, n: Network) -> None:
     elsewhere = ~n.snapshots.isin(solved.snapshots)
     earlier = elsewhere & solved_snapshots(Tables(n)) if elsewhere.any() else elsewhere
     clear_results(n, n.snapshots[~earlier] if earlier.any() else None)
-    for component, series, static in _results(solved.network):
+    _hand_over_global_constraints(solved.network, n)
+    for component, series, static in _results(solved.network, [*solved.network.model.variables]):
         target = n.components[component.name]
         for attribute in series:
             new, old = component.dynamic[attribute].reindex(n.snapshots), target.dynamic.get(attribute)
@@ -175,6 +183,13 @@ def hand_over(solved: Tables, n: Network) -> None:
         for attribute in static:
             target.static[attribute] = component.static[attribute]
     adopt_model(solved.network, n)
+
+
+def _hand_over_global_constraints(solved: Network, n: Network) -> None:
+    """Add those that `extra_functionality` has added, as PyPSA's users do to keep a row's price."""
+    source, target = (each.components["GlobalConstraint"] for each in (solved, n))
+    if len(added := source.static.index.difference(target.static.index, sort=False)):
+        target.static = pd.concat([each for each in (target.static, source.static.loc[added]) if len(each)])
 
 
 def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:
@@ -207,13 +222,19 @@ def output_by_carrier(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     return pd.concat(frames, axis=1).T.groupby(level=0).sum().T
 
 
-def _results(network: Network) -> Iterator[tuple[Any, list[str], list[str]]]:
-    """Each component that has assets, with the names of its result series and static results."""
+def _results(network: Network, variables: Sequence[str] = ()) -> Iterator[tuple[Any, list[str], list[str]]]:
+    """Each component that has assets, with the names of its result series and static results.
+
+    Those that PyPSA has written for the model's `variables` count too, though no component declares them.
+    """
     for component in network.components:
         if component.name in ("SubNetwork", "Shape") or component.static.empty:
             continue
         declared = component.defaults
         outputs = {*declared.index[declared["status"] == "Output"]} - {*_NOT_RESULTS}
+        own = {name.partition("-")[2].replace("-", "_") for name in variables if name.startswith(f"{component.name}-")}
+        own -= {*declared.index, *ATTRIBUTES.get(component.name, ()), "co2_rate"}
+        outputs |= own | {f"{name}_opt" for name in own}
         ports = {name for name in component.dynamic if (name[:1] == "p" and name[1:].isdigit()) or name[:3] == "mu_"}
         series = [name for name in component.dynamic if name in outputs | ports | {*_OWN_SERIES}]
         static = [name for name in component.static if name in _OWN_STATIC or name in outputs]

@@ -80,7 +80,9 @@ class _Long(Route):
         return self.horizon.repair(x, clock)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
-        return self.horizon.prices(plan, clock)
+        prices = self.horizon.prices(plan, clock)
+        prices.rows[self.global_rows] = np.nan
+        return prices
 
     @abstractmethod
     def first_plan(self, clock: Clock) -> Point | None: ...
@@ -126,6 +128,9 @@ class Rounds(_Long):
         if self.problem.limited and self.problem.nodes <= TIGHTENED_NODES:
             tighten(run, leaving_time_for_prices(run, run.options.bound_time), None)
 
+    def prices(self, plan: Point, clock: Clock) -> Prices:
+        return self.horizon.whole_prices(plan, clock.share(0.8)) or super().prices(plan, clock)
+
     @property
     def search_clock(self) -> Clock:
         """Without a spare core, the bound comes after the search."""
@@ -168,7 +173,7 @@ class Rounds(_Long):
 class Mastered(_Long):
     """Any other long horizon: a master decides what the windows share."""
 
-    name, searcher = "master", ByMaster
+    name, searcher, plain_opf_is_exact = "master", ByMaster, False
     horizon: ByMaster
 
     def begin(self) -> bool:
@@ -205,9 +210,13 @@ class Mastered(_Long):
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
-        if self.problem.limited or self.run.uncapped.duals is None:
-            return super().prices(plan, clock)
-        return replace(Prices.unknown(self.problem), rows=self.run.uncapped.duals)
+        plain = self.run.uncapped.duals
+        if not self.problem.limited and plain is not None:
+            return replace(Prices.unknown(self.problem), rows=plain)
+        prices, duals = super().prices(plan, clock), self.horizon.duals
+        if (duals := plain if duals is None else duals) is not None:
+            prices.rows[self.global_rows] = duals[self.global_rows]
+        return prices
 
     @property
     def search_clock(self) -> Clock:

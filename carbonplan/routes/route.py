@@ -11,6 +11,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, SolverError
+from carbonplan.formulation.additions import is_global_constraint
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
@@ -36,6 +37,7 @@ class Route(ABC):
 
     name: ClassVar[str]
     tightens: ClassVar[bool] = False  # whether ranges can be tightened over all its steps
+    plain_opf_is_exact: ClassVar[bool] = True  # whether its duals can serve as prices
 
     def __init__(self, run: Run) -> None:
         self.run, self.problem = run, run.problem
@@ -63,6 +65,11 @@ class Route(ABC):
 
     @abstractmethod
     def prices(self, plan: Point, clock: Clock) -> Prices: ...
+
+    @property
+    def global_rows(self) -> Array:
+        """Which rows are global constraints. No window can price them, with the other windows held."""
+        return self.run.formulation.dispatch.rows_of(is_global_constraint)
 
     @property
     def search_clock(self) -> Clock:

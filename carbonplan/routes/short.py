@@ -163,5 +163,7 @@ class ByWindows(Whole):
         return False
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
+        if self.global_rows.any():
+            return super().prices(plan, clock)
         sweeper = Sweeper(self.problem, runs_of(self.problem.steps, 1), self.run.pool)
         return prices_by_window(sweeper, plan, typical_price(self.problem, plan.x), self.run.backend, clock)

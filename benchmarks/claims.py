@@ -2,8 +2,8 @@
 
     python benchmarks/claims.py [COUNT] [--first SEED] [--workers N]
 
-Of every eight networks one each takes the routes `windows`, `rounds` and `master`, the method `binary`, and tightening
-by interior point.
+Of every ten networks one each takes the routes `windows`, `rounds` and `master`, the methods `binary`, `exact` and
+`global`, and tightening by interior point.
 The networks are those of tests/random_networks.py.
 """
 
@@ -29,7 +29,7 @@ PLANS = 5
 def examine(seed: int) -> list[tuple[str, str, list[str]]]:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    path, found = [*PATHS, "plain", "plain"][seed % 8], []
+    path, found = [*PATHS, "plain", "plain"][seed % 10], []
     try:
         for known in known_plans(seed, path, PLANS):
             with taking(path) as options:

@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pypsa
+from grids import guard_records
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import carbonplan as cp
@@ -21,8 +22,10 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.graph.limits import RULES, drop_limits
+from carbonplan.graph.byproducts import carries_energy
+from carbonplan.graph.limits import RULES, delivers, drop_limits
 from carbonplan.graph.spans import SPANS
+from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import working_copy
 from carbonplan.proof.core import Core
 from carbonplan.proof.shortage import is_short
@@ -39,6 +42,8 @@ FEATURES = (
     *("quadratic", "ramps", "negative", "shedding", "transformer", "scenarios", "periods", "capture", "co2 limit"),
     *("twins", "shifting group"),
 )
+# Drawn apart, so that a seed keeps the rest of its network.
+MORE_FEATURES = ("faint sun", "free capacity", "compressor", "methane", "air capture", "absent supply", "export")
 
 
 # The sizes at which each way through the package begins, lowered so that a tiny network takes it.
@@ -65,6 +70,8 @@ PATHS = {
     "binary": {},
     "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12}
     | {"proof.bounding._PRICED_NODES": 24},
+    "exact": {},
+    "global": {},
 }
 
 
@@ -77,8 +84,8 @@ def taking(path):
         if path == "rounds":
             stack.enter_context(patch("carbonplan.routes.long.solve_cold", _by_interior_point))
         yield (
-            {"method": "binary", "time_limit": 1.5}
-            if path == "binary"
+            {"method": path, "time_limit": 1.5}
+            if path in ("binary", "exact", "global")
             else {"bound_time": 0.2 + 0.5 * (path == "interior"), "time_limit": 5}
         )
 
@@ -210,6 +217,7 @@ def draw(seed, steps=None):
     for name in ("north", "south") if "site" in has else ():
         site = {"site_cost": 200 * money * power, "site_group": "g", "site_group_max": 1}
         plant(name, "wind", 0, 0, p_nom_max=rng.choice([80 * power, 1e9]), **growing, **site)
+    has |= _add_more(n, np.random.default_rng([seed, 1000]), power, money)
     if "co2 limit" in has:
         tonnes = 0.7 * n.snapshot_weightings["generators"] @ n.loads_t.p_set.sum(axis=1)
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
@@ -226,6 +234,57 @@ def draw(seed, steps=None):
         shares = n.generators_t.p_max_pu
         n.generators_t["p_max_pu"] = shares * [0.3 if at == "calm" and "mill" not in name else 1 for at, name in shares]
     return n, has
+
+
+def _add_more(n, rng, power, money):
+    """Add some of `MORE_FEATURES`, and give their names."""
+    more, buses = {feature for feature in MORE_FEATURES if rng.random() < 0.25}, n.buses.query("carrier == 'AC'").index
+    capital = money * n.snapshot_weightings["objective"].mean()
+
+    def bus():
+        return str(rng.choice(buses))
+
+    def add_bus(name, carrier, **store):
+        if name not in n.buses.index:
+            n.add("Bus", name, carrier=carrier)
+            n.add("Store", name, bus=name, e_nom=1e5 * power, **store)
+
+    if more & {"compressor", "methane", "air capture"}:
+        add_bus("co2 atmosphere", "co2", e_min_pu=-1)
+    if "faint sun" in more:
+        sun = pd.Series(rng.choice([1.2e-16, 1e-12, 3e-10, 1e-7, 1e-4, 0.3, 0.8], len(n.snapshots)), n.snapshots)
+        sun.iloc[rng.integers(len(sun))] = 0.6
+        growing = {"p_nom_extendable": True, "p_nom_max": rng.choice([np.inf, np.inf, 1e12, 30 * power])}
+        n.add("Generator", "sun", bus=bus(), carrier="wind", p_max_pu=sun, capital_cost=15 * capital, **growing)
+    if "free capacity" in more:
+        place, growing = bus(), {"p_nom_extendable": True, "efficiency": 0.95, "marginal_cost": 0.01 * money}
+        n.add("Bus", "cells", carrier="battery")
+        n.add("Link", ["in", "out"], bus0=[place, "cells"], bus1=["cells", place], capital_cost=[capital, 0], **growing)
+        n.add(
+            "Store", "cells", bus="cells", e_nom_extendable=True, e_cyclic=True, capital_cost=rng.choice([0, capital])
+        )
+    if more & {"compressor", "methane"}:
+        n.add("Bus", ["field", "pipe"], carrier=["raw gas", "piped gas"])
+        n.add("Generator", "field", bus="field", carrier="gas", p_nom=300 * power, marginal_cost=10 * money)
+        port = {"bus2": "co2 atmosphere", "efficiency2": 0.004} if "compressor" in more else {}
+        n.add("Link", "compressor", bus0="field", bus1="pipe", efficiency=0.98, p_nom=300 * power, **port)
+        port = {"bus2": "co2 atmosphere", "efficiency2": 0.2} if rng.integers(2) else {}
+        if "methane" in more:
+            add_bus("leaks", "ch4")
+            port |= {"bus3": "leaks", "efficiency3": 0.3}
+        n.add("Link", "engine", bus0="pipe", bus1=bus(), efficiency=0.4, p_nom=100 * power, **port)
+    if "air capture" in more:
+        add_bus("co2 stored", "co2 stored")
+        ports = {"bus1": "co2 atmosphere", "bus2": "co2 stored", "efficiency": -2, "efficiency2": 2}
+        n.add("Link", "capture", bus0=bus(), p_nom=10 * power, p_min_pu=rng.choice([0, 0.5]), **ports)
+        n.add("Load", "lorries", bus="co2 atmosphere", p_set=-5 * power)
+    if "absent supply" in more:
+        places = n.buses.index[n.buses["carrier"].isin(["AC", "H2", "gas", "piped gas"])][-2:]
+        n.add("Generator", places, " absent", bus=places, co2_factor=0.9, p_nom=[0, 50], p_max_pu=[1, 0])
+    if "export" in more:
+        selling = {"p_min_pu": -1, "p_max_pu": rng.choice([0, -0.5]), "marginal_cost": 40 * money}
+        n.add("Generator", "export", bus=bus(), p_nom=10 * power, **selling)
+    return more
 
 
 @dataclass
@@ -322,7 +381,8 @@ def _add_rules(n, storage, rng):
         if component == "GlobalConstraint":
             n.add(component, kind, type=f"co2_{kind}", zone="country=X", constant=0.0)
         elif len(static):
-            static[RULES[kind].attribute] = 0.0
+            energy = np.tile(_has_energy(Tables(n), component), len(static) // len(Tables(n).names(component)))
+            static[RULES[kind].attribute] = np.where(energy, 0.0, np.nan)
             static["co2_averaging" if kind == "cap" else "clean_averaging"] = rng.choice(SPANS)
     if rng.random() < 0.3:
         n.buses["co2_averaging"] = rng.choice(SPANS)
@@ -336,6 +396,10 @@ def _add_rules(n, storage, rng):
                 static[limit.rule.attribute] = worst if limit.rule.name == "cap" else (1 - worst).clip(0, 1)
             else:
                 static["constant"] = np.where(np.isnan(worst), static["constant"], worst)
+
+
+def _has_energy(tables, component):
+    return delivers(tables, component, carries_energy(tables))
 
 
 def refuted(known):
@@ -373,8 +437,9 @@ def false_claims(known, **options):
         lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
         if not relaxer.build(box).program.admits(lifted):
             wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
-    with patch("carbonplan.planning.preparation.Dispatch", lambda *_: known.dispatch):
+    with patch("carbonplan.planning.preparation.Dispatch", lambda *_: known.dispatch), guard_records() as false:
         result = cp.optimize(private_copy(known.dispatch.tables.network), storage=known.storage, workers=1, **options)
+    wrong += [record.getMessage() for record in false] + [note for note in result.notes if "failed" in note]
     bounds = [*result.history["lower_bound"].dropna(), np.inf if result.status == "infeasible" else -np.inf]
     if max(bounds) > min(known.cost, np.inf if result.objective is None else result.objective + margin) + margin:
         wrong.append(f"{result.status} with a bound of {max(bounds)}, but a plan costs {known.cost}")

@@ -16,6 +16,7 @@ import pytest
 
 from carbonplan.clock import Clock
 from carbonplan.parallel import Parts, open_pool
+from carbonplan.processes import Child
 
 
 class Counted(list):
@@ -112,3 +113,74 @@ def test_a_deadline_travels_as_the_seconds_that_are_left(monkeypatch):
     sent, later = pickle.dumps(Clock().within(100)), time.time() + 3600
     monkeypatch.setattr(time, "time", lambda: later)
     assert pickle.loads(sent).remaining == pytest.approx(100, abs=20)
+
+
+def test_a_worker_that_dies_halfway_through_its_answer_hangs_nothing(caplog):
+    parent = os.getpid()
+
+    def cut_off_elsewhere():
+        if os.getpid() == parent:
+            return "here"
+        from multiprocessing.connection import Connection
+
+        def half(self, buffer):
+            os.write(self.fileno(), (10**6).to_bytes(4, "big") + bytes(100))
+            os.kill(os.getpid(), signal.SIGKILL)
+
+        Connection.send_bytes = half
+        return "elsewhere"
+
+    with open_pool(2, None, Clock().within(120)) as pool:
+        assert pool.map([cut_off_elsewhere, int]) == ["here", 0]
+    assert "worker process died" in caplog.text
+
+
+@pytest.mark.parametrize("target", ["multiprocessing.Pipe", "loky.backend.process.LokyProcess.start"])
+def test_where_no_worker_can_start_the_work_is_done_here(target, monkeypatch, caplog):
+    def fail(*_):
+        raise OSError(24, "Too many open files")
+
+    monkeypatch.setattr(target, fail)
+    with open_pool(2, None) as pool:
+        assert pool.map([os.getpid, os.getpid]) == [os.getpid()] * 2
+    assert "Too many open files" in caplog.text
+
+
+def test_workers_are_ended_without_any_program_on_the_path(monkeypatch):
+    monkeypatch.setenv("PATH", "/nonexistent")
+    with open_pool(2, None) as pool:
+        workers = pool.map([os.getpid, os.getpid])
+    assert os.getpid() not in workers
+    assert not any(map(psutil.pid_exists, workers))
+
+
+def test_a_worker_ends_when_its_pipe_closes_whatever_the_system():
+    child = Child("time")
+    worker = psutil.Process(child.submit(os.getpid).result())
+    child._pipe.close()
+    child._process.join(30)
+    assert not worker.is_running()
+    child.close()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["goes", "cannot read the task"])
+def test_the_tasks_of_a_cluster_that_fails_are_done_here(fault, caplog):
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+
+    class Unreadable:
+        def __call__(self):
+            return 7
+
+        def __reduce__(self):
+            return __import__, ("a_package_that_the_cluster_lacks",)
+
+    with (
+        distributed.LocalCluster(n_workers=1, **local) as cluster,
+        open_pool(None, cluster.scheduler_address, Clock().within(8)) as pool,
+    ):
+        if fault == "goes":
+            cluster.close()
+        assert pool.map([Unreadable(), Unreadable()]) == [7, 7]
+    assert "The Dask cluster" in caplog.text

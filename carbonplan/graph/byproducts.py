@@ -8,7 +8,7 @@ from carbonplan.arrays import Array, anywhere, components
 from carbonplan.graph import carriers
 from carbonplan.graph.availability import directions
 from carbonplan.graph.ports import port_summary
-from carbonplan.graph.tables import Tables
+from carbonplan.graph.tables import Tables, remembered
 
 _POLLUTANTS = r"^(?:t_?)?(?:n2o|nox|so2|sox|pm ?2\.?5|pm ?10)(?![a-z0-9])"
 _SUBSTANCES = r"(?<![a-z])(?:ch4|methane|h2o|o2|oxygen|ash|slag)(?![a-z0-9])|^water$"
@@ -19,6 +19,7 @@ def carries_energy(tables: Tables) -> Array:
     return ~carriers.carries_co2(tables) & ~carries_byproduct(tables)
 
 
+@remembered
 def carries_byproduct(tables: Tables) -> Array:
     """Over buses: whether it is named as a pollutant, or only takes what links put out beside their product.
 
@@ -36,8 +37,7 @@ def carries_byproduct(tables: Tables) -> Array:
     commodity = np.append(carriers.commodities(tables), "")[ports.bus]
     same = energy & (commodity == commodity[:1])
     carried = same & (same.sum(axis=0) == 2) & ~(takes & ~same).any(axis=0)
-    joined = [*branch_ends(tables), (np.broadcast_to(ports.bus[0], carried.shape)[carried], ports.bus[carried])]
-    grid = components(*map(np.concatenate, zip(*joined, strict=True)), len(carrier))
+    grid = grids(tables, np.array([np.broadcast_to(ports.bus[0], carried.shape)[carried], ports.bus[carried]]))
 
     sinks = np.zeros(len(carrier), bool)
     sinks[tables.bus_of("Load")] = True
@@ -49,9 +49,11 @@ def carries_byproduct(tables: Tables) -> Array:
     return (named | (beside & ~alone & ~used)) & ~on_co2
 
 
-def branch_ends(tables: Tables) -> list[tuple[Array, Array]]:
-    """The buses at the two ends of the lines, and of the transformers."""
-    return [(tables.bus_of(each, "bus0"), tables.bus_of(each, "bus1")) for each in ("Line", "Transformer")]
+def grids(tables: Tables, *more: Array) -> Array:
+    """A number for each bus, shared by those that branches join, or `more` pairs of buses over (end, pair)."""
+    branches = [[tables.bus_of(each, "bus0"), tables.bus_of(each, "bus1")] for each in ("Line", "Transformer")]
+    starts, ends = np.hstack([*branches, *more])
+    return components(starts, ends, len(tables.buses))
 
 
 def _takes_power(tables: Tables) -> Array:

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from carbonplan.arrays import Array, ratio
 from carbonplan.errors import InputError
 from carbonplan.graph.curves import curves
-from carbonplan.graph.tables import Tables
+from carbonplan.graph.tables import Tables, remembered
 
 _ELECTRIC = {"", "ac", "dc", "hvac", "hvdc", "electricity", "electric", "elec", "power", "low voltage"}
 _CARBON_FREE = r"(?<![a-z])(?:electricity|heat|cooling|cold|steam|water|battery|nh3|ammonia|uranium)(?![a-z])|heating$"
 
 
+@remembered
 def commodities(tables: Tables) -> Array:
     """What each bus carries, with the many names for electricity made one."""
     carriers = pd.Series(tables.static("Bus", "carrier"), dtype=object).str.casefold()
     return carriers.mask(carriers.isin(_ELECTRIC), "electricity").to_numpy(object)
 
 
+@remembered
 def carries_co2(tables: Tables) -> Array:
     """Buses whose flows are tonnes of CO2, not energy."""
     by_carrier = matches(tables.static("Bus", "carrier"), r"^(?:co2\b|co2_|atmosphere$|process emissions$)")
@@ -39,6 +43,7 @@ def can_hold_carbon(commodities: Array) -> Array:
     return ~is_hydrogen(commodities) & ~matches(commodities, _CARBON_FREE)
 
 
+@remembered
 def is_atmosphere(tables: Tables) -> Array:
     """CO2 buses that stand for the air, as opposed to captured CO2."""
     carriers = tables.static("Bus", "carrier")
@@ -74,4 +79,5 @@ def generator_factors(tables: Tables) -> Array:
 
 def matches(labels: Array | pd.Index, pattern: str) -> Array:
     """Which labels contain the regular expression, in any case."""
-    return pd.Series(labels, dtype=object).astype(str).str.contains(pattern, case=False).to_numpy(bool)
+    search = re.compile(pattern, re.IGNORECASE).search
+    return np.array([search(str(label)) is not None for label in labels], bool)

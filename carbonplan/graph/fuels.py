@@ -59,11 +59,12 @@ class _Uses:
         converts = ((ports.bus >= 0) & ~energy).any(axis=0) | ((takes | gives).sum(axis=1) > 1)
         lossy = ports.delayed.any(axis=0) | ports.least.sum(axis=0).astype(bool)
         self.leaky = takes[~converts & lossy].any(axis=0)
-        self.takes, self.gives = takes & converts[:, None], gives & converts[:, None]
+        self.takes: Array = takes & converts[:, None]
+        self.gives: Array = gives & converts[:, None]
         self.taken, self.given = by_commodity(-ports.rate * self.inputs), by_commodity(ports.rate * self.outputs)
-        self.makes = self.gives & is_fuel
+        self.makes: Array = self.gives & is_fuel
         self.air, self.stored = (ports.rate * self.to_air).sum(axis=0), (ports.rate * self.to_store).sum(axis=0)
-        self.has_port = self.to_air.any(axis=0)
+        self.has_port: Array = self.to_air.any(axis=0)
         self.vents = self.has_port & (self.air >= 0)
 
     def left(self, content: Array) -> Array:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from carbonplan.arrays import Array, anywhere
 from carbonplan.graph.availability import directions
 from carbonplan.graph.curves import Curve, curves
-from carbonplan.graph.tables import Tables
+from carbonplan.graph.tables import Tables, remembered
 from carbonplan.rounding import without_noise
 
 LINKS = ("Link", "Process")
@@ -65,15 +64,11 @@ class PortSummary:
         return (self.forward & (self.most > 0)) | (self.backward & (self.least < 0))
 
 
-_summaries: WeakKeyDictionary[Tables, PortSummary] = WeakKeyDictionary()
-
-
+@remembered
 def port_summary(tables: Tables) -> PortSummary:
-    if tables not in _summaries:
-        ports = {component: ports_of(tables, component) for component in LINKS}
-        blocks = [_summarised(tables, each, ports[each], max(map(len, ports.values()))) for each in LINKS]
-        _summaries[tables] = PortSummary(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
-    return _summaries[tables]
+    ports = {component: ports_of(tables, component) for component in LINKS}
+    blocks = [_summarised(tables, each, ports[each], max(map(len, ports.values()))) for each in LINKS]
+    return PortSummary(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
 
 
 def _summarised(tables: Tables, component: str, ports: list[Port], count: int) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import Array, anywhere
+from carbonplan.arrays import anywhere
 from carbonplan.errors import listing
 from carbonplan.graph import carriers
 from carbonplan.graph.build import STORAGE
@@ -17,7 +17,7 @@ from carbonplan.graph.twins import netted_with
 
 logger = logging.getLogger(__name__)
 
-_FOSSIL = r"(hard |brown |natural |fuel )?(coal|lignite|gas|oil|diesel|ccgt|ocgt)"
+_FOSSIL = r"^(hard |brown |natural |fuel )?(coal|lignite|gas|oil|diesel|ccgt|ocgt)$"
 # Per unit. No plant runs at twice its capacity, while nearly every series in MW does.
 _SUSPICIOUS_SHARE = 2.0
 
@@ -62,9 +62,9 @@ def _check_generators(tables: Tables) -> None:
     _warn(
         names[
             unmarked
-            & _match(
+            & carriers.matches(
                 np.array([f"{name} {kind}" for name, kind in zip(names, carrier, strict=True)]),
-                r".*(\b|_)(shed|shedding|unserved|voll)(\b|_).*",
+                r"(\b|_)(shed|shedding|unserved|voll)(\b|_)",
             )
         ],
         "is traced as a plant. If its output is demand not served, set its sheds_load to True; if not, to False",
@@ -98,17 +98,13 @@ def _check_missing_factors(tables: Tables) -> None:
         return
     carrier = tables.static("Generator", "carrier")
     blank = tables.names("Carrier")[np.isnan(tables.values("Carrier", "co2_emissions")[0])]
-    fossil = _match(carrier, _FOSSIL) & np.isin(carrier, tables.names("Carrier"))
+    fossil = carriers.matches(carrier, _FOSSIL) & np.isin(carrier, tables.names("Carrier"))
     nameless = (carrier == "") & (output_range(tables)[1] > 0)
     free = unset[0] & ~anywhere(factor) & ~carriers.burns_on_a_curve(tables) & ~sheds_load(tables)
     _warn(
         names[free & (fossil | nameless | np.isin(carrier, blank))],
         "has no emission factor, and counts as carbon-free. Give it a co2_factor, or a carrier with co2_emissions",
     )
-
-
-def _match(labels: Array | pd.Index, pattern: str) -> Array:
-    return pd.Series(labels, dtype=object).astype(str).str.fullmatch(pattern, case=False).to_numpy(bool)
 
 
 def _warn(generators: pd.Index, what: str) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,8 @@ from carbonplan.pypsa_support import optimised_by_period
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+Fact = TypeVar("Fact")
 
 # Bus-snapshots. About twenty years of 585 buses, hour by hour.
 MAX_NODES = 100_000_000
@@ -249,6 +253,19 @@ class Tables:
         if self.repeats == 1:
             return np.broadcast_to(static, (self.steps, len(static)))
         return static.reshape(self.repeats, len(static) // self.repeats)[self.scenario]
+
+
+def remembered(function: Callable[[Tables], Fact]) -> Callable[[Tables], Fact]:
+    """Have `function` work out its answer once for each view. That is for the network's wiring, which stays."""
+    answers: WeakKeyDictionary[Tables, Fact] = WeakKeyDictionary()
+
+    @wraps(function)
+    def answer(tables: Tables) -> Fact:
+        if tables not in answers:
+            answers[tables] = function(tables)
+        return answers[tables]
+
+    return answer
 
 
 def _numbers(frame: pd.DataFrame, component: str, attribute: str) -> Array:

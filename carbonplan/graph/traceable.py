@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from carbonplan.arrays import Array, anywhere, components
+from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing
 from carbonplan.graph import carriers
 from carbonplan.graph.availability import has_capacity
 from carbonplan.graph.build import STORAGE
-from carbonplan.graph.byproducts import branch_ends, carries_energy
+from carbonplan.graph.byproducts import carries_energy, grids
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.ports import port_summary
 from carbonplan.graph.tables import Tables
@@ -73,7 +73,7 @@ def gaining_links(tables: Tables) -> dict[str, list[str]]:
 
 def _in_gaining_loop(tables: Tables, rates: Array, bus: Array) -> Array:
     """Which links, run together, leave no grid short of energy and some with more. `rates` has both directions."""
-    grid = components(*map(np.concatenate, zip(*branch_ends(tables), strict=True)), len(tables.buses))
+    grid = grids(tables)
     port, link = np.nonzero(rates)
     net = sp.csr_array((rates[port, link], (grid[bus[port, link]], link)), (grid.max() + 1, rates.shape[1]))
     # The small cost keeps out the links that only carry the gain away.

@@ -50,7 +50,6 @@ def test_four_lossy_buses_follow_the_published_distribution_matrix():
 
 @pytest.mark.parametrize("name", ["ac-dc-meshed", "storage-hvdc", "model-energy", "stochastic-network"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_generation_is_what_pypsa_counts_on_its_examples(name, tmp_path):
     n = pypsa.Network(shared(f"pypsa_examples/{name}.nc"))
     n.set_snapshots(n.snapshots[:40])

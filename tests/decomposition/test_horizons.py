@@ -17,11 +17,7 @@ from carbonplan.routes import checkpoint
 from carbonplan.solvers.highs import HighsSession
 
 
-@pytest.mark.parametrize(
-    "tie",
-    ["capacities", "storage", "budget", "sites"]
-    + [pytest.param(tie, marks=pytest.mark.long) for tie in ("co2 limit", "periods", "scenarios")],
-)
+@pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "sites", "co2 limit", "periods", "scenarios"])
 @pytest.mark.slow
 def test_it_agrees_with_the_whole(tie):
     whole = cp.optimize(zones(tie), bound_time=0)
@@ -36,9 +32,7 @@ def test_it_agrees_with_the_whole(tie):
         assert n.buses_t.marginal_price.notna().all().all()
 
 
-@pytest.mark.parametrize(
-    "rule", ["clean share", *(pytest.param(rule, marks=pytest.mark.long) for rule in ("daily mean", "imports", "link"))]
-)
+@pytest.mark.parametrize("rule", ["clean share", "daily mean", "imports", "link"])
 @pytest.mark.slow
 def test_each_rule_holds_on_each_route(rule):
     def ruled():
@@ -185,7 +179,6 @@ def test_the_first_plan_comes_before_any_descent_and_before_plain_opf():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_built_in_year_is_planned_within_five_per_cent():
     n = cp.read("island_year")
     result = cp.optimize(n)

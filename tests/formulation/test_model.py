@@ -54,7 +54,6 @@ def test_its_optimum_is_the_bound_of_binary(case, segments):
 
 @pytest.mark.parametrize("seed", [3, 7, 19])
 @pytest.mark.slow
-@pytest.mark.long
 def test_its_rows_are_those_that_the_methods_solve(seed):
     """As sets of rows, once constants are moved to the right and the columns that measure flows are left out."""
     n, _ = draw(seed)

@@ -94,7 +94,6 @@ def test_a_line_without_impedance_is_refused_by_name(three_bus):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_papers_findings_hold_on_ieee39(solved_ieee39):
     cap = 1.2 * 0.45359237
     capped, plain = cp.read("ieee39"), cp.read("ieee39")

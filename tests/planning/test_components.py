@@ -278,7 +278,6 @@ def test_scenarios_share_a_capacity_and_each_meets_the_cap():
 
 @pytest.mark.parametrize("name", ["ac-dc-meshed", "storage-hvdc"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_binding_cap_on_pypsas_examples(name):
     n = pypsa.Network(shared(f"pypsa_examples/{name}.nc"))
     plain = cp.optimize(n, bound_time=0)

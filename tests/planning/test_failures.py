@@ -4,12 +4,13 @@ import tempfile
 
 import numpy as np
 import pandas as pd
+import pypsa
 import pytest
-from grids import empty, one_bus
+from grids import ROOT, empty, one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.solvers import convex, interior
+from carbonplan.solvers import convex, gurobi, interior
 
 
 def fail(*_, **__):
@@ -126,3 +127,42 @@ def test_a_line_that_is_not_there_changes_no_outage(absent):
         return cp.optimize(n, branch_outages=True).objective
 
     assert cost(["bd", "ae"]) == pytest.approx(cost([])) == pytest.approx(70 * 10 + 30 * 30)
+
+
+@pytest.mark.slow
+def test_the_answer_is_told_even_if_no_folder_can_take_it(tmp_path, monkeypatch, capsys):
+    def disk_full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr("carbonplan.cli.commands._save", disk_full)
+    assert main(["solve", "three_bus", "--bound-time", "0", "-o", str(tmp_path / "out")]) == 2
+    printed = capsys.readouterr()
+    assert "10,500" in printed.out
+    assert "No space left" in printed.err
+    assert not list(tmp_path.glob("carbonplan-*"))
+
+
+@pytest.mark.slow
+def test_pypsas_new_components_api_gives_the_same_plan(tmp_path):
+    with pypsa.option_context("api.new_components_api", True):
+        n = cp.read("three_bus")
+        assert cp.optimize(n, bound_time=0).objective == pytest.approx(10_500, rel=1e-5)
+        assert cp.verify_ac(n).status
+        assert cp.optimize(cp.read(ROOT / "tests/io/four_bus.m")).status == "optimal"
+
+
+@pytest.mark.parametrize("way", ["solver_options", "env"])
+def test_a_gurobi_licence_reaches_its_environment_and_no_result(way, three_bus, monkeypatch):
+    gurobipy, seen = pytest.importorskip("gurobipy"), {}
+
+    class Env(gurobipy.Env):  # which keeps the made-up secret from Gurobi, so that it calls no server
+        def __init__(self, params):
+            seen.update({name.upper(): value for name, value in params.items() if "WLS" in name.upper()})
+            super().__init__(params={name: value for name, value in params.items() if "WLS" not in name.upper()})
+
+    gurobi.release_licences()
+    monkeypatch.setattr(gurobipy, "Env", Env)
+    result = cp.optimize(three_bus, solver_name="gurobi", bound_time=0, workers=1, **{way: {"WLSSecret": "made-up"}})
+    assert (result.objective, seen) == (pytest.approx(10_500, rel=1e-5), {"WLSSECRET": "made-up"})
+    assert "made-up" not in f"{result.summary()} {result.options} {three_bus.meta}"

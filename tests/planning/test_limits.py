@@ -107,7 +107,6 @@ def with_candidates(seed, open_sites=None):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_choice_of_sites_equals_enumeration():
     costs, seed = {}, 1
     for chosen in (each for count in range(3) for each in combinations(range(4), count)):

@@ -52,7 +52,6 @@ def test_the_carbon_price_of_a_plan_is_remembered_and_tied_plants_share():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_it_equals_pypsas_finite_differences_through_storage_ramps_and_quadratic_costs():
     def emitted(extra):
         n = triangle()

@@ -111,11 +111,12 @@ def test_ctrl_c_returns_the_best_plan_so_far():
     assert cp.trace(n).breaches.empty
 
 
-def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch):
+def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch, false_bounds):
     monkeypatch.setattr("carbonplan.routes.short.Whole.prove", lambda route, *_: route.run.proved(11_000.0))
     result = cp.optimize(three_bus)
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "above the verified cost" in result.notes[0]
+    assert false_bounds.pop()
 
 
 def test_a_plan_that_fails_tracing_is_never_returned(three_bus, monkeypatch):
@@ -175,7 +176,6 @@ def test_bad_input_names_its_cause_and_place(three_bus, change, options, message
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_results_repeat_on_threads_in_turn_and_in_processes():
     plans = []
     for workers in (None, 1, 2):
@@ -199,7 +199,6 @@ print(matrix.indices.tolist(), matrix.data.tolist())
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_model_does_not_depend_on_the_order_of_sets():
     def built(seed):
         environment = os.environ | {"PYTHONHASHSEED": seed}
@@ -239,7 +238,6 @@ def test_a_second_solve_replaces_the_first(three_bus):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_independent_checker_accepts_the_plan(case, method, within, tmp_path):
     n = cp.read(shared(f"cases/{case}.nc"))
     result = cp.optimize(n, method, bound_time=0)

@@ -41,7 +41,6 @@ def stored(component, periods=False, **more):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_joined_plan_of_a_rolling_loop_is_a_plan_of_the_whole(component, periods, more, overlap, caplog):
     n = stored(component, periods, **more)
     for first in (0, 3, 6):
@@ -73,7 +72,6 @@ def test_ramps_do_not_start_from_a_snapshot_that_was_never_solved():
 
 @pytest.mark.parametrize("solver", ["carbonplan", "pypsa"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_snapshot_without_results_has_no_figures(solver, tmp_path):
     n = one_bus(hours=5)
     n.add("StorageUnit", "lake", bus="a", p_nom=10, inflow=10, state_of_charge_initial=5)

@@ -315,7 +315,6 @@ RULES = ["clean share", "mean", "link", "group", "consumption", "imports"]
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.slow
-@pytest.mark.long
 def test_each_rule_agrees_with_a_global_solver(rule):
     pytest.importorskip("pyscipopt")
     best = solved(meshed(rule), method="global", time_limit=60)
@@ -325,10 +324,9 @@ def test_each_rule_agrees_with_a_global_solver(rule):
     assert result.uncapped_objective * 1.01 < result.lower_bound <= best.objective * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("rule", [RULES[0], *(pytest.param(rule, marks=pytest.mark.long) for rule in RULES[1:])])
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("options", [{"method": "binary"}, {"method": "exact"}, {"power_flow": "ac"}], ids=str)
 @pytest.mark.slow
-@pytest.mark.long
 def test_each_rule_holds_under_every_method(rule, options):
     """`exact` and AC end at local optima."""
     best = solved(meshed(rule), bound_time=0).objective
@@ -347,7 +345,6 @@ def test_each_rule_holds_under_every_method(rule, options):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_linopy_model_has_each_rule_under_its_name(rule, row):
     model = cp.create_model(meshed(rule))
     assert "name" in model.constraints[f"Carbon-{row}"].dims
@@ -404,7 +401,6 @@ def test_a_limit_that_makes_no_sense_names_its_asset(table, asset, values, messa
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_years_plan_under_a_monthly_mean_is_no_dearer_than_under_the_same_cap_in_every_snapshot():
     """The electrolyser takes little of the town's power, yet makes it dirtier in the very hours that it chooses."""
     costs = []

@@ -67,7 +67,6 @@ def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(fa
 
 @each_kind
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
     relaxer = relaxer_of(tiny)
     box = initial_box(relaxer.problem)

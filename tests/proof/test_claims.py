@@ -16,11 +16,8 @@ from carbonplan.solvers.highs import HighsSession
 
 @pytest.mark.parametrize(
     "seed",
-    [2]
-    + [pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4, 5)]
-    + [pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in range(6, 20)],
+    [2] + [pytest.param(seed, marks=pytest.mark.slow) for seed in range(20) if seed != 2],
 )
-@pytest.mark.long
 def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
     path, cases = list(PATHS)[seed % len(PATHS)], 0
     for known in known_plans(seed, path, 3):

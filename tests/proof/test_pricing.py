@@ -63,7 +63,7 @@ def test_the_bus_that_sorts_its_mix_is_blamed_and_a_true_solution_is_not(solved_
     assert not Tracer(core).blame(true).any()
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=[pytest.mark.slow, pytest.mark.long])])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_prices_are_found_for_a_battery_that_the_first_ones_leave_free(workers, monkeypatch):
     """Under prices of zero the battery gives its 50 MW for nothing in each hour, which is a quarter of the cost."""
     n = fork(3)

@@ -96,7 +96,6 @@ def hour_of_ieee39():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_cutting_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
     """Against SCIP's optimum. The cut-off is far above it, so it hides no false bound."""
     relaxer, box, clock = Relaxer(hour_of_ieee39), initial_box(hour_of_ieee39), Clock()

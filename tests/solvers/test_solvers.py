@@ -1,6 +1,7 @@
 """Presolve, interior point methods and certificates, against SciPy's own LP solver."""
 
 import os
+import threading
 import time
 from dataclasses import replace
 
@@ -118,3 +119,21 @@ def test_sessions_of_one_thread_share_a_gurobi_environment_until_it_is_released(
     assert first._licence is second._licence
     gurobi.release_licences()
     assert gurobi.GurobiSession()._licence is not first._licence
+
+
+def test_a_session_that_a_clock_has_stopped_solves_the_next_program():
+    def market_split(rows, columns):
+        weights = np.random.default_rng(0).integers(0, 100, (rows, columns)).astype(float)
+        matrix, half = sp.csr_array(np.hstack([weights, np.eye(rows), -np.eye(rows)])), weights.sum(axis=1) // 2
+        whole, zeros = np.arange(columns + 2 * rows) < columns, np.zeros(columns + 2 * rows)
+        return Program(1.0 * ~whole, zeros, 0.0, zeros, np.where(whole, 1, np.inf), whole, matrix, half, half)
+
+    session, clock, easy = HighsSession(), Clock().branch(), market_split(3, 12)
+    session.load(market_split(6, 50))
+    threading.Timer(0.3, clock.halt).start()
+    assert session.solve(clock).outcome == "stopped"
+    session.load(easy)
+    found = session.solve(Clock())
+    rows, bounds = LinearConstraint(easy.matrix, easy.row_lower, easy.row_upper), Bounds(easy.lower, easy.upper)
+    best = milp(easy.cost, constraints=rows, bounds=bounds, integrality=easy.integer).fun
+    assert (found.outcome, found.objective) == ("optimal", pytest.approx(best))

@@ -67,7 +67,6 @@ def test_a_study_resumes_only_with_the_same_inputs(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_processes_and_a_cluster_that_loses_a_worker_give_the_serial_table(three_bus, tmp_path):
     distributed = pytest.importorskip("distributed")
     caps = np.linspace(0.45, 0.9, 4)

@@ -123,11 +123,11 @@ def test_a_worker_that_dies_halfway_through_its_answer_hangs_nothing(caplog):
             return "here"
         from multiprocessing.connection import Connection
 
-        def half(self, buffer):
+        def half(self, *_):
             os.write(self.fileno(), (10**6).to_bytes(4, "big") + bytes(100))
             os.kill(os.getpid(), signal.SIGKILL)
 
-        Connection.send_bytes = half
+        Connection._send = half
         return "elsewhere"
 
     with open_pool(2, None, Clock().within(120)) as pool:

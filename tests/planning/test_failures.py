@@ -157,9 +157,13 @@ def test_a_gurobi_licence_reaches_its_environment_and_no_result(way, three_bus, 
     gurobipy, seen = pytest.importorskip("gurobipy"), {}
 
     class Env(gurobipy.Env):  # which keeps the made-up secret from Gurobi, so that it calls no server
-        def __init__(self, params):
-            seen.update({name.upper(): value for name, value in params.items() if "WLS" in name.upper()})
-            super().__init__(params={name: value for name, value in params.items() if "WLS" not in name.upper()})
+        def __init__(self, params=None, **more):
+            secrets = {name: value for name, value in (params or {}).items() if "WLS" in name.upper()}
+            seen.update({name.upper(): value for name, value in secrets.items()})
+            super().__init__(params={name: params[name] for name in {*(params or ())} - {*secrets}} or None, **more)
+
+        def setParam(self, name, value):
+            return None if "WLS" in name.upper() else super().setParam(name, value)
 
     gurobi.release_licences()
     monkeypatch.setattr(gurobipy, "Env", Env)

@@ -55,7 +55,6 @@ class ByMaster(HorizonSearch):
 
     _chosen: Lp | None = None  # the restriction that gave the first plan
     _unbuilt = False  # whether the best plan has had no word from the master
-    duals: Array | None = None  # of the last linearised LP, for the problem's rows
 
     def first_plan(self, clock: Clock) -> Point | None:
         """A plan that builds nothing if there is a simple one, and else one from a few rounds."""
@@ -115,6 +114,11 @@ class ByMaster(HorizonSearch):
             return False
         needed = 10 * WORTHWHILE if self._tied or round_ > 1 else WORTHWHILE
         return before.feasible and after.cost > before.cost - needed * abs(before.cost)
+
+    def linearised_at(self, plan: Point) -> Lp:
+        """The LP whose duals are the prices at `plan`."""
+        ranges = np.array(TrustRegion(self.problem).about(plan, _NEARBY_RADII[0]))
+        return recipes.linearised(self.benders.layout, plan.x, ranges, 0.0, boldness=0.2)
 
     @cached_property
     def _tied(self) -> bool:
@@ -179,7 +183,6 @@ class ByMaster(HorizonSearch):
             master, own = benders.master(lp, master if radius < 1 else None), clock.share(1 / (len(waiting) + 2))
             with nullcontext() if waiting else benders.strictly():
                 found = benders.descend(lp, master, own, WORTHWHILE / 10, self._free_rounds)
-            self.duals = self.duals if found.duals is None else found.duals
             if start.feasible and point is start and found.objective > start.cost - WORTHWHILE * abs(start.cost):
                 return start
             point = point if found.x is None else self.judge(self.problem.either.netted(found.x), point)

@@ -19,7 +19,6 @@ from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
-from carbonplan.formulation.problem import Problem
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.limits import RULES, on_all_emissions
 from carbonplan.graph.mixing import CARBON
@@ -40,7 +39,7 @@ from carbonplan.results.writing import (
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
-from carbonplan.search.prices import Prices
+from carbonplan.search.prices import Prices, any_binds
 from carbonplan.search.trimming import trimmed
 from carbonplan.tolerances import BOUND_TOLERANCE, BUDGET_TOLERANCE, CAP_TOLERANCE
 
@@ -136,7 +135,7 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
         and route.plain_opf_is_exact
         and (
             abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost)
-            or not (_binds(problem, plan) or problem.program.integer.any() or not problem.either.holds(plain.x))
+            or not (any_binds(problem, plan) or problem.program.integer.any() or not problem.either.holds(plain.x))
         )
     ):
         free = Prices(plain.duals, np.zeros(problem.nodes), np.zeros(len(problem.allowances.limit)))
@@ -150,14 +149,6 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
         cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
         run.note(f"Some prices are NaN: {cause}.")
     return at_most_shedding(run.formulation, plan.x, prices)
-
-
-def _binds(problem: Problem, plan: Point) -> bool:
-    """Whether any limit binds in `plan`."""
-    allowances, parts = problem.allowances, parts_of(problem.flows.at(plan.x))
-    left = allowances.limit - allowances.used(plan.intensity, parts)
-    binds = left <= 10 * CAP_TOLERANCE * allowances.size(plan.intensity, parts)
-    return bool(binds.any() or (plan.intensity >= problem.cap - 10 * CAP_TOLERANCE).any())
 
 
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:

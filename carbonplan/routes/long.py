@@ -34,7 +34,7 @@ from carbonplan.routes.route import (
 )
 from carbonplan.search.pinned import lowest_in_each_grid, simple_plan
 from carbonplan.search.points import Point
-from carbonplan.search.prices import Prices
+from carbonplan.search.prices import Prices, any_binds
 from carbonplan.solvers.convex import solve_cold
 
 # Gaps to which plain OPF is solved where it is only the baseline, whole and by the master; and that of a relaxation.
@@ -52,6 +52,10 @@ _BESIDE_THE_GAP = 0.1
 _BOUND_SHARE, _STEPS_SHARE = 0.5, 2.5
 # Share of a relaxation's time for the descent. The rest is for its bound.
 _DESCENT_SHARE = 0.8
+# The master's rounds for the prices of global constraints, and their seconds or else share of the search's time.
+_PRICING_ROUNDS, _PRICING_SECONDS, _PRICING_SHARE = 20, 30.0, 0.15
+# Columns up to which plain OPF is solved whole for them. The master's have been 3 % off where its plan was 2 % off.
+_PRICED_WHOLE_COLUMNS = 50_000
 # Nodes up to which a long horizon's ranges are also tightened.
 TIGHTENED_NODES = 10_000
 
@@ -210,13 +214,29 @@ class Mastered(_Long):
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
-        plain = self.run.uncapped.duals
-        if not self.problem.limited and plain is not None:
-            return replace(Prices.unknown(self.problem), rows=plain)
-        prices, duals = super().prices(plan, clock), self.horizon.duals
-        if (duals := plain if duals is None else duals) is not None:
-            prices.rows[self.global_rows] = duals[self.global_rows]
+        rows, duals = self.global_rows, self.run.uncapped.duals
+        if rows.any():
+            seconds = max(_PRICING_SECONDS, _PRICING_SHARE * self.run.seconds["search"])
+            duals = self._duals_at(plan, clock.share(0.6).within(seconds))
+        if not self.problem.limited and duals is not None:
+            return replace(Prices.unknown(self.problem), rows=duals)
+        prices = super().prices(plan, clock)
+        prices.rows[rows] = np.nan if duals is None else duals[rows]
         return prices
+
+    def _duals_at(self, plan: Point, clock: Clock) -> Array | None:
+        """Duals over the whole horizon. The search's master stops before its cuts enclose the plan, so this goes on."""
+        benders, program = self.horizon.benders, self.problem.program
+        if any_binds(self.problem, plan):
+            lp = self.horizon.linearised_at(plan)
+        elif program.columns <= _PRICED_WHOLE_COLUMNS:
+            return solve_cold(self.run.backend, program.holding_integers(plan.x), clock, CONVEX_GAP).duals
+        else:
+            lp = replace(self._plain, plan=plan.x)
+        benders.links = benders.layout.links_at(plan.x, plan.intensity)
+        duals = benders.descend(lp, benders.master(lp), clock, CONVEX_GAP, _PRICING_ROUNDS).duals
+        self.run.pool.forget(benders.parts)
+        return duals
 
     @property
     def search_clock(self) -> Clock:

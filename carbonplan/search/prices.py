@@ -9,6 +9,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
+from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Setting, Window
@@ -17,6 +18,7 @@ from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Point
 from carbonplan.search.sweeps import Sweeper
 from carbonplan.solvers.backend import Backend
+from carbonplan.tolerances import CAP_TOLERANCE
 
 # The trust radius: wide enough for a plan's rounding, narrow enough for the slopes to be the plan's own.
 _RADIUS = 1e-4
@@ -41,6 +43,15 @@ class Prices:
         return cls(
             *(np.full(size, np.nan) for size in (problem.program.rows, problem.nodes, len(problem.allowances.limit)))
         )
+
+
+def any_binds(problem: Problem, plan: Point) -> bool:
+    """Whether `plan` is at one of its limits. If not, its prices are those of plain OPF."""
+    allowances, parts, near = problem.allowances, parts_of(problem.flows.at(plan.x)), 10 * CAP_TOLERANCE
+    left = allowances.limit - allowances.used(plan.intensity, parts)
+    return bool(
+        (left <= near * allowances.size(plan.intensity, parts)).any() or (plan.intensity >= problem.cap - near).any()
+    )
 
 
 def prices_by_window(sweeper: Sweeper, plan: Point, unit: float, backend: Backend, clock: Clock) -> Prices:

@@ -11,7 +11,7 @@ from grids import ROOT
 import carbonplan as cp
 from carbonplan.cli import main
 
-PAGES = [ROOT / "README.md", ROOT / "cases/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "cases/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):

@@ -64,7 +64,7 @@ class _Uses:
         self.taken, self.given = by_commodity(-ports.rate * self.inputs), by_commodity(ports.rate * self.outputs)
         self.makes: Array = self.gives & is_fuel
         self.air, self.stored = (ports.rate * self.to_air).sum(axis=0), (ports.rate * self.to_store).sum(axis=0)
-        self.has_port: Array = self.to_air.any(axis=0)
+        self.has_port = anywhere(self.to_air)
         self.vents = self.has_port & (self.air >= 0)
 
     def left(self, content: Array) -> Array:

@@ -11,7 +11,7 @@ from carbonplan.graph.ports import port_summary
 from carbonplan.graph.tables import Tables, remembered
 
 _POLLUTANTS = r"^(?:t_?)?(?:n2o|nox|so2|sox|pm ?2\.?5|pm ?10)(?![a-z0-9])"
-_SUBSTANCES = r"(?<![a-z])(?:ch4|methane|h2o|o2|oxygen|ash|slag)(?![a-z0-9])|^water$"
+_NO_ENERGY = r"^(?:water|h2o|o2|oxygen|ash|slag)$"
 
 
 def carries_energy(tables: Tables) -> Array:
@@ -23,7 +23,7 @@ def carries_energy(tables: Tables) -> Array:
 def carries_byproduct(tables: Tables) -> Array:
     """Over buses: whether it is named as a pollutant, or only takes what links put out beside their product.
 
-    No link converts a by-product any further. No load takes it either, unless it is named as a substance.
+    Nobody has a use for the energy of a by-product: no link converts it, no load takes it and no export pays for it.
     """
     carrier, on_co2 = tables.static("Bus", "carrier"), carriers.carries_co2(tables)
     named = carriers.matches(carrier, _POLLUTANTS) | carriers.matches(tables.static("Bus", "unit"), _POLLUTANTS)
@@ -33,20 +33,15 @@ def carries_byproduct(tables: Tables) -> Array:
     if (gives.sum(axis=0) < 2).all():
         return named & ~on_co2
 
-    # A link carries what it takes at its first port to the one other port that has the same commodity.
     commodity = np.append(carriers.commodities(tables), "")[ports.bus]
-    same = energy & (commodity == commodity[:1])
-    carried = same & (same.sum(axis=0) == 2) & ~(takes & ~same).any(axis=0)
-    grid = grids(tables, np.array([np.broadcast_to(ports.bus[0], carried.shape)[carried], ports.bus[carried]]))
-
-    sinks = np.zeros(len(carrier), bool)
-    sinks[tables.bus_of("Load")] = True
-    sinks[tables.bus_of("Generator")[_takes_power(tables)]] = True
-    sinks &= ~carriers.matches(carrier, _SUBSTANCES)
-    used = np.isin(grid, grid[np.append(np.flatnonzero(sinks), ports.bus[takes & ~carried])])
+    carries = (energy.sum(axis=0) == 2) & energy[0] & energy[1] & (commodity[0] == commodity[1])
+    grid = grids(tables, ports.bus[:2, carries])
+    buyers = np.append(tables.bus_of("Load"), tables.bus_of("Generator")[_buys(tables)])
+    buyers = buyers[~carriers.matches(carrier, _NO_ENERGY)[buyers]]
+    used = np.isin(grid, grid[np.append(buyers, ports.bus[takes & ~carries])])
     has_product = (gives & used[ports.bus]).any(axis=0)
-    beside, alone = (np.isin(grid, grid[ports.bus[gives & ~carried & which]]) for which in (has_product, ~has_product))
-    return (named | (beside & ~alone & ~used)) & ~on_co2
+    beside = np.isin(grid, grid[ports.bus[gives & ~carries & has_product]])
+    return (named | (beside & ~used)) & ~on_co2
 
 
 def grids(tables: Tables, *more: Array) -> Array:
@@ -56,6 +51,10 @@ def grids(tables: Tables, *more: Array) -> Array:
     return components(starts, ends, len(tables.buses))
 
 
-def _takes_power(tables: Tables) -> Array:
+def _buys(tables: Tables) -> Array:
+    """Which generators take power because they must, or pay for it. Any other that takes power is a vent."""
     forward, backward = directions(tables, "Generator")
-    return anywhere(np.where(tables.values("Generator", "sign", 1.0) < 0, forward, backward))
+    sign, price = tables.values("Generator", "sign", 1.0), tables.values("Generator", "marginal_cost", 0.0)
+    ends = [sign * tables.values("Generator", end, 0.0) for end in ("p_min_pu", "p_max_pu")]
+    must = (np.maximum(*ends) < 0) | (sign * tables.values("Generator", "p_set", 0.0) < 0)
+    return anywhere(np.where(sign < 0, forward, backward) & (must | (sign * price > 0)))

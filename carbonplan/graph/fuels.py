@@ -44,11 +44,8 @@ class _Uses:
             np.append(each(tables), False)[ports.bus]
             for each in (carries_energy, carriers.is_atmosphere, carriers.carries_co2)
         )
-        self.to_store, self.inputs, self.outputs = (
-            on_co2 & ~self.to_air,
-            energy & (ports.rate < 0),
-            energy & (ports.rate > 0),
-        )
+        self.to_store = on_co2 & ~self.to_air
+        self.inputs, self.outputs = energy & (ports.rate < 0), energy & (ports.rate > 0)
 
         def by_commodity(of_ports: Array) -> Array:
             table = np.zeros((of_ports.shape[1], len(is_fuel)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing
-from carbonplan.graph import carriers, meters
+from carbonplan.graph import meters
 from carbonplan.graph.attributes import LIMITS
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.meters import Meter
@@ -143,12 +143,7 @@ def _caps(tables: Tables) -> Iterator[Limit]:
         if (capped := anywhere(np.isfinite(cap))).any():
             without = capped & ~delivers(tables, component, carries_energy(tables))
             if without.any():
-                what = "puts out no energy" if component == "Link" else "carries CO2, not energy"
-                if (
-                    component != "Link"
-                    and not (without & delivers(tables, component, carriers.carries_co2(tables))).any()
-                ):
-                    what = "collects a by-product"
+                what = "puts out no energy" if component == "Link" else "carries CO2 or a by-product, not energy"
                 names = listing(tables.names(component)[without])
                 raise InputError(f"{component} {names} {what}, so it cannot have a co2_intensity_max")
         counts = meters.of_outputs if component == "Link" else _loads_of(tables, component)
@@ -176,9 +171,8 @@ def _budgets(tables: Tables) -> Iterator[Limit]:
         changes = ~np.isclose(tonnes, tonnes[tables.horizon_starts][tables.horizon])
         refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
         spans, penalty = np.full(tonnes.shape[1], "year"), _penalty(tables, component, BUDGET.attribute)
-        yield from _limit(
-            tables, BUDGET, component, tonnes, penalty, spans, _loads_of(tables, component, releases=True)
-        )
+        counts = _loads_of(tables, component, releases=True)
+        yield from _limit(tables, BUDGET, component, tonnes, penalty, spans, counts)
 
 
 def _on_zones(tables: Tables) -> Iterator[Limit]:

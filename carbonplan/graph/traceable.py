@@ -16,6 +16,7 @@ from carbonplan.graph.limits import refuse
 from carbonplan.graph.ports import port_summary
 from carbonplan.graph.tables import Tables
 
+_VAGUE = r"^(?:ghg|co2[-_ ]?eq?|emissions?|greenhouse gas(?:es)?)$"
 _CAUSE = "power that no source made, which no limit on carbon can count"
 
 # Share of a link's dispatch up to which a gain is the rounding of its efficiencies.
@@ -23,22 +24,16 @@ _ROUNDING = 1e-6
 
 
 def check_traceable(tables: Tables) -> None:
-    vague = carriers.matches(
-        tables.static("Bus", "carrier"), r"^(?:ghg|co2[-_ ]?eq?|emissions?|greenhouse gas(?:es)?)$"
-    )
+    vague = carriers.matches(tables.static("Bus", "carrier"), _VAGUE) & ~carriers.is_atmosphere(tables)
     refuse(
-        tables,
-        "Bus",
-        vague & ~carriers.is_atmosphere(tables),
-        "its carrier may or may not stand for the air. Give it the carrier 'co2' if what flows there is to count",
+        tables, "Bus", vague, "its carrier may or may not mean the air. Make it 'co2' if what flows there is to count"
     )
     for component in STORAGE:
         grows = tables.values(component, "standing_loss", 0.0) < 0
         cycle = tables.values(component, "efficiency_store", 1.0) * tables.values(component, "efficiency_dispatch", 1.0)
         usable = has_capacity(tables, component) & carries_energy(tables)[tables.bus_of(component)]
-        refuse(
-            tables, component, usable & (grows | (cycle > 1 + _ROUNDING)), f"it gives back more than it takes: {_CAUSE}"
-        )
+        gains = usable & (grows | (cycle > 1 + _ROUNDING))
+        refuse(tables, component, gains, f"it gives back more than it takes: {_CAUSE}")
     for cause, links in gaining_links(tables).items():
         raise InputError(f"{listing(links, quoted=False)} {cause}")
 

@@ -19,6 +19,7 @@ from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
+from carbonplan.formulation.problem import Problem
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.limits import RULES, on_all_emissions
 from carbonplan.graph.mixing import CARBON
@@ -41,6 +42,7 @@ from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
 from carbonplan.search.trimming import trimmed
+from carbonplan.solvers.backend import Solution
 from carbonplan.tolerances import BOUND_TOLERANCE, BUDGET_TOLERANCE, CAP_TOLERANCE
 
 logger = logging.getLogger(__name__)
@@ -129,15 +131,7 @@ def _broken_own_rows(run: Run, point: Point, flow: CarbonFlow) -> bool:
 
 def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
     run, problem, plain = route.run, route.problem, route.run.uncapped
-    if (
-        plain.x is not None
-        and plain.duals is not None
-        and route.plain_opf_is_exact
-        and (
-            abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost)
-            or not (any_binds(problem, plan) or problem.program.integer.any() or not problem.either.holds(plain.x))
-        )
-    ):
+    if route.plain_opf_is_exact and plain.duals is not None and _has_plain_prices(problem, plan, plain):
         free = Prices(plain.duals, np.zeros(problem.nodes), np.zeros(len(problem.allowances.limit)))
         return at_most_shedding(run.formulation, plan.x, free)
     if not run.priced:
@@ -149,6 +143,14 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
         cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
         run.note(f"Some prices are NaN: {cause}.")
     return at_most_shedding(run.formulation, plan.x, prices)
+
+
+def _has_plain_prices(problem: Problem, plan: Point, plain: Solution) -> bool:
+    """Whether `plan` costs what plain OPF does, or would but for the search: no limit or discrete choice holds it."""
+    if abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
+        return True
+    continuous = plain.x is not None and not problem.program.integer.any() and problem.either.holds(plain.x)
+    return continuous and not any_binds(problem, plan)
 
 
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:

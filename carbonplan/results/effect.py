@@ -104,13 +104,10 @@ def _limited(formulation: Formulation) -> Array:
     """Which loads have a limit, or are at a bus or in a zone that has one, or whose mix is in a row of the user's."""
     problem, graph, tables = formulation.problem, formulation.wiring.graph, formulation.dispatch.tables
     terms, first_own = problem.allowances.terms, len(problem.allowances.limit) - len(formulation.own_labels)
-    own = (np.isfinite(problem.cap) & (formulation.setters == 0)) | np.isin(
-        np.arange(problem.nodes), terms.node[terms.row >= first_own]
-    )
-    buses, loads = (
-        anywhere(graph.by_bus(anywhere(own.reshape(-1, graph.size)))),
-        np.zeros(len(tables.names("Load")), bool),
-    )
+    own = np.isfinite(problem.cap) & (formulation.setters == 0)
+    own |= np.isin(np.arange(problem.nodes), terms.node[terms.row >= first_own])
+    buses = anywhere(graph.by_bus(anywhere(own.reshape(-1, graph.size))))
+    loads = np.zeros(len(tables.names("Load")), bool)
     for limit in (placed.limit for placed in formulation.limits):
         applies = anywhere(limit.applies)
         if limit.component == "Load":

@@ -69,11 +69,11 @@ def test_a_port_does_not_erase_what_making_hydrogen_has_emitted():
 
 
 @pytest.mark.parametrize("sink", ["Store", "Generator"])
-@pytest.mark.parametrize("carrier", ["ch4", "leaks", "NOx"])
+@pytest.mark.parametrize("carrier", ["ch4", "piped", "NOx"])
 def test_a_by_product_takes_no_share_of_the_carbon(carrier, sink, caplog):
     n = gas_chain(False, True)
     n.add("Bus", "side", carrier=carrier)
-    if sink == "Store" or carrier == "leaks":  # a sink of a carrier that says nothing may be a buyer of energy
+    if sink == "Store":
         n.add("Store", "side", bus="side", e_nom=1e4)
     else:
         n.add("Generator", "vent", bus="side", p_nom=1e4, p_min_pu=-1, p_max_pu=0)
@@ -84,10 +84,12 @@ def test_a_by_product_takes_no_share_of_the_carbon(carrier, sink, caplog):
     assert "'side' collects a by-product" in caplog.text
 
 
-def test_heat_that_is_used_keeps_its_share():
+@pytest.mark.parametrize(("carrier", "buyer"), [("heat", "Load"), ("methane", "Load"), ("heat", "Generator")])
+def test_an_output_that_is_used_keeps_its_share(carrier, buyer):
     n = gas_chain(False, True, port=0)
-    n.add("Bus", "side", carrier="heat")
-    n.add("Load", "homes", bus="side", p_set=60)
+    n.add("Bus", "side", carrier=carrier)
+    selling = {"p_nom": 100, "p_min_pu": -1, "p_max_pu": 0, "marginal_cost": 5}
+    n.add(buyer, "homes", bus="side", **({"p_set": 60} if buyer == "Load" else selling))
     n.links.loc["turbine", ["bus3", "efficiency3"]] = "side", 0.3
     n.links["bus3"] = n.links["bus3"].fillna("")
     assert tonnes(cp.optimize(n).flow, "homes") == pytest.approx(15)
@@ -172,3 +174,10 @@ def test_the_check_of_conservation_can_fail():
     flow._traced.intensity[0] = np.nextafter(0.3, 1)
     with pytest.raises(cp.InputError, match="not conserved"):
         check_conserved(flow._traced)
+
+
+def test_a_bus_that_may_be_the_atmosphere_is_refused_under_a_limit():
+    n = one_bus(cap=0.5)
+    n.add("Bus", "sky", carrier="GHG")
+    with pytest.raises(cp.InputError, match=r"'sky'.*'co2'"):
+        cp.optimize(n)

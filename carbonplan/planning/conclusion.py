@@ -139,8 +139,9 @@ def _prices(route: Route, plan: Point, clock: Clock) -> Prices:
     run.doing("prices")
     clock = clock if clock.remaining > _PRICING_GRACE else Clock().within(_PRICING_GRACE)
     prices = route.prices(plan, clock)
-    if np.isnan(prices.caps).any() or (len(prices.rows) and np.isnan(prices.rows).all()):
-        cause = "the run ended before they were found" if clock.expired else "the solver failed on their LP"
+    unknown = np.isnan(prices.rows)
+    if np.isnan(prices.caps).any() or unknown[route.global_rows].any() or (len(unknown) and unknown.all()):
+        cause = "the run ended before they were found" if clock.expired else "their LP was not solved"
         run.note(f"Some prices are NaN: {cause}.")
     return at_most_shedding(run.formulation, plan.x, prices)
 

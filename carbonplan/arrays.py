@@ -74,4 +74,4 @@ def sparse(shape: tuple[int, ...], *entries: tuple[Array, Array, Array | float])
 def among(kept: Array, positions: Array) -> Array:
     """The place of each position among the sorted `kept`; -1 if it is not there."""
     place = np.searchsorted(kept, positions)
-    return np.where(np.append(kept, -2)[place] == positions, place, -1)
+    return np.where(np.append(kept.astype(int), -2)[place] == positions, place, -1)

@@ -157,7 +157,8 @@ class Problem:
 
     def step_of(self, terms: Terms) -> Array:
         """The step of each term's node or, without one, of its flow."""
-        return np.where(terms.node == NOWHERE, self.flow_step[terms.flow], np.append(self.node_step, -1)[terms.node])
+        of_node = np.append(self.node_step.astype(int), -1)
+        return np.where(terms.node == NOWHERE, self.flow_step[terms.flow], of_node[terms.node])
 
     @cached_property
     def shared(self) -> Array:

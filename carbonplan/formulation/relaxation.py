@@ -173,7 +173,7 @@ class Relaxer:
         """`terms` as a matrix on the model's columns, and a constant. A fixed load needs no product."""
         terms = terms[terms.part != 1]  # the backward part of the constant 1
         fixed, plain = terms.flow == 0, terms.node == NOWHERE
-        column = np.where(plain, self.parts[terms.part], np.append(self.intensity, 0)[terms.node])
+        column = np.where(plain, self.parts[terms.part], np.pad(self.intensity, (0, 1))[terms.node])
         column[~fixed & ~plain] = self.carbon[self.product_of(terms[~fixed & ~plain])]
         varies = ~(fixed & plain)
         matrix = sp.csr_array((terms.coefficient[varies], (terms.row[varies], column[varies])), (rows, columns))

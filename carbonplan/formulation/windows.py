@@ -85,7 +85,8 @@ class Cutter:
         self.whole, self.count = whole, len(windows)
         self._of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1)
         self._of_step[np.concatenate(windows)] = np.repeat(np.arange(self.count), [len(each) for each in windows])
-        self.of_column, self.of_node = self._of_step[whole.column_step], self._of_step[np.append(whole.node_step, -1)]
+        self.of_column = self._of_step[whole.column_step]
+        self.of_node = self._of_step[np.append(whole.node_step.astype(int), -1)]
         self.of_term = self._of_step[whole.step_of(whole.allowances.terms)]
         self.nodes, self.terms = grouped(self.of_node[:-1], self.count), grouped(self.of_term, self.count)
         into, out_of = (grouped(self.of_node[end], self.count) for end in (whole.arcs.head, whole.arcs.tail))

@@ -48,7 +48,8 @@ class Split:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
             return cls(replace(program, offset=0.0), program.offset, *whole, np.zeros(program.rows), relaxation)
         entries = program.matrix.tocoo()
-        step = np.unique(np.append(relaxation.column_step, -1), return_inverse=True)[1][:-1] - 1  # a window's from 0
+        steps = np.append(relaxation.column_step.astype(int), -1)
+        step = np.unique(steps, return_inverse=True)[1][:-1] - 1  # a window's from 0
         column_block = step // (max(step.max(), 0) // _MOST_BLOCKS + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
         price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == COUPLING)

@@ -193,10 +193,8 @@ class _Held:
 
         program = program.keeping_columns(free, np.zeros(program.columns))
         count, self.integer = np.diff(program.matrix.indptr), program.integer
-        self._rows, self._single = (
-            (count > 0) & ~program.bound_rows,
-            Entries.alone_in(program.matrix, program.bound_rows),
-        )
+        self._rows = (count > 0) & ~program.bound_rows
+        self._single = Entries.alone_in(program.matrix, program.bound_rows)
         self._limits = program.row_lower, program.row_upper
         self._lean = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows, own.rows

@@ -32,10 +32,8 @@ def dual_bound(program: Program, duals: Array, x: Array) -> float:
     """A lower bound on `program` without its integers, from any `duals` and an approximate solution `x`."""
     duals = usable(program, np.where(np.isfinite(duals), duals, 0.0))
     reduced, limit = program.reduced_costs(duals), np.where(duals > 0, program.row_lower, program.row_upper)
-    priced, size = (
-        program.offset + duals[duals != 0] @ limit[duals != 0],
-        abs(duals[duals != 0]) @ abs(limit[duals != 0]),
-    )
+    weights, limit = duals[duals != 0], limit[duals != 0]
+    priced, size = program.offset + weights @ limit, abs(weights) @ abs(limit)
 
     def total(costs: Array, values: Array) -> float:
         return float(priced + costs @ values - rounding_error(size + abs(costs) @ abs(values)))

@@ -28,6 +28,15 @@ def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
 
 
 @pytest.mark.slow
+def test_a_range_narrower_than_the_solvers_tolerance_makes_no_site_impossible():
+    """A cap of 1e-7 t/MWh. By default HiGHS finds no solution with the better site built, and proves 3,676.70."""
+    *_, known = known_plans(3214, "binary", 3)
+    with taking("binary") as options:
+        wrong, result = false_claims(known, **options | {"time_limit": None})
+    assert (wrong, result.lower_bound) == ([], pytest.approx(3668.229, rel=1e-4))
+
+
+@pytest.mark.slow
 def test_the_check_can_fail():
     known = next(known_plans(0, "plain", 3))
     known.cost = -abs(known.cost)

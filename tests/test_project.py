@@ -57,7 +57,7 @@ def test_links_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists()
         if anchor:
-            assert re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", target.read_text())
+            assert re.search(rf"(?im)^#+ {anchor.replace('-', '[ -]')}$", target.read_text())
 
 
 def test_each_layer_imports_only_from_those_above_it():

@@ -11,6 +11,7 @@ from carbonplan.graph.ports import port_summary
 from carbonplan.graph.tables import Tables, remembered
 
 _POLLUTANTS = r"^(?:t_?)?(?:n2o|nox|so2|sox|pm ?2\.?5|pm ?10)(?![a-z0-9])"
+_HEAT = r"heat|steam|cooling"
 _NO_ENERGY = r"^(?:water|h2o|o2|oxygen|ash|slag)$"
 
 
@@ -52,9 +53,10 @@ def grids(tables: Tables, *more: Array) -> Array:
 
 
 def _buys(tables: Tables) -> Array:
-    """Which generators take power because they must, or pay for it. Any other that takes power is a vent."""
+    """Which generators take heat, or other power because they must or pay for it. Any other sink is a vent."""
     forward, backward = directions(tables, "Generator")
     sign, price = tables.values("Generator", "sign", 1.0), tables.values("Generator", "marginal_cost", 0.0)
     ends = [sign * tables.values("Generator", end, 0.0) for end in ("p_min_pu", "p_max_pu")]
     must = (np.maximum(*ends) < 0) | (sign * tables.values("Generator", "p_set", 0.0) < 0)
-    return anywhere(np.where(sign < 0, forward, backward) & (must | (sign * price > 0)))
+    heat = carriers.matches(tables.static("Bus", "carrier"), _HEAT)[tables.bus_of("Generator")]
+    return anywhere(np.where(sign < 0, forward, backward) & (must | heat | (sign * price > 0)))

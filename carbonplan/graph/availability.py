@@ -29,3 +29,10 @@ def directions(tables: Tables, component: str) -> tuple[Array, Array]:
         given = tables.values(component, attribute, 0.0)
         forward, backward = forward | (given > IDLE_MW), backward | (given < -IDLE_MW)
     return forward & tables.active(component), backward & tables.active(component)
+
+
+def gives_and_takes(tables: Tables) -> tuple[Array, Array]:
+    """Over (step, generator): where it can give power to its bus, and where it can take some."""
+    forward, backward = directions(tables, "Generator")
+    turned = tables.values("Generator", "sign", 1.0) < 0
+    return np.where(turned, backward, forward), np.where(turned, forward, backward)

@@ -6,7 +6,7 @@ import numpy as np
 
 from carbonplan.arrays import Array, anywhere, components
 from carbonplan.graph import carriers
-from carbonplan.graph.availability import directions
+from carbonplan.graph.availability import gives_and_takes
 from carbonplan.graph.ports import port_summary
 from carbonplan.graph.tables import Tables, remembered
 
@@ -54,9 +54,8 @@ def grids(tables: Tables, *more: Array) -> Array:
 
 def _buys(tables: Tables) -> Array:
     """Which generators take heat, or other power because they must or pay for it. Any other sink is a vent."""
-    forward, backward = directions(tables, "Generator")
     sign, price = tables.values("Generator", "sign", 1.0), tables.values("Generator", "marginal_cost", 0.0)
     ends = [sign * tables.values("Generator", end, 0.0) for end in ("p_min_pu", "p_max_pu")]
     must = (np.maximum(*ends) < 0) | (sign * tables.values("Generator", "p_set", 0.0) < 0)
     heat = carriers.matches(tables.static("Bus", "carrier"), _HEAT)[tables.bus_of("Generator")]
-    return anywhere(np.where(sign < 0, forward, backward) & (must | heat | (sign * price > 0)))
+    return anywhere(gives_and_takes(tables)[1] & (must | heat | (sign * price > 0)))

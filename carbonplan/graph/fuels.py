@@ -12,7 +12,7 @@ import pandas as pd
 
 from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.graph import carriers
-from carbonplan.graph.availability import directions, has_capacity
+from carbonplan.graph.availability import gives_and_takes, has_capacity
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.ports import port_summary
 from carbonplan.graph.shedding import demand_of, sheds_load
@@ -115,8 +115,8 @@ def fuels_of(tables: Tables) -> Fuels:
 
     # A link's port does not count what the link passes on. That is counted if all that it makes has ports in turn.
     ported = is_fuel & ~consumed & uses.takes.any(axis=0)
+    rest = np.where(uses.has_port[:, None], uses.makes, uses.gives)
     for _ in names:
-        rest = np.where(uses.has_port[:, None], uses.makes, uses.gives)
         counted = (uses.has_port & ~passes) | (rest.any(axis=1) & ~(rest & ~ported).any(axis=1))
         brings_carbon = passes & (uses.takes & ~ported & (content > 0)).any(axis=1)
         ported = ported & ~uses.takes[~counted].any(axis=0) & ~uses.makes[brings_carbon].any(axis=0)
@@ -161,8 +161,7 @@ def own_factors(tables: Tables, component: str) -> Array:
 def supplying(tables: Tables, component: str) -> Array:
     """Which assets can bring fuel from outside. Storage does if its carrier declares a factor."""
     if component == "Generator":
-        forward, backward = directions(tables, component)
-        return anywhere(np.where(tables.values(component, "sign", 1.0) < 0, backward, forward)) & ~sheds_load(tables)
+        return anywhere(gives_and_takes(tables)[0]) & ~sheds_load(tables)
     if component == "Load":
         return anywhere(demand_of(tables) < 0)
     return anywhere((own_factors(tables, component) != 0) & has_capacity(tables, component))

@@ -40,25 +40,27 @@ class Meter:
 
 def of_loads(graph: MixingGraph, releases: bool = False) -> list[Meter]:
     """What each load takes and, with `releases`, what it puts into the atmosphere."""
-    billed = _billed_to_loads(graph, releases)
+    billed = _on_loads_account(graph, releases)
     return [Meter(node, power, _positions(graph, each)) for each, node, power in billed if each.component == "Load"]
 
 
 def of_buses(owner: Array, graph: MixingGraph, releases: bool = False) -> list[Meter]:
     """What the ledger bills to `loads` at each bus, for the bus's `owner`. Without `releases`, just the power."""
-    return [Meter(node, power, owner[each.bus]) for each, node, power in _billed_to_loads(graph, releases)]
+    billed = [*_on_loads_account(graph, releases), *_generators_as_sinks(graph)]
+    return [Meter(node, power, owner[each.bus]) for each, node, power in billed]
 
 
-def _billed_to_loads(graph: MixingGraph, releases: bool) -> Iterator[tuple[Assets, Array, Power]]:
-    for each in graph.terminals:
-        if each.assets.account == "loads":
-            yield each.assets, each.node, -each.power
-        elif each.assets.component == "Generator":
-            sinks = (runs_negative(graph.tables) | (netted_with(graph.tables) >= 0))[_positions(graph, each.assets)]
-            yield each.assets[sinks], each.node[:, sinks], -each.power[:, sinks]
-    yield from (
-        (each.assets, each.node, each.rate) for each in graph.releases if releases and each.assets.account == "loads"
-    )
+def _on_loads_account(graph: MixingGraph, releases: bool) -> list[tuple[Assets, Array, Power]]:
+    found = [(each.assets, each.node, -each.power) for each in graph.terminals if each.assets.account == "loads"]
+    if releases:
+        found += [(each.assets, each.node, each.rate) for each in graph.releases if each.assets.account == "loads"]
+    return found
+
+
+def _generators_as_sinks(graph: MixingGraph) -> Iterator[tuple[Assets, Array, Power]]:
+    for each in (terminals for terminals in graph.terminals if terminals.assets.component == "Generator"):
+        sinks = (runs_negative(graph.tables) | (netted_with(graph.tables) >= 0))[_positions(graph, each.assets)]
+        yield each.assets[sinks], each.node[:, sinks], -each.power[:, sinks]
 
 
 def of_inputs(graph: MixingGraph) -> list[Meter]:

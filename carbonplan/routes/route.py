@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -66,7 +67,7 @@ class Route(ABC):
     @abstractmethod
     def prices(self, plan: Point, clock: Clock) -> Prices: ...
 
-    @property
+    @cached_property
     def global_rows(self) -> Array:
         """Which rows are global constraints. No window can price them, with the other windows held."""
         return self.run.formulation.dispatch.rows_of(is_global_constraint)

@@ -232,7 +232,7 @@ def _results(network: Network, variables: Sequence[str] = ()) -> Iterator[tuple[
             continue
         declared = component.defaults
         outputs = {*declared.index[declared["status"] == "Output"]} - {*_NOT_RESULTS}
-        own = {name.partition("-")[2].replace("-", "_") for name in variables if name.startswith(f"{component.name}-")}
+        own = {name.partition("-")[2] for name in variables if name.startswith(f"{component.name}-")}
         own -= {*declared.index, *ATTRIBUTES.get(component.name, ()), "co2_rate"}
         outputs |= own | {f"{name}_opt" for name in own}
         ports = {name for name in component.dynamic if (name[:1] == "p" and name[1:].isdigit()) or name[:3] == "mu_"}

@@ -92,14 +92,14 @@ def test_pypsas_limit_on_emissions_is_named():
 def test_what_a_hook_adds_is_written_as_by_pypsa(cap):
     def hook(n, _):
         output = n.model["Generator-p"]
-        reserve = n.model.add_variables(0, coords=output.coords, name="Generator-reserve")
+        reserve = n.model.add_variables(0, coords=output.coords, name="Generator-reserve-up")
         n.model.add_constraints(reserve == 0.1 * output, name="reserve")
         n.model.add_constraints(output.sel(name="coal").sum() <= 60, name="GlobalConstraint-coal")
         n.add("GlobalConstraint", "coal", type="", sense="<=", constant=60)
 
     n = one_bus(cap=cap)
     cp.optimize(n, extra_functionality=hook)
-    assert n.generators_t["reserve"].iloc[0].tolist() == pytest.approx([6, 4])
+    assert n.generators_t["reserve-up"].iloc[0].tolist() == pytest.approx([6, 4])
     assert n.global_constraints.loc["coal", ["sense", "constant", "mu"]].tolist() == ["<=", 60, pytest.approx(-30)]
     assert "co2_rate" not in n.loads_t
 

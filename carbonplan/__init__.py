@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from carbonplan.studies.siting import site
     from carbonplan.studies.sweeping import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ACCheck",

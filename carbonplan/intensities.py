@@ -17,6 +17,7 @@ UNITS = {"t/MWh": 1.0, "kg/MWh": 1e-3, "g/kWh": 1e-3, "kg/kWh": 1.0, "lb/kWh": _
 UNITS |= {"g/MJ": _MJ_PER_MWH / 1e6, "kg/GJ": _MJ_PER_MWH / 1e6}
 _BY_MASS = ("kg/kg", "t/t")
 
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 _SPELLINGS = {r"tonnes?": "t", r"lbs|pounds?": "lb", r"grams?": "g", r"_?co2(?:-?eq?)?": "", r"per": "/", r"[\s_]": ""}
 
 
@@ -40,8 +41,14 @@ def unit_factor(unit: str, hydrogen: bool | None = False) -> float:
     return _MJ_PER_MWH / _MJ_PER_KG_OF_HYDROGEN / 1000
 
 
+def half_width(text: str) -> str:
+    """`text` with the full-width digits and signs of East Asian keyboards as ASCII."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
 def split_unit(text: str) -> tuple[str, str]:
     """The number at the start of `text`, and whatever follows it."""
+    text = half_width(text)
     found = re.fullmatch(r"\s*([-+\u2212]?[\d.,'\s]*\d[.,]?(?:[eE][-+]?\d+)?)\s*(.*?)\s*", text)
     return (text, "") if found is None else (found[1], found[2])
 

@@ -73,8 +73,20 @@ def quiet_pypsa() -> Iterator[None]:
                 each.setLevel(level)
 
 
+def table_of_sheet(title: str) -> str:
+    """The table that a sheet of PyPSA's workbooks holds. It shortens a few names to fit."""
+    from pypsa.network.io import _get_safe_excel_sheet_name
+
+    return max(title, _get_safe_excel_sheet_name(title), key=len)
+
+
 def optimised_by_period(n: Network) -> bool:
     return bool(n.has_periods and n._multi_invest)
+
+
+def set_by_period(n: Network, by_period: bool) -> None:
+    """Have `optimised_by_period` say what it will once the model is built."""
+    n._multi_invest = int(by_period)
 
 
 def adopt_model(solved: Network, n: Network) -> None:

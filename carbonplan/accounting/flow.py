@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,6 +15,7 @@ from carbonplan.accounting import ledger
 from carbonplan.accounting.compliance import Compliance, check_limits, consumption
 from carbonplan.accounting.mix import supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
+from carbonplan.accounting.unknowns import Unknowns
 from carbonplan.arrays import Array, ratio, totals
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError
@@ -22,7 +24,8 @@ from carbonplan.graph.checks import check_network
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_part
 from carbonplan.graph.limits import CAP, read_limits
-from carbonplan.graph.mixing import CARBON, Kind
+from carbonplan.graph.mixing import CARBON, UNCLEAN, Kind
+from carbonplan.graph.record import noted_storage, storage_of
 from carbonplan.graph.solved import solved_graph
 from carbonplan.graph.storage import LEVEL
 from carbonplan.graph.tables import Tables
@@ -33,8 +36,10 @@ from carbonplan.tolerances import IDLE_MW
 if TYPE_CHECKING:
     from pypsa import Network
 
+logger = logging.getLogger(__name__)
 
-def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
+
+def trace(n: Network, storage: StorageModel | None = None) -> CarbonFlow:
     """Follow carbon from the generators of a solved network to whoever uses the power.
 
     Parameters
@@ -42,9 +47,11 @@ def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
     n
         A network solved by `carbonplan.optimize`, or by PyPSA's `optimize`, `lpf` or `pf`. It is not changed.
         Snapshots without results are NaN in every series, and are left out of every total.
+        Whatever depends on a source without a known emission factor is NaN too.
     storage
         ``"water_tank"``: storage gives back the carbon that it took in. ``"load_generator"``: it
-        is a load when charging and carbon-free when discharging.
+        is a load when charging and carbon-free when discharging. The default is the model that the
+        plan was solved with, and else the first.
 
     Raises
     ------
@@ -59,8 +66,11 @@ def trace(n: Network, storage: StorageModel = "water_tank") -> CarbonFlow:
     0.55
     """
     tables = Tables(private_copy(n))
-    check_network(tables)
-    return CarbonFlow(trace_graph(solved_graph(solved_part(tables), storage)), tables)
+    check_network(tables, stored=tables.series("Bus", "co2_intensity") is not None or noted_storage(n) is not None)
+    flow = CarbonFlow(trace_graph(solved_graph(solved_part(tables), storage or storage_of(n))), tables)
+    if flow.unknown_sources:
+        logger.warning(flow._unknowns.in_words())
+    return flow
 
 
 class CarbonFlow:
@@ -71,6 +81,12 @@ class CarbonFlow:
         self._tables = traced.graph.tables
         self._shown = shown or self._tables  # with the snapshots that are not solved
         self._limits = read_limits(self._tables)
+        self._unknowns = Unknowns(traced)
+
+    @property
+    def unknown_sources(self) -> list[str]:
+        """What supplies power without a known emission factor. Every figure that depends on any of it is NaN."""
+        return list(self._unknowns.sources)
 
     @cached_property
     def intensity(self) -> xr.DataArray:
@@ -80,7 +96,8 @@ class CarbonFlow:
     @cached_property
     def grid_average(self) -> pd.Series:
         """t/MWh of all electricity produced in each snapshot: what every bus would get without tracing."""
-        return pd.Series(self._widened(ledger.grid_average(self._traced)), self._shown.index, name="grid_average")
+        average = self._unknowns.masked(ledger.grid_average)
+        return pd.Series(self._widened(average), self._shown.index, name="grid_average")
 
     @cached_property
     def rates(self) -> pd.DataFrame:
@@ -100,13 +117,14 @@ class CarbonFlow:
 
     @property
     def breaches(self) -> pd.DataFrame:
-        """A row for each limit that is broken, hard ones and the worst first."""
-        return self._compliance.breaches.copy()
+        """A row for each limit that is broken, hard ones and the worst first. One that is unknown has a row of NaN."""
+        keys = ["limit", "component", "name", "snapshot"]
+        return self._unknowns.masked_table(lambda traced: self._compliance_of(traced).breaches.copy(), keys)
 
     @cached_property
     def tanks(self) -> xr.Dataset:
         """`energy` (MWh), `carbon` (t) and `intensity` (t/MWh) of each water tank at the end of each snapshot."""
-        tables, visible = self._tables, self._traced.visible()
+        tables, visible = self._tables, self._unknowns.masked(Traced.visible)
         names: list[str] = []
         energy, intensity = [np.zeros((tables.steps, 0))], [np.zeros((tables.steps, 0))]
         for block in self._traced.graph.nodes:
@@ -118,7 +136,7 @@ class CarbonFlow:
                 energy.append(np.zeros(shape) if level is None else level[:, tables.names(component).get_indexer(own)])
                 intensity.append(visible[self._traced.graph.nodes_of(block)])
         held, mixed = np.nan_to_num(np.hstack(energy)), np.hstack(intensity)
-        fields = {"energy": held, "carbon": held * np.nan_to_num(mixed), "intensity": mixed}
+        fields = {"energy": held, "carbon": np.where(held > IDLE_MW, held * mixed, 0.0), "intensity": mixed}
         return xr.Dataset({key: self._labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
 
     def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None) -> pd.DataFrame:
@@ -133,14 +151,14 @@ class CarbonFlow:
         marginal
             What `carbonplan.marginal_emissions` gives for the same network. Adds the loads' tonnes at those rates.
         """
-        average = self._narrowed(self.grid_average)[:, 0]
         if marginal is not None and np.shape(marginal) != self.intensity.shape:
             raise InputError("marginal must be what marginal_emissions gives for the network that was traced")
         rates = None if marginal is None else self._narrowed(marginal)
         if by is None:
-            return ledger.by_asset(self._traced, average, rates)
+            keys = ["account", "component", "name", "bus"]
+            return self._unknowns.masked_table(lambda traced: ledger.by_asset(traced, rates), keys)
         zones = zones_by(self._tables, by, "cannot group the ledger")
-        return ledger.by_zone(self._traced, average, zones, rates).rename_axis(by)
+        return self._unknowns.masked_table(lambda traced: ledger.by_zone(traced, zones, rates)).rename_axis(by)
 
     def intensity_by(self, by: str) -> xr.DataArray:
         """Each zone's consumption-based factor in t/MWh, over ([scenario,] snapshot, `by`); NaN where nothing is used.
@@ -156,9 +174,12 @@ class CarbonFlow:
         zone, zones = pd.factorize(zones_by(tables, by, "cannot group the intensities"), sort=True)
         zone, electric = zone[bus], carriers.commodities(tables)[bus] == "electricity"
         counted = np.where(electric | ~np.isin(zone, zone[electric]), zone, -1)
-        power, carbon = (totals(each, counted, len(zones)) for each in consumption(self._traced))
-        factor = np.where(power > IDLE_MW, ratio(carbon, power), np.nan)
-        return self._labelled(factor, by, pd.Index(zones)).rename("co2_intensity")
+
+        def factors(traced: Traced) -> Array:
+            power, carbon = (totals(each, counted, len(zones)) for each in consumption(traced))
+            return np.where(power > IDLE_MW, ratio(carbon, power), np.nan)
+
+        return self._labelled(self._unknowns.masked(factors), by, pd.Index(zones)).rename("co2_intensity")
 
     def mix(
         self,
@@ -192,8 +213,10 @@ class CarbonFlow:
         if not isinstance(threshold, Real) or np.isnan(float(threshold)):
             raise InputError(f"threshold must be a number of t/MWh, not {threshold!r}")
         tables, graph = self._tables, self._traced.graph
-        unclean = trace_graph(unclean_graph(graph, threshold, self._traced.intensity))
-        share = graph.by_bus(1 - unclean.visible()).clip(0, 1)
+        unclean = self._unknowns.masked(
+            lambda traced: trace_graph(unclean_graph(traced.graph, threshold, traced.intensity)).visible()
+        )
+        share = graph.by_bus(1 - unclean).clip(0, 1)
         return self._labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
 
     @cached_property
@@ -201,6 +224,12 @@ class CarbonFlow:
         return check_limits(
             self._tables, self._limits, lambda quantity: self._traced if quantity == CARBON else self._unclean
         )
+
+    def _compliance_of(self, traced: Traced) -> Compliance:
+        if traced is self._traced:
+            return self._compliance
+        by_quantity = {CARBON: traced, UNCLEAN: trace_graph(unclean_graph(traced.graph))}
+        return check_limits(self._tables, self._limits, by_quantity.__getitem__)
 
     @cached_property
     def _unclean(self) -> Traced:
@@ -216,11 +245,11 @@ class CarbonFlow:
     @cached_property
     def _by_bus(self) -> Array:
         """The intensities over (solved step, bus)."""
-        return self._traced.graph.by_bus(self._traced.visible())
+        return self._traced.graph.by_bus(self._unknowns.masked(Traced.visible))
 
     @cached_property
     def _rates(self) -> pd.DataFrame:
-        return ledger.rates_by_account(self._traced)
+        return self._unknowns.masked_table(ledger.rates_by_account)
 
     def _labelled(self, table: Array, dimension: str, names: pd.Index) -> xr.DataArray:
         return self._shown.labelled(self._widened(table), dimension, names)

@@ -105,9 +105,9 @@ def grid_average(traced: Traced) -> Array:
     return ratio(carbon, power, np.nan)
 
 
-def by_asset(traced: Traced, average: Array, marginal: Array | None = None) -> pd.DataFrame:
+def by_asset(traced: Traced, marginal: Array | None = None) -> pd.DataFrame:
     """A row for each asset and account, summed over the horizon."""
-    tables = traced.graph.tables
+    tables, average = traced.graph.tables, grid_average(traced)
     weight, electric = tables.energy_weight, carriers.commodities(tables) == "electricity"
     blocks = []
     for entry in entries(traced):
@@ -138,14 +138,14 @@ def by_asset(traced: Traced, average: Array, marginal: Array | None = None) -> p
     return table.sort_values("account", key=lambda names: names.map(ACCOUNTS.index), kind="stable", ignore_index=True)
 
 
-def by_zone(traced: Traced, average: Array, zone_of_bus: Array, marginal: Array | None = None) -> pd.DataFrame:
+def by_zone(traced: Traced, zone_of_bus: Array, marginal: Array | None = None) -> pd.DataFrame:
     """Tonnes in each account by zone, with the carbon that crosses zone borders.
 
     A branch's loss falls in the zone that sends the power, and what arrives is the import.
     """
     graph, weight = traced.graph, traced.graph.tables.energy_weight
     zone, zones = pd.factorize(zone_of_bus, sort=True)
-    assets = by_asset(traced, average, marginal)
+    assets = by_asset(traced, marginal)
     placed = assets.assign(zone=zones[zone[graph.tables.buses.get_indexer(assets["bus"])]])
     table = placed.pivot_table("tonnes", "zone", "account", "sum").reindex(index=zones, columns=ACCOUNTS).fillna(0.0)
 

@@ -57,11 +57,11 @@ def traffic_of(graph: MixingGraph) -> Traffic:
     return Traffic(carried, supplied, supplied + carried.sum(axis=1), outflow)
 
 
-def trace_graph(graph: MixingGraph) -> Traced:
-    """Solve ``intensity * throughput = carbon flowing in`` at every node."""
+def trace_graph(graph: MixingGraph, added: Array | None = None) -> Traced:
+    """Solve ``intensity * throughput = carbon flowing in`` at every node. Each may have t/h `added`."""
     traffic = traffic_of(graph)
     _check_balance(graph, traffic)
-    carbon = np.zeros(graph.size)
+    carbon = np.zeros(graph.size) if added is None else added.copy()
     for terminals in graph.terminals:
         emitted = np.where(terminals.power > NOISE_MW, terminals.power, 0)
         emitted *= terminals.factor

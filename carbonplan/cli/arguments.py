@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, solved: bool = False) -> Any:
         sub = commands.add_parser(name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False)
-        source = "three_bus, ieee39, ieee39_plan, island_year, a .nc or MATPOWER .m file, or a CSV folder"
+        source = "three_bus, ieee39, ieee39_plan, island_year, a .nc, .xlsx, .m or .mat file, or a CSV folder"
         sub.add_argument(
             "case",
             metavar="SOLVED" if solved else "CASE",
@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
         if name not in ("sweep", "site"):
             sub.add_argument("--cap", type=_intensity, help='cap at every bus with a load, such as "1.2 lb/kWh"')
         sub.add_argument("--caps", type=Path, metavar="FILE", help="table of bus, load or link, and cap or clean_share")
-        sub.add_argument("--factors", type=Path, metavar="FILE", help="table of carrier or generator, factor, unit")
+        sub.add_argument("--factors", type=Path, metavar="FILE", help="table of carrier or source, factor, unit")
         if not solved:
             _add_solver_flags(sub, name)
         return sub

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import carbonplan as cp
+from carbonplan.formulation.outages import left_out
 from carbonplan.graph.limits import Limit, read_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.report.asked import asked
@@ -64,7 +65,9 @@ def question_of(
     if arguments.carbon_price:
         more.append(f"Each tonne of CO\u2082 emitted costs {amount(arguments.carbon_price)}.")
     if arguments.branch_outages:
-        more.append("The flows must stay within their limits after the loss of any one line or transformer.")
+        but = left_out(tables, True)
+        which = " that the grid can spare" * bool(but)
+        more += [f"The flows must stay within their limits after the loss of any one line or transformer{which}.", *but]
     if arguments.extra_functionality is not None:
         more.append(f"The rows that {arguments.extra_functionality.path} adds must hold too.")
     return asked(tables, [limit for limit in read_limits(tables) if holds(limit)], more)

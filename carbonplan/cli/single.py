@@ -59,11 +59,15 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         show("finding the marginal emissions")
         marginal, tables = cp.marginal_emissions(n, arguments.storage), Tables(n)
         write_series(tables, "Bus", "co2_marginal", marginal.to_numpy().reshape(tables.steps, -1))
-    exceeded = f"{len(flow.breaches):,} limits are exceeded." if len(flow.breaches) else "No limit is exceeded."
+    over, unknown = flow.breaches["excess"].count(), flow.breaches["excess"].isna().sum()
+    exceeded = [f"{over:,} limits are exceeded."] * bool(over) + [f"{unknown:,} limits cannot be checked."] * bool(
+        unknown
+    )
     summary = summary_of(
         status="traced",
-        message=exceeded,
-        max_cap_excess=flow._compliance.max_cap_excess,
+        message=" ".join(exceeded) or "No limit is exceeded.",
+        max_cap_excess=None if unknown else flow._compliance.max_cap_excess,
+        notes=[flow._unknowns.in_words()] * bool(flow.unknown_sources),
         seconds={"search": None, "bound": None, "total": time.time() - arguments.started},
         emissions=flow.emissions.to_dict(),
         unserved=flow.unserved,

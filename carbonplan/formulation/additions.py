@@ -2,37 +2,16 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 import scipy.sparse as sp
 from linopy import breakpoints
 
-from carbonplan.errors import InputError, listing
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.graph import carriers
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.curves import curves
-from carbonplan.graph.limits import ZONE_TYPES, refuse
-
-logger = logging.getLogger(__name__)
-
-# How the name of a limit on the atmosphere begins where PyPSA cannot write its price, for it has scenarios.
-IN_SCENARIOS = "Carbon-GlobalConstraint-"
-
-# The types of global constraint that PyPSA's own model holds.
-_ENFORCED = (
-    "primary_energy",
-    "operational_limit",
-    "tech_capacity_expansion_limit",
-    "transmission_volume_expansion_limit",
-    "transmission_expansion_cost_limit",
-)
-
-
-def is_global_constraint(name: str) -> bool:
-    return name.startswith(("GlobalConstraint", IN_SCENARIOS))
+from carbonplan.graph.limits import refuse
 
 
 def add_fuel_curves(decisions: Decisions) -> None:
@@ -126,45 +105,3 @@ def add_angle_limits(decisions: Decisions) -> None:
                 in_mw = 1 / abs(reactance).clip(min=1e-9)
                 across = (decisions.variable(component, "s") * reactance + decisions.phase_shift(component)) * in_mw
                 decisions.add_rows(component, f"angle_{end}", across, sense, np.where(given, limit * in_mw, 0.0), given)
-
-
-def add_global_constraints(decisions: Decisions) -> list[str]:
-    """Add PyPSA-Eur's limit on the atmosphere's store where nobody else has. Gives the names that nothing enforces."""
-    tables, model = decisions.tables, decisions.model
-    kinds, ignored = tables.static("GlobalConstraint", "type"), []
-    whole_system = np.isin(kinds, (*_ENFORCED, "co2_atmosphere"))
-    for attribute, given in (
-        ("zone", tables.static("GlobalConstraint", "zone") != ""),
-        ("penalty", np.isfinite(tables.values("GlobalConstraint", "penalty"))),
-    ):
-        cause = f"only the types {listing(ZONE_TYPES)} take a {attribute}. Give it one of those, or no {attribute}"
-        refuse(tables, "GlobalConstraint", whole_system & given, cause)
-    for at, (name, kind) in enumerate(zip(tables.names("GlobalConstraint"), kinds, strict=True)):
-        if kind in _ENFORCED + ZONE_TYPES or {f"GlobalConstraint-{name}", name} & {*model.constraints}:
-            continue
-        if kind == "co2_atmosphere":
-            _add_atmosphere_limit(decisions, at)
-        else:
-            ignored.append(f"{name!r} (of type {kind!r})")
-    return ignored
-
-
-def _add_atmosphere_limit(decisions: Decisions, at: int) -> None:
-    """What the atmosphere's stores hold after the last snapshot, or after that of the constraint's period."""
-    tables, model = decisions.tables, decisions.model
-    name, sense = tables.names("GlobalConstraint")[at], tables.static("GlobalConstraint", "sense")[at]
-    stores = carriers.is_atmosphere(tables)[tables.bus_of("Store")] & (tables.values("Store", "e_cyclic", 0.0)[0] == 0)
-    if not stores.any():
-        raise InputError(f"GlobalConstraint {name!r} limits the CO2 in the atmosphere, but no store collects it")
-    period = tables.values("GlobalConstraint", "investment_period")[0, at]
-    within = np.flatnonzero(np.isnan(period) | (tables.snapshots.get_level_values(0) == period))
-    if not len(within):
-        return
-    last, constant = within[-1], tables.values("GlobalConstraint", "constant")[:, at]
-    like = decisions.labelled(constant[:, None], tables.names("GlobalConstraint")[[at]]).isel(
-        snapshot=last, name=0, drop=True
-    )
-    level = decisions.variable("Store", "e")[last :: len(tables.snapshots)][:, stores]
-    held = sp.kron(sp.eye_array(tables.repeats), np.ones((1, stores.sum()))) @ decisions.by_label(level)
-    label = f"GlobalConstraint-{name}" if tables.scenarios is None else f"{IN_SCENARIOS}{name}"
-    model.add_constraints(expression_of(model, held, like), "=" if sense == "==" else sense, like, name=label)

@@ -20,6 +20,7 @@ from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.meters import own_nodes
 from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, Kind, MixingGraph
+from carbonplan.graph.sources import check_sources
 from carbonplan.graph.traceable import check_traceable
 
 # A plant less the twin that can turn it off may come to this much below zero. That is no second direction.
@@ -71,6 +72,8 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
     has_own_rows = dispatch.own_rows is not None and dispatch.own_rows.used
     if limits or has_own_rows:
         check_traceable(tables)
+    if has_own_rows or traced:
+        check_sources(tables, storage)
     graph = build_graph(tables, dispatch.decisions, storage)
     limited = {limit.rule.quantity for limit in limits}
     graphs = {CARBON: graph} | ({UNCLEAN: unclean_graph(graph)} if UNCLEAN in limited else {})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,19 +11,20 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array
-from carbonplan.errors import listing
-from carbonplan.formulation import additions
+from carbonplan.formulation import additions, global_constraints
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.carrying import Carried, carry_on
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
+from carbonplan.formulation.outages import left_out
 from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
 from carbonplan.formulation.problem import Either
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
 from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.checks import refuse_all
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
@@ -32,8 +32,6 @@ from carbonplan.pypsa_support import label_counts, labels_in_matrices
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-logger = logging.getLogger(__name__)
 
 ExtraFunctionality = Callable[[Any, pd.Index], None]
 
@@ -59,6 +57,7 @@ class Dispatch:
         self.all_duals = bool(options.pop("assign_all_duals", False)) and not ac
         self.model = model = create_model(network, options)
         self.tables = tables = Tables(network, options.get("snapshots"))
+        self.notes = left_out(tables, options.get("branch_outages"))
         self.decisions = decisions = Decisions(tables, model)
         for each in carried:
             carry_on(decisions, each)
@@ -68,6 +67,7 @@ class Dispatch:
         additions.add_shunts(decisions, ac)
         (additions.free_the_flows if ac else additions.add_angle_limits)(decisions)
         additions.add_injections(decisions, ac)
+        held = global_constraints.count_every_factor(decisions)
         if extra_functionality is not None:
             add_carbon_variables(decisions)
             extra_functionality(network, model.parameters.snapshots.to_index())
@@ -77,16 +77,16 @@ class Dispatch:
         if self.shedding_limited:
             limit_shedding(decisions)
         additions.add_running_costs(decisions)
-        self.notes: list[str] = []
         self.constants: dict[str, float] = {}  # by the variable, fixed at 1, that carries each in the objective
-        if ignored := additions.add_global_constraints(decisions):
-            self.notes.append(f"Nothing enforces the global constraint {listing(ignored, quoted=False)}.")
-            logger.warning("%s Add it in extra_functionality, as GlobalConstraint-<name>", self.notes[-1])
+        ignored = global_constraints.enforce_the_rest(decisions, held)
+        refuse_all(() if ac else ignored)  # AC follows a DC plan, and a check of one has no extra_functionality
         if len(model.variables.sos):
             model.apply_sos_reformulation()
         self._read_matrices()
-        constant = tables.values("Generator", "constant_cost", 0.0) * tables.active("Generator")
-        self.charge("constant_cost", np.zeros(self.program.columns), float(tables.cost_weight @ constant.sum(axis=1)))
+        hourly = np.hstack(
+            [tables.values(each, "constant_cost", 0.0) * tables.active(each) for each in ("Generator", "Link")]
+        )
+        self.charge("constant_cost", np.zeros(self.program.columns), float(tables.cost_weight @ hourly.sum(axis=1)))
 
     def charge(self, name: str, cost: Array, constant: float) -> None:
         """Add to the objective, of the model and of its matrices alike."""
@@ -171,7 +171,9 @@ class Dispatch:
         self._column_of[self.column_labels] = np.arange(program.columns)
         self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
         self.either = self._either(program)
-        priced = self.rows_of(lambda name: name.endswith("nodal_balance") or additions.is_global_constraint(name))
+        priced = self.rows_of(
+            lambda name: name.endswith("nodal_balance") or global_constraints.is_global_constraint(name)
+        )
         self.program, kept = program.without_bound_rows(priced | self.all_duals)
         self.row_labels = self.row_labels[kept]
 

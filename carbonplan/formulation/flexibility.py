@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
 from carbonplan.arrays import Array, sparse
-from carbonplan.errors import listing, unknown
+from carbonplan.errors import unknown
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import expression_of
@@ -18,8 +16,6 @@ from carbonplan.graph.limits import refuse
 from carbonplan.graph.shedding import output_range
 from carbonplan.graph.spans import first_steps, span_names
 from carbonplan.graph.tables import Tables
-
-logger = logging.getLogger(__name__)
 
 
 def add_load_shifting(decisions: Decisions) -> None:
@@ -36,11 +32,14 @@ def add_load_shifting(decisions: Decisions) -> None:
     decisions.add_variable("Load", "more", 0.0, reach, reach > 0)
     decisions.add_variable("Load", "less", 0.0, reach, reach > 0)
 
-    first = first_steps(tables, spans)
+    first = first_steps(tables, spans, tables.bus_of("Load")[leader])
     moved = decisions.shift() * (-tables.values("Load", "sign", -1.0) * tables.hours("generators")[:, None])
     for span, name in (("day", "energy_kept"), ("snapshot", "power_kept")):
-        if len(loads := np.flatnonzero(reach.any(axis=0) & (spans == span))):
-            _keep_energy(decisions, moved[:, loads], first[:, loads[0]], leader[loads], span, name)
+        loads = np.flatnonzero(reach.any(axis=0) & (spans == span))
+        days, clock = np.unique(first[:, loads], axis=1, return_inverse=True)
+        for at, starts in enumerate(days.T):
+            own = loads[clock.ravel() == at]
+            _keep_energy(decisions, moved[:, own], starts, leader[own], span, name + f"-{at}" * bool(at))
 
 
 def _leaders(tables: Tables, shifts: Array, spans: Array) -> Array:
@@ -60,8 +59,6 @@ def _leaders(tables: Tables, shifts: Array, spans: Array) -> Array:
         if len(members) == 1:
             cause = f"no other load is in its group: {unknown('shift_group', group, sizes.index.drop(group), 0.6)}"
             refuse(tables, "Load", own, cause)
-        if not shifts[members].all():
-            logger.warning("Load %s is in a shift_group, but has no shift_max_pu", listing(names[own & ~shifts]))
         leader[members] = members[0]
     return leader
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import Any
 
 import networkx as nx
@@ -13,16 +12,12 @@ from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph.build import BRANCHES
 from carbonplan.graph.tables import Tables
 
-logger = logging.getLogger(__name__)
-
 
 def outages_of(tables: Tables, given: Any) -> pd.MultiIndex:
     """`given` as (component, name) pairs: names of lines, such pairs, or True for every branch that can be spared."""
     active = [(kind, name) for kind in BRANCHES for name in tables.names(kind)[tables.active(kind).any(axis=0)]]
     vital = _bridges(tables)
     if given is True:
-        if vital:
-            logger.warning("The outage of %s would split the grid, and is left out", _named(vital))
         chosen = [branch for branch in active if branch not in vital]
     else:
         given = [given] if isinstance(given, str) else given
@@ -33,6 +28,12 @@ def outages_of(tables: Tables, given: Any) -> pd.MultiIndex:
         if splitting := [branch for branch in chosen if branch in vital]:
             raise InputError(f"branch_outages: the outage of {_named(splitting)} would split the grid")
     return pd.MultiIndex.from_tuples(chosen, names=["component", "name"])
+
+
+def left_out(tables: Tables, given: Any) -> list[str]:
+    """A sentence on the outages that are not covered though all were asked for, if there are any."""
+    vital = _bridges(tables) if given is True else []
+    return [f"The loss of {_named(vital, 20)} would split the grid, and is not covered."] if vital else []
 
 
 def _bridges(tables: Tables) -> list[tuple[str, str]]:
@@ -49,5 +50,5 @@ def _bridges(tables: Tables) -> list[tuple[str, str]]:
     return list(found)
 
 
-def _named(branches: list[Any]) -> str:
-    return listing((f"{kind} {name!r}" for kind, name in branches), quoted=False)
+def _named(branches: list[Any], most: int = 5) -> str:
+    return listing((f"{kind} {name!r}" for kind, name in branches), most, quoted=False)

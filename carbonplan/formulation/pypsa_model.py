@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.errors import InputError
+from carbonplan.formulation.global_constraints import check_global_constraints
 from carbonplan.formulation.outages import outages_of
-from carbonplan.graph.build import CAPACITY
+from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import add_outage_limits, repeatable_cycles
@@ -42,6 +43,11 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         refuse(tables, component, extendable & (low > high), f"{capacity}_min is above {capacity}_max")
     _refuse_stranded_loads(tables)
     _refuse_gaps(tables)
+    for component in BRANCHES if options.get("transmission_losses") else ():
+        fixed = tables.active(component) & (tables.values(component, "s_nom_extendable", 0.0) == 0)
+        unrated = np.isinf(tables.values(component, "s_nom")) | np.isinf(tables.values(component, "s_max_pu"))
+        cause = "its losses are pieced together up to its rating, so it needs a finite s_nom (in MATPOWER, rateA)"
+        refuse(tables, component, fixed & unrated, cause)
     options = {"multi_investment_periods": network.has_periods, "include_objective_constant": False} | options
     options |= options.pop("model_kwargs", None) or {}
     outages = options.pop("branch_outages", None)
@@ -49,6 +55,8 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         options.pop(decided, None)
     try:
         network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+        network.calculate_dependent_values()  # which gives branches their carriers
+        check_global_constraints(tables)
         with repeatable_cycles(network):
             model = _created(network, options)
         if outages is not None and outages is not False:

@@ -14,6 +14,17 @@ from carbonplan.graph.tables import Tables, remembered
 
 _ELECTRIC = {"", "ac", "dc", "hvac", "hvdc", "electricity", "electric", "elec", "power", "low voltage"}
 _CARBON_FREE = r"(?<![a-z])(?:electricity|heat|cooling|cold|steam|water|battery|nh3|ammonia|uranium)(?![a-z])|heating$"
+_FOSSIL = (
+    r"(?<!char)coal|lignit|anthracite|diesel|petroleum|kerosene|kohle|fossil|(?<![a-z])(?:(?:natural|nat|shale|erd)?gas"
+    r"(?:turbine|oline)?|gaz|(?:fuel|crude|heavy)?oil|[oc]cgt|ngcc|igcc|ng|lng|lpg|hfo|peat|(?:pet)?coke|methane"
+    r"|naphtha|propane|charbon|fioul|(?:heiz)?öl)(?![a-z])"
+)
+_NOT_FOSSIL = (
+    r"bio|landfill|sewage|green|renewable|synth|hydrogen|h2(?!\d)|ammonia|nh3|vegetable|palm|(?:non|no).?fossil"
+)
+
+# Carriers that name no fuel. A MATPOWER case's untagged sources have the second.
+NAMELESS = ("", "unknown")
 
 
 @remembered
@@ -36,6 +47,13 @@ def carries_hydrogen(tables: Tables) -> Array:
 
 def is_hydrogen(carriers: Array | pd.Index) -> Array:
     return matches(carriers, r"(?<![a-z])h[2₂](?![a-z])|hydrogen")
+
+
+def is_fossil(names: Array | pd.Index) -> Array:
+    """Which names are those of a fossil fuel or its plant, such as ``hard coal``, ``GasTurbine`` or ``OCGT``."""
+    distinct, which = np.unique(np.asarray(names, str), return_inverse=True)
+    words = np.array([re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name) for name in distinct], object)
+    return (matches(words, _FOSSIL) & ~matches(words, _NOT_FOSSIL))[which]
 
 
 def can_hold_carbon(commodities: Array) -> Array:

@@ -1,42 +1,41 @@
-"""Refuse what cannot be a study, and warn of what is probably a slip."""
+"""Refuse what cannot be a study or has two meanings, and say how the rest is read where that may surprise."""
 
 from __future__ import annotations
 
 import logging
-import re
-from difflib import get_close_matches
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import anywhere
+from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.graph import carriers, fuels
-from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY, RESULTS, TEXT
-from carbonplan.graph.byproducts import carries_byproduct, carries_energy
+from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY, TEXT
+from carbonplan.graph.byproducts import carries_byproduct
 from carbonplan.graph.limits import delivers, refuse
-from carbonplan.graph.ports import port_summary
-from carbonplan.graph.shedding import runs_negative, sheds_load
-from carbonplan.graph.slips import warn_of_slips
+from carbonplan.graph.meters import has_consumers
+from carbonplan.graph.shedding import output_range, sheds_load
+from carbonplan.graph.slips import accounting_slips
 from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.traceable import gaining_links
-from carbonplan.intensities import parse_intensity, split_unit
+from carbonplan.graph.twins import netted_with
+from carbonplan.intensities import parse_intensity
 
 logger = logging.getLogger(__name__)
 
-# t/MWh. No fuel comes near this, while nearly every cap written in g/kWh exceeds it.
-_SUSPICIOUS_INTENSITY = 5.0
 _SAME_IN_SCENARIOS = {"Generator": ["sheds_load"], "GlobalConstraint": ["type"]}
 
 
-def check_network(tables: Tables) -> None:
+def check_network(tables: Tables, stored: bool = False) -> None:
+    """Raise an error that names what is wrong. A `stored` plan is read as it was solved, whatever else it may mean."""
     if not len(tables.buses):
         raise InputError("the network has no buses")
     if tables.snapshots.has_duplicates:
         raise InputError(repeated_snapshot(tables.snapshots[tables.snapshots.duplicated()][0]))
     for component in ATTRIBUTES:
-        _check_names(tables, component)
+        _check_rows(tables, component)
     weights = tables.network.snapshot_weightings.reindex(columns=["objective", "stores", "generators"])
     for snapshot, kind in np.argwhere(~(np.isfinite(weights) & (weights >= 0)).to_numpy()):
         raise InputError(
@@ -44,10 +43,18 @@ def check_network(tables: Tables) -> None:
         )
     _check_scenarios(tables)
     _check_units(tables)
-    _check_caps(tables)
-    _check_factors(tables)
-    _check_links(tables)
-    warn_of_slips(tables)
+    slips = [*accounting_slips(tables), *_idle_limits(tables)]
+    for slip in slips if stored else ():
+        logger.warning("Traced as it was solved, though %s", slip)
+    refuse_all(() if stored else slips)
+    _tell_of_generators(tables)
+    _tell_of_links(tables)
+
+
+def refuse_all(causes: Iterable[str]) -> None:
+    """Raise one error with all of the `causes`, if there are any."""
+    if message := "\n".join(causes):
+        raise InputError(message)
 
 
 def repeated_snapshot(label: object) -> str:
@@ -70,7 +77,7 @@ def _check_units(tables: Tables) -> None:
     """An intensity that is written per kg must be one of hydrogen."""
     for component, own in ATTRIBUTES.items():
         for attribute in (name for name, unit in own.items() if unit == INTENSITY):
-            texts = _texts(tables, component, attribute)
+            texts = tables.with_units(component, attribute)
             hydrogen = _of_hydrogen(tables, component) if texts else ()
             for name, text in sorted(texts):
                 try:
@@ -79,80 +86,57 @@ def _check_units(tables: Tables) -> None:
                     raise InputError(f"{component} {name!r}, {attribute}: {error}") from None
 
 
-def _texts(tables: Tables, component: str, attribute: str) -> set[tuple[str, str]]:
-    """Each asset's name with each of its values, static or in a series, that is a number and a unit."""
-    assets = tables.network.components[component]
-    frames = [assets.static.filter([attribute]).T, assets.dynamic.get(attribute, pd.DataFrame())]
-    return {
-        (label[-1] if isinstance(label, tuple) else label, cell)
-        for frame in frames
-        for label, column in frame.select_dtypes(exclude=["number", "bool"]).items()
-        for cell in column.unique()
-        if isinstance(cell, str) and split_unit(cell)[1]
-    }
-
-
 def _of_hydrogen(tables: Tables, component: str) -> pd.Index:
     if component == "Carrier":
         return tables.names(component)[carriers.is_hydrogen(tables.names(component))]
     return tables.names(component)[delivers(tables, component, carriers.carries_hydrogen(tables))]
 
 
-def _check_caps(tables: Tables) -> None:
-    for component in ("Bus", "Load", "Link"):
-        cap = tables.values(component, "co2_intensity_max")
-        if len(high := tables.names(component)[(np.isfinite(cap) & (cap > _SUSPICIOUS_INTENSITY)).any(axis=0)]):
-            logger.warning(
-                "The cap at %s %s is above %g t/MWh and looks like g/kWh; 500 g/kWh is 0.5 t/MWh",
-                component.lower(),
-                listing(high),
-                _SUSPICIOUS_INTENSITY,
-            )
-    capped = np.isfinite(tables.values("Bus", "co2_intensity_max")).any(axis=0)
+def _idle_limits(tables: Tables) -> Iterator[str]:
+    """A mean or a budget at a bus counts its consumers. It is a slip if no bus that has one has any."""
+    capped = anywhere(np.isfinite(tables.values("Bus", "co2_intensity_max")))
     averaged = capped & (span_names(tables, "Bus", "co2_averaging", "snapshot") != "snapshot")
-    averaged[tables.bus_of("Load")] = averaged[tables.bus_of("Generator")[runs_negative(tables)]] = False
-    ports = port_summary(tables)
-    averaged[ports.bus[ports.takes & ~anywhere(ports.gives & carries_energy(tables)[ports.bus])]] = False
-    if len(idle := tables.buses[averaged]):
-        logger.warning("Bus %s has no load to weigh its mean intensity by, so its cap limits nothing", listing(idle))
+    budgeted = anywhere(np.isfinite(tables.values("Bus", "co2_budget"))) & ~carriers.is_atmosphere(tables)
+    for limit, given in (("mean cap", averaged), ("co2_budget", budgeted)):
+        if given.any() and len(idle := tables.buses[given & ~has_consumers(tables)]):
+            cause = f"Bus {listing(idle)} has no load, so its {limit} limits nothing"
+            if len(idle) == given.sum():
+                yield f"{cause}. Put it on the bus of the loads, or on the link that takes the power"
+            else:
+                logger.warning(cause)
 
 
-def _check_factors(tables: Tables) -> None:
-    declared = [
-        carriers.generator_factors(tables),
-        carriers.burns_on_a_curve(tables),
-        carriers.is_atmosphere(tables),
-        tables.values("Load", "co2_factor", 0.0),
-        *(tables.of_carrier(component, "co2_emissions") for component in ("StorageUnit", "Store")),
-    ]
-    if not any(factors.any() for factors in declared):
-        logger.warning("Every emission factor is 0. Set co2_emissions on the carriers or co2_factor on the generators")
-    else:
-        kinds, own = tables.static("Generator", "carrier"), ~np.isnan(tables.values("Generator", "co2_factor")[0])
-        own |= sheds_load(tables)
-        for fuel in dict.fromkeys(kinds[~own & ~np.isin(kinds, ["", *tables.names("Carrier")])]):
-            logger.warning(
-                "Generators have the %s, and count as carbon-free", unknown("carrier", fuel, tables.names("Carrier"))
-            )
+def _tell_of_generators(tables: Tables) -> None:
+    def tell(which: Array, what: str) -> None:
+        if which.any():
+            logger.warning("Generator %s %s", listing(tables.names("Generator")[which]), what)
+
+    sheds, factor, (least, most) = sheds_load(tables), carriers.generator_factors(tables), output_range(tables)
+    tell(sheds & anywhere(factor), "sheds load, so its emission factor is not used")
+    unset = np.isnan(tables.values("Generator", "co2_factor"))
+    tell(anywhere(unset & (factor != 0)) & anywhere(~unset), "has gaps in its co2_factor, and there has its carrier's")
     if supplies := fuels.set_aside(tables):
         logger.warning(
             "%s: its own factor is not used, as the fuel is counted at its users' ports to the atmosphere "
             "and, for users without one, at the largest factor of any supply",
             listing(supplies, quoted=False),
         )
-    named = np.array([bool(re.search(r"(?i)(?<![a-z])co2(?!\d)|atmosphere", str(bus))) for bus in tables.buses])
-    if len(
-        doubtful := tables.buses[
-            named & ~carriers.carries_co2(tables) & (carriers.commodities(tables) == "electricity")
-        ]
-    ):
-        logger.warning(
-            "Bus %s is taken for an electric one. If it carries CO2, give it a carrier such as 'co2 stored'",
-            listing(doubtful),
-        )
+    if (least >= 0).all():
+        return
+    plant_of, carrier = netted_with(tables), tables.static("Generator", "carrier")
+    tell(
+        (plant_of >= 0) & anywhere(~np.isclose(factor, factor[:, plant_of])),
+        "turns down a plant that has another emission factor, and takes that plant's",
+    )
+    place = pd.MultiIndex.from_arrays([tables.bus_of("Generator"), carrier])
+    beside_a_plant = place.isin(place[(most > 0) & ~sheds]) & ~np.isin(carrier, carriers.NAMELESS)
+    tell(
+        (plant_of < 0) & (most <= 0) & (least < 0) & beside_a_plant,
+        "is billed as a load. If it turns down a plant at its bus, give it that plant's factor or name it after it",
+    )
 
 
-def _check_links(tables: Tables) -> None:
+def _tell_of_links(tables: Tables) -> None:
     for cause, links in gaining_links(tables).items():
         logger.warning("%s %s", listing(links, quoted=False), cause)
     if len(buses := tables.buses[carries_byproduct(tables)]):
@@ -162,32 +146,10 @@ def _check_links(tables: Tables) -> None:
         )
 
 
-def _check_names(tables: Tables, component: str) -> None:
-    """Catch ``n.buses.loc["typo", ...] = cap``, which adds a row, and limits under a misspelt attribute."""
-    assets, own = tables.network.components[component], ATTRIBUTES[component]
-    if {"carrier", "type"} <= {*assets.static} and (
-        phantom := assets.static[["carrier", "type"]].isna().all(axis=1)
-    ).any():
-        known = assets.static.index[~phantom]
-        raise InputError(f"{unknown(component.lower(), assets.static.index[phantom][0], known)} has attributes set")
-    given = {
-        *assets.static.columns[assets.static.notna().any()],
-        *(k for k, v in assets.dynamic.items() if not v.empty),
-    }
-    for attribute in sorted(map(str, given - {*own, *assets.defaults.index})):
-        if attribute in RESULTS and (attribute in assets.dynamic or attribute.startswith("mu_")):
-            continue
-        if hint := misplaced(attribute, component):
-            logger.warning("%s attribute %r is ignored%s", component, attribute, hint)
-
-
-def misplaced(attribute: str, component: str) -> str:
-    """What an attribute that `component` does not have was probably meant to be; empty if it resembles none of ours."""
-    own, plain = list(ATTRIBUTES.get(component, ())), re.sub(r"\s*[(\[].*", "", attribute).casefold()
-    if homes := [other for other, names in ATTRIBUTES.items() if attribute in names and other != "GlobalConstraint"]:
-        return f": it belongs on a {' or '.join(homes).lower()}"
-    about_carbon = re.search(r"co2|co₂|carbon|emission|intensity", plain)
-    plain = re.sub(r"carbon|co₂|emissions?(?=[ _])", "co2", plain)
-    if meant := get_close_matches(plain, own, n=1, cutoff=0.5 if about_carbon else 0.85):
-        return f". Did you mean {meant[0]!r}?"
-    return ": carbonplan does not know it" if about_carbon else ""
+def _check_rows(tables: Tables, component: str) -> None:
+    """Catch ``n.buses.loc["typo", ...] = cap``, which adds a row."""
+    static = tables.network.components[component].static
+    if {"carrier", "type"} <= {*static} and (phantom := static[["carrier", "type"]].isna().all(axis=1)).any():
+        raise InputError(
+            f"{unknown(component.lower(), static.index[phantom][0], static.index[~phantom])} has attributes set"
+        )

@@ -27,6 +27,7 @@ class Fuels:
 
     declared: Array  # over buses, t/MWh
     uniform: Array  # over buses: every supply carries just that, so that a port can take its place
+    counted_at_ports: Array  # over buses: every link that burns the fuel has a port to a CO2 bus
     emitted: Array  # over (port, link), as in `PortSummary`: tonnes for each unit that the port delivers
 
     def factors(self, bus: Array, own: Array) -> Array:
@@ -76,6 +77,14 @@ class _Uses:
         left, brought = self.left(content), self.taken @ content
         evident = ~self.vents | (left > brought / 2) | (self.makes & self.takes.any(axis=0)).any(axis=1)
         return self.makes.any(axis=1) & (left > 1e-9 * brought) & evident
+
+    def all_have_ports(self, fuels: Array) -> Array:
+        """Which of the `fuels` are converted only by links with a port to a CO2 bus, or into such fuels in turn."""
+        fuels = fuels & self.takes.any(axis=0) & self.has_port.any()
+        for _ in fuels:
+            hands_on = self.gives.any(axis=1) & ~(self.gives & ~fuels).any(axis=1)
+            fuels = fuels & ~self.takes[~(self.has_port | anywhere(self.to_store) | hands_on)].any(axis=0)
+        return fuels
 
     def contents(self, declared: Array) -> Array:
         """The t/MWh in each fuel: as `declared`, or else as links pass them on, but no more than its burners emit."""
@@ -127,7 +136,10 @@ def fuels_of(tables: Tables) -> Fuels:
     stored = at_any(np.concatenate([tables.bus_of("Store"), tables.bus_of("StorageUnit")]))
     alike = (least == most) & ~(uses.gives.any(axis=0) | uses.leaky | stored | uses.takes[~burns].any(axis=0))
     declared = content * (~ported | alike)
-    return Fuels(declared[commodity], uniform[commodity], _emitted(uses, declared, uniform, passes))
+    air_has_loads = carriers.is_atmosphere(tables)[tables.bus_of("Load")].any()  # which stand for the other loads' fuel
+    at_ports = ported | uses.all_have_ports(is_fuel & (~consumed | air_has_loads))
+    emitted = _emitted(uses, declared, uniform, passes)
+    return Fuels(declared[commodity], uniform[commodity], at_ports[commodity], emitted)
 
 
 def _emitted(uses: _Uses, declared: Array, uniform: Array, passes: Array) -> Array:

@@ -192,7 +192,7 @@ def _on_zones(tables: Tables) -> Iterator[Limit]:
             rule, counts = CONSUMPTION, partial(meters.of_buses, np.where(buses, at, -1), releases=True)
         periods = tables.values(component, "investment_period")[:, at]
         refuse(tables, component, own & (len(np.unique(periods)) > 1), "its period must be the same in every scenario")
-        counted = _in_period(tables, periods[0], owner)
+        counted = in_period(tables, periods[0], owner)
         allowed = np.where(own & counted[:, None], constant, np.inf)
         for limit in _limit(tables, rule, component, allowed, penalty, np.full(len(names), "year"), counts):
             # A price from the first tonne on is discounted period by period.
@@ -200,7 +200,8 @@ def _on_zones(tables: Tables) -> Iterator[Limit]:
             yield _over_years(tables, limit, tables.horizon if is_price or not counted.all() else tables.scenario)
 
 
-def _in_period(tables: Tables, period: float, owner: str) -> Array:
+def in_period(tables: Tables, period: float, owner: str) -> Array:
+    """Which steps are in the investment period of a global constraint: all, if that is NaN."""
     if np.isnan(period):
         return np.ones(tables.steps, bool)
     if not tables.network.has_periods or period not in tables.network.periods:
@@ -232,7 +233,14 @@ def _limit(
         spans = np.where(limited, spans, spans[limited.argmax()])
         hours = np.where(spans == "snapshot", 1.0, tables.hours("generators")[:, None])
         penalty, discount = (np.broadcast_to(each, allowed.shape) for each in (penalty, tables.discount[:, None]))
-        yield Limit(rule, component, allowed, penalty, first_steps(tables, spans), spans, hours, discount, counts)
+        first = first_steps(tables, spans, _buses_of(tables, component))
+        yield Limit(rule, component, allowed, penalty, first, spans, hours, discount, counts)
+
+
+def _buses_of(tables: Tables, component: str) -> Array | None:
+    if component in ("Load", "Link"):
+        return tables.bus_of(component, "bus" if component == "Load" else "bus0")
+    return np.arange(len(tables.buses)) if component == "Bus" else None
 
 
 def _loads_of(tables: Tables, component: str, releases: bool = False) -> Callable[[MixingGraph], list[Meter]]:

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, anywhere
+from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph, Power
+from carbonplan.graph.ports import port_summary
 from carbonplan.graph.shedding import runs_negative
+from carbonplan.graph.tables import Tables
 from carbonplan.graph.twins import netted_with
 
 
@@ -36,6 +39,14 @@ class Meter:
         """Where each flow counts, in a flat table over (step, owner)."""
         step = graph.node_steps()[self.node].astype(int) if self.when_sent else np.arange(len(self.node))[:, None]
         return step * owners + self.owner
+
+
+def has_consumers(tables: Tables) -> Array:
+    """Which buses have a load, a generator that can run negative, or a link that puts out no energy."""
+    ports = port_summary(tables)
+    consuming = ports.takes & ~anywhere(ports.gives & carries_energy(tables)[ports.bus])
+    buses = tables.bus_of("Load"), tables.bus_of("Generator")[runs_negative(tables)], ports.bus[consuming]
+    return np.isin(np.arange(len(tables.buses)), np.concatenate(buses))
 
 
 def of_loads(graph: MixingGraph, releases: bool = False) -> list[Meter]:

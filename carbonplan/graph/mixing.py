@@ -125,6 +125,7 @@ class MixingGraph:
     releases: list[Releases] = field(default_factory=list)
     size: int = 0
     unserved: Power | None = None  # over (step, load), where any generator sheds
+    unexplained: dict[str, Array] = field(default_factory=dict)  # nodes with power of no known origin, by its cause
 
     def add_nodes(self, kind: Kind, assets: Assets) -> Array:
         """Add a node for each step and asset, and return their numbers."""

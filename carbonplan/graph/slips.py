@@ -1,112 +1,180 @@
-"""Inputs that are valid as they stand, and probably not what was meant. Each gets a warning."""
+"""Inputs that PyPSA takes, but that more likely mean something else. Each is named with what would settle it."""
 
 from __future__ import annotations
 
-import logging
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import anywhere
+from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import listing
 from carbonplan.graph import carriers
-from carbonplan.graph.build import STORAGE
+from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY
+from carbonplan.graph.build import BRANCHES, CAPACITY, STORAGE
+from carbonplan.graph.fuels import fuels_of
+from carbonplan.graph.limits import delivers
+from carbonplan.graph.ports import LINKS, port_summary
 from carbonplan.graph.shedding import output_range, sheds_load
+from carbonplan.graph.spelling import near_misses, stray_modifiers
 from carbonplan.graph.tables import Tables
-from carbonplan.graph.twins import netted_with
 
-logger = logging.getLogger(__name__)
-
-_FOSSIL = r"^(hard |brown |natural |fuel )?(coal|lignite|gas|oil|diesel|ccgt|ocgt)$"
+# t/MWh. No fuel comes near this, while nearly every figure in g/kWh exceeds it.
+_MOST_INTENSITY = 5.0
+# Hydrogen from lignite's power has less, and the usual caps in kg/kg are more.
+_MOST_FOR_HYDROGEN = 2.0
 # Per unit. No plant runs at twice its capacity, while nearly every series in MW does.
-_SUSPICIOUS_SHARE = 2.0
+_MOST_SHARE = 2.0
+# No cable loses as much as the best turbine does.
+_BEST_TURBINE = 0.65
+
+_SHEDDING = r"(\b|_)(shed|shedding|unserved|voll|unmet|lost[ _]load)(\b|_)"
+_CONVERTS = r"turbine|[oc]cgt|chp|boiler|electroly|fuel[ _-]?cell|heat[ _-]?pump|heater|engine|(?<![a-z])smr(?![a-z])"
+_NO_ELECTRICITY = r"(?<![a-z])(co2(?!\d)|atmosphere|h2(?!\d)|hydrogen|heat|fuel|biogas|biomass|uranium)(?![a-z])"
 
 
-def warn_of_slips(tables: Tables) -> None:
-    _check_spacing(tables)
-    _check_generators(tables)
-    _check_missing_factors(tables)
+def accounting_slips(tables: Tables) -> Iterator[str]:
+    """Those that change what is traced, or the limits that it is held against."""
+    yield from near_misses(tables)
+    yield from _missing_units(tables)
+    yield from _default_weightings(tables)
+    yield from _unmarked_shedding(tables)
+    yield from _default_carriers(tables)
+    yield from _factors_on_links(tables)
 
 
-def _check_spacing(tables: Tables) -> None:
-    """A weighting may stand for more time than passes, as in a sample. It cannot stand for less, nor move storage."""
+def planning_slips(tables: Tables) -> Iterator[str]:
+    """Those that matter only to finding a plan."""
+    yield from stray_modifiers(tables)
+    sized = (tables.values("Generator", "p_nom") != 1) | (tables.values("Generator", "p_nom_extendable", 0.0) != 0)
+    share = tables.values("Generator", "p_max_pu", 1.0)
+    if len(names := tables.names("Generator")[sized[0] & anywhere((share > _MOST_SHARE) & np.isfinite(share))]):
+        yield (
+            f"Generator {listing(names)} has a p_max_pu above {_MOST_SHARE:g}, which looks like MW or per cent. "
+            "Give it as a share of p_nom"
+        )
+    times = tables.snapshots.get_level_values(-1)
+    if isinstance(times, pd.DatetimeIndex) and _has_storage(tables):
+        for own in pd.Series(times).groupby(tables.horizon[: len(times)]).indices.values():
+            back = np.flatnonzero(np.diff(times[own]) < pd.Timedelta(0))
+            if len(back) > (times[own[-1]] < times[own[0]]):  # a year may begin in any month
+                yield (
+                    f"the snapshot {times[own[back[0] + 1]]} comes after {times[own[back[0]]]}, and storage would "
+                    "follow that order. Sort the snapshots or, if that order is meant, number them"
+                )
+                return
+
+
+def _missing_units(tables: Tables) -> Iterator[str]:
+    for component, own in ATTRIBUTES.items():
+        for attribute in (name for name, unit in own.items() if unit == INTENSITY):
+            size = abs(tables.values(component, attribute))
+            size, is_cap = np.where(np.isfinite(size), size, 0.0).max(axis=0), attribute == "co2_intensity_max"
+            if not (size > _MOST_FOR_HYDROGEN).any():
+                continue
+            hydrogen = delivers(tables, component, carriers.carries_hydrogen(tables)) if is_cap else False
+            bare = ~tables.names(component).isin([name for name, _ in tables.with_units(component, attribute)])
+            if (high := bare & (size > np.where(hydrogen, _MOST_FOR_HYDROGEN, _MOST_INTENSITY))).any():
+                value, unit = size[high][0], "g/kWh" if size[high][0] > _MOST_INTENSITY else "kg/kg"
+                yield (
+                    f"the {attribute} of {component} {listing(tables.names(component)[high])} is {value:g} t/MWh, "
+                    f"which looks like {unit}. Give it in t/MWh, or with its unit as in '{value:g} {unit}'"
+                    + ". For no cap, write inf"
+                    * is_cap
+                )
+
+
+def _default_weightings(tables: Tables) -> Iterator[str]:
+    """Weightings of 1 beside another spacing. Snapshots days apart may be samples, if no total decides the plan."""
     times = tables.snapshots.get_level_values(-1)
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return
     within = np.diff(tables.horizon[: len(times)]) == 0
     spacing = (np.diff(times) / pd.Timedelta(hours=1))[within]
-    stores = any(len(tables.names(component)) for component in STORAGE)
-    if stores and (spacing < 0).any():
-        at = np.flatnonzero(within)[spacing.argmin()]
-        logger.warning("The snapshot %s comes after %s, and storage follows that order", times[at + 1], times[at])
-    wrong = {}
-    for kind in ("objective", "generators", "stores"):
-        hours = tables.hours(kind)[: len(times) - 1][within]
-        differs = ~np.isclose(hours, spacing, rtol=0.01) & (spacing > 0)
-        contradicted = differs & ((hours < spacing) | (hours == 1) | (kind == "stores" and stores))
-        if 2 * contradicted.sum() > len(spacing) or (contradicted & (hours == 1) & (spacing < 1)).any():
-            wrong[kind] = spacing[contradicted][0], hours[contradicted][0]
-    if wrong:
-        logger.warning(
-            "The snapshots are %g h apart, but the weightings count each as %g h, and are what costs, tonnes and "
-            "storage go by. Check snapshot_weightings: %s",
-            *next(iter(wrong.values())),
-            ", ".join(wrong),
+    apart = (spacing > 0) & ~np.isclose(spacing, 1, rtol=0.01) & ((spacing < 24) | _totals_matter(tables))
+    kinds = []
+    for kind in ("objective", "generators", *["stores"] * _has_storage(tables)):
+        left = apart & (tables.hours(kind)[: len(times) - 1][within] == 1)
+        if 2 * left.sum() > len(spacing) or (left & (spacing < 1)).any():
+            kinds.append(kind)
+            hours = spacing[left].min()
+    if kinds:
+        yield (
+            f"the snapshots are {hours:g} h apart, but snapshot_weightings ({', '.join(kinds)}) counts each as 1 h. "
+            f"Set n.snapshot_weightings.loc[:, :] = {hours:g}, or those columns in snapshots.csv. "
+            "If each is to count as an hour, number the snapshots"
         )
 
 
-def _check_generators(tables: Tables) -> None:
-    names, carrier = tables.names("Generator"), tables.static("Generator", "carrier")
-    sheds, (least, most) = sheds_load(tables), output_range(tables)
-    unmarked = np.isnan(tables.values("Generator", "sheds_load")[0]) & ~sheds & (most > 0)
-    _warn(
-        names[
-            unmarked
-            & carriers.matches(
-                np.array([f"{name} {kind}" for name, kind in zip(names, carrier, strict=True)]),
-                r"(\b|_)(shed|shedding|unserved|voll)(\b|_)",
-            )
-        ],
-        "is traced as a plant. If its output is demand not served, set its sheds_load to True; if not, to False",
-    )
-    _warn(names[sheds & anywhere(carriers.generator_factors(tables))], "sheds load, so its emission factor is not used")
-    sized = (tables.values("Generator", "p_nom") != 1) | (tables.values("Generator", "p_nom_extendable", 0.0) != 0)
-    _warn(
-        names[sized[0] & (tables.values("Generator", "p_max_pu", 1.0).max(axis=0) > _SUSPICIOUS_SHARE)],
-        f"has a p_max_pu above {_SUSPICIOUS_SHARE:g}, which looks like MW or per cent; it is a share of p_nom",
-    )
-    if (least >= 0).all():
+def _has_storage(tables: Tables) -> bool:
+    return any(len(tables.names(component)) for component in STORAGE)
+
+
+def _totals_matter(tables: Tables) -> bool:
+    budgets = [~np.isnan(tables.values(component, "co2_budget")) for component in ("Bus", "Load")]
+    builds = [tables.values(component, f"{size}_extendable", 0.0) != 0 for component, size in CAPACITY.items()]
+    return _has_storage(tables) or len(tables.names("GlobalConstraint")) > 0 or any(map(np.any, budgets + builds))
+
+
+def _unmarked_shedding(tables: Tables) -> Iterator[str]:
+    names, sheds = tables.names("Generator"), sheds_load(tables)
+    named = carriers.matches(names, _SHEDDING) | carriers.matches(tables.static("Generator", "carrier"), _SHEDDING)
+    unmarked = np.isnan(tables.values("Generator", "sheds_load")[0]) & (output_range(tables)[1] > 0)
+    emits = anywhere(carriers.generator_factors(tables))
+    if len(unclear := names[unmarked & np.where(sheds, emits, named & ~emits)]):
+        yield (
+            f"Generator {listing(unclear)} may be a plant or stand for demand not served. "
+            "Set its sheds_load to False for the one, or to True for the other"
+        )
+
+
+def _default_carriers(tables: Tables) -> Iterator[str]:
+    """Buses at the default carrier, without lines, whose links seem to convert. Those would be traced as cables."""
+    ports = port_summary(tables)
+    if not len(ports.names):
         return
-    plant_of, factor = netted_with(tables), carriers.generator_factors(tables)
-    _warn(
-        names[(plant_of >= 0) & anywhere(~np.isclose(factor, factor[:, plant_of]))],
-        "turns down a plant that has another emission factor, and takes that plant's",
-    )
-    place = pd.MultiIndex.from_arrays([tables.bus_of("Generator"), carrier])
-    _warn(
-        names[(plant_of < 0) & (most <= 0) & (least < 0) & place.isin(place[(most > 0) & ~sheds]) & (carrier != "")],
-        "is billed as a load. If it turns down a plant at its bus, give it that plant's factor or name it after it",
-    )
+    default = np.isin(tables.static("Bus", "carrier"), ("AC", "")) & ~carriers.carries_co2(tables)
+    for component in BRANCHES:
+        default[tables.bus_of(component, "bus0")] = default[tables.bus_of(component, "bus1")] = False
+    electric = np.append((carriers.commodities(tables) == "electricity") & ~carriers.carries_co2(tables), False)
+    rate = ports.rate * electric[ports.bus]
+    efficiency = np.divide(rate.clip(min=0).sum(axis=0), -rate.clip(max=0).sum(axis=0) + 1e-12)
+    carrier = np.concatenate([tables.static(component, "carrier") for component in LINKS])
+    unequal = anywhere(rate > 0) & anywhere(rate < 0) & ~np.isclose(efficiency, 1)
+    unequal &= ~carriers.matches(carrier, "^(hv)?dc$")
+
+    named = carriers.matches(tables.buses, _NO_ELECTRICITY)
+    fuel_named = np.append(default & (named | carriers.is_fossil(tables.buses)), False)[ports.bus]
+    fossil = tables.bus_of("Generator")[carriers.is_fossil(tables.static("Generator", "carrier"))]
+    fuelled = np.isin(ports.bus, np.setdiff1d(fossil, tables.bus_of("Load")))
+    says_so = carriers.matches(ports.names, _CONVERTS) | carriers.matches(carrier, _CONVERTS)
+    burns = (efficiency <= _BEST_TURBINE) & anywhere((rate < 0) & (fuelled | fuel_named))
+    converts = unequal & (says_so | burns | anywhere(np.append(default & named, False)[ports.bus]))
+    suspect = np.append(default, False)[ports.bus] & converts
+    if (suspect & (fuel_named | fuelled)).any():
+        suspect &= fuel_named | fuelled
+    if suspect.any():
+        yield (
+            f"Bus {listing(tables.buses[np.unique(ports.bus[suspect])])} has the default carrier, so "
+            f"{listing(ports.names[anywhere(suspect)], quoted=False)} would be traced as a power line. "
+            "Give the bus its carrier, such as 'gas', 'H2', 'heat' or 'co2', or 'electricity' if it is that"
+        )
 
 
-def _check_missing_factors(tables: Tables) -> None:
-    """Only where some factor is given, and no CO2 bus counts what is burnt."""
-    names, own = tables.names("Generator"), tables.values("Generator", "co2_factor")
-    factor, unset = carriers.generator_factors(tables), np.isnan(own)
-    _warn(names[anywhere(unset) & anywhere(~unset)], "has gaps in its co2_factor, in which it has its carrier's factor")
-    if not factor.any() or carriers.is_atmosphere(tables).any():
+def _factors_on_links(tables: Tables) -> Iterator[str]:
+    emits = np.concatenate([anywhere(tables.of_carrier(component, "co2_emissions") > 0) for component in LINKS])
+    if not emits.any():
         return
-    carrier = tables.static("Generator", "carrier")
-    blank = tables.names("Carrier")[np.isnan(tables.values("Carrier", "co2_emissions")[0])]
-    fossil = carriers.matches(carrier, _FOSSIL) & np.isin(carrier, tables.names("Carrier"))
-    nameless = (carrier == "") & (output_range(tables)[1] > 0)
-    free = unset[0] & ~anywhere(factor) & ~carriers.burns_on_a_curve(tables) & ~sheds_load(tables)
-    _warn(
-        names[free & (fossil | nameless | np.isin(carrier, blank))],
-        "has no emission factor, and counts as carbon-free. Give it a co2_factor, or a carrier with co2_emissions",
-    )
+    ports, fuels, commodity = port_summary(tables), fuels_of(tables), carriers.commodities(tables)
 
+    def at_ports(buses: Array) -> Array:
+        return np.append(buses, False)[ports.bus]
 
-def _warn(generators: pd.Index, what: str) -> None:
-    if len(generators):
-        logger.warning("Generator %s %s", listing(generators), what)
+    carbon_free = carriers.can_hold_carbon(commodity) & (fuels.declared == 0) & ~fuels.counted_at_ports
+    burns = anywhere(ports.takes & at_ports(carbon_free & ~carriers.carries_co2(tables)))
+    burns &= anywhere(ports.gives & at_ports(~carriers.can_hold_carbon(commodity)))
+    if len(links := ports.names[emits & burns & ~anywhere(at_ports(carriers.carries_co2(tables)))]):
+        yield (
+            f"{listing(links, quoted=False)} has a carrier with co2_emissions, which counts for no link, and its fuel "
+            "has no factor. Give that to the generator of the fuel, or give the link a port to the atmosphere"
+        )

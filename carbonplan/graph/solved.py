@@ -12,7 +12,8 @@ from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
 from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.curves import curves
-from carbonplan.graph.mixing import MixingGraph
+from carbonplan.graph.meters import own_nodes
+from carbonplan.graph.mixing import NOWHERE, MixingGraph
 from carbonplan.graph.ports import LINKS, ports_of
 from carbonplan.graph.shedding import demand_of, shedding_of, sheds_load
 from carbonplan.graph.storage import LEVEL, Chain, chain_of
@@ -26,7 +27,12 @@ logger = logging.getLogger(__name__)
 def solved_graph(tables: Tables, storage: StorageModel) -> MixingGraph:
     """The mixing graph with the network's results as its flows."""
     read = Results(tables)
-    return build_graph(tables, read, storage, read.chains)
+    graph = build_graph(tables, read, storage, read.chains)
+    for (component, cause), where in read.unexplained.items():
+        nodes = own_nodes(component, graph)
+        if (where := where & (nodes != NOWHERE)).any():
+            graph.unexplained[f"{cause} {component} {listing(tables.names(component)[anywhere(where)])}"] = nodes[where]
+    return graph
 
 
 class Results:
@@ -36,6 +42,7 @@ class Results:
         self.tables = tables
         self.derived: dict[tuple[str, str], Array] = {}
         self.chains: dict[str, Chain] = {}
+        self.unexplained: dict[tuple[str, str], Array] = {}  # over (step, asset), by component and cause
         if tables.network.components["Load"].dynamic["p"].empty:
             self.derived["Load", "p"] = self._input("Load", "p_set")
         self._derive_supply()
@@ -89,13 +96,7 @@ class Results:
         unserved = self.derived["Load", "unserved"] = np.minimum(shedding.share * shed[:, at], drawn.clip(min=0))
         excess = shed - totals(unserved, at, buses)
         excess[excess < 1e-12 * shed] = 0.0
-        if (beyond := anywhere(excess > IMBALANCE_MW)).any():
-            logger.warning(
-                "Bus %s sheds more than its loads draw, by up to %.4g MW. That power was never generated, and is "
-                "traced as carbon-free, so intensities are too low wherever it goes",
-                listing(tables.buses[beyond]),
-                excess.max(),
-            )
+        self.unexplained["Bus", "what is shed beyond the loads of"] = excess > IMBALANCE_MW
         left = output * ratio(excess, shed)[:, shedding.bus]
         return np.where(shedding.generators, left + supply.clip(max=0), supply)
 
@@ -146,10 +147,7 @@ class Results:
             level, opening = self._integrate(component, gain)
         elif astray.any() or short.any():
             self.chains[component], unexplained = _rolled(chain, level, opening, astray, tables.resumes[:, None])
-            if len(names := tables.names(component)[(unexplained | short).any(axis=0)]):
-                logger.warning(
-                    "%s %s: the recorded level does not follow from the recorded power", component, listing(names)
-                )
+            self.unexplained[component, "a level that does not follow from the power of"] = unexplained | short
         self.derived[component, LEVEL[component]], self.derived[component, "opening"] = level, opening
 
     def _integrate(self, component: str, gain: Array) -> tuple[Array, Array]:

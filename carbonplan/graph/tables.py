@@ -99,6 +99,18 @@ class Tables:
         table = _numbers(frame.reindex(columns=self.columns(names)), component, attribute)
         return table.reshape(len(self.snapshots), self.repeats, -1).swapaxes(0, 1).reshape(self.steps, -1)
 
+    def with_units(self, component: str, attribute: str) -> set[tuple[str, str]]:
+        """Each asset's name with each of its values, static or in a series, that is text: a number and a unit."""
+        assets = self.network.components[component]
+        frames = [assets.static.filter([attribute]).T, assets.dynamic.get(attribute, pd.DataFrame())]
+        return {
+            (label[-1] if isinstance(label, tuple) else label, cell)
+            for frame in frames
+            for label, column in frame.select_dtypes(exclude=["number", "bool"]).items()
+            for cell in column.unique()
+            if isinstance(cell, str) and split_unit(cell)[1]
+        }
+
     def of_carrier(self, component: str, attribute: str, default: float = 0.0) -> Array:
         """A Carrier attribute for each asset of `component`; `default` where it, or the carrier, is not defined."""
         position = self.names("Carrier").get_indexer(self.static(component, "carrier"))
@@ -202,8 +214,8 @@ class Tables:
 
     @property
     def energy_weight(self) -> Array:
-        """Hours that each step adds to a total of MWh or tonnes, in expectation over scenarios."""
-        return self.probability * self.hours("generators")
+        """Hours that each step adds to a total of MWh or tonnes: in all its period's years, and in expectation."""
+        return self.probability * self.years * self.hours("generators")
 
     @cached_property
     def index(self) -> pd.Index:

@@ -14,7 +14,7 @@ from carbonplan.graph.build import STORAGE
 from carbonplan.graph.byproducts import carries_energy, grids
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.ports import port_summary
-from carbonplan.graph.tables import Tables
+from carbonplan.graph.tables import Tables, remembered
 
 _VAGUE = r"^(?:ghg|co2[-_ ]?eq?|emissions?|greenhouse gas(?:es)?)$"
 _CAUSE = "power that no source made, which no limit on carbon can count"
@@ -28,6 +28,9 @@ def check_traceable(tables: Tables) -> None:
     refuse(
         tables, "Bus", vague, "its carrier may or may not mean the air. Make it 'co2' if what flows there is to count"
     )
+    supplies = (tables.values("ShuntImpedance", "g", 0.0) < 0) & (tables.values("ShuntImpedance", "dc_load", 0.0) != 0)
+    cause = f"its negative conductance gives {_CAUSE}. Make it a negative load with a co2_factor"
+    refuse(tables, "ShuntImpedance", supplies & tables.active("ShuntImpedance"), cause)
     for component in STORAGE:
         grows = tables.values(component, "standing_loss", 0.0) < 0
         cycle = tables.values(component, "efficiency_store", 1.0) * tables.values(component, "efficiency_dispatch", 1.0)
@@ -38,6 +41,7 @@ def check_traceable(tables: Tables) -> None:
         raise InputError(f"{listing(links, quoted=False)} {cause}")
 
 
+@remembered
 def gaining_links(tables: Tables) -> dict[str, list[str]]:
     """The links that can put out energy which they never took in, by cause and remedy."""
     ports = port_summary(tables)

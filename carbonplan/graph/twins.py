@@ -13,8 +13,6 @@ from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.shedding import output_range, runs_negative, sheds_load
 from carbonplan.graph.tables import Tables
 
-_NO_CARRIER = ("", "unknown")
-
 
 def netted_with(tables: Tables) -> Array:
     """For each generator, the plant whose output its own is netted with, and whose factor it takes; else -1.
@@ -33,7 +31,7 @@ def netted_with(tables: Tables) -> Array:
     names, bus = tables.names("Generator"), tables.bus_of("Generator")
     carrier, factor = tables.static("Generator", "carrier"), carriers.generator_factors(tables)
     has_own_factor = anywhere(~np.isnan(tables.values("Generator", "co2_factor")))
-    usable = (~np.isin(carrier, _NO_CARRIER) | has_own_factor) & anywhere(
+    usable = (~np.isin(carrier, carriers.NAMELESS) | has_own_factor) & anywhere(
         np.logical_or(*directions(tables, "Generator"))
     )
     usable &= ~sheds_load(tables) & ~carriers.burns_on_a_curve(tables) & carries_energy(tables)[bus]
@@ -45,7 +43,7 @@ def netted_with(tables: Tables) -> Array:
         plants = np.flatnonzero(usable & rises & (bus == bus[twin]) & (carrier == carrier[twin]))
         others = plants[plants != twin]
         namesakes = [at for at in others if re.match(rf"{re.escape(str(names[at]))}[\W_]", str(names[twin]))]
-        held = others[scheduled[others]] if carrier[twin] not in _NO_CARRIER and not rises[twin] else others[:0]
+        held = others[scheduled[others]] if carrier[twin] not in carriers.NAMELESS and not rises[twin] else others[:0]
         choices = [
             *sorted(namesakes, key=lambda at: -len(str(names[at]))),
             *alike(twin, held),

@@ -5,9 +5,8 @@ from __future__ import annotations
 import csv
 import logging
 import re
-import shutil
 import tempfile
-from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,18 +15,18 @@ import pandas as pd
 import pypsa
 
 from carbonplan.errors import InputError, listing, unknown
-from carbonplan.graph.attributes import RESULTS
 from carbonplan.graph.checks import repeated_snapshot
+from carbonplan.io.csv_omissions import check_blanks, check_unread
 from carbonplan.io.csv_static import MARK, Column, Table, columns_of, read_static
 from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import Names, as_attribute, canonical
-from carbonplan.io.output import OUTPUT_NAMES
-from carbonplan.io.sheets import PLACEHOLDERS, Sheet, read_sheet
-from carbonplan.io.units import split_title
+from carbonplan.io.sheets import PLACEHOLDERS, Sheet, Source, read_sheet
+from carbonplan.io.units import is_unit, split_title
 
 logger = logging.getLogger(__name__)
 
 _LABELS = ("", "name", *TIME_TITLES)
+_SETTINGS = ("meta.json", "crs.json")
 _WEIGHTS = dict.fromkeys(("objective", "stores", "generators", "weightings"), Column("float", "h"))
 _OTHER_FILES = {
     "snapshots": _WEIGHTS | dict.fromkeys((*TIME_TITLES, "period", "name"), Column("string")),
@@ -37,16 +36,20 @@ _OTHER_FILES = {
 }
 
 
-# What an asset is nothing without. PyPSA's own export leaves such a column out where it is 0 throughout.
-_SIZES = {"loads": ("p_set",), "stores": ("e_nom",), "lines": ("s_nom",), "transformers": ("s_nom",)}
-_SIZES |= dict.fromkeys(("generators", "storage_units", "links"), ("p_nom",))
-
-
 def read_csv_folder(folder: Path) -> pypsa.Network:
-    """Rewrite each table in the one dialect that PyPSA reads, and let it import those."""
-    files = {path.stem.casefold(): path for path in sorted(folder.iterdir()) if path.suffix.casefold() == ".csv"}
+    paths = sorted(folder.iterdir())
+    files: dict[str, Source] = {path.stem.casefold(): path for path in paths if path.suffix.casefold() == ".csv"}
     if "buses" not in files:
         raise InputError(f"{folder}: is not a PyPSA CSV folder: it has no buses.csv")
+    tables = {*_OTHER_FILES, *(each.list_name for each in pypsa.Network().components.values())} - {"network"}
+    for path in (path for path in paths if path.suffix.casefold() in (".xlsx", ".xls", ".ods", ".txt", ".tsv")):
+        if (stem := path.stem.casefold().removesuffix(".csv")) not in files and stem.partition("-")[0] in tables:
+            raise InputError(f"{path} would not be read: save it as {stem}.csv")
+    return read_tables(files, {path.stem: path.read_text(encoding="utf-8") for path in paths if path.name in _SETTINGS})
+
+
+def read_tables(files: dict[str, Source], settings: dict[str, str]) -> pypsa.Network:
+    """Rewrite each table in the one dialect that PyPSA reads, and let it import those and the JSON of `settings`."""
     components = {each.list_name: each for each in pypsa.Network().components.values()}
     kinds = _OTHER_FILES | {name: columns_of(component) for name, component in components.items()}
     tables: dict[str, Table] = {}
@@ -59,26 +62,29 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
         tables[stem] = read_static(
             files[stem], kinds[stem], components[stem].name if stem in components else None, known
         )
-    if "snapshots" in tables:
-        _clean_snapshots(tables["snapshots"], files["snapshots"])
+    offsets = _clean_snapshots(tables["snapshots"], files["snapshots"]) if "snapshots" in tables else []
     for stem, path in files.items():
         owner = stem.partition("-")[0]
         if "-" in stem and owner in components:
             names = _names("name", tables.get(owner, []))
-            tables[stem] = _piecewise(path) if stem.endswith("-pw") else _series(path, names, tables.get("snapshots"))
-    _warn_of_unread(files, tables, kinds)
+            unit = kinds[owner].get(stem.partition("-")[2], Column("float")).unit
+            is_curve = stem.endswith("-pw")
+            tables[stem] = _piecewise(path) if is_curve else _series(path, names, unit, tables.get("snapshots"))
+    check_unread(files, tables, kinds, {stem: component.name for stem, component in components.items()})
     for stem in sorted(tables.keys() & kinds.keys() - {"network"}):
-        _warn_of_blanks(files[stem], stem, kinds[stem], tables)
+        check_blanks(files[stem], stem, kinds[stem], tables)
 
     with tempfile.TemporaryDirectory() as clean:
         for stem, table in tables.items():
             with Path(clean, f"{stem}.csv").open("w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(table)
-        for extra in folder.glob("*.json"):
-            shutil.copy(extra, clean)
+        for stem, text in settings.items():
+            Path(clean, f"{stem}.json").write_text(text, encoding="utf-8")
         network = pypsa.Network()
         network.import_from_csv_folder(clean, encoding="utf-8")
     _unmark(network)
+    _keep_blank_factors(network, tables.get("carriers", [[]]))
+    _set_offsets(network, offsets)
     return network
 
 
@@ -86,43 +92,25 @@ def _names(kind: str, table: Table) -> Names:
     return Names(kind, pd.Index([row[0].removeprefix(MARK) for row in table[1:]], dtype=object))
 
 
-def _warn_of_unread(files: dict[str, Path], read: Collection[str], columns: dict[str, dict[str, Column]]) -> None:
-    """Name the files that are no table of PyPSA's, and the series of attributes that their component lacks."""
-    for stem, path in files.items():
-        owner, _, attribute = stem.removesuffix("-pw").partition("-")
-        if stem not in read:
-            if path.name not in OUTPUT_NAMES:
-                logger.warning("%s is not read: %s", path, unknown("table", owner, columns, cutoff=0.7))
-        elif not {attribute, re.sub(r"^mu_.*|^loss$|\d+$", "", attribute)} & {"", *columns[owner], *RESULTS}:
-            logger.warning("%s plays no part in the model: %s", path, unknown("attribute", attribute, columns[owner]))
+def _keep_blank_factors(network: pypsa.Network, carriers: Table) -> None:
+    """PyPSA reads a blank as 0, which would mean clean."""
+    if "co2_emissions" in carriers[0]:
+        at = carriers[0].index("co2_emissions")
+        blank = [row[0].removeprefix(MARK) for row in carriers[1:] if not row[at]]
+        network.components["Carrier"].static.loc[blank, "co2_emissions"] = float("nan")
 
 
-def _warn_of_blanks(path: Path, stem: str, columns: dict[str, Column], tables: dict[str, Table]) -> None:
-    """Name the numbers that PyPSA fills in: blank cells, and sizes that neither a column nor a series gives."""
-    header, *rows = tables[stem]
-    records = [dict(zip(header, row, strict=True)) for row in rows]
-    for attribute in dict.fromkeys([*header[1:], *_SIZES.get(stem, ())]):
-        column = columns.get(attribute)
-        if column is None or column.optional or column.kind not in ("float", "int"):
-            continue
-        timed = {name for kind in ("", "-pw") for name in tables.get(f"{stem}-{attribute}{kind}", [[]])[0]}
-        blank = [
-            record.get("snapshot") or record.get("timestep") or record[header[0]].removeprefix(MARK)
-            for record in records
-            if not record.get(attribute)
-            and record[header[0]] not in timed
-            and record.get(f"{attribute}_extendable") != "True"
-        ]
-        if blank and stem in _OTHER_FILES:
-            raise InputError(f"{path}: the weighting {attribute!r} of {listing(blank)} is blank")
-        if blank:
-            state = "blank" if attribute in header else "not given"
-            logger.warning(
-                "%s: the %s of %s is %s, and counts as %g", path, attribute, listing(blank), state, column.default
-            )
+def _set_offsets(network: pypsa.Network, offsets: list[float]) -> None:
+    """Have days and months be those of the times as they were written."""
+    buses = network.components["Bus"]
+    if not any(offsets) or "utc_offset" in buses.static or "utc_offset" in buses.dynamic:
+        return
+    buses.static["utc_offset"] = offsets[0]
+    if len({*offsets}) > 1:
+        buses.dynamic["utc_offset"] = pd.DataFrame(dict.fromkeys(buses.static.index, offsets), network.snapshots)
 
 
-def _time_column(table: Table, path: Path) -> None:
+def _time_column(table: Table, path: Source) -> None:
     """Give the table of snapshots a row number, and a column of times under PyPSA's title."""
     header = table[0]
     others = [at for at, title in enumerate(header) if title not in (*_WEIGHTS, "period")]
@@ -148,13 +136,13 @@ def _time_column(table: Table, path: Path) -> None:
             row.insert(0, str(number - 1) if number else "")
 
 
-def _clean_snapshots(table: Table, path: Path) -> None:
-    """Write dates year first. Where they read both ways, the evenly spaced reading is the one meant."""
+def _clean_snapshots(table: Table, path: Source) -> list[float]:
+    """Write dates year first and in UTC, and return their offsets. Of two readings, an evenly spaced one is meant."""
     _time_column(table, path)
     header = table[0]
     column = header.index("timestep" if "timestep" in header else "snapshot")
     texts = [row[column] for row in table[1:]]
-    check_zones(texts, path)
+    offsets = check_zones(texts, path)
     options = [pd.DatetimeIndex(dates) for dates in readings(texts) if None not in dates]
     numbered = all(text.isdigit() for text in texts)
     if not (options or numbered) and any(dates.count(None) < len(dates) for dates in readings(texts)):
@@ -172,11 +160,16 @@ def _clean_snapshots(table: Table, path: Path) -> None:
     )
     if labels.has_duplicates:
         raise InputError(f"{path}: {repeated_snapshot(labels[labels.duplicated()][0])}")
+    return offsets
 
 
-def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
+def _series(path: Source, names: Names, unit: str, snapshots: Table | None) -> Table:
+    def name_and_unit(title: str) -> tuple[str, str]:
+        name, own = re.sub(r"\s*[(\[][^(\[]*$", "", title), re.sub(r".*[(\[]|[)\]]$", "", title)
+        return (name, own) if title not in names and name in names and is_unit(own) else (title, "")
+
     def is_header(cells: list[str]) -> bool:
-        named = [cell in names for cell in cells if cell]
+        named = [name_and_unit(cell)[0] in names for cell in cells if cell]
         timed = any(as_attribute(cell) in _LABELS[1:] for cell in cells)
         alone = named == [True] and not re.fullmatch(r"[\d.,]+", "".join(cells))
         return alone or (
@@ -184,6 +177,8 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
         )
 
     sheet = read_sheet(path, is_header, "the names of assets", names.known)
+    units = dict(map(name_and_unit, sheet.header))
+    sheet = replace(sheet, header=[name_and_unit(title)[0] for title in sheet.header])
     sheet = sheet.without_totals().without_remarks(
         lambda title: title in names or as_attribute(split_title(title)[0]) in _LABELS
     )
@@ -194,6 +189,11 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
         numbered = [(line, [str(at), *cells]) for at, (line, cells) in enumerate(sheet.rows)]
         sheet = replace(sheet, header=["", *sheet.header], rows=numbered)
     elif not any(None not in dates for dates in readings([cells[0] for _, cells in sheet.rows[:3]])):
+        values = pd.to_numeric(pd.Series([cells[0] for _, cells in sheet.rows]), errors="coerce")
+        if values.notna().all() and not (
+            values.diff()[1:].nunique() == 1 and values.diff().iloc[-1] > 0 and values[0] <= 1
+        ):
+            raise InputError(f"{path}: {unknown('name', sheet.header[0], names.known)}")
         logger.warning("%s: the first column, %r, names no asset and is taken for the times", path, sheet.header[0])
     for title in sheet.header[1:]:
         if title not in names:
@@ -214,7 +214,8 @@ def _series(path: Path, names: Names, snapshots: Table | None) -> Table:
             break
     else:
         _check_order(sheet, spellings, snapshots)
-    body = [[str(at), *_numbers(sheet, line, cells)] for at, (line, cells) in enumerate(rows)]
+    factors = [sheet.factor(title, units[title], unit) for title in sheet.header[1:]]
+    body = [[str(at), *_numbers(sheet, line, cells, unit, factors)] for at, (line, cells) in enumerate(rows)]
     return [["", *(MARK + names(title) for title in sheet.header[1:])], *body]
 
 
@@ -236,26 +237,25 @@ def _check_order(sheet: Sheet, spellings: list[list[str]], snapshots: Table | No
     )
 
 
-def _numbers(sheet: Sheet, line: int, cells: list[str]) -> list[str]:
-    if sheet.delimiter == ",":
-        try:
-            return [repr(float(cell)) for cell in cells[1:]]
-        except ValueError:
-            pass
-    for title, cell in zip(sheet.header[1:], cells[1:], strict=True):
+def _numbers(sheet: Sheet, line: int, cells: list[str], unit: str, factors: list[float]) -> list[str]:
+    if sheet.delimiter in (",", ""):
+        with suppress(ValueError):
+            return [repr(float(cell) * factor) for cell, factor in zip(cells[1:], factors, strict=True)]
+    row = list(zip(sheet.header[1:], cells[1:], factors, strict=True))
+    for title, cell, _ in row:
         if cell.casefold() in PLACEHOLDERS:
             sheet.warn(line, f"{title} {cell!r} is read as blank")
-    return [repr(sheet.number(cell, line, title)) for title, cell in zip(sheet.header[1:], cells[1:], strict=True)]
+    return [repr(sheet.amount(cell, line, title, unit, factor)) for title, cell, factor in row]
 
 
-def _piecewise(path: Path) -> Table:
+def _piecewise(path: Source) -> Table:
     sheet = read_sheet(path, lambda cells: cells[0].casefold() == "name" and len(cells) > 1, "the names of assets")
     header = [sheet.header[0], *(MARK + canonical(name) for name in sheet.header[1:])]
-    labels = [cells for _, cells in sheet.rows if not cells[0].isdigit()]
+    labels, ones = [cells for _, cells in sheet.rows if not cells[0].isdigit()], [1.0] * (len(header) - 1)
     return [
         header,
         *labels,
-        *([cells[0], *_numbers(sheet, line, cells)] for line, cells in sheet.rows if cells[0].isdigit()),
+        *([cells[0], *_numbers(sheet, line, cells, "", ones)] for line, cells in sheet.rows if cells[0].isdigit()),
     ]
 
 

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from pathlib import Path
+from difflib import get_close_matches
 from typing import Any
 
 import pandas as pd
 
-from carbonplan.errors import InputError, listing, unknown
+from carbonplan.errors import InputError, listing
 from carbonplan.graph.attributes import ATTRIBUTES, FLAG, RESULTS, TEXT
-from carbonplan.graph.checks import misplaced
+from carbonplan.graph.spelling import meant_by
+from carbonplan.intensities import split_unit
 from carbonplan.io.names import Names, as_attribute, canonical
-from carbonplan.io.sheets import PLACEHOLDERS, Sheet, is_total, read_sheet
-from carbonplan.io.units import conversion, split_title
+from carbonplan.io.sheets import PLACEHOLDERS, Sheet, Source, is_total, read_sheet
+from carbonplan.io.units import is_unit, split_title
 
 logger = logging.getLogger(__name__)
 
 _TRUE = {"true", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "prawda"}
 _FALSE = {"false", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}
+_MISSING = {*PLACEHOLDERS, "#n/a", "#nv", "#n/d"}
 _PORT = r"(bus|efficiency|rate|delay|cyclic_delay)\d+"
 
 # Text in the clean copy starts with this, so that pandas turns none into a number or NaN.
@@ -37,6 +39,7 @@ class Column:
     unit: str = ""
     optional: bool = False  # whether leaving a number out means that there is none, and not that it is a default
     default: float = 1.0
+    varies: bool = False  # whether it may be a series
 
 
 def columns_of(component: Any) -> dict[str, Column]:
@@ -46,13 +49,17 @@ def columns_of(component: Any) -> dict[str, Column]:
         kind = declared["type"] if declared["type"] in ("string", "boolean", "int", "geometry") else "float"
         optional = kind == "float" and (declared["status"] == "Output" or not abs(declared["default"]) < float("inf"))
         unit = "" if pd.isna(declared["unit"]) else str(declared["unit"])
-        found[name] = Column(kind, unit, optional, declared["default"] if kind in ("float", "int") else 0.0)
+        found[name] = Column(
+            kind, unit, optional, declared["default"] if kind in ("float", "int") else 0.0, declared["varying"]
+        )
     for name, unit in ATTRIBUTES.get(component.name, {}).items():
-        found[name] = Column({TEXT: "string", FLAG: "boolean"}.get(unit, "float"), unit, name not in found, 0.0)
+        found[name] = Column(
+            {TEXT: "string", FLAG: "boolean"}.get(unit, "float"), unit, True, 0.0, unit not in (TEXT, FLAG)
+        )
     return found | dict.fromkeys((name for name in RESULTS if name.startswith("mu_")), Column("float", optional=True))
 
 
-def read_static(path: Path, columns: dict[str, Column], component: str | None, known: dict[str, Names]) -> Table:
+def read_static(path: Source, columns: dict[str, Column], component: str | None, known: dict[str, Names]) -> Table:
     """A table with PyPSA's titles and units. Those of a `component` have its assets' names in the first column."""
 
     def attribute(title: str) -> str:
@@ -97,16 +104,28 @@ def _without_totals(sheet: Sheet, header: list[str], component: str) -> Sheet:
     return sheet
 
 
-def _check_titles(path: Path, header: list[str], columns: dict[str, Column], component: str) -> None:
+def near_miss(title: str, columns: dict[str, Column], given: Collection[str]) -> str:
+    """The attribute, not itself `given`, that `title` misspells or adds a unit to; empty if there is none."""
+    plain = as_attribute(split_title(title)[0])
+    if (stem := plain.rpartition("_")[0]) in columns:
+        return stem if stem not in given and is_unit(plain.removeprefix(f"{stem}_")) else ""
+    meant = "".join(get_close_matches(plain, columns, n=1, cutoff=0.8))
+    is_remark = meant and columns[meant].kind == "string" and meant not in ("carrier", "sense", "carrier_attribute")
+    return "" if meant in given or is_remark or plain.count("_") > meant.count("_") + 1 else meant
+
+
+def _check_titles(path: Source, header: list[str], columns: dict[str, Column], component: str) -> None:
     if header[0] in columns and header[0] not in ("name", component.casefold()):
         raise InputError(f"{path}: the first column is {header[0]!r}, and no column is titled 'name'")
     others = []
     for title in (title for title in header[1:] if title not in columns and not re.fullmatch(_PORT, title)):
-        if misplaced(title, component):
-            continue  # every check of the network says so
-        if "did you mean" in (text := unknown("column", as_attribute(split_title(title)[0]), columns, cutoff=0.8)):
-            logger.warning("%s: %s is not used: %s", path, repr(title), text)
-        elif (component, title) not in (("Bus", "country"), ("Bus", "zone"), ("Bus", "area")):
+        if meant_by(title, component):
+            continue  # every check of the network refuses it
+        if meant := near_miss(title, columns, header):
+            raise InputError(
+                f"{path}: the column {title!r} would not be used: did you mean {meant!r}? If not, rename it"
+            )
+        if (component, title) not in (("Bus", "country"), ("Bus", "zone"), ("Bus", "area")):
             others.append(title)
     if others:
         logger.warning("%s: the column %s is kept, but plays no part in the model", path, listing(others, most=30))
@@ -128,16 +147,13 @@ def _reader(
     if column.kind == "boolean":
         return lambda cell, line: _truth(sheet, title, cell, line)
     if column.kind not in ("float", "int"):
-        return lambda cell, _: MARK + cell if named and cell.casefold() in PLACEHOLDERS else cell
-    factor = 1.0
-    if unit := split_title(sheet.header[at])[1]:
-        try:
-            factor = conversion(unit, column.unit or "per unit")
-        except InputError as error:
-            raise InputError(f"{sheet.path}: the column {sheet.header[at]!r}: {error}") from None
+        return lambda cell, _: MARK + cell if named and cell.casefold() in _MISSING else cell
+    factor = sheet.factor(sheet.header[at], split_title(sheet.header[at])[1], column.unit)
 
     def number(cell: str, line: int) -> str:
-        value = sheet.number(cell, line, title) * (1.0 if cell.endswith("%") else factor)
+        if title == "co2_intensity_max" and is_unit(split_unit(cell)[1]):
+            return MARK + cell  # whether it may be per kg depends on the bus
+        value = sheet.amount(cell, line, title, column.unit, factor)
         if pd.isna(value) and cell:
             if not column.optional:
                 raise sheet.error(line, f"{title} {cell!r} is not a number")
@@ -169,9 +185,13 @@ def _free_reader(sheet: Sheet, at: int, title: str) -> Reader:
     """A column of the user's own is numbers if it has any and nothing else, but for placeholders. Else it is text."""
     cells = {cells[at].casefold() for _, cells in sheet.rows} - {"", "nan"}
     number = r"[-+]?(inf|\d*[.,]?\d+(e[-+]?\d+)?)" if sheet.delimiter != "," else r"[-+]?(inf|\d*\.?\d+(e[-+]?\d+)?)"
-    filled = cells - PLACEHOLDERS
+    filled = cells - _MISSING
     if cells and not cells <= {"true", "false"} and not (filled and all(re.fullmatch(number, cell) for cell in filled)):
         return lambda cell, _: cell and MARK + cell
     return lambda cell, line: (
-        "" if cell.casefold() in PLACEHOLDERS else repr(sheet.number(cell, line, title)) if "," in cell else cell
+        ""
+        if cell.casefold() in _MISSING
+        else repr(sheet.number(cell, line, title))
+        if "," in cell
+        else cell.removesuffix("e0")
     )

@@ -7,9 +7,13 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 
 from carbonplan.errors import InputError
+from carbonplan.graph.spans import local_times, utc_offsets
+from carbonplan.graph.tables import Tables
+from carbonplan.intensities import half_width
 
 # What people call a column of snapshots, in PyPSA's spelling.
 TIME_TITLES = (
@@ -47,33 +51,38 @@ def readings(texts: Sequence[str]) -> list[list[pd.Timestamp | None]]:
     return both[:1] if both[0] == both[1] else both
 
 
-def check_zones(texts: Sequence[str], where: object) -> None:
-    """Refuse times of which only some have a zone, and say what becomes of those that are not in UTC."""
+def check_zones(texts: Sequence[str], where: object, local: bool = False) -> list[float]:
+    """Each time's offset from UTC in hours. Refuses times without a zone beside others that have one.
+
+    `local` says that the network's own times had one.
+    """
     moments = {text: _moment(text, True) or _moment(text, False) for text in dict.fromkeys(texts)}
-    zoned = {text: moment for text, moment in moments.items() if moment is not None and moment.tz is not None}
-    shifted = [text for text, moment in zoned.items() if moment.utcoffset()]
-    if not shifted:
-        return
-    if plain := [text for text, moment in moments.items() if moment is not None and text not in zoned]:
+    offsets = {text: None if moment is None else moment.utcoffset() for text, moment in moments.items()}
+    shifted = [text for text, offset in offsets.items() if offset]
+    plain = [text for text, moment in moments.items() if moment is not None and moment.tz is None]
+    if plain and shifted:
         raise InputError(f"{where}: {shifted[0]!r} has a time zone and {plain[0]!r} has none; give all one, or none")
-    logger.warning(
-        "%s: times are turned into UTC, so %r is %s. Elsewhere, a time without a zone is taken as UTC",
-        where,
-        shifted[0],
-        zoned[shifted[0]].tz_convert(None),
-    )
+    if plain and local:
+        raise InputError(f"{where}: {plain[0]!r} could be local time or UTC; add its offset, or the word UTC")
+    if shifted:
+        logger.warning("%s: times are turned into UTC, so %r is %s", where, shifted[0], _parse(shifted[0], True))
+    return [(offsets[text] or pd.Timedelta(0)) / pd.Timedelta(hours=1) for text in texts]
 
 
-def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
-    """The snapshots from the one that `first` names to that of `last`. A date names its whole day; blank is open."""
-    times = snapshots.get_level_values(-1)
+def snapshots_between(tables: Tables, first: str, last: str) -> pd.Index:
+    """The snapshots from the one that `first` names to that of `last`. A date names its local day; blank is open."""
+    times, offset = tables.snapshots.get_level_values(-1), np.median(utc_offsets(tables), axis=1)
 
     def named(text: str) -> list[int]:
-        found = pd.Series(range(len(times)), times if isinstance(times, pd.DatetimeIndex) else times.astype(str))
-        if isinstance(times, pd.DatetimeIndex) and re.match(r"\d{1,2}[./-]\d", text):
-            raise InputError(f"--snapshots: write the year first in {text!r}")
-        if isinstance(times, pd.DatetimeIndex) and (moment := _parse(text, True)) is not None and ":" in text:
-            text = str(moment) if "24:00" in text or _moment(text, True) != moment else text
+        labels = times.astype(str)
+        if isinstance(times, pd.DatetimeIndex):
+            if re.match(r"\d{1,2}[./-]\d", text):
+                raise InputError(f"--snapshots: write the year first in {text!r}")
+            labels = times if ":" in text else local_times(tables, offset)[: len(times)]
+            if (moment := _parse(text, True)) is not None and ":" in text:
+                check_zones([text], "--snapshots", bool(offset.any()))
+                text = str(moment) if "24:00" in text or _moment(text, True) != moment else text
+        found = pd.Series(range(len(times)), labels)
         with suppress(KeyError, ValueError):
             if positions := pd.Series(found.loc[text] if text else found).tolist():
                 return positions
@@ -82,7 +91,7 @@ def snapshots_between(snapshots: pd.Index, first: str, last: str) -> pd.Index:
     start, stop = min(named(first)), max(named(last)) + 1
     if start >= stop:
         raise InputError(f"--snapshots: {first!r} comes after {last!r}")
-    return snapshots[start:stop]
+    return tables.snapshots[start:stop]
 
 
 def _parse(text: str, day_first: bool) -> pd.Timestamp | None:
@@ -92,6 +101,7 @@ def _parse(text: str, day_first: bool) -> pd.Timestamp | None:
 
 
 def _moment(text: str, day_first: bool) -> pd.Timestamp | None:
+    text = half_width(text)
     if re.fullmatch(r"\d{5}(?:[.,]\d+)?(?:e0)?", text):
         return (_EXCEL_EPOCH + pd.Timedelta(days=float(text.replace(",", ".")))).round("s")
     numeric = re.fullmatch(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b,?(.*)", text)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -13,7 +14,9 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing, unknown
-from carbonplan.intensities import split_unit, unit_factor
+from carbonplan.graph.spans import utc_offsets
+from carbonplan.graph.tables import Tables
+from carbonplan.intensities import half_width, split_unit, unit_factor
 from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
@@ -23,7 +26,16 @@ logger = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 2**28
 
-_SYNONYMS = {"co2_intensity_max": "cap", "clean_share_min": "clean_share", "co2_factor": "factor", "units": "unit"}
+# Titles of columns that would change what a row means.
+_ASKS_FOR_MORE = r"penalty|budget|^(scenario|year|month|investment_period|span)s?$"
+
+_SYNONYMS = {
+    "co2_intensity_max": "cap",
+    "clean_share_min": "clean_share",
+    "co2_factor": "factor",
+    "co2_intensity_initial": "factor",
+    "units": "unit",
+}
 _SYNONYMS |= dict.fromkeys(("co2_averaging", "clean_averaging"), "averaging") | dict.fromkeys(TIME_TITLES, "snapshot")
 
 
@@ -50,10 +62,12 @@ class LimitTable:
         for title, column in zip(sheet.header, columns, strict=True):
             if column in understood and columns.count(column) > 1:
                 raise InputError(f"{path}: the column {column!r} appears twice")
-            if column not in understood and any(
-                _similar(column, each) for each in ("unit", "snapshot") if each not in columns
-            ):
+            if column not in understood and any(_similar(column, each) for each in understood if each not in columns):
                 raise InputError(f"{path}: {unknown('column', title, understood)}")
+            if column not in understood and re.search(_ASKS_FOR_MORE, column):
+                raise InputError(
+                    f"{path}: the column {title!r} would not be used; only the network's attributes can say that"
+                )
         others = [at for at, column in enumerate(columns) if column not in understood]
         for at in others:
             cells = [cells[at] for _, cells in sheet.rows if cells[at]]
@@ -70,6 +84,10 @@ class LimitTable:
         """Each row's line, and its cells by column."""
         return ((line, dict(zip(self.columns, cells, strict=True))) for line, cells in self.sheet.rows)
 
+    def key_of(self, row: dict[str, str]) -> str:
+        """The first of the key columns that a row fills, or else the first that the table has."""
+        return next((key for key in self.keys if row.get(key)), next(key for key in self.keys if key in row))
+
     def intensity(self, line: int, row: dict[str, str], column: str, hydrogen: bool = False) -> float:
         """A cell in t/MWh."""
         number, own_unit = split_unit(row[column])
@@ -82,7 +100,7 @@ class LimitTable:
         return amount * (factors.pop() if factors else 1.0)
 
     def share(self, line: int, row: dict[str, str]) -> float:
-        cell = row["clean_share"]
+        cell = half_width(row["clean_share"])
         in_per_cent = "%" in (self.header_units["clean_share"], row.get("unit")) and not cell.endswith("%")
         share = self.sheet.number(cell, line, "clean_share") / (100 if in_per_cent else 1)
         if share < 0 or share > 1:
@@ -94,8 +112,9 @@ class LimitTable:
         if known != value and (isinstance(value, str) or not np.isclose(known, value, equal_nan=True)):
             raise self.sheet.error(line, f"{conflict} further up")
 
-    def warn_of_unused(self, used: set[str]) -> None:
+    def warn_of_unused(self) -> None:
         """Name the keys that have cells, though no row went by them."""
+        used = {self.key_of(row) for _, row in self.entries()}
         if unused := [key for key in self.keys if key not in used and any(row.get(key) for _, row in self.entries())]:
             logger.warning("%s: the column %s is not used", self.sheet.path, listing(unused))
 
@@ -110,14 +129,14 @@ def _similar(first: str, second: str) -> bool:
     return SequenceMatcher(None, first, second).ratio() >= 0.75
 
 
-def snapshots_of(table: LimitTable, snapshots: pd.Index) -> list[Array | None]:
+def snapshots_of(table: LimitTable, tables: Tables) -> list[Array | None]:
     """For each row, the positions of the snapshots that it names; None if it names none, and so holds for all."""
-    rows = [row for _, row in table.entries()]
+    rows, snapshots = [row for _, row in table.entries()], tables.snapshots
     lines, texts = [line for line, _ in table.sheet.rows], [row.get("snapshot", "") for row in rows]
     times = snapshots.get_level_values(-1)
     options: list[list] = [texts]
     if isinstance(times, pd.DatetimeIndex):
-        check_zones(texts, table.sheet.path)
+        check_zones(texts, table.sheet.path, bool(utc_offsets(tables).any()))
         options = list(readings(texts))
     else:
         times = times.astype(str)

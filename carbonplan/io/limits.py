@@ -1,8 +1,7 @@
-"""Limits and emission factors from the command line and from tables."""
+"""Limits from the command line and from tables."""
 
 from __future__ import annotations
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from carbonplan.errors import unknown
+from carbonplan.arrays import anywhere
+from carbonplan.errors import InputError, unknown
 from carbonplan.graph import carriers
+from carbonplan.graph.availability import gives_and_takes
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.limits import CAP, CLEAN_SHARE, delivers
 from carbonplan.graph.spans import SPANS
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.twins import netted_with
 from carbonplan.io.limit_tables import LimitTable, snapshots_of
 from carbonplan.io.names import Names
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-logger = logging.getLogger(__name__)
 
 _CAP, _CLEAN = CAP.attribute, CLEAN_SHARE.attribute
 _AVERAGING = {_CAP: "co2_averaging", _CLEAN: "clean_averaging"}
@@ -31,10 +31,14 @@ _OWNERS = {"bus": "Bus", "load": "Load", "link": "Link"}
 
 
 def cap_load_buses(n: Network, cap: float) -> None:
-    """Put `cap` on every bus that has a load, in place of any cap that it had."""
+    """Put `cap` on every bus that has a load, in place of any cap that it had. A generator that only takes is one."""
     tables = Tables(n)
-    loaded = np.isin(np.arange(len(tables.buses)), tables.bus_of("Load")[tables.active("Load").any(axis=0)])
-    set_static(n, "Bus", _CAP, dict.fromkeys(tables.buses[loaded & carries_energy(tables)], cap))
+    gives, takes = map(anywhere, gives_and_takes(tables))
+    sinks = tables.bus_of("Generator")[takes & ~gives & (netted_with(tables) < 0)]
+    loaded = np.isin(np.arange(len(tables.buses)), [*tables.bus_of("Load")[anywhere(tables.active("Load"))], *sinks])
+    if not (loaded := loaded & carries_energy(tables)).any():
+        raise InputError("no bus has a load, so the cap would limit nothing")
+    set_static(n, "Bus", _CAP, dict.fromkeys(tables.buses[loaded], cap))
 
 
 def set_clean_share(n: Network, share: float) -> None:
@@ -74,26 +78,43 @@ def apply_caps(n: Network, path: Path) -> None:
         for owner, component in _OWNERS.items()
     }
     given: dict[tuple[str, str], dict[tuple[str, int | None], Any]] = defaultdict(dict)
-    for (line, row), steps in zip(table.entries(), snapshots_of(table, tables.snapshots), strict=True):
-        owner = next((each for each in _OWNERS if row.get(each)), next(each for each in _OWNERS if each in row))
+    blanks = []
+    for (line, row), steps in zip(table.entries(), snapshots_of(table, tables), strict=True):
+        owner = table.key_of(row)
         with table.sheet.located(line):
             name = assets[owner](row[owner])
         for attribute, value in _values(table, line, row, name in hydrogen[owner]).items():
             what, subject = "cap" if attribute == _CAP else "clean share", f"{owner} {name!r}"
             if np.isnan(value):
-                logger.warning("%s, line %d: the %s is blank, so %s has none", path, line, what, subject)
+                blanks.append((line, owner, name, attribute, steps))
+                continue
             if (owner, attribute) == ("bus", _CLEAN):
-                if np.isnan(value):
-                    continue
                 raise table.sheet.error(line, f"a clean share belongs on a load or a link, not on {subject}")
             cells, clash = given[_OWNERS[owner], attribute], f"{subject} already has a different"
             for step in [None] if steps is None else steps:
                 table.put(cells, (name, step), value, line, f"{clash} {what}")
             if span := _span(table, line, row):
                 table.put(given[_OWNERS[owner], _AVERAGING[attribute]], (name, None), span, line, f"{clash} averaging")
-    table.warn_of_unused({owner for owner, component in _OWNERS.items() if any(key[0] == component for key in given)})
+    table.warn_of_unused()
     for (component, attribute), cells in given.items():
         _set_cells(n, component, attribute, cells)
+    _check_blanks(table, Tables(n), blanks)
+    if not given:
+        raise InputError(f"{path}: sets no limit, as all its values are blank")
+
+
+def _check_blanks(table: LimitTable, tables: Tables, blanks: list[tuple[int, str, str, str, Any]]) -> None:
+    """A blank where there is a limit may mean that it stays, or that it goes."""
+    limits: dict[tuple[str, str], Any] = {}
+    for line, owner, name, attribute, steps in blanks:
+        if (owner, attribute) not in limits:
+            limits[owner, attribute] = tables.values(_OWNERS[owner], attribute)
+        own = limits[owner, attribute][:, tables.names(_OWNERS[owner]).get_loc(name)].reshape(tables.repeats, -1)
+        what, none = ("cap", "inf") if attribute == _CAP else ("clean share", "0")
+        if np.isfinite(own if steps is None else own[:, steps]).any():
+            cause = f"the {what} is blank, but {owner} {name!r} has one. Write {none} for none, or leave the row out"
+            raise table.sheet.error(line, cause)
+        table.sheet.warn(line, f"the {what} is blank, so {owner} {name!r} has none")
 
 
 def _values(table: LimitTable, line: int, row: dict[str, str], hydrogen: bool) -> dict[str, float]:
@@ -110,7 +131,7 @@ def _span(table: LimitTable, line: int, row: dict[str, str]) -> str:
 
 
 def _set_cells(n: Network, component: str, attribute: str, cells: dict[tuple[str, int | None], Any]) -> None:
-    """Set values by asset and snapshot, or by asset alone where the snapshot is None. A blank is no limit."""
+    """Set values by asset and snapshot, or by asset alone where the snapshot is None."""
     set_static(n, component, attribute, {name: value for (name, step), value in cells.items() if step is None})
     if any(step is not None for _, step in cells):
         tables = Tables(n)
@@ -118,32 +139,5 @@ def _set_cells(n: Network, component: str, attribute: str, cells: dict[tuple[str
         table = np.full((tables.steps, len(names)), np.nan) if series is None else series.copy()
         for (name, step), value in cells.items():
             if step is not None:
-                blank = np.inf if attribute == _CAP else 0.0
-                table[step :: len(tables.snapshots), names.get_loc(name)] = blank if np.isnan(value) else value
+                table[step :: len(tables.snapshots), names.get_loc(name)] = value
         n.components[component].dynamic[attribute] = tables.frame(table, names).dropna(axis=1, how="all")
-
-
-def apply_factors(n: Network, path: Path) -> None:
-    """Set generators' `co2_factor` from a table of `carrier` or `generator`, `factor` and optionally `unit`."""
-    tables = Tables(n)
-    generators, fuels = tables.names("Generator"), tables.static("Generator", "carrier")
-    table = LimitTable.read(path, ("generator", "carrier"), ("factor",), generators.append(pd.Index(fuels)))
-    known = {
-        "generator": Names("generator", generators),
-        "carrier": Names("carrier", tables.names("Carrier").union(fuels)),
-    }
-    given: dict[str, dict[str, float]] = {"generator": {}, "carrier": {}}
-    for line, row in table.entries():
-        factor = table.intensity(line, row, "factor")
-        kind = "generator" if row.get("generator") or "carrier" not in row else "carrier"
-        with table.sheet.located(line):
-            name = known[kind](row[kind])
-        if not np.isfinite(factor):
-            raise table.sheet.error(line, f"{kind} {name!r} has no factor; write 0 if it emits nothing")
-        table.put(given[kind], name, factor, line, f"{kind} {name!r} already has a different factor")
-    for fuel in given["carrier"].keys() - set(fuels):
-        logger.warning("%s: no generator has the carrier %r, so its factor is not used", path, fuel)
-    by_fuel = {
-        name: given["carrier"][fuel] for name, fuel in zip(generators, fuels, strict=True) if fuel in given["carrier"]
-    }
-    set_static(n, "Generator", "co2_factor", by_fuel | given["generator"])

@@ -10,8 +10,8 @@ import pandas as pd
 import pypsa
 
 from carbonplan.arrays import Array, ratio
-from carbonplan.errors import InputError, listing
-from carbonplan.io.matpower_text import Case, labels_of
+from carbonplan.errors import InputError
+from carbonplan.io.matpower_case import UNKNOWN, Case, labels_of
 
 logger = logging.getLogger(__name__)
 
@@ -20,6 +20,10 @@ logger = logging.getLogger(__name__)
 _TONNES_PER_MWH = {"coal": 1.043, "gas": 0.44, "oil": 1.08}
 _TONNES_PER_MWH |= dict.fromkeys(("nuclear", "hydro", "wind", "solar", "biomass", "storage", "condenser"), 0.0)
 _PIECEWISE, _ISOLATED = 1, 4
+_PRICED = {"gencost": "generators", "dclinecost": "DC lines"}
+
+# For each row, its marginal cost up to each MW.
+Curves = dict[int, dict[float, float]]
 
 
 def read_matpower(path: Path) -> pypsa.Network:
@@ -37,12 +41,16 @@ def read_matpower(path: Path) -> pypsa.Network:
 
     own = bus[(bus["PD"] != 0) | (bus["QD"] != 0)]
     _add(n, "Load", "load " + own.index, bus=own.index, p_set=own["PD"], q_set=own["QD"], active=own["on"])
-    own = bus[(bus["GS"] != 0) | (bus["BS"] != 0)]
-    admittance = {"g": own["GS"] / own["v_nom"] ** 2, "b": own["BS"] / own["v_nom"] ** 2}
+    own = bus[bus["GS"] < 0]  # a source, which needs a factor
+    _add(n, "Load", "shunt " + own.index, bus=own.index, p_set=own["GS"], active=own["on"])
+    own = bus[(bus["GS"] > 0) | (bus["BS"] != 0)]
+    admittance = {"g": own["GS"].clip(lower=0) / own["v_nom"] ** 2, "b": own["BS"] / own["v_nom"] ** 2}
     _add(n, "ShuntImpedance", "shunt " + own.index, bus=own.index, active=own["on"], dc_load=True, **admittance)
     _add_generators(n, case, bus)
     _add_branches(n, case, bus)
     _add_dc_lines(n, case, bus)
+    loads = n.components["Load"].static
+    loads.loc[loads["p_set"] < 0, "carrier"] = UNKNOWN
     case.warn_of_the_rest()
     return n
 
@@ -50,86 +58,107 @@ def read_matpower(path: Path) -> pypsa.Network:
 def _add_generators(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     gen = case.table("gen")
     at, names = case.buses_of("gen", gen["GEN_BUS"], bus), pd.Index([f"gen {row + 1}" for row in gen.index])
-    for row in gen.index[(gen["PMIN"] > gen["PMAX"]) | ~np.isfinite(gen["PMIN"])]:
-        raise InputError(f"{case.path}: mpc.gen, row {row + 1}: Pmin must be finite and at most Pmax")
-    size = np.maximum(gen["PMAX"].abs(), gen["PMIN"].abs()).to_numpy()
     fuels = np.array(case.fuels(len(gen)), dtype=object)
-    kinds = list(dict.fromkeys(fuels))
-    n.add("Carrier", kinds, co2_emissions=[_TONNES_PER_MWH.get(fuel, 0.0) for fuel in kinds])
-    factor = gen.get("CO2", pd.Series(np.nan, gen.index))
-    if (unknown := ~np.isin(fuels, list(_TONNES_PER_MWH)) & ((gen["PMAX"] > 0) & factor.isna()).to_numpy()).any():
-        logger.warning(
-            "%s: no emission factor is known for the fuel %s of %s. Unless given one (--factors), they count as 0",
-            case.path.name,
-            listing(dict.fromkeys(fuels[unknown])),
-            listing(names[unknown]),
-        )
-    polynomial, curves = _costs(case, gen)
+    known = [fuel for fuel in dict.fromkeys(fuels) if fuel in _TONNES_PER_MWH]
+    _add(n, "Carrier", known, co2_emissions=[_TONNES_PER_MWH[fuel] for fuel in known])
+    ranges, (costs, curves) = _ranges(case, "gen", gen), _costs(case, "gencost", gen)
+    # PyPSA's curves start at 0 MW, so a dispatchable load that has one counts what it takes.
+    turned = gen.index.isin(list(curves)) & (gen["PMAX"] <= 0).to_numpy()
+    low, high = ranges["p_min_pu"], ranges["p_max_pu"]
+    ranges |= {"p_min_pu": np.where(turned, abs(high), low), "p_max_pu": np.where(turned, -low, high)}
     _add(
         n,
         "Generator",
         names,
         bus=at.index,
         carrier=fuels,
-        p_nom=size,
-        p_min_pu=ratio(gen["PMIN"].to_numpy(), size),
-        p_max_pu=np.where((size == 0) | np.isinf(size), 1.0, ratio(gen["PMAX"].clip(upper=1e300).to_numpy(), size)),
+        sign=np.where(turned, -1.0, 1.0),
         q_min=gen["QMIN"],
         q_max=gen["QMAX"],
         control=at["BUS_TYPE"].map({2: "PV", 3: "Slack"}).fillna("PQ"),
         active=(gen["GEN_STATUS"] > 0).to_numpy() & at["on"].to_numpy(),
-        constant_cost=polynomial[:, 0],
-        marginal_cost=polynomial[:, 1],
-        marginal_cost_quadratic=polynomial[:, 2],
+        **ranges,
+        **costs,
     )
-    generators = n.components["Generator"]
-    if factor.notna().any():
-        generators.static["co2_factor"] = factor.to_numpy()
-    if curves:
-        given = generators.static.loc[names[list(curves)]].drop(columns=["marginal_cost", "p_nom_opt"]).dropna(axis=1)
-        points = {
-            names[row]: pd.DataFrame({"p_pu": np.array(list(curve)) / size[row], "marginal_cost": list(curve.values())})
-            for row, curve in curves.items()
-        }
-        bent = pd.concat(points, axis=1, names=["name", "attribute"]).rename_axis("breakpoint")
-        n.add("Generator", given.index, overwrite=True, **given, marginal_cost=bent)
-        generators.static = generators.static.loc[names].rename_axis("name")
+    _add_curves(n, "Generator", names, curves)
+    generators = n.components["Generator"].static
+    if "CO2" in gen:
+        generators["co2_factor"] = gen["CO2"].to_numpy()
+    if not len(case.matrix("gencost")):
+        logger.warning("%s has no mpc.gencost, so its generators have no marginal_cost", case.path.name)
+        generators["marginal_cost"] = np.nan
 
 
-def _costs(case: Case, gen: pd.DataFrame) -> tuple[Array, dict[int, dict[float, float]]]:
-    """Constant, linear and quadratic coefficients, and for piecewise costs the marginal cost up to each MW."""
-    rows, polynomial, curves = case.matrix("gencost"), np.zeros((len(gen), 3)), {}
-    if not len(rows):
-        logger.warning("%s has no mpc.gencost, so generation costs nothing", case.path.name)
-    elif len(rows) not in (len(gen), 2 * len(gen)):
-        raise InputError(f"{case.path}: mpc.gencost has {len(rows)} rows for {len(gen)} generators")
-    if np.nan_to_num(rows[len(gen) :, 4:]).any():
+def _ranges(case: Case, name: str, table: pd.DataFrame) -> dict[str, Array]:
+    """Pmin and Pmax as a capacity and two shares of it. Beside another limit, an infinite one is an infinite share."""
+    least, most = table["PMIN"].to_numpy(), table["PMAX"].to_numpy()
+    for row in np.flatnonzero((least > most) | (least == np.inf) | (most == -np.inf)):
+        raise InputError(f"{case.path}: mpc.{name}, row {row + 1}: Pmin must be at most Pmax, with room for a number")
+    size = np.nan_to_num(abs(np.stack([least, most])), posinf=0.0).max(axis=0)
+    size = np.where((size == 0) & np.isinf(least), 1.0, size)
+    free = (size == 0) & np.isinf(most)
+    return {"p_nom": np.where(free, np.inf, size), "p_min_pu": ratio(least, size), "p_max_pu": ratio(most, size, 1.0)}
+
+
+def _costs(case: Case, name: str, table: pd.DataFrame) -> tuple[dict[str, Array], Curves]:
+    """The coefficients of the polynomial costs by attribute, and the curves of the rows whose costs have a kink."""
+    rows, polynomial = case.matrix(name), np.zeros((len(table), 3))
+    curves: Curves = {}
+    if len(rows) not in (0, len(table), 2 * len(table)):
+        raise InputError(f"{case.path}: mpc.{name} has {len(rows)} rows for {len(table)} {_PRICED[name]}")
+    if np.nan_to_num(rows[len(table) :, 4:]).any():
         logger.warning("%s: the costs of reactive power are not modelled", case.path.name)
-    for row, (model, _, _, count, *values) in enumerate(rows[: len(gen)]):
-        where, needed = f"{case.path}: mpc.gencost, row {row + 1}", int(count) * (2 if model == _PIECEWISE else 1)
-        data = np.array(values[:needed])
-        if model not in (1, 2) or len(data) < needed or np.isnan(data).any():
+    for row, (model, _, _, count, *values) in enumerate(rows[: len(table)]):
+        where, needed = f"{case.path}: mpc.{name}, row {row + 1}", int(count) * (2 if model == _PIECEWISE else 1)
+        data, (least, most) = np.array(values[:needed]), table.loc[row, ["PMIN", "PMAX"]]
+        if model not in (1, 2) or len(data) < needed or not np.isfinite(data).all():
             raise InputError(f"{where}: needs the model 1 or 2 and {needed} values")
         if model != _PIECEWISE:
             if data[:-3].any():
                 raise InputError(f"{where}: costs above the second degree are not supported")
             polynomial[row, : min(needed, 3)] = data[::-1][:3]
             continue
-        power, cost, (least, most) = data[0::2], data[1::2], gen.loc[row, ["PMIN", "PMAX"]]
+        power, cost = pd.DataFrame(data.reshape(-1, 2)).drop_duplicates().to_numpy().T
+        if len(power) == 1 and least == most:
+            power, cost = np.append(power, power + 1), np.repeat(cost, 2)
         if len(power) < 2 or (np.diff(power) <= 0).any():
-            raise InputError(f"{where}: a piecewise cost needs at least two points, in order of power")
-        slope = np.diff(cost) / np.diff(power)
-        # As in MATPOWER, the first and last segments run on beyond their points.
-        kinks = power[1:-1][(power[1:-1] > least) & (power[1:-1] < most)]
-        segment = np.searchsorted(power[1:-1], np.append(least, kinks), side="right")
-        polynomial[row, 0] = cost[segment[0]] - slope[segment[0]] * power[segment[0]]
-        if not len(kinks):
-            polynomial[row, 1] = slope[segment[0]]
-        elif least < 0 or np.isinf(most):
-            raise InputError(f"{where}: PyPSA's piecewise costs need a Pmin of 0 or more and a finite Pmax")
-        else:
-            curves[row] = {0.0: 0.0} | dict(zip(np.append(kinks, most), slope[segment], strict=True))
-    return polynomial, curves
+            raise InputError(f"{where}: a piecewise cost needs at least two points, in order of power, one to each")
+        polynomial[row, :2], curve = _segments(power, cost, least, most)
+        if curve and most <= 0 and name == "gencost":
+            polynomial[row, :2], curve = _segments(-power[::-1], cost[::-1], -most, -least)
+            least, most = -most, -least
+        if curve and (least < 0 or np.isinf(most)):
+            raise InputError(f"{where}: PyPSA's piecewise costs need a range that is finite and does not cross 0 MW")
+        curves |= {row: curve} if curve else {}
+    return dict(zip(("constant_cost", "marginal_cost", "marginal_cost_quadratic"), polynomial.T, strict=True)), curves
+
+
+def _segments(power: Array, cost: Array, least: float, most: float) -> tuple[list[float], dict[float, float]]:
+    """The constant and linear cost between two outputs or, if it has a kink, the marginal cost up to each MW.
+
+    As in MATPOWER, the first and last segments run on beyond their points.
+    """
+    slope, inner = np.diff(cost) / np.diff(power), power[1:-1]
+    kinks = inner[(inner > least) & (inner < most) & ~np.isclose(slope[:-1], slope[1:], rtol=1e-12, atol=0)]
+    segment = np.searchsorted(inner, np.append(least, kinks), side="right")
+    constant = cost[segment[0]] - slope[segment[0]] * power[segment[0]]
+    if not len(kinks):
+        return [constant, slope[segment[0]]], {}
+    return [constant, 0.0], {0.0: 0.0} | dict(zip(np.append(kinks, most), slope[segment], strict=True))
+
+
+def _add_curves(n: pypsa.Network, component: str, names: pd.Index, curves: Curves) -> None:
+    if not curves:
+        return
+    assets = n.components[component]
+    given = assets.static.loc[names[list(curves)]].drop(columns=["marginal_cost", "p_nom_opt"]).dropna(axis=1)
+    points = {
+        name: pd.DataFrame({"p_pu": np.array(list(curve)) / size, "marginal_cost": list(curve.values())})
+        for (name, size), curve in zip(given["p_nom"].items(), curves.values(), strict=True)
+    }
+    bent = pd.concat(points, axis=1, names=["name", "attribute"]).rename_axis("breakpoint")
+    n.add(component, given.index, overwrite=True, **given, marginal_cost=bent)
+    assets.static = assets.static.loc[names].rename_axis("name")
 
 
 def _add_branches(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
@@ -181,19 +210,10 @@ def _add_dc_lines(n: pypsa.Network, case: Case, bus: pd.DataFrame) -> None:
     line = case.table("dcline")
     start, end = (case.buses_of("dcline", line[side], bus) for side in ("F_BUS", "T_BUS"))
     names, on = pd.Index([f"dcline {row + 1}" for row in line.index]), line["BR_STATUS"] > 0
-    size = np.maximum(line["PMAX"].abs(), line["PMIN"].abs()).to_numpy()
-    shares = {"p_min_pu": ratio(line["PMIN"].to_numpy(), size), "p_max_pu": ratio(line["PMAX"].to_numpy(), size)}
-    _add(
-        n,
-        "Link",
-        names,
-        bus0=start.index,
-        bus1=end.index,
-        p_nom=size,
-        efficiency=1 - line["LOSS1"],
-        active=on,
-        **shares,
-    )
+    costs, curves = _costs(case, "dclinecost", line)
+    ends = {"bus0": start.index, "bus1": end.index}
+    _add(n, "Link", names, **ends, efficiency=1 - line["LOSS1"], active=on, **_ranges(case, "dcline", line), **costs)
+    _add_curves(n, "Link", names, curves)
     lossy = (line["LOSS0"] != 0).to_numpy()
     _add(
         n,

@@ -1,9 +1,8 @@
-"""The text of a MATPOWER case: its statements, matrices and fuel tags. It is never run."""
+"""The fields of a MATPOWER case that is a ``.m`` file. It is never run."""
 
 from __future__ import annotations
 
 import ast
-import logging
 import math
 import operator
 import re
@@ -11,41 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from matpowercaseframes.constants import COLUMNS
-
-from carbonplan.arrays import Array
-from carbonplan.errors import InputError, listing
-from carbonplan.io.text import read_text
-
-logger = logging.getLogger(__name__)
-
-MAX_CASE_BYTES = 2**28
-
-_TAGS = {
-    "coal": "cow bit sub lig lignite",
-    "gas": "ng natural_gas",
-    "oil": "pel dfo rfo distillate",
-    "nuclear": "nuc",
-    "hydro": "hyd wat water",
-    "wind": "wnd",
-    "solar": "sun pv",
-    "biomass": "wood",
-    "storage": "ess hydrops",
-    "condenser": "sync syncgen sync_cond",
-}
-_FUELS = {tag: fuel for fuel, tags in _TAGS.items() for tag in (fuel, *tags.split())}
-_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}
-
-# PGLib-CO2 gives a generator twelve columns, of which the last two are t/MWh of CO2 and of CO2 equivalent.
-_WITH_FACTORS = [*COLUMNS["gen"][:10], "CO2", "CO2E"]
-
-# Data that would constrain or cost something in MATPOWER, and is not read.
-_UNREAD = {
-    "gen": {"capability curves": "PC1 PC2", "ramp rates": "RAMP_AGC RAMP_10 RAMP_30 RAMP_Q", "CO2e factors": "CO2E"},
-    "dcline": {"DC lines' reactive power": "QMINF QMAXF QMINT QMAXT"},
-}
+from carbonplan.errors import InputError
 
 _TOKEN = re.compile(
     r"""(?P<block>^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$)|(?P<comment>[%#][^\n]*)|(?P<more>\.\.\.[^\n]*\n)"""
@@ -57,101 +22,35 @@ _OPERATIONS: dict[type, Any] = {ast.Add: operator.add, ast.Sub: operator.sub, as
 _OPERATIONS |= {ast.Div: operator.truediv, ast.Pow: math.pow, ast.USub: operator.neg, ast.UAdd: operator.pos}
 
 
-class Case:
-    """The fields of a case file that assigns plain values to them. Any other statement is refused."""
+def fields_of(text: str, path: Path) -> dict[str, list[list[Any]]]:
+    """The rows of each variable, such as ``mpc.bus``, that is given plain values. Any other statement is refused.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.text = path, read_text(path, most_bytes=MAX_CASE_BYTES)
-        self._fields: dict[str, str] = {}
-        self._others: list[str] = []  # variables beside mpc, which no statement that is allowed can bring into it
-        self._read = {"version", "baseMVA"}
-        statements = list(_statements(self.text))
-        if not any(re.match(r"mpc\.baseMVA\b", statement) for _, statement in statements):
-            raise InputError(f"{path}: is not a MATPOWER case of version 2: it has no positive mpc.baseMVA")
-        for line, statement in statements:
-            self._take(line, statement)
-        self.base = _number(self._fields["baseMVA"].strip("[] "))
-        if not self.base > 0:
-            raise InputError(f"{path}: is not a MATPOWER case of version 2: it has no positive mpc.baseMVA")
-
-    def _take(self, line: int, statement: str) -> None:
-        field = re.fullmatch(r"mpc\.([\w.]+)\s*=\s*(\[[^\[\]]*\]|\{.*\}|[^\[{]*)", statement, re.DOTALL)
-        if field and field[1] not in self._fields and "mpc." not in re.sub(r"'.*'", "", field[2]):
-            self._fields[field[1]] = field[2]
+    What is no number stays text. The comments after the generators' rows are the variable ``tags``.
+    """
+    statements, fields = list(_statements(text)), {}
+    if not any(re.match(r"mpc\.baseMVA\b", statement) for _, statement in statements):
+        return {}
+    for line, statement in statements:
+        field = re.fullmatch(r"(mpc\.[\w.]+)\s*=\s*(\[[^\[\]]*\]|\{.*\}|[^\[{]*)", statement, re.DOTALL)
+        if field and field[1] not in fields and "mpc." not in re.sub(r"'.*'", "", field[2]):
+            fields[field[1]] = _rows(field[2])
         elif unclosed := re.match(r"mpc\.(\w+)\s*=\s*\[[^\]]*($|\[)", statement):
-            raise InputError(f"{self.path}, line {line}: mpc.{unclosed[1]} is not closed by ]")
+            raise InputError(f"{path}, line {line}: mpc.{unclosed[1]} is not closed by ]")
         elif other := re.match(r"(?!mpc\b)(\w+)\s*=(?!=)", statement):
-            self._others.append(other[1])
+            fields[other[1]] = []  # no statement that is allowed can bring it into mpc
         elif not _HARMLESS.fullmatch(statement):
             shown = " ".join(statement.split())
             shown = shown if len(shown) < 70 else f"{shown[:40]} ... {shown[-25:]}"
-            raise InputError(
-                f"{self.path}, line {line}: computes its data with {shown!r}; save it with MATPOWER's savecase"
-            )
-
-    def matrix(self, name: str) -> Array:
-        self._read.add(name)
-        lines = re.split(r"[;\n]", self._fields.get(name, "").strip("[]"))
-        cells = [row for row in (line.replace(",", " ").split() for line in lines) if row]
-        if not cells and name in ("bus", "gen"):
-            raise InputError(f"{self.path}: mpc.{name} is missing, empty or not closed by ]")
-        width = max((len(row) for row in cells), default=_LEAST_COLUMNS[name])
-        matrix = np.full((len(cells), width), np.nan)
-        for at, row in enumerate(cells):
-            matrix[at, : len(row)] = [_number(cell) for cell in row]
-            for column in np.flatnonzero(np.isnan(matrix[at, : len(row)])):
-                raise InputError(f"{self.path}: mpc.{name}, row {at + 1}: {row[column]!r} is not a number")
-        for at, row in enumerate(cells):
-            if len(row) < (needed := _LEAST_COLUMNS[name] if name == "gencost" else max(width, _LEAST_COLUMNS[name])):
-                raise InputError(f"{self.path}: mpc.{name}, row {at + 1}: has {len(row)} values, not {needed}")
-        return matrix
-
-    def table(self, name: str) -> pd.DataFrame:
-        matrix = self.matrix(name)
-        columns = _columns(name, matrix)
-        if matrix[:, len(columns) :].any():
-            logger.warning("%s: mpc.%s is not read beyond its column %d", self.path.name, name, len(columns))
-        return pd.DataFrame(matrix[:, : len(columns)], columns=columns[: matrix.shape[1]])
-
-    def buses_of(self, name: str, numbers: pd.Series, bus: pd.DataFrame) -> pd.DataFrame:
-        labels = labels_of(numbers)
-        for row in np.flatnonzero(~labels.isin(bus.index)):
-            raise InputError(f"{self.path}: mpc.{name}, row {row + 1}: unknown bus {labels[row]}")
-        return bus.loc[labels]
-
-    def fuels(self, count: int) -> list[str]:
-        """Each generator's fuel: from mpc.genfuel, the last of its several names in mpc.gen_name, or a comment."""
-        for field, least in (("genfuel", 1), ("gen_name", 2)):
-            texts = re.findall(r"'((?:[^']|'')*)'|\"([^\"]*)\"", self._fields.get(field, ""))
-            if len(texts) >= least * count and not len(texts) % count:
-                self._read.add(field)
-                tags = ["".join(text) for text in texts[len(texts) // count - 1 :: len(texts) // count]]
-                break
-        else:
-            rows = re.search(r"(?ms)^\s*mpc\.gen\s*=\s*\[(.*?)\]", self.text)
-            tags = re.findall(r"(?m)^[ \t]*\d[^%\n]*(?:%[ \t]*(\w*).*)?$", rows[1] if rows else "")
-        plain = [tag.strip().casefold().replace(" ", "_") for tag in (tags if len(tags) == count else [""] * count)]
-        return [_FUELS.get(tag, tag or "unknown") for tag in plain]
-
-    def warn_of_the_rest(self) -> None:
-        """Name the fields and the columns that hold something and have not been read."""
-        rest = [f"mpc.{field}" for field in self._fields if field not in self._read] + self._others
-        for name, kinds in _UNREAD.items():
-            matrix = self.matrix(name)
-            given = {column for column, values in zip(_columns(name, matrix), matrix.T, strict=False) if values.any()}
-            rest += [kind for kind, own in kinds.items() if given & {*own.split()}]
-        if self.matrix("gencost")[:, 1:3].any():
-            rest.append("start-up and shut-down costs")
-        if rest:
-            logger.warning("%s: not read: %s", self.path.name, listing(rest, most=20, quoted=False))
+            raise InputError(f"{path}, line {line}: computes its data with {shown!r}; save it with MATPOWER's savecase")
+    rows = re.search(r"(?ms)^\s*mpc\.gen\s*=\s*\[(.*?)\]", text)
+    return fields | {"tags": [re.findall(r"(?m)^[ \t]*\d[^%\n]*(?:%[ \t]*(\w*).*)?$", rows[1] if rows else "")]}
 
 
-def labels_of(numbers: pd.Series) -> pd.Index:
-    return pd.Index([f"{number:.0f}" for number in numbers], dtype=object)
-
-
-def _columns(name: str, matrix: Array) -> list[str]:
-    return _WITH_FACTORS if (name, matrix.shape[1]) == ("gen", len(_WITH_FACTORS)) else COLUMNS[name]
+def _rows(value: str) -> list[list[Any]]:
+    if value.startswith(("{", "'", '"')):
+        return [["".join(text) for text in re.findall(r"'((?:[^']|'')*)'|\"([^\"]*)\"", value)]]
+    lines = [line.replace(",", " ").split() for line in re.split(r"[;\n]", value.strip("[]"))]
+    return [[_number(cell) for cell in row] for row in (lines if value.startswith("[") else [[value.strip()]]) if row]
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
@@ -172,8 +71,8 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
         yield line, statement
 
 
-def _number(text: str) -> float:
-    """A number, or arithmetic on numbers such as ``135/sqrt(3)``; NaN for anything else."""
+def _number(text: str) -> float | str:
+    """A number, or arithmetic on numbers such as ``135/sqrt(3)``. Anything else stays text."""
 
     def value(node: ast.expr) -> float:
         match node:
@@ -193,4 +92,4 @@ def _number(text: str) -> float:
         try:
             return value(ast.parse(text[:200].replace("^", "**"), mode="eval").body)
         except (ValueError, SyntaxError, KeyError, ArithmeticError):
-            return math.nan
+            return text

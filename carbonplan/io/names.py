@@ -8,6 +8,7 @@ import unicodedata
 import pandas as pd
 
 from carbonplan.errors import InputError, unknown
+from carbonplan.intensities import half_width
 
 
 def canonical(name: object) -> str:
@@ -17,7 +18,7 @@ def canonical(name: object) -> str:
 
 def as_attribute(title: str) -> str:
     """A column's title in PyPSA's spelling: ``P Nom`` is ``p_nom``."""
-    return re.sub(r"[ -]", "_", canonical(title).casefold())
+    return re.sub(r"[ -]", "_", canonical(half_width(title)).casefold())
 
 
 class Names:
@@ -45,5 +46,5 @@ class Names:
 
     @staticmethod
     def _key(name: str) -> object:
-        plain = canonical(name).casefold().lstrip("'")
+        plain = canonical(half_width(str(name))).casefold().lstrip("'")
         return float(plain.replace(",", ".")) if re.fullmatch(r"\d{1,15}(?:[.,]\d+)?(?:e0)?", plain) else plain

@@ -11,7 +11,9 @@ import pypsa
 from carbonplan.errors import InputError, listing, unknown
 from carbonplan.io.csv_folder import read_csv_folder
 from carbonplan.io.matpower import read_matpower
-from carbonplan.io.output import OUTPUT_NAMES
+from carbonplan.io.netcdf import read_netcdf
+from carbonplan.io.ownership import OUTPUT_NAMES
+from carbonplan.io.pypsa_workbook import read_pypsa_workbook
 from carbonplan.io.text import check_file
 from carbonplan.pypsa_support import quiet_pypsa
 
@@ -34,8 +36,8 @@ def read(case: str | os.PathLike[str]) -> pypsa.Network:
     Parameters
     ----------
     case
-        A PyPSA netCDF file or CSV folder, a MATPOWER ``.m`` file, an output folder of the command
-        line, or a built-in case: ``"three_bus"``, ``"ieee39"``, ``"ieee39_plan"`` or ``"island_year"``.
+        A PyPSA netCDF file, workbook or CSV folder, a MATPOWER ``.m`` or ``.mat`` file, an output folder of the
+        command line, or a built-in case: ``"three_bus"``, ``"ieee39"``, ``"ieee39_plan"`` or ``"island_year"``.
     """
     return open_network(locate(case))
 
@@ -83,11 +85,13 @@ def open_network(path: Path) -> pypsa.Network:
 def _open(path: Path) -> pypsa.Network:
     if path.is_dir():
         return read_csv_folder(path)
-    if path.suffix.casefold() == ".m":
+    if path.suffix.casefold() in (".m", ".mat"):
         return read_matpower(path)
+    if path.suffix.casefold() in (".xlsx", ".xlsm"):
+        return read_pypsa_workbook(path)
     if path.suffix.casefold() not in (".nc", ".nc4", ".netcdf"):
-        raise InputError(f"{path}: expected a .nc file, a MATPOWER .m file or a PyPSA CSV folder")
+        raise InputError(
+            f"{path}: expected PyPSA's .nc file, .xlsx workbook or CSV folder, or MATPOWER's .m or .mat file"
+        )
     check_file(path, MAX_NETCDF_BYTES)
-    network = pypsa.Network()
-    network.import_from_netcdf(path.resolve())
-    return network
+    return read_netcdf(path)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing
+from carbonplan.graph.tables import Tables
 from carbonplan.io.limit_tables import MAX_TABLE_BYTES, LimitTable, snapshots_of, title_of
 from carbonplan.io.sheets import read_sheet
 from carbonplan.io.units import conversion
@@ -23,10 +24,11 @@ _TITLES = ("profile", "load", "p_set", "value")
 _MOST_SHARE = 2.0
 
 
-def read_profile(given: Any, snapshots: pd.Index, load: float) -> Array:
+def read_profile(given: Any, tables: Tables, load: float) -> Array:
     """MW in each snapshot: `load` times the profile, unless a table gives it in a unit of power."""
     if isinstance(given, str | os.PathLike):
-        return _from_table(Path(given), snapshots, load)
+        return _from_table(Path(given), tables, load)
+    snapshots = tables.snapshots
     if isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(snapshots))):
         if isinstance(given.index, pd.DatetimeIndex) and given.index.tz is not None:
             given = given.tz_convert(None)
@@ -50,8 +52,8 @@ def _warn_above_one(highest: float, load: float, what: object) -> None:
         logger.warning("%s holds shares of the load, and reaches %g, which is %g MW", what, highest, highest * load)
 
 
-def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
-    wanted = "a column titled 'profile'"
+def _from_table(path: Path, tables: Tables, load: float) -> Array:
+    snapshots, wanted = tables.snapshots, "a column titled 'profile'"
     sheet = read_sheet(
         path, lambda cells: any(title_of(cell)[0] in _TITLES for cell in cells), wanted, (), MAX_TABLE_BYTES
     ).without_totals()
@@ -73,7 +75,7 @@ def _from_table(path: Path, snapshots: pd.Index, load: float) -> Array:
     table = LimitTable(sheet, columns, (), {})
     power: dict[int, float] = {}
     highest = 0.0
-    for number, ((line, cells), steps) in enumerate(zip(sheet.rows, snapshots_of(table, snapshots), strict=True)):
+    for number, ((line, cells), steps) in enumerate(zip(sheet.rows, snapshots_of(table, tables), strict=True)):
         value = sheet.number(cells[at], line, sheet.header[at])
         if not 0 <= value < np.inf or (steps is None and "snapshot" in columns):
             raise sheet.error(line, f"needs a snapshot and a number of 0 or more, not {cells[at]!r}")

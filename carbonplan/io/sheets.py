@@ -14,30 +14,33 @@ from functools import cached_property
 from pathlib import Path
 
 from carbonplan.errors import InputError, listing
+from carbonplan.intensities import half_width, split_unit
 from carbonplan.io.text import MAX_TEXT_BYTES, check_file, read_text
+from carbonplan.io.units import conversion, is_unit, split_title
+from carbonplan.io.workbooks import Worksheet, read_workbook
 
 logger = logging.getLogger(__name__)
-
-MAX_WORKBOOK_BYTES = 2**28
 
 # Rows that may stand above the header.
 _TITLE_ROWS = 30
 
 # What people and spreadsheets write where a number is missing.
-PLACEHOLDERS = {"na", "n/a", "#n/a", "#nv", "#n/d", "null", "none", "-", "\u2013", "\u2014"}
+PLACEHOLDERS = {"na", "n/a", "null", "none", "-", "\u2013", "\u2014"}
 _BLANKS = {"", "nan", *PLACEHOLDERS}
+_NO_UNIT = {"unit", "units", "text", "bool", "boolean", "date", "time", "utc", *PLACEHOLDERS}
 _TOTALS = r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|gesamt|average|mean)( ?[(\[].*)?:?"
 _REMARKS = r"(remark|comment|note|source|commentaire|remarque)s?|(bemerkung|anmerkung|notiz)(en)?|kommentare?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 Row = tuple[int, list[str]]
+Source = Path | Worksheet
 
 
 @dataclass(frozen=True)
 class Sheet:
     """A header and the rows below it, as text, each with its line number. Blank rows and columns are gone."""
 
-    path: Path
+    path: Source
     header: list[str]
     rows: list[Row]
     delimiter: str  # empty for a workbook, whose numbers are not text
@@ -91,9 +94,11 @@ class Sheet:
 
     def number(self, text: str, line: int, column: str) -> float:
         """A cell as a number; NaN if it is blank."""
-        plain = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", text).replace("\u2212", "-").lstrip("'")
+        plain = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", half_width(text)).replace("\u2212", "-").lstrip("'")
         if plain.casefold() in _BLANKS:
             return float("nan")
+        if plain.startswith("#"):
+            raise self.error(line, f"{column} {text!r} is what a failed formula leaves; write a number, or nothing")
         mark = self._decimal_mark
         if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", plain) and mark is None:
             both = plain.replace(",", "").replace(".", ""), plain.replace(",", ".") + "0"
@@ -110,13 +115,31 @@ class Sheet:
             pass
         raise self.error(line, f"{column} {text!r} is not a number")
 
+    def amount(self, text: str, line: int, column: str, unit: str, factor: float = 1.0) -> float:
+        """A cell in the `unit` wanted: by its own if it has one, and else by the `factor` of its column's."""
+        number, own = split_unit(text)
+        if own == "%" or not is_unit(own):
+            return self.number(text, line, column) * (1.0 if own == "%" else factor)
+        with self.located(line):
+            factor = conversion(own, unit or "per unit")
+        return self.number(number, line, column) * factor
+
+    def factor(self, title: str, unit: str, wanted: str) -> float:
+        """What turns a column with a `unit` in its `title`, or none, into the one `wanted`."""
+        try:
+            return conversion(unit, wanted or "per unit") if unit else 1.0
+        except InputError as error:
+            raise InputError(f"{self.path}: the column {title!r}: {error}") from None
+
     @cached_property
     def _decimal_mark(self) -> str | None:
         """The decimal mark, if the numbers that can be read only one way agree on it."""
         marks = set()
         for _, cells in self.rows:
             for cell in cells:
-                found = re.fullmatch(r"[-+\u2212]?([\d.,\s]*)([.,])(\d+)([eE][-+]?\d+)?(?:\s*[a-zA-Z%].*)?", cell)
+                found = re.fullmatch(
+                    r"[-+\u2212]?([\d.,\s]*)([.,])(\d+)([eE][-+]?\d+)?(?:\s*[a-zA-Z%].*)?", half_width(cell)
+                )
                 thousands = found and re.fullmatch(r"[1-9]\d{0,2}", found[1]) and len(found[3]) == 3 and not found[4]
                 if found and found[2] not in found[1] and not thousands:
                     marks.add(found[2])
@@ -130,65 +153,90 @@ def is_total(text: str) -> bool:
 
 
 def read_sheet(
-    path: Path,
+    path: Source,
     is_header: Callable[[list[str]], bool],
     wanted: str,
     names: Iterable[str] = (),
     most_bytes: int = MAX_TEXT_BYTES,
 ) -> Sheet:
     """The table under the first row that `is_header`. `wanted` describes that row, and `names` are ones to expect."""
-    check_file(path, most_bytes)
-    if path.suffix.casefold() in (".xls", ".ods", ".numbers"):
-        raise InputError(f"{path}: save this spreadsheet as .xlsx or CSV")
-    readings = _workbook(path) if zipfile.is_zipfile(path) else _dialects(read_text(path, names, most_bytes))
-    try:
-        for delimiter, rows in readings:
-            filled = ((line, [cell.strip() for cell in cells]) for line, cells in rows if any(map(str.strip, cells)))
-            for _, (_, header) in zip(range(_TITLE_ROWS), filled, strict=False):
-                if is_header(header):
-                    return _trimmed(path, header, list(filled), delimiter)
-    except csv.Error as error:
-        raise InputError(f"{path}: is not a CSV file: {error}") from None
-    raise InputError(f"{path}: found no header row with {wanted}")
+    if isinstance(path, Worksheet):
+        found = _under_header(path, enumerate(path.rows, start=1), "", is_header)
+    else:
+        check_file(path, most_bytes)
+        if path.suffix.casefold() in (".xls", ".ods", ".numbers"):
+            raise InputError(f"{path}: save this spreadsheet as .xlsx or CSV")
+        if zipfile.is_zipfile(path):
+            found = _in_workbook(path, is_header)
+        else:
+            found = _in_text(path, read_text(path, names, most_bytes), is_header)
+    if found is None:
+        raise InputError(f"{path}: found no header row with {wanted}")
+    return found
 
 
-def _dialects(text: str) -> Iterable[tuple[str, Iterable[Row]]]:
+def _in_text(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Sheet | None:
     for delimiter in sorted(",;\t|", key=lambda mark: -sum(mark in line for line in text[:20_000].split("\n"))):
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        yield delimiter, ((reader.line_num, cells) for cells in reader)
+        try:
+            if found := _under_header(path, ((reader.line_num, cells) for cells in reader), delimiter, is_header):
+                return found
+        except csv.Error as error:
+            raise InputError(f"{path}: is not a CSV file: {error}") from None
+    return None
 
 
-def _workbook(path: Path) -> Iterable[tuple[str, Iterable[Row]]]:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
-            raise InputError(f"{path}: unpacks to more than the limit of {MAX_WORKBOOK_BYTES / 2**20:.0f} MB")
-    try:
-        values, formulas = (openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=d) for d in (True, False))
-    except (KeyError, ValueError, OSError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: is not an xlsx workbook: {error}") from None
-
-    def text(value: object, formula: object) -> str:
-        if isinstance(value, float):  # an exponent keeps 1.234 from looking like a thousand
-            return f"{value:.0f}" if value.is_integer() else f"{value!r}e0" if "e" not in repr(value) else repr(value)
-        return str(formula or "") if value is None else str(value)  # a formula that was never calculated is no blank
-
-    filled = [page for page in values.worksheets if any(cell is not None for row in page.values for cell in row)]
-    if len(filled) > 1:
-        names = listing(page.title for page in filled)
-        logger.warning("%s: of the sheets %s, only the first that has the table is read", path, names)
-    for page in filled:
-        pairs = zip(page.values, formulas[page.title].values, strict=True)
-        yield "", ((line, list(map(text, *cells))) for line, cells in enumerate(pairs, start=1))
+def _in_workbook(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
+    pages = read_workbook(path)
+    pages = [page for page in pages if not page.is_hidden] or pages
+    sources = {page.stem: page if len(pages) > 1 else path for page in pages}
+    found = {
+        page.stem: _under_header(sources[page.stem], enumerate(page.rows, start=1), "", is_header) for page in pages
+    }
+    if len(titles := [title for title, sheet in found.items() if sheet is not None]) > 1:
+        raise InputError(f"{path}: the sheets {listing(titles)} each have such a table. Keep one, or join them")
+    if titles and len(pages) > 1:
+        logger.warning("%s: of the sheets %s, only %r has the table and is read", path, listing(found), titles[0])
+    return found[titles[0]] if titles else None
 
 
-def _trimmed(path: Path, header: list[str], rows: list[Row], delimiter: str) -> Sheet:
+def _under_header(
+    path: Source, rows: Iterable[Row], delimiter: str, is_header: Callable[[list[str]], bool]
+) -> Sheet | None:
+    filled = ((line, [cell.strip() for cell in cells]) for line, cells in rows if any(map(str.strip, cells)))
+    for _, (_, header) in zip(range(_TITLE_ROWS), filled, strict=False):
+        if is_header(header):
+            return _trimmed(path, header, list(filled), delimiter)
+    return None
+
+
+def _trimmed(path: Source, header: list[str], rows: list[Row], delimiter: str) -> Sheet:
+    if not delimiter:  # a workbook's rows end with their last cell
+        header = header + [""] * (max((len(cells) for _, cells in rows), default=0) - len(header))
     for line, cells in rows:
         if any(cells[len(header) :]):
             hint = "; with decimal commas, separate the cells by semicolons" if delimiter == "," else ""
             raise InputError(f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}{hint}")
         cells += [""] * (len(header) - len(cells))
+    rows = [(line, cells) for line, cells in rows if cells[: len(header)] != header]
+    if rows and (with_units := _with_units(header, rows[0][1])):
+        header, rows = with_units, rows[1:]
     used = [at for at, title in enumerate(header) if title or any(cells[at] for _, cells in rows)]
-    body = [(line, [cells[at] for at in used]) for line, cells in rows if cells[: len(header)] != header]
-    return Sheet(path, [header[at] for at in used], body, delimiter)
+    return Sheet(
+        path, [header[at] for at in used], [(line, [cells[at] for at in used]) for line, cells in rows], delimiter
+    )
+
+
+def _with_units(header: list[str], row: list[str]) -> list[str] | None:
+    """The `header` with units in brackets, if that is all that the `row` under it holds."""
+    units = [half_width(cell).strip("()[] ") if cell != title else "" for title, cell in zip(header, row, strict=False)]
+    units = ["" if unit.casefold() in _NO_UNIT else unit for unit in units]
+    is_name = len(header) == 1 or (
+        units[0] and header[0].casefold() in ("", "name", "bus", "load", "link", "generator")
+    )
+    if is_name or not any(units) or not all(is_unit(unit) for unit in units if unit):
+        return None
+    return [
+        f"{title} ({unit})" if unit and not split_title(title)[1] else title
+        for title, unit in zip(header, units, strict=True)
+    ]

@@ -6,18 +6,26 @@ import re
 import unicodedata
 
 from carbonplan.errors import InputError
-from carbonplan.intensities import unit_factor
+from carbonplan.intensities import half_width, unit_factor
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _TONNES = {"t": 1.0, "kg": 1e-3, "kt": 1e3, "mt": 1e6}
 _MONEY = r"currency|eur|euros?|usd|gbp|chf|[€$£¥]"
+_UNITS = (
+    r"(w|wh|var|t|g|lbs?|[mg]j)(el?|th|h2)?|currency|k?v|k?m|h|a|yr?|years?|%|perunit|degrees|ohms?|s|siemens|mmbtu"
+)
 _PLAIN = {"pu": "perunit", "-": "perunit", "hours": "h", "hour": "h", "deg": "degrees", "°": "degrees", "ω": "ohm"}
 
 
 def split_title(title: str) -> tuple[str, str]:
     """A column's name, and the unit in brackets after it."""
-    name, *unit = re.split(r"[(\[]", title, maxsplit=1)
+    name, *unit = re.split(r"[(\[]", half_width(title), maxsplit=1)
     return name.strip(), "".join(unit).rstrip(")] ")
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is made of units of this field, such as ``MW``, ``EUR/MWh`` or ``g CO2/kWh``."""
+    return bool(text.strip()) and all(re.fullmatch(_UNITS, part) for part in _measure(text)[0].split("/"))
 
 
 def conversion(unit: str, wanted: str) -> float:

@@ -172,6 +172,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
             ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
         )
     message += "." + shedding_in_words(flow.unserved)
+    if flow.unknown_sources:
+        run.notes.append(flow._unknowns.in_words())
+        message += " Its emissions are not fully known."
     found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch, plan.x)}
     with run.surviving("The comparison with plain OPF"):
         plans = {"plan": (plan.x, plan.cost)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +20,13 @@ from carbonplan.formulation.windows import Windows, runs_of
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import stretches
 from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.record import solved_with, storage_of
 from carbonplan.graph.solved import Results
+from carbonplan.graph.sources import check_sources
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import prepared
-from carbonplan.planning.recorded import recorded_plan, solved_with
-from carbonplan.pypsa_support import quiet_pypsa
+from carbonplan.planning.recorded import recorded_plan
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
 from carbonplan.routes.options import Options
 from carbonplan.search.points import Judge
 from carbonplan.search.sensitivity import responses
@@ -36,7 +37,10 @@ from carbonplan.solvers.highs import HighsSession
 if TYPE_CHECKING:
     from pypsa import Network
 
-logger = logging.getLogger(__name__)
+_MISFIT = "the network's results do not fit its model: solve it again, or give the options used"
+
+# Share of a row's size by which a barrier method without crossover may miss it.
+_LOOSEST = 1e-3
 
 # Columns in one factorisation. A longer horizon is taken in stretches, with storage held at their borders.
 _COLUMNS = 150_000
@@ -72,12 +76,15 @@ def marginal_emissions(
     >>> cp.marginal_emissions(n).sel(bus="harbour").round(3).item()  # coal is the cheapest, and has room
     1.0
     """
-    given = Options.of(**(solved_with(n) | options | ({} if storage is None else {"storage": storage})))
+    given = Options.of(**(solved_with(n) | options | {"storage": storage or storage_of(n)}))
     with quiet_pypsa():
         flow = trace(n, given.storage)
         planned, whole = flow._tables, flow._shown
         if not n.is_solved:
             raise InputError("marginal emissions need an optimised network; a power flow has no costs to respond to")
+        check_sources(planned, given.storage)
+        if not flow._compliance.met:
+            drop_limits(n := private_copy(n))
         model = {"multi_investment_periods": planned.by_period} | given.model
         if "transmission_losses" not in model and np.nan_to_num(planned.values("Line", "loss")).any():
             model["transmission_losses"] = True
@@ -85,8 +92,6 @@ def marginal_emissions(
         for own in stretches(whole.snapshots.isin(planned.snapshots)):
             part = None if planned is whole else whole.snapshots[own]
             inputs = prepared(n, replace(given, model=model | {"snapshots": part}))
-            if not flow._compliance.met:
-                drop_limits(inputs.network)
             formulation = formulate(inputs.dispatch(extra_functionality), given.storage, given.carbon_price)
             recorded = Results(Tables(whole.network, part))
             x = _completed(formulation.problem.program, recorded_plan(formulation.dispatch, recorded)[0])
@@ -123,8 +128,11 @@ def _completed(program: Program, x: Array) -> Array:
         rest = program.keeping_rows(abs(program.matrix) @ missing > 0).keeping_columns(missing, x)
         roomy = replace(rest, row_lower=rest.row_lower - 1e-7, row_upper=rest.row_upper + 1e-7)
         if (found := solve_convex(HighsSession(), roomy, Clock(), 1e-6).x) is None:
-            raise InputError("the network's results do not fit its model: solve it again, or give the options used")
+            raise InputError(_MISFIT)
         x[missing] = found
-    if not program.admits(x):
-        logger.warning("The network's results break its own model, so its marginal emissions are only indicative")
+    rows, size = program.matrix @ x, np.maximum(abs(program.matrix) @ abs(x), 1)
+    beyond = np.maximum(program.row_lower - rows, rows - program.row_upper) / size
+    outside = np.maximum(program.lower - x, x - program.upper) / np.maximum(abs(x), 1)
+    if max(beyond.max(initial=0.0), outside.max()) > _LOOSEST:
+        raise InputError(_MISFIT)
     return x

@@ -11,22 +11,27 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.tracing import trace_graph
+from carbonplan.accounting.unknowns import Unknowns
 from carbonplan.arrays import Array
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError, listing
 from carbonplan.formulation.carrying import Carried
 from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
 from carbonplan.graph.build import STORAGE, build_graph
-from carbonplan.graph.checks import check_network
+from carbonplan.graph.checks import check_network, refuse_all
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_snapshots, stretches
-from carbonplan.graph.limits import read_limits
+from carbonplan.graph.limits import on_all_emissions, read_limits
 from carbonplan.graph.meters import own_nodes
 from carbonplan.graph.mixing import CARBON, UNCLEAN
+from carbonplan.graph.slips import planning_slips
 from carbonplan.graph.solved import Results
+from carbonplan.graph.sources import check_sources
+from carbonplan.graph.spelling import set_on_the_table
 from carbonplan.graph.storage import LEVEL, chain_of
 from carbonplan.graph.tables import Tables
-from carbonplan.pypsa_support import private_copy
+from carbonplan.planning.budgets import deduct_spent
+from carbonplan.pypsa_support import private_copy, set_by_period
 from carbonplan.results.writing import clear_results
 from carbonplan.routes.options import Options
 from carbonplan.tolerances import CAP_TOLERANCE, IDLE_MW
@@ -52,21 +57,38 @@ class Prepared:
 def working_copy(n: Network, keep_results: bool = False) -> Network:
     """A checked copy of `n`, on which a model may be built."""
     copy = private_copy(n)
+    refuse_all(set_on_the_table(Tables(n)))
     check_network(Tables(copy))
     if not keep_results:
         clear_results(copy)
+    if Tables(copy).with_units("Carrier", "co2_emissions"):  # PyPSA takes only numbers
+        carriers, tables = copy.components["Carrier"].static, Tables(copy)
+        numbers = tables.values("Carrier", "co2_emissions")[:: len(tables.snapshots)].ravel()
+        carriers["co2_emissions"] = pd.Series(numbers, tables.columns(tables.names("Carrier")))
     _open_empty_lines(copy)
     return copy
 
 
+def check_plannable(tables: Tables, options: Options) -> None:
+    """Raise an error if a plan would ignore what was asked for, or count what is unknown as clean."""
+    refuse_all(planning_slips(tables))
+    if read_limits(tables) or options.carbon_price or on_all_emissions(tables).any():
+        check_sources(tables, options.storage)
+
+
 def prepared(n: Network, options: Options) -> Prepared:
-    if options.model.get("snapshots") is None:
-        return Prepared(working_copy(n), options)
-    network = working_copy(n, keep_results=True)
+    is_part = options.model.get("snapshots") is not None
+    network = working_copy(n, keep_results=is_part)
+    if network.has_periods:
+        set_by_period(network, options.model.get("multi_investment_periods", True))
     snapshots, tables = network.snapshots, Tables(network)
+    check_plannable(tables, options)
+    if not is_part:
+        return Prepared(network, options)
     chosen, solved = selected(snapshots, options.model["snapshots"]), solved_snapshots(tables)
     before = next((own for own in stretches(solved) if chosen[0] - 1 in own), None)
     carried = [] if before is None else _carried(tables, before, chosen[0], options.storage)
+    deduct_spent(tables, solved, np.isin(np.arange(len(snapshots)), chosen), options.storage)
     # PyPSA takes ramps and commitment from whatever stands in the snapshot before, a result or not.
     clear_results(network, None if before is None else snapshots[~solved].append(snapshots[chosen]))
     for component in network.components:
@@ -110,10 +132,12 @@ def _carried(tables: Tables, solved: Array, first: int, storage: StorageModel) -
     if any(limit.rule.quantity == UNCLEAN for limit in read_limits(tables)):
         graphs[UNCLEAN] = unclean_graph(graphs[CARBON])
     traced = {quantity: trace_graph(graph) for quantity, graph in graphs.items()}
+    intensities = {quantity: own.intensity for quantity, own in traced.items()}
+    intensities[CARBON] = Unknowns(traced[CARBON]).masked(lambda own: own.intensity)
     for component, chain in chains.items():
         level, each = read(component, LEVEL[component]), np.arange(len(tables.names(component)))
         tanks = own_nodes(component, graphs[CARBON])
-        mixes = {quantity: np.append(own.intensity, 0.0)[tanks] for quantity, own in traced.items()}
+        mixes = {quantity: np.append(own, 0.0)[tanks] for quantity, own in intensities.items()}
         carries = chain.previous[starts] == starts[:, None] - 1
         energy = np.where(carries, level[last] * chain.kept[starts], np.nan)
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.ports import LINKS
+from carbonplan.graph.record import note_options
 from carbonplan.graph.solved import Results
 from carbonplan.results.result import for_json
 from carbonplan.routes.options import Options
@@ -19,7 +19,6 @@ from carbonplan.routes.options import Options
 if TYPE_CHECKING:
     from pypsa import Network
 
-_RECORD = "carbonplan_solved_with"
 _RECORDED = ("transmission_losses", "branch_outages", "linearized_unit_commitment", "committable_big_m")
 
 SET_POINTS = [("Generator", "p"), ("StorageUnit", "p_dispatch"), ("StorageUnit", "p_store"), ("Store", "p")]
@@ -51,23 +50,8 @@ def recorded_plan(dispatch: Dispatch, recorded: Results) -> tuple[Array, Array]:
 
 
 def record_options(n: Network, options: Options) -> None:
-    """Note what a plan was solved with, where its attributes do not say and `marginal_emissions` needs to know.
-
-    The note stands twice: workflows overwrite `meta`, and ``n.copy()`` keeps nothing else. Files keep both.
-    """
+    """Note the options that are not the defaults, and that tracing or `marginal_emissions` needs to know."""
     model = {name: value for name, value in options.model.items() if name in _RECORDED}
     unusual = {"storage": options.storage} if options.storage != Options.storage else {}
-    unusual |= ({"carbon_price": float(options.carbon_price)} if options.carbon_price else {}) | for_json(model)
-    n.meta = {name: value for name, value in n.meta.items() if name != _RECORD}
-    vars(n).pop(_RECORD, None)
-    if unusual:
-        n.meta |= {_RECORD: {"objective": n.objective, "options": unusual}}
-        setattr(n, _RECORD, json.dumps(n.meta[_RECORD]))
-
-
-def solved_with(n: Network) -> dict[str, Any]:
-    """The options that `record_options` noted, unless the network has been solved again since."""
-    for record in (json.loads(getattr(n, _RECORD, "{}")), getattr(n, "meta", {}).get(_RECORD)):
-        if record and record["objective"] == n.objective:
-            return dict(record["options"])
-    return {}
+    unusual |= {"carbon_price": float(options.carbon_price)} if options.carbon_price else {}
+    note_options(n, unusual | for_json(model))

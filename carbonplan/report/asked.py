@@ -63,6 +63,8 @@ def _horizon(tables: Tables) -> str:
     text += f", which stand{'s' * (len(times) == 1)} for {hours}"
     if tables.network.has_periods:
         text += f" in each of the periods {listing(tables.snapshots.unique(0), 8, quoted=False)}"
+        if (years := tables.years[tables.horizon_starts].sum() / tables.repeats) != len(tables.snapshots.unique(0)):
+            text += f", of {years:g} years in all"
     return text + ("." if tables.scenarios is None else f", in {counted(tables.repeats, 'scenario')}.")
 
 

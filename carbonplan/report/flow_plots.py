@@ -40,7 +40,7 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
     tables, picture = flow._tables, picture_of(flow)
     try:
         step = (
-            flow._rates["generation"].argmax()
+            flow._rates["generation"].fillna(0.0).argmax()
             if snapshot is None
             else np.arange(tables.steps)[tables.index.get_loc(snapshot)]
         )
@@ -156,6 +156,7 @@ def tanks(flow: CarbonFlow) -> Figure:
 
 def ledger(flow: CarbonFlow) -> Figure:
     """Who emits (Scope 1, by carrier) and who is billed (Scope 2: the largest loads, losses and storage)."""
+    flow._unknowns.refuse()
     table = flow.ledger()
     emitters, loads = table[table["scope"] == 1], table[table["account"] == "loads"]
     emitted = emitters.groupby(emitters["carrier"].mask(emitters["carrier"] == "", emitters["component"]))[

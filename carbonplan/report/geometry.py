@@ -49,7 +49,7 @@ def picture_of(flow: CarbonFlow) -> Picture:
             ends.append(end[apart])
             powers.append(edges.p0[:, apart].astype(np.float32))
     start, end = np.concatenate(starts), np.concatenate(ends)
-    intensity = graph.by_bus(flow._traced.visible())
+    intensity = flow._by_bus
     position, power = positions_of(tables, start, end), np.hstack(powers)
     return Picture(position, start, end, power, intensity, _standing(flow), _plants(flow), span_of(intensity))
 

@@ -27,6 +27,7 @@ def shown_limits(flow: CarbonFlow) -> list[tuple[Standing, int]]:
 
 def limits(flow: CarbonFlow) -> Figure:
     """What was traced in each span, beside what is allowed."""
+    flow._unknowns.refuse()
     shown = shown_limits(flow)
     panels, tables = shown[:_MOST_PANELS], flow._tables
     rows, columns = -(-len(panels) // _COLUMNS), min(len(panels), _COLUMNS)

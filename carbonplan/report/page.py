@@ -36,6 +36,7 @@ def render(
             warnings.filterwarnings("ignore", "Glyph .* missing")
             return [(text, base64.b64encode(draw()._repr_png_()).decode()) for text, draw in figures.items() if draws]
 
+    flow = None if flow is None or flow.unknown_sources else flow  # a map would show what is unknown as without power
     environment = jinja2.Environment(loader=jinja2.PackageLoader("carbonplan.report"), autoescape=True)
     return environment.get_template("report.html").render(
         title=title,

@@ -46,13 +46,13 @@ def of_tracing(
     hint += " At the margin counts each MWh at what one more would emit." * ("tonnes_at_marginal" in loads)
     in_tonnes = {name: f"{name.replace('_', ' ').capitalize()} (t)" for name in zones.columns[1:]}
     tables = [
-        *missed(flow.breaches, "Limits exceeded", "Traced"),
+        *missed(flow.breaches.dropna(subset="excess"), "Limits exceeded", "Traced"),
         Table("Largest footprints", headed(loads, headings), hint),
         Table("By zone", zones.rename(columns=in_tonnes)),
     ]
     facts = words.cost_facts(summary) + words.carbon_facts(summary)
-    headline = f"The network emits {amount(summary['emissions']['generation'])} t of CO\u2082. {summary['message']}"
-    return Story(headline, [question, Section("Whose carbon it is", [_TRACED], facts, tables)])
+    headline = f"The network {_emits(summary)}. {summary['message']}"
+    return Story(headline, [question, Section("Whose carbon it is", [_TRACED, *summary["notes"]], facts, tables)])
 
 
 def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFrame) -> Story:
@@ -72,10 +72,15 @@ def how_to_narrow(options: dict[str, Any]) -> str:
     return f"To narrow it, give the proof more seconds: --bound-time {max(4 * options.get('bound_time', 10), 10):g}."
 
 
+def _emits(summary: dict[str, Any]) -> str:
+    tonnes = summary["emissions"]["generation"]
+    return f"emits {'an unknown amount' if tonnes is None else words.in_tonnes(tonnes)} of CO\u2082"
+
+
 def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
     cost, plain, effect = summary["objective"], result.uncapped_objective, result.effect
     costs = f"costs {amount(cost)}"
-    emits = f"emits {amount(flow.emissions['generation'])} t of CO\u2082"
+    emits = _emits(summary)
     if effect is not None and plain:
         dearer = round((cost - plain) / abs(plain), 4)
         costs += f", {per_cent(dearer) if dearer > 0 else 'no'} more than without the limits,"

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.errors import InputError
+from carbonplan.graph.spans import local_times, utc_offsets
 from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_months
 from carbonplan.report.geometry import span_of
@@ -49,6 +50,7 @@ def durations(flow: CarbonFlow) -> Figure:
 
 def calendar(flow: CarbonFlow) -> Figure:
     """The intensity of what the loads take, by day and hour. Scenarios are averaged, and periods follow one another."""
+    flow._unknowns.refuse()
     tables = flow._tables
     times = tables.snapshots.get_level_values(-1)
     taken, carbon = (
@@ -56,6 +58,7 @@ def calendar(flow: CarbonFlow) -> Figure:
         for each in consumption(flow._traced)
     )
     if dated := isinstance(times, pd.DatetimeIndex):
+        times = local_times(tables, np.median(utc_offsets(tables), axis=1))[: len(times)]
         day, hour = times.normalize(), times.hour + times.minute / 60
     else:
         day, hour = np.divmod(np.cumsum(tables.hours("stores")[: len(times)]) - tables.hours("stores")[0], 24)

@@ -29,6 +29,10 @@ def amount(value: float, signed: bool = False) -> str:
     return text.rstrip("0").rstrip(".") + name
 
 
+def in_tonnes(value: float | None) -> str:
+    return "unknown" if value is None else f"{amount(value)} t"
+
+
 def per_cent(share: float, signed: bool = False) -> str:
     return f"{amount(round(100 * share, 2), signed)} %"
 
@@ -63,7 +67,7 @@ def cost_facts(summary: dict[str, Any]) -> Facts:
 def carbon_facts(summary: dict[str, Any]) -> Facts:
     emitted, effect, found = summary["emissions"], summary.get("effect"), []
     if emitted is not None:
-        found.append(("CO\u2082 emitted", f"{amount(emitted['generation'])} t"))
+        found.append(("CO\u2082 emitted", in_tonnes(emitted["generation"])))
     if effect:
         plain = effect["uncapped_emissions"]
         share = f" ({per_cent(effect['avoided'] / plain)})" if plain > 0 else ""
@@ -73,8 +77,10 @@ def carbon_facts(summary: dict[str, Any]) -> Facts:
         if effect["moved_to_unlimited_loads"]:
             found.append(("Moved to other loads", f"{amount(effect['moved_to_unlimited_loads'])} t"))
     for account in ("loads", "losses", "storage") if emitted else ():
-        if abs(emitted[account]) > 1e-6 * abs(emitted["generation"]):
-            found.append((f"Traced to {account}", f"{amount(emitted[account])} t"))
+        if emitted["generation"] is not None and (
+            emitted[account] is None or abs(emitted[account]) > 1e-6 * abs(emitted["generation"])
+        ):
+            found.append((f"Traced to {account}", in_tonnes(emitted[account])))
     return found
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array, anywhere, ratio
-from carbonplan.formulation.additions import IN_SCENARIOS
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.global_constraints import IN_SCENARIOS
 from carbonplan.graph import carriers
 from carbonplan.graph.attributes import ATTRIBUTES
 from carbonplan.graph.byproducts import carries_energy
@@ -83,9 +83,8 @@ def write_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> 
     write_series(tables, "Bus", "marginal_price", ratio(nodal, hours[:, None], np.nan))
     for name in (name for name in dispatch.model.constraints if name.startswith(IN_SCENARIOS)):
         own = tables.columns(pd.Index([name.removeprefix(IN_SCENARIOS)]))
-        tables.network.components["GlobalConstraint"].static.loc[own, "mu"] = dispatch.model.constraints[
-            name
-        ].dual.values
+        duals = dispatch.model.constraints[name].dual.values
+        tables.network.components["GlobalConstraint"].static.loc[own, "mu"] = duals
     _write_limit_prices(formulation, flow, prices)
     _add_prices_of_own_caps(formulation, prices)
 

@@ -12,7 +12,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, SolverError
-from carbonplan.formulation.additions import is_global_constraint
+from carbonplan.formulation.global_constraints import is_global_constraint
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer

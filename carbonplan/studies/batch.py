@@ -19,12 +19,13 @@ import pandas as pd
 
 import carbonplan
 from carbonplan.errors import CarbonplanError, cause_of
-from carbonplan.graph.limits import read_limits
+from carbonplan.graph.checks import refuse_all
+from carbonplan.graph.slips import accounting_slips
 from carbonplan.graph.tables import Tables
 from carbonplan.io.output import check_folder, staged, write_json
 from carbonplan.parallel import Pool, open_pool
 from carbonplan.planning.optimize import optimize
-from carbonplan.planning.preparation import selected, working_copy
+from carbonplan.planning.preparation import check_plannable, selected, working_copy
 from carbonplan.processes import cores
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 from carbonplan.results.result import Result, summary_of
@@ -48,7 +49,12 @@ class Job:
     options: dict[str, Any] = field(default_factory=dict)
     workers: int | None = field(default=1, repr=False, kw_only=True)
 
+    def change(self, n: Network) -> object:
+        """Make `n`, a private copy, the network of this run."""
+        return None
+
     def solve(self, n: Network) -> Record:
+        self.change(n)
         return self.optimize(n).summary()
 
     def optimize(self, n: Network) -> Result:
@@ -63,20 +69,27 @@ class Job:
 
 def checked(options: dict[str, Any]) -> dict[str, Any]:
     """Refuse a bad option before any run starts."""
-    Options.of(**{name: value for name, value in options.items() if name != "extra_functionality"})
+    _options_of(options)
     # A job is known by its repr, in which a long array would be cut short.
     return {
         name: list(value) if hasattr(value, "ndim") and value.ndim else value for name, value in sorted(options.items())
     }
 
 
+def _options_of(given: dict[str, Any]) -> Options:
+    return Options.of(**{name: value for name, value in given.items() if name != "extra_functionality"})
+
+
 class Batch(ExitStack):
-    """Runs jobs on one network, in as many rounds as a study needs. It expects so many `runs` at first."""
+    """Runs jobs on one network, in as many rounds as a study needs. It expects so many `runs` at first.
+
+    Whatever would refuse the `sample` job is raised before any runs.
+    """
 
     def __init__(
         self,
         n: Network,
-        options: dict[str, Any],
+        sample: Job,
         folder: Folder,
         workers: int | None,
         scheduler: str | None,
@@ -85,11 +98,13 @@ class Batch(ExitStack):
     ) -> None:
         super().__init__()
         check_workers(workers)
-        snapshots = options.get("snapshots")
+        options, snapshots = sample.options, sample.options.get("snapshots")
         self._network = working_copy(n, keep_results=snapshots is not None)
         if snapshots is not None:
             selected(n.snapshots, snapshots)
-        read_limits(Tables(self._network))
+        sample.change(trial := private_copy(self._network))
+        refuse_all(accounting_slips(Tables(trial)))
+        check_plannable(Tables(trial), _options_of(options))
         self._workers, self._scheduler, self._progress = workers, scheduler, progress or (lambda *_: None)
         self._done, self._runs, self._folder = 0, runs, None
         # What a user's function does cannot be told from outside, so runs with one are never reused.
@@ -136,7 +151,7 @@ def run_jobs(
     n: Network, jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: str | None, progress: OnRun
 ) -> list[Record]:
     """A study of one round."""
-    with Batch(n, jobs[0].options, folder, workers, scheduler, progress, len(jobs)) as batch:
+    with Batch(n, jobs[-1], folder, workers, scheduler, progress, len(jobs)) as batch:
         return batch.run(jobs)
 
 

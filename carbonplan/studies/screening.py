@@ -60,7 +60,7 @@ class NewLoad:
             raise InputError(f"the new load's budget must be a number of tonnes, not {budget!r}")
         if not isinstance(shift_max_pu, Real) or not 0 <= float(shift_max_pu) <= 1:
             raise InputError(f"shift_max_pu must be between 0 and 1, not {shift_max_pu!r}")
-        power = float(load) if profile is None else tuple(read_profile(profile, tables.snapshots, float(load)).tolist())
+        power = float(load) if profile is None else tuple(read_profile(profile, tables, float(load)).tolist())
         return cls(
             power,
             np.nan if cap is None else parse_intensity(cap, hydrogen),
@@ -112,8 +112,9 @@ class NewLoad:
         marginal = marginal_of(formulation, x)
         tonnes = intensity * carried + np.nan_to_num(marginal).clip(0, problem.arcs.factor.max(initial=1.0)) * load
         over = tables.cost_weight @ np.nan_to_num(tonnes - self.cap * (carried + load)).clip(min=0)
-        billed = tables.energy_weight @ (tonnes / (carried + load + 1e-9) * load)
-        over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / tables.energy_weight.sum()
+        hours = tables.energy_weight / tables.years  # a budget is for one year of a period
+        billed = hours @ (tonnes / (carried + load + 1e-9) * load)
+        over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / hours.sum()
         if not np.isnan(self.clean_share):
             unclean = formulation.wiring.graph.by_bus(flow._unclean.intensity)
             over += (tables.cost_weight @ ((unclean - (1 - self.clean_share)) * load)).clip(min=0)

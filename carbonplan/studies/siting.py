@@ -55,8 +55,12 @@ class _Sited(Job):
     after: tuple[float, ...] = ()  # their costs, by which a saved run is known
     starts: tuple[Any, ...] = field(default=(), repr=False)
 
+    def change(self, n: Network) -> str | None:
+        """Add the new load, and return its name."""
+        return None if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
+
     def solve(self, n: Network) -> Record:
-        name = None if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
+        name = self.change(n)
         options: dict[str, Any] = self.options | (
             {"bound_time": 0, "method": "auto"} if self.again and self.starts else {}
         )
@@ -146,7 +150,8 @@ def site(
     if top is not None and (not isinstance(top, Integral) or top < 1):
         raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
     screens = top is not None and top < len(candidates)
-    with Batch(n, options, folder, workers, scheduler, progress, 1 + len(candidates[:top])) as batch:
+    sample = _Sited(options, load=new, bus=candidates[0])
+    with Batch(n, sample, folder, workers, scheduler, progress, 1 + len(candidates[:top])) as batch:
         (base,) = batch.run([_Sited(options, load=new if screens else None, screens=screens)])
         estimates = dict(zip(tables.buses, base.get("estimates", ()), strict=False))
         if screens and not estimates:

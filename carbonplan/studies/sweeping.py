@@ -37,18 +37,16 @@ _OF_THE_PLAN = (
 class _Capped(Job):
     cap: float = np.inf
 
-    def solve(self, n: Network) -> Record:
+    def change(self, n: Network) -> None:
         cap_load_buses(n, self.cap)
-        return super().solve(n)
 
 
 @dataclass(frozen=True)
 class _Clean(Job):
     share: float = 0.0
 
-    def solve(self, n: Network) -> Record:
+    def change(self, n: Network) -> None:
         set_clean_share(n, self.share)
-        return super().solve(n)
 
 
 def sweep(

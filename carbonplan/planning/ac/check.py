@@ -18,8 +18,11 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.graph.electrical import Grid, read_grid
+from carbonplan.graph.limits import read_limits
 from carbonplan.graph.mixing import Readings
+from carbonplan.graph.record import storage_of
 from carbonplan.graph.solved import Results
+from carbonplan.graph.sources import check_sources
 from carbonplan.graph.tables import Tables
 from carbonplan.nonlinear.ac import PowerFlow
 from carbonplan.nonlinear.nlp import Nlp, typical_size, why_none
@@ -97,17 +100,21 @@ class ACCheck:
         return facts_as_html(self.summary())
 
 
-def verify_ac(n: Network, storage: StorageModel = "water_tank", *, time_limit: float | None = None) -> ACCheck:
+def verify_ac(n: Network, storage: StorageModel | None = None, *, time_limit: float | None = None) -> ACCheck:
     """Find the AC-feasible point closest to the plan in `n`, and trace it with its losses. `n` is not changed.
 
     Closest is the least sum of squared changes in dispatch. Capacities, commitment, loads, shedding and
     whether each storage unit charges or discharges are held. The carbon limits are checked, not imposed.
+    The `storage` model is by default the plan's own.
     """
+    storage = storage or storage_of(n)
     options, started = Options.of(storage=storage, time_limit=time_limit), time.time()
     clock, used = Clock().within(options.time_limit), {"storage": storage, "time_limit": time_limit}
     with quiet_pypsa(), clock.catching_interrupts():
         planned = trace(n, storage)._tables
         network = working_copy(n)
+        if read_limits(planned):
+            check_sources(planned, storage)
         if not n.is_solved:  # a power flow's set-points are its plan, not constraints
             generators = network.components["Generator"]
             generators.static["p_set"], generators.dynamic["p_set"] = np.nan, generators.dynamic["p_set"].iloc[:, :0]

@@ -1,0 +1,105 @@
+"""Attributes that would be ignored though they ask for something: near misses of ours, and modifiers of no limit."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterator
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+
+from carbonplan.arrays import anywhere
+from carbonplan.errors import listing
+from carbonplan.graph.attributes import ATTRIBUTES, MODIFIERS, RESULTS, TEXT
+from carbonplan.graph.meters import has_consumers
+from carbonplan.graph.tables import Tables
+from carbonplan.intensities import split_unit
+
+logger = logging.getLogger(__name__)
+
+_CARBON = r"co2|ghg"
+_LIMIT = r"(^|_)(max|maximum|cap|limit|target)(_|$)"
+# What a title means if it has all of these patterns, with the first that fits the component.
+_MEANINGS = [
+    ("co2_budget_penalty", (_CARBON, "budget", "penalty|price")),
+    ("co2_intensity_penalty", (_CARBON, "penalty")),
+    ("co2_budget", (_CARBON, "budget")),
+    ("co2_intensity_max", (f"{_CARBON}|intensity", _LIMIT)),
+    ("clean_share_min", ("clean|cfe|renewable", "share|score|target|fraction|(^|_)min")),
+    ("co2_averaging", ("^averaging$",)),
+    ("co2_intensity_initial", (_CARBON, "initial|opening")),
+    ("co2_factor", (_CARBON, "factor|intensity|rate|^co2(_co2)?$")),
+    ("co2_emissions", (_CARBON, "factor|intensity|rate|^co2(_co2)?$")),
+]
+# These say nothing of carbon or cost, and other tools' networks have them on other components.
+_COMMON_ELSEWHERE = ("zone", "penalty", "q_min", "q_max", "angle_min", "angle_max", "utc_offset")
+
+
+def meant_by(title: str, component: str) -> str:
+    """What an attribute that `component` does not have was meant to be, in words; empty if it is none of ours."""
+    own = list(ATTRIBUTES.get(component, ()))
+    plain = re.sub(r"[\s-]+", "_", re.sub(r"\s*[(\[].*", "", title).strip().casefold())
+    plain = re.sub(r"carbon|co₂|c02|emissions?", "co2", plain) if plain != "co2_emissions" else plain
+    meant = get_close_matches(plain, own, n=1, cutoff=0.85)
+    homes = [other.lower() for other, names in ATTRIBUTES.items() if plain in names and plain not in _COMMON_ELSEWHERE]
+    if homes and plain not in own:
+        return f"it belongs on a {' or '.join(homes)}"
+    meant += [name for name, signs in _MEANINGS if name in own and all(re.search(sign, plain) for sign in signs)]
+    return f"did you mean {meant[0]!r}?" if meant else ""
+
+
+def near_misses(tables: Tables) -> Iterator[str]:
+    """The attributes that are set under what looks like one of our names, in words. Others on carbon get a warning."""
+    for component, own in ATTRIBUTES.items():
+        assets = tables.network.components[component]
+        given = {
+            str(name): column.dropna() for name, column in assets.static.items() if name not in assets.defaults.index
+        }
+        given |= {name: series.iloc[0] for name, series in assets.dynamic.items() if not series.empty}
+        for title in sorted(given.keys() - {*own, *assets.defaults.index}):
+            is_result = title in RESULTS and (title in assets.dynamic or title.startswith("mu_"))
+            if is_result or not (given[title].astype(str) != "").any():
+                continue
+            if (hint := meant_by(title, component)) and (_is_numeric(given[title]) or _takes_text(hint, title)):
+                yield f"{component} attribute {title!r} would be ignored: {hint.removesuffix('.')}"
+            elif re.search(r"(?i)co2|co₂|carbon|emission", title):
+                logger.warning("%s attribute %r is not one of carbonplan's, and plays no part", component, title)
+
+
+def set_on_the_table(tables: Tables) -> Iterator[str]:
+    """``n.buses.co2_intensity_max = 0.5`` makes no column, and no copy of the network has a trace of it."""
+    for component, own in ATTRIBUTES.items():
+        assets = tables.network.components[component]
+        for name in sorted(own.keys() & vars(assets.static).keys()):
+            yield f"n.{assets.list_name}.{name} = ... makes no column; write n.{assets.list_name}[{name!r}] = ..."
+
+
+def stray_modifiers(tables: Tables) -> Iterator[str]:
+    """The assets with a span, a penalty or the like but without its limit, in words. One that all have is a default."""
+    for component, own in ATTRIBUTES.items():
+        for modifier, limit in ((name, MODIFIERS[name]) for name in own if name in MODIFIERS):
+            if own[modifier] == TEXT:
+                given = tables.static(component, modifier) != ""
+            else:
+                value = tables.values(component, modifier)
+                given = anywhere(np.isfinite(value) & ((value != 0) | (modifier != "shift_cost")))
+            if not given.any():
+                continue
+            stray = given & ~anywhere(~np.isnan(tables.values(component, limit)))
+            if (given & ~stray).any():
+                stray &= (has_consumers(tables) if component == "Bus" else True) & (not given.all())
+            if stray.any():
+                names = listing(tables.names(component)[stray])
+                yield f"{component} {names} has a {modifier} but no {limit}, for which it is; set that, or remove it"
+
+
+def _is_numeric(values: pd.Series) -> bool:
+    """Whether a column holds a truth or a number, with or without a unit."""
+    return any(re.fullmatch(r"(?i)true|false|[-+.\d].*", split_unit(str(each))[0]) for each in values.unique()[:100])
+
+
+def _takes_text(hint: str, title: str) -> bool:
+    texts = {name for own in ATTRIBUTES.values() for name, unit in own.items() if unit == TEXT}
+    return title in texts or any(repr(name) in hint for name in texts)

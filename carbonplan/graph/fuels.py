@@ -42,8 +42,7 @@ class _Uses:
         ports = port_summary(tables)
         self.commodity = np.append(commodity, -1)[ports.bus]
         energy, self.to_air, on_co2 = (
-            np.append(each(tables), False)[ports.bus]
-            for each in (carries_energy, carriers.is_atmosphere, carriers.carries_co2)
+            ports.at(each(tables)) for each in (carries_energy, carriers.is_atmosphere, carriers.carries_co2)
         )
         self.to_store = on_co2 & ~self.to_air
         self.inputs, self.outputs = energy & (ports.rate < 0), energy & (ports.rate > 0)

@@ -44,7 +44,7 @@ class Meter:
 def has_consumers(tables: Tables) -> Array:
     """Which buses have a load, a generator that can run negative, or a link that puts out no energy."""
     ports = port_summary(tables)
-    consuming = ports.takes & ~anywhere(ports.gives & carries_energy(tables)[ports.bus])
+    consuming = ports.takes & ~anywhere(ports.gives & ports.at(carries_energy(tables)))
     buses = tables.bus_of("Load"), tables.bus_of("Generator")[runs_negative(tables)], ports.bus[consuming]
     return np.isin(np.arange(len(tables.buses)), np.concatenate(buses))
 

@@ -55,6 +55,10 @@ class PortSummary:
         """A rate that stands for all steps, turned round for a link that only runs backwards."""
         return (self.least + self.most) / np.where(self.backward & ~self.forward, -2, 2)
 
+    def at(self, buses: Array) -> Array:
+        """Over (port, link): whether it is at one of the `buses`, a mask."""
+        return np.append(buses, False)[self.bus]
+
     @property
     def takes(self) -> Array:
         return (self.forward & (self.least < 0)) | (self.backward & (self.most > 0))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import Array, anywhere
+from carbonplan.arrays import anywhere, ratio
 from carbonplan.errors import listing
 from carbonplan.graph import carriers
 from carbonplan.graph.attributes import ATTRIBUTES, INTENSITY
@@ -133,26 +133,26 @@ def _default_carriers(tables: Tables) -> Iterator[str]:
     ports = port_summary(tables)
     if not len(ports.names):
         return
-    default = np.isin(tables.static("Bus", "carrier"), ("AC", "")) & ~carriers.carries_co2(tables)
-    for component in BRANCHES:
-        default[tables.bus_of(component, "bus0")] = default[tables.bus_of(component, "bus1")] = False
-    electric = np.append((carriers.commodities(tables) == "electricity") & ~carriers.carries_co2(tables), False)
-    rate = ports.rate * electric[ports.bus]
-    efficiency = np.divide(rate.clip(min=0).sum(axis=0), -rate.clip(max=0).sum(axis=0) + 1e-12)
+    electric = (carriers.commodities(tables) == "electricity") & ~carriers.carries_co2(tables)
+    unwired = electric & ~np.isin(
+        np.arange(len(electric)),
+        np.concatenate([tables.bus_of(each, end) for each in BRANCHES for end in ("bus0", "bus1")]),
+    )
+    rate = ports.rate * ports.at(electric)
+    efficiency = ratio(rate.clip(min=0).sum(axis=0), -rate.clip(max=0).sum(axis=0))
     carrier = np.concatenate([tables.static(component, "carrier") for component in LINKS])
-    unequal = anywhere(rate > 0) & anywhere(rate < 0) & ~np.isclose(efficiency, 1)
-    unequal &= ~carriers.matches(carrier, "^(hv)?dc$")
+    may_convert = (efficiency > 0) & ~np.isclose(efficiency, 1) & ~carriers.matches(carrier, "^(hv)?dc$")
 
-    named = carriers.matches(tables.buses, _NO_ELECTRICITY)
-    fuel_named = np.append(default & (named | carriers.is_fossil(tables.buses)), False)[ports.bus]
+    named = ports.at(unwired & carriers.matches(tables.buses, _NO_ELECTRICITY))
     fossil = tables.bus_of("Generator")[carriers.is_fossil(tables.static("Generator", "carrier"))]
-    fuelled = np.isin(ports.bus, np.setdiff1d(fossil, tables.bus_of("Load")))
+    has_fuel = np.isin(ports.bus, np.setdiff1d(fossil, tables.bus_of("Load"))) | ports.at(
+        carriers.is_fossil(tables.buses)
+    )
+    burnt = has_fuel & ports.at(unwired) & (rate < 0)
     says_so = carriers.matches(ports.names, _CONVERTS) | carriers.matches(carrier, _CONVERTS)
-    burns = (efficiency <= _BEST_TURBINE) & anywhere((rate < 0) & (fuelled | fuel_named))
-    converts = unequal & (says_so | burns | anywhere(np.append(default & named, False)[ports.bus]))
-    suspect = np.append(default, False)[ports.bus] & converts
-    if (suspect & (fuel_named | fuelled)).any():
-        suspect &= fuel_named | fuelled
+    converts = may_convert & (says_so | anywhere(named) | (anywhere(burnt) & (efficiency <= _BEST_TURBINE)))
+    suspect = np.where(anywhere(named | burnt), named | burnt, ports.at(unwired)) & converts
+    suspect &= ports.at(np.isin(tables.static("Bus", "carrier"), ("AC", "")))
     if suspect.any():
         yield (
             f"Bus {listing(tables.buses[np.unique(ports.bus[suspect])])} has the default carrier, so "
@@ -166,14 +166,10 @@ def _factors_on_links(tables: Tables) -> Iterator[str]:
     if not emits.any():
         return
     ports, fuels, commodity = port_summary(tables), fuels_of(tables), carriers.commodities(tables)
-
-    def at_ports(buses: Array) -> Array:
-        return np.append(buses, False)[ports.bus]
-
     carbon_free = carriers.can_hold_carbon(commodity) & (fuels.declared == 0) & ~fuels.counted_at_ports
-    burns = anywhere(ports.takes & at_ports(carbon_free & ~carriers.carries_co2(tables)))
-    burns &= anywhere(ports.gives & at_ports(~carriers.can_hold_carbon(commodity)))
-    if len(links := ports.names[emits & burns & ~anywhere(at_ports(carriers.carries_co2(tables)))]):
+    burns = anywhere(ports.takes & ports.at(carbon_free & ~carriers.carries_co2(tables)))
+    burns &= anywhere(ports.gives & ports.at(~carriers.can_hold_carbon(commodity)))
+    if len(links := ports.names[emits & burns & ~anywhere(ports.at(carriers.carries_co2(tables)))]):
         yield (
             f"{listing(links, quoted=False)} has a carrier with co2_emissions, which counts for no link, and its fuel "
             "has no factor. Give that to the generator of the fuel, or give the link a port to the atmosphere"

@@ -43,11 +43,13 @@ def meant_by(title: str, component: str) -> str:
     plain = re.sub(r"[\s-]+", "_", re.sub(r"\s*[(\[].*", "", title).strip().casefold())
     plain = re.sub(r"carbon|co₂|c02|emissions?", "co2", plain) if plain != "co2_emissions" else plain
     meant = get_close_matches(plain, own, n=1, cutoff=0.85)
-    homes = [other.lower() for other, names in ATTRIBUTES.items() if plain in names and plain not in _COMMON_ELSEWHERE]
-    if homes and plain not in own:
-        return f"it belongs on a {' or '.join(homes)}"
-    meant += [name for name, signs in _MEANINGS if name in own and all(re.search(sign, plain) for sign in signs)]
-    return f"did you mean {meant[0]!r}?" if meant else ""
+    meant += [name for name, signs in _MEANINGS if all(re.search(sign, plain) for sign in signs)]
+    if any(plain in names for names in ATTRIBUTES.values()):
+        meant = [plain] * (plain in own or plain not in _COMMON_ELSEWHERE)
+    for name in (name for name in meant if name in own):
+        return f"did you mean {name!r}?"
+    homes = [other.lower() for other, names in ATTRIBUTES.items() if meant and meant[0] in names]
+    return f"{meant[0]!r} belongs on a {' or '.join(homes)}" if homes else ""
 
 
 def near_misses(tables: Tables) -> Iterator[str]:
@@ -62,8 +64,8 @@ def near_misses(tables: Tables) -> Iterator[str]:
             is_result = title in RESULTS and (title in assets.dynamic or title.startswith("mu_"))
             if is_result or not (given[title].astype(str) != "").any():
                 continue
-            if (hint := meant_by(title, component)) and (_is_numeric(given[title]) or _takes_text(hint, title)):
-                yield f"{component} attribute {title!r} would be ignored: {hint.removesuffix('.')}"
+            if (hint := meant_by(title, component)) and (_is_numeric(given[title]) or _takes_text(hint)):
+                yield f"{component} attribute {title!r} would be ignored: {hint}"
             elif re.search(r"(?i)co2|co₂|carbon|emission", title):
                 logger.warning("%s attribute %r is not one of carbonplan's, and plays no part", component, title)
 
@@ -100,6 +102,6 @@ def _is_numeric(values: pd.Series) -> bool:
     return any(re.fullmatch(r"(?i)true|false|[-+.\d].*", split_unit(str(each))[0]) for each in values.unique()[:100])
 
 
-def _takes_text(hint: str, title: str) -> bool:
+def _takes_text(hint: str) -> bool:
     texts = {name for own in ATTRIBUTES.values() for name, unit in own.items() if unit == TEXT}
-    return title in texts or any(repr(name) in hint for name in texts)
+    return any(repr(name) in hint for name in texts)

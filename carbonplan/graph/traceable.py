@@ -45,7 +45,7 @@ def check_traceable(tables: Tables) -> None:
 def gaining_links(tables: Tables) -> dict[str, list[str]]:
     """The links that can put out energy which they never took in, by cause and remedy."""
     ports = port_summary(tables)
-    energy = np.append(carries_energy(tables), False)[ports.bus]
+    energy = ports.at(carries_energy(tables))
     forward, backward = ports.most * energy * ports.forward, -ports.least * energy * ports.backward
     gains = [rates.sum(axis=0) > _ROUNDING for rates in (forward, backward)]
     if not np.any(gains):
@@ -54,7 +54,7 @@ def gaining_links(tables: Tables) -> dict[str, list[str]]:
     first = commodity[energy.argmax(axis=0), np.arange(energy.shape[1])]
     transports = (energy.sum(axis=0) > 1) & ~(energy & (commodity != first)).any(axis=0)
     # What a link grows out of the air, such as biomass, has that link for its source.
-    grows = anywhere(np.append(carriers.is_atmosphere(tables), False)[ports.bus] & ports.takes)
+    grows = anywhere(ports.at(carriers.is_atmosphere(tables)) & ports.takes)
     grows &= ~anywhere(energy & ports.takes)
     found = {
         f"has losses and may run backwards, where PyPSA turns them into {_CAUSE}. Use one link for each direction": (

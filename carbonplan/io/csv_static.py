@@ -107,11 +107,13 @@ def _without_totals(sheet: Sheet, header: list[str], component: str) -> Sheet:
 def near_miss(title: str, columns: dict[str, Column], given: Collection[str]) -> str:
     """The attribute, not itself `given`, that `title` misspells or adds a unit to; empty if there is none."""
     plain = as_attribute(split_title(title)[0])
-    if (stem := plain.rpartition("_")[0]) in columns:
-        return stem if stem not in given and is_unit(plain.removeprefix(f"{stem}_")) else ""
-    meant = "".join(get_close_matches(plain, columns, n=1, cutoff=0.8))
+    stem, _, suffix = plain.rpartition("_")
+    if len(stem) > 1 and stem in columns and is_unit(suffix):
+        return "" if stem in given else stem
+    meant = "".join(get_close_matches(plain, columns, n=1, cutoff=0.85))
     is_remark = meant and columns[meant].kind == "string" and meant not in ("carrier", "sense", "carrier_attribute")
-    return "" if meant in given or is_remark or plain.count("_") > meant.count("_") + 1 else meant
+    is_variant = meant in (stem, plain.partition("_")[2])  # as capital_cost_old is
+    return "" if meant in given or is_remark or is_variant else meant
 
 
 def _check_titles(path: Source, header: list[str], columns: dict[str, Column], component: str) -> None:

@@ -27,7 +27,7 @@ _TITLE_ROWS = 30
 # What people and spreadsheets write where a number is missing.
 PLACEHOLDERS = {"na", "n/a", "null", "none", "-", "\u2013", "\u2014"}
 _BLANKS = {"", "nan", *PLACEHOLDERS}
-_NO_UNIT = {"unit", "units", "text", "bool", "boolean", "date", "time", "utc", *PLACEHOLDERS}
+_NO_UNIT = {"unit", "units", "name", "text", "bool", "boolean", "date", "time", "utc", *PLACEHOLDERS}
 _TOTALS = r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|gesamt|average|mean)( ?[(\[].*)?:?"
 _REMARKS = r"(remark|comment|note|source|commentaire|remarque)s?|(bemerkung|anmerkung|notiz)(en)?|kommentare?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"

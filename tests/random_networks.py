@@ -22,6 +22,7 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.graph.attributes import MODIFIERS
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.limits import RULES, delivers, drop_limits
 from carbonplan.graph.spans import SPANS
@@ -396,6 +397,11 @@ def _add_rules(n, storage, rng):
                 static[limit.rule.attribute] = worst if limit.rule.name == "cap" else (1 - worst).clip(0, 1)
             else:
                 static["constant"] = np.where(np.isnan(worst), static["constant"], worst)
+    for component in ("Bus", "Load", "Link"):
+        static = n.components[component].static
+        for span in static.columns.intersection(["co2_averaging", "clean_averaging"]):
+            if np.isnan(Tables(n).values(component, MODIFIERS[span])).all():
+                del static[span]
 
 
 def _has_energy(tables, component):

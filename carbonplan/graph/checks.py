@@ -17,7 +17,7 @@ from carbonplan.graph.limits import delivers, refuse
 from carbonplan.graph.meters import has_consumers
 from carbonplan.graph.shedding import output_range, sheds_load
 from carbonplan.graph.slips import accounting_slips
-from carbonplan.graph.spans import span_names
+from carbonplan.graph.spans import has_dates, span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.traceable import gaining_links
 from carbonplan.graph.twins import netted_with
@@ -47,6 +47,7 @@ def check_network(tables: Tables, stored: bool = False) -> None:
     for slip in slips if stored else ():
         logger.warning("Traced as it was solved, though %s", slip)
     refuse_all(() if stored else slips)
+    _tell_of_weightings(tables)
     _tell_of_generators(tables)
     _tell_of_links(tables)
 
@@ -104,6 +105,16 @@ def _idle_limits(tables: Tables) -> Iterator[str]:
                 yield f"{cause}. Put it on the bus of the loads, or on the link that takes the power"
             else:
                 logger.warning(cause)
+
+
+def _tell_of_weightings(tables: Tables) -> None:
+    """A snapshot may stand for more time than passes, as in a sample. It seldom stands for less."""
+    if has_dates(tables) and len(tables.snapshots) > 1:
+        spacing = np.median(np.diff(tables.snapshots.get_level_values(-1)) / pd.Timedelta(hours=1))
+        if (hours := np.median(tables.hours("generators"))) < 0.99 * spacing:
+            logger.warning(
+                "The snapshots are %g h apart, and count as %g h each, as their weightings say", spacing, hours
+            )
 
 
 def _tell_of_generators(tables: Tables) -> None:

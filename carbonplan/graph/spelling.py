@@ -94,7 +94,7 @@ def stray_modifiers(tables: Tables) -> Iterator[str]:
                 stray &= (has_consumers(tables) if component == "Bus" else True) & (not given.all())
             if stray.any():
                 names = listing(tables.names(component)[stray])
-                yield f"{component} {names} has a {modifier} but no {limit}, for which it is; set that, or remove it"
+                yield f"{component} {names} has a {modifier} but no {limit}. Set the one, or remove the other"
 
 
 def _is_numeric(values: pd.Series) -> bool:

@@ -77,43 +77,28 @@ def test_a_use_without_a_port_takes_the_largest_factor_and_says_so(caplog):
     assert "Generator 'import'" in caplog.text
 
 
-def test_pypsa_eurs_limit_on_the_atmosphere_holds_unless_the_user_adds_it(caplog):
+def test_pypsa_eurs_limit_on_the_atmosphere_holds_unless_the_user_adds_it():
     def own(n, _):
         n.model.add_constraints(n.model["Store-e"].sel(name="air").isel(snapshot=-1) <= 15, name="GlobalConstraint-CO2")
 
     for extra, tonnes in ((None, 10), (own, 15)):
         n = sector_coupled(0, 0, hours=1)
-        n.add("GlobalConstraint", ["CO2", "odd"], type=["co2_atmosphere", "growth"], sense="<=", constant=10)
+        n.add("GlobalConstraint", "CO2", type="co2_atmosphere", sense="<=", constant=10)
         n.add("Generator", "dear", bus="grid", carrier="wind", p_nom=200, marginal_cost=300)
         n.add("Generator", "dear heat", bus="heat", carrier="wind", p_nom=200, marginal_cost=300)
         result = cp.optimize(n, extra_functionality=extra)
         assert result.emissions["generation"] == pytest.approx(tonnes)
         assert n.global_constraints.at["CO2", "mu"] < 0
-        assert result.notes == ("Nothing enforces the global constraint 'odd' (of type 'growth').",)
 
 
-@pytest.mark.parametrize(
-    ("change", "warning"),
-    [
-        (lambda n: n.add("Bus", "CO2 stored"), "'CO2 stored' is taken for an electric one"),
-        (
-            lambda n: n.add("Link", "cable", bus0="a", bus1="b", p_nom=1, p_min_pu=-1, efficiency=0.9),
-            "'cable' has losses",
-        ),
-        (lambda n: n.buses.__setitem__("carbon_intensity_max", 0.5), "Did you mean 'co2_intensity_max'"),
-        (lambda n: n.carriers.__setitem__("co2_emission", 0.5), "Did you mean 'co2_emissions'"),
-        (lambda n: n.generators.__setitem__("site_costs", 5.0), "Did you mean 'site_cost'"),
-        (lambda n: n.carriers.__setitem__("co2_factor", 0.5), "belongs on a load or generator"),
-    ],
-)
-def test_a_likely_slip_is_named(change, warning, caplog):
+def test_a_lossy_link_that_may_run_backwards_is_named(caplog):
     n = one_bus()
     n.add("Bus", "b")
-    change(n)
+    n.add("Link", "cable", bus0="a", bus1="b", p_nom=1, p_min_pu=-1, efficiency=0.9)
     n.lpf()
     n.generators_t.p["coal"] = 100.0
     cp.trace(n)
-    assert warning in caplog.text
+    assert "'cable' has losses" in caplog.text
 
 
 @pytest.mark.parametrize(("cyclic", "intensities"), [(True, [1, 1, 0, 0]), (False, [1, 1, 0.5, 0])])

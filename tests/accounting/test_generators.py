@@ -40,15 +40,15 @@ def test_shedding_lessens_each_load_in_proportion_and_leaves_the_mix_alone():
     assert_conserved(flow)
 
 
-def test_shedding_beyond_the_loads_is_named_and_is_not_clean(caplog):
+def test_shedding_beyond_the_loads_leaves_the_intensity_unknown_and_is_not_clean():
     n = with_shedding(coal_only(np.nan), "a")
     record(n, "Generator", "p", coal=70, **{"a load": 30_000})
     record(n, "Line", "p0", spur=100)
     record(n, "Line", "p1", spur=-100)
     flow = cp.trace(n)
-    assert "Bus 'a' sheds more than its loads draw, by up to 30 MW" in caplog.text
-    assert flow.clean_share().item() == 0
-    assert_conserved(flow)
+    assert flow.unknown_sources == ["what is shed beyond the loads of Bus 'a'"]
+    assert (flow.emissions["generation"], flow.clean_share().item()) == (70, 0)
+    assert flow.intensity.isnull().all()
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])

@@ -11,14 +11,14 @@ from grids import assert_conserved, record, shared
 import carbonplan as cp
 
 
-def traced(name):
+def traced(name, unit=1.0):
     data = json.loads(shared(f"reference/{name}.json").read_text())
     n = pypsa.Network()
     n.add("Bus", [str(bus) for bus in data["buses"]])
     generators, loads, lines = (
         pd.DataFrame(data[key]).rename(index=str) for key in ("generators", "loads", "branches")
     )
-    n.add("Generator", generators.index, bus=generators["bus"].astype(str), co2_factor=generators["factor"])
+    n.add("Generator", generators.index, bus=generators["bus"].astype(str), co2_factor=generators["factor"] * unit)
     n.add("Load", loads.index, bus=loads["bus"].astype(str), p_set=loads["p_mw"])
     n.add("Line", lines.index, bus0=lines["from"].astype(str), bus1=lines["to"].astype(str))
     record(n, "Generator", "p", **generators["p_mw"])
@@ -28,16 +28,16 @@ def traced(name):
 
 
 def test_ieee14_to_two_decimals():
-    flow, expected = traced("ieee14_dc")
-    assert flow.intensity[0].to_series().to_dict() == pytest.approx(expected["intensity"], abs=0.00501)
+    flow, expected = traced("ieee14_dc", 1e-3)
+    assert (1e3 * flow.intensity[0]).to_series().to_dict() == pytest.approx(expected["intensity"], abs=0.00501)
     assert flow.mix().sum(axis=1).to_dict() == pytest.approx(expected["throughflow_mw"], abs=0.00501)
 
 
 def test_us_balancing_areas_whose_flows_have_cycles():
-    flow, expected = traced("us_balancing_areas")
-    found = flow.intensity[0].to_series().fillna(0)
+    flow, expected = traced("us_balancing_areas", 1e-3)
+    found = 1e3 * flow.intensity[0].to_series().fillna(0)
     assert found[list(expected["intensity"])].to_dict() == pytest.approx(expected["intensity"], rel=1e-7, abs=1e-6)
-    billed = flow.ledger("bus")["loads"][list(expected["load_emissions_kg_per_h"])]
+    billed = 1e3 * flow.ledger("bus")["loads"][list(expected["load_emissions_kg_per_h"])]
     assert billed.to_dict() == pytest.approx(expected["load_emissions_kg_per_h"], rel=1e-7, abs=1e-3)
 
 

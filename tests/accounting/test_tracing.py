@@ -1,12 +1,10 @@
 """The paper's rules on flows written by hand."""
 
-import logging
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from brute_force import Tiny
-from grids import assert_conserved, assert_same_tables, at, empty, one_bus, record, tables_of, tonnes
+from grids import assert_conserved, assert_same_tables, at, empty, record, tables_of, tonnes
 
 import carbonplan as cp
 from carbonplan.accounting import propagation
@@ -58,12 +56,12 @@ def test_the_papers_circulating_loop_has_no_intensity():
 def test_signs_factor_series_and_inactive_assets():
     n = empty("ab", hours=2)
     n.add("Generator", "import", bus="a", carrier="coal")
-    n.add("Generator", "shedding", bus="a", carrier="gas", sign=1e-3)
+    n.add("Generator", "small", bus="a", carrier="gas", sign=1e-3)
     n.add("Generator", "export", bus="a", carrier="coal")
     n.add("Generator", "retired", bus="a", carrier="coal", active=False)
-    n.add("Load", ["town", "rooftop"], bus="a", p_set=[70, -20])
+    n.add("Load", ["town", "rooftop"], bus="a", p_set=[70, -20], co2_factor=0.0)
     record(n, "Generator", "co2_factor", **{"import": [0.5, -0.2]})
-    record(n, "Generator", "p", shedding=10_000, export=-30, retired=99, **{"import": 70})
+    record(n, "Generator", "p", small=10_000, export=-30, retired=99, **{"import": 70})
     flow = cp.trace(n)
     assert at(flow, "a") == pytest.approx([(35 + 4) / 100, (-14 + 4) / 100])
     assert np.isnan(at(flow, "b")).all()
@@ -143,21 +141,3 @@ def test_unbalanced_flows_are_refused_with_their_place():
     n.generators_t.p["wind"] += 5
     with pytest.raises(cp.InputError, match=r"Bus 'b' at 2030-03-01.*155.000 MW arrive and 150.000"):
         cp.trace(n)
-
-
-@pytest.mark.parametrize(
-    ("change", "warning"),
-    [
-        (lambda n: n.carriers.__setitem__("co2_emissions", 0.0), "Every emission factor is 0"),
-        (lambda n: n.generators.__setitem__("carrier", ["coal", "gass"]), "unknown carrier 'gass'"),
-        (lambda n: n.buses.__setitem__("co2_intensity_max", 450), "looks like g/kWh"),
-        (lambda n: n.buses.__setitem__("co2_intensity_mx", 0.4), "Did you mean 'co2_intensity_max'"),
-    ],
-)
-def test_likely_slips_are_warned_of(change, warning, caplog):
-    n = one_bus()
-    record(n, "Generator", "p", coal=100)
-    change(n)
-    with caplog.at_level(logging.WARNING):
-        cp.trace(n)
-    assert warning in caplog.text

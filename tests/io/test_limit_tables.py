@@ -7,7 +7,8 @@ from grids import empty, one_bus
 import carbonplan as cp
 from carbonplan.graph.tables import Tables
 from carbonplan.intensities import parse_intensity
-from carbonplan.io.limits import apply_caps, apply_factors, cap_load_buses
+from carbonplan.io.factors import apply_factors
+from carbonplan.io.limits import apply_caps, cap_load_buses
 
 
 def caps_from(path, content, snapshots=None):

@@ -1,4 +1,3 @@
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -51,12 +50,11 @@ def test_an_ac_plan_is_a_solution_of_pypowers_power_flow():
     np.testing.assert_allclose(flows, solved["branch"][:, 13], atol=0.01)
 
 
-def test_fuel_tags_set_factors_and_an_unknown_one_is_reported(caplog):
-    with caplog.at_level(logging.WARNING):
-        n = cp.read(CASE)
+def test_fuel_tags_set_factors_and_an_unknown_one_has_none():
+    n = cp.read(CASE)
     assert n.generators["carrier"].tolist() == ["coal", "gas", "peat", "nuclear"]
     assert n.carriers.loc["gas", "co2_emissions"] == pytest.approx(0.44, abs=1e-4)
-    assert "'peat' of 'gen 3'" in caplog.text
+    assert unknown_sources(Tables(n))["Generator"].tolist() == [False, False, True, False]
 
 
 def test_commas_windows_line_ends_and_a_fuel_list(tmp_path):

@@ -102,7 +102,7 @@ def test_a_damaged_folder_is_refused_with_the_place(file, old, new, message, tmp
     [
         ("ieee93", "did you mean 'ieee39'"),
         ("text.nc", "cannot be read as a network"),
-        ("text.txt", "expected a .nc file"),
+        ("text.txt", "expected PyPSA's .nc file"),
         (".", "no buses.csv"),
     ],
 )

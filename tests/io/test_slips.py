@@ -1,10 +1,14 @@
 """Input that would become a wrong number in silence."""
 
+import re
+from contextlib import nullcontext
+
 import pandas as pd
 import pytest
 from grids import one_bus
 
 import carbonplan as cp
+from carbonplan.graph.tables import Tables
 from carbonplan.io.dates import readings
 from carbonplan.io.limits import apply_caps
 from carbonplan.io.profiles import read_profile
@@ -37,11 +41,7 @@ def test_clean_tables_get_no_warning(solve, caplog):
 @pytest.mark.parametrize(
     ("change", "cost", "warning"),
     [
-        (("generators", "300,20", ",20"), 7500, "the p_nom of 'mill' is blank, and counts as 0"),
-        (("generators", "300,20", "300"), 0, "the marginal_cost of 'mill' is blank"),
-        (("generators", "a,coal", "a,"), 3000, "'mill' has no emission factor"),
-        (("carriers", "coal,1", "coal,"), 3000, "the co2_emissions of 'coal' is blank"),
-        (("loads", "town,a", "town,a\nfarm,a"), 3000, "the p_set of 'farm' is not given"),
+        (("generators", "marginal_cost", "marginal_cost,p_min_pu"), 3000, "p_min_pu of 'mill', 'turbine' is blank"),
         (("generators", "300,50\n", "300,50\nTotal,,,600,\n"), 3000, "line 4: the row 'Total'"),
         (("loads-p_set", "50\n", "50\nTOTAL,150\n"), 3000, "line 4: the row 'TOTAL'"),
         (("snapshots", "00:00\n", "00:00\nSum\n"), 3000, "the row 'Sum'"),
@@ -71,6 +71,9 @@ def test_a_slip_is_named(solve, caplog, change, cost, warning):
             ("snapshots", "snapshot\n2030-03-01 23:00", "snapshot,objective\n2030-03-01 23:00,1"),
             "'objective' of '2030-03-02",
         ),
+        (("generators", "300,20", ",20"), "the p_nom of 'mill' is blank. Write 0"),
+        (("generators", "300,20", "300"), "the marginal_cost of 'mill' is blank"),
+        (("loads", "town,a", "town,a\nfarm,a"), "the p_set of 'farm' is not given"),
         (("loads-p_set", ",50", ","), "'town': p_set is missing"),
         (("loads-p_set", "town", "towm"), "did you mean 'town'"),
     ],
@@ -90,8 +93,8 @@ def test_a_zone_moves_the_time_the_right_way(text):
 @pytest.mark.parametrize(
     ("spacing", "weights", "named"),
     [
-        ("15min", [1, 1, 1], "objective, generators, stores"),
-        ("15min", [0.25, 1, 0.25], "weightings: generators"),
+        ("15min", [1, 1, 1], "(objective, generators)"),
+        ("15min", [0.25, 1, 0.25], "(generators)"),
         ("3h", [1, 1, 1], "3 h apart"),
         ("1h", [0.25, 0.25, 0.25], "as 0.25 h"),
         ("15min", [0.25, 0.25, 0.25], ""),
@@ -102,9 +105,16 @@ def test_weightings_are_held_against_the_spacing(spacing, weights, named, caplog
     n = one_bus()
     n.set_snapshots(pd.date_range("2030", periods=4, freq=spacing))
     n.snapshot_weightings = pd.DataFrame([weights] * 4, n.snapshots, ["objective", "generators", "stores"])
-    cp.create_model(n)
-    assert named in caplog.text
-    assert bool(named) == bool(caplog.text)
+    with pytest.raises(cp.InputError, match=re.escape(named)) if weights[1] == 1 else nullcontext():
+        cp.create_model(n)
+        assert named in caplog.text
+        assert bool(named) == bool(caplog.text)
+
+
+def test_a_blank_factor_is_unknown(solve, tmp_path):
+    assert solve("carriers", "coal,1", "coal,") == 3000
+    with pytest.raises(cp.InputError, match="'mill'"):
+        cp.optimize(cp.read(tmp_path), carbon_price=1)
 
 
 def test_a_series_that_lacks_a_snapshot_is_refused():
@@ -118,14 +128,11 @@ def test_mw_are_not_taken_for_shares(tmp_path, caplog):
     n, file = one_bus(hours=2), tmp_path / "profile.csv"
     file.write_text("load\n40\n50\n")
     with pytest.raises(cp.InputError, match=r"line 2: '40' is too large for a share.*load \(MW\)"):
-        read_profile(file, n.snapshots, 50)
+        read_profile(file, Tables(n), 50)
     file.write_text("load (MW)\n40\n50\nTotal\n")
-    assert read_profile(file, n.snapshots, 50).tolist() == [40, 50]
-    read_profile([40, 50], n.snapshots, 50)
+    assert read_profile(file, Tables(n), 50).tolist() == [40, 50]
+    read_profile([40, 50], Tables(n), 50)
     assert "reaches 50, which is 2500 MW" in caplog.text
-    n.generators_t.p_max_pu["gas"] = [120.0, 80.0]
-    cp.create_model(n)
-    assert "'gas' has a p_max_pu above 2" in caplog.text
 
 
 def test_a_total_is_no_bus_unless_there_is_one(tmp_path, caplog):

@@ -135,7 +135,7 @@ def test_the_answer_is_told_even_if_no_folder_can_take_it(tmp_path, monkeypatch,
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr("carbonplan.cli.commands._save", disk_full)
+    monkeypatch.setattr("carbonplan.cli.saving.OutputFolder._write", disk_full)
     assert main(["solve", "three_bus", "--bound-time", "0", "-o", str(tmp_path / "out")]) == 2
     printed = capsys.readouterr()
     assert "10,500" in printed.out

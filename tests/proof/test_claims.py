@@ -47,7 +47,7 @@ def test_the_check_can_fail():
 def test_dear_shedding_on_every_bus_does_not_hide_the_real_costs(shedding):
     n = one_bus(hours=3, load=[100, 350, 50])
     n.add("StorageUnit", "battery", bus="a", p_nom=50, efficiency_store=0.9)
-    n.add("Generator", [f"shed {k}" for k in range(9)], bus="a", p_nom=1000, marginal_cost=shedding)
+    n.add("Generator", [f"dear {k}" for k in range(9)], bus="a", p_nom=1000, marginal_cost=shedding)
     result = cp.optimize(n)
     cost = 20 * (100 + 50 + 300 + 50) + 50 * 5
     assert (result.status, result.objective, result.lower_bound) == (

@@ -120,6 +120,7 @@ def test_names_stay_text_in_the_terminal_and_in_tables(capsys):
         "Generator",
         "=SUM(A1)[/bold]",
         bus="a",
+        carrier="wind",
         p_nom_extendable=True,
         p_nom_max=5,
         capital_cost=1,

@@ -30,6 +30,7 @@ _BEST_TURBINE = 0.65
 
 _SHEDDING = r"(\b|_)(shed|shedding|unserved|voll|unmet|lost[ _]load)(\b|_)"
 _CONVERTS = r"turbine|[oc]cgt|chp|boiler|electroly|fuel[ _-]?cell|heat[ _-]?pump|heater|engine|(?<![a-z])smr(?![a-z])"
+_TRANSPORTS = r"(?<![a-z])(cable|line|(hv)?dc|interconnector|transmission)(?![a-z])"
 _NO_ELECTRICITY = r"(?<![a-z])(co2(?!\d)|atmosphere|h2(?!\d)|hydrogen|heat|fuel|biogas|biomass|uranium)(?![a-z])"
 
 
@@ -141,7 +142,8 @@ def _default_carriers(tables: Tables) -> Iterator[str]:
     rate = ports.rate * ports.at(electric)
     efficiency = ratio(rate.clip(min=0).sum(axis=0), -rate.clip(max=0).sum(axis=0))
     carrier = np.concatenate([tables.static(component, "carrier") for component in LINKS])
-    may_convert = (efficiency > 0) & ~np.isclose(efficiency, 1) & ~carriers.matches(carrier, "^(hv)?dc$")
+    is_cable = carriers.matches(ports.names, _TRANSPORTS) | carriers.matches(carrier, _TRANSPORTS)
+    may_convert = (efficiency > 0) & ~np.isclose(efficiency, 1) & ~is_cable
 
     named = ports.at(unwired & carriers.matches(tables.buses, _NO_ELECTRICITY))
     fossil = tables.bus_of("Generator")[carriers.is_fossil(tables.static("Generator", "carrier"))]

@@ -214,7 +214,7 @@ def test_islands_with_uneven_weightings_and_a_negative_load():
     n = one_bus(hours=2, cap=0.7)
     n.add("Bus", "island", co2_intensity_max=0.1)
     n.add("Generator", ["diesel", "mill"], bus="island", carrier=["coal", "wind"], p_nom=50, marginal_cost=[5, 15])
-    n.add("Load", ["village", "rooftop"], bus="island", p_set=[20, -4])
+    n.add("Load", ["village", "rooftop"], bus="island", p_set=[20, -4], co2_factor=0.0)
     n.snapshot_weightings.objective, n.snapshot_weightings.generators = [1, 3], [2, 5]
     assert solve(n, 4 * (3500 + 2 * 5 + 14 * 15)).emissions["generation"] == pytest.approx(7 * 72)
 

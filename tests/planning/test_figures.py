@@ -12,7 +12,7 @@ import carbonplan as cp
 @pytest.mark.parametrize("limit", ["cap", "budget"])
 def test_a_limit_at_the_cleanest_plant_is_priced_at_what_one_more_tonne_saves(limit, factor, price, load):
     n = one_bus(load=load, cap=factor if limit == "cap" else None)
-    n.carriers.loc["gas", "co2_emissions"], n.generators["p_nom"] = factor, 3.0 * load
+    n.generators["co2_factor"], n.generators["p_nom"] = [1.0, factor], 3.0 * load
     n.loads["co2_budget"] = factor * load if limit == "budget" else np.nan
     assert cp.optimize(n, bound_time=0).effect.limits["price"].item() == pytest.approx(price, rel=1e-3)
     assert n.buses_t.marginal_price.to_numpy().item() == pytest.approx(50, rel=1e-3)

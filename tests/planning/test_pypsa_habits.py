@@ -59,7 +59,7 @@ def test_outages_give_pypsas_security_constrained_optimum(outages):
     assert 1000 < cp.optimize(ring(), branch_outages=outages).objective == pytest.approx(reference.objective)
 
 
-def test_an_outage_that_splits_the_grid_is_named(caplog):
+def test_an_outage_that_splits_the_grid_is_named():
     n = ring()
     n.add("Bus", "e", v_nom=100)
     n.add("Line", "spur", bus0="a", bus1="e", x=1, s_nom=10)
@@ -67,8 +67,7 @@ def test_an_outage_that_splits_the_grid_is_named(caplog):
         cp.optimize(n, branch_outages=["spur"])
     with pytest.raises(cp.InputError, match="did you mean 'spur'"):
         cp.optimize(n, branch_outages=["spurr"])
-    assert cp.optimize(n, branch_outages=True).has_plan
-    assert "'spur' would split" in caplog.text
+    assert "'spur' would split" in cp.optimize(n, branch_outages=True).notes[0]
 
 
 def test_pypsas_model_options_pass_through(three_bus):

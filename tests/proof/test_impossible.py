@@ -68,7 +68,7 @@ def test_a_step_that_has_no_plan_alone_is_proved_before_the_horizon_is_searched(
     """There is wind enough for `b`, but in the last hour it reaches `b` only mixed with the coal that `c` needs."""
     n = empty("abc", 3)
     n.add("Generator", "coal", bus="a", p_nom=500, marginal_cost=20, carrier="coal")
-    n.add("Generator", "wind", bus="a", p_nom=200, p_max_pu=pd.Series([1, 1, 0.6], n.snapshots))
+    n.add("Generator", "wind", bus="a", carrier="wind", p_nom=200, p_max_pu=pd.Series([1, 1, 0.6], n.snapshots))
     n.add("Line", ["ab", "ac"], bus0="a", bus1=["b", "c"], x=0.1, s_nom=400)
     n.add("Load", ["b", "c"], bus=["b", "c"], p_set=100)
     n.buses["co2_intensity_max"] = [np.nan, 0.25, np.nan]

@@ -143,7 +143,7 @@ def test_a_failure_in_the_telling_loses_no_plan(told, tmp_path, monkeypatch):
 
 def test_a_grid_without_generators_has_a_map():
     n = empty("a")
-    n.add("Load", ["roof", "home"], bus="a", p_set=[-5.0, 4.0])
+    n.add("Load", ["roof", "home"], bus="a", p_set=[-5.0, 4.0], co2_factor=0.0)
     n.add("StorageUnit", "battery", bus="a", p_nom=2, marginal_cost=1)
     flow = cp.optimize(n).flow
     assert map_data(flow)["plants"] == []

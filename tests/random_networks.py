@@ -181,7 +181,7 @@ def draw(seed, steps=None):
         )
     if "store" in has:
         opening = {"e_initial": 30 * power, "e_cyclic": bool(rng.integers(2)), "e_min_pu": rng.choice([0, 0.3])}
-        n.add("Store", "store", e_nom=60 * power, **tank | {"bus": bus()}, **opening)
+        n.add("Store", "store", e_nom=60 * power, co2_intensity_initial=0.0, **tank | {"bus": bus()}, **opening)
     if "link" in has:
         ends = dict(zip(("bus0", "bus1"), rng.choice(buses, 2, False), strict=True))
         n.add(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -82,6 +82,8 @@ def read_static(path: Source, columns: dict[str, Column], component: str | None,
     if component is not None:
         _check_titles(path, header, columns, component)
         sheet = _without_totals(sheet, header, component)
+    if component == "Carrier":  # PyPSA-Eur declares one without a name
+        sheet = replace(sheet, rows=[(line, cells) for line, cells in sheet.rows if cells[0]])
     readers = [_reader(sheet, at, title, columns, known, component is not None) for at, title in enumerate(header)]
     table = [[read(cell, line) for read, cell in zip(readers, cells, strict=True)] for line, cells in sheet.rows]
     seen: set[str] = set()
@@ -112,7 +114,7 @@ def near_miss(title: str, columns: dict[str, Column], given: Collection[str]) ->
         return "" if stem in given else stem
     meant = "".join(get_close_matches(plain, columns, n=1, cutoff=0.85))
     is_remark = meant and columns[meant].kind == "string" and meant not in ("carrier", "sense", "carrier_attribute")
-    is_variant = meant in (stem, plain.partition("_")[2])  # as capital_cost_old is
+    is_variant = meant == stem or meant[:1] != plain[:1]  # as capital_cost_old is, and vom_cost of fom_cost
     return "" if meant in given or is_remark or is_variant else meant
 
 

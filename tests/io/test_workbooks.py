@@ -166,6 +166,12 @@ def test_a_folder_that_would_be_misread_is_refused(tmp_path, changes, words):
         folder(tmp_path, **changes)
 
 
+def test_what_pypsa_s_models_export_is_no_slip(tmp_path):
+    generators = "name,bus,p_nom,vom_cost,capital_cost_old\nc,a,300,2,5\n"
+    n = folder(tmp_path, generators=generators, carriers="name,co2_emissions\n,0\ncoal,1\n")
+    assert (n.generators.loc["c", "vom_cost"], n.carriers.index.tolist()) == (2, ["coal"])
+
+
 def test_pypsa_s_workbook_is_its_network(tmp_path):
     n = one_bus(2, cap=0.7)
     n.meta = {"run": {"year": 2030}}

@@ -83,9 +83,9 @@ def check_sources(tables: Tables, storage: StorageModel) -> None:
     columns = list(dict.fromkeys(column for column, _ in rows))
     table = pd.DataFrame([{column: name, "factor": "?"} for column, name in rows], columns=[*columns, "factor"])
     attributes = " or ".join(dict.fromkeys(FACTORS[component] for component in sources))
-    lines.append(
-        f"Give each its {attributes} in t/MWh, 0 if it is clean. Or add --factors factors.csv, with a number for each ?"
-    )
+    lines.append(f"Give each its {attributes} in t/MWh, 0 if it is clean.")
+    singly = " or ".join(repr(COLUMNS[component]) for component in sources)
+    lines.append(f"Or add --factors FILE, with this table or with rows by {singly}, and a number for each ?")
     raise InputError("\n".join([*lines, *(f"  {row}" for row in table.to_csv(index=False).splitlines()[:_MOST_NAMED])]))
 
 

@@ -56,7 +56,7 @@ class LimitTable:
 
         wanted = f"the columns {keys[0]!r} and {values[0]!r} (or {listing([*keys[1:], *values[1:]])} in their place)"
         sheet = read_sheet(path, is_header, wanted, map(str, names), MAX_TABLE_BYTES)
-        sheet = sheet.without_totals(lambda cells: any(cell in names for cell in cells))
+        sheet = sheet.without_totals(lambda cells: any(cell in names for cell in cells if cell))
         columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
         understood = [*keys, *values, "unit", *["snapshot", "period", "averaging"] * ("cap" in values)]
         for title, column in zip(sheet.header, columns, strict=True):

@@ -117,6 +117,8 @@ class Sheet:
 
     def amount(self, text: str, line: int, column: str, unit: str, factor: float = 1.0) -> float:
         """A cell in the `unit` wanted: by its own if it has one, and else by the `factor` of its column's."""
+        if unit.startswith("currency"):
+            text = text.strip("$€£¥ ") or text
         number, own = split_unit(text)
         if own == "%" or not is_unit(own):
             return self.number(text, line, column) * (1.0 if own == "%" else factor)
@@ -234,7 +236,7 @@ def _with_units(header: list[str], row: list[str]) -> list[str] | None:
     is_name = len(header) == 1 or (
         units[0] and header[0].casefold() in ("", "name", "bus", "load", "link", "generator")
     )
-    if is_name or not any(units) or not all(is_unit(unit) for unit in units if unit):
+    if is_name or not all(is_unit(unit) for unit in units if unit):
         return None
     return [
         f"{title} ({unit})" if unit and not split_title(title)[1] else title

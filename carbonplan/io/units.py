@@ -37,6 +37,8 @@ def conversion(unit: str, wanted: str) -> float:
         raise InputError(f"the unit {unit!r} may be metric tons or megatonnes: write t or Mt")
     if given == "%" and own == "perunit":
         return 0.01
+    if given == "currency" and own.startswith("currency/"):
+        return 1.0
     # A capital cost is for the year that the snapshots stand for.
     if re.sub(r"/(a|yr?|year)$", "", given) != own:
         raise InputError(f"the unit {unit!r} cannot be turned into {wanted}")

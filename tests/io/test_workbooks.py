@@ -93,6 +93,7 @@ def test_two_sheets_of_caps_are_refused_unless_one_is_hidden(applied):
     "table",
     [
         "bus,cap\n,g/kWh\ncity,450\n",
+        "bus,cap\n,-\ncity,0.45\n",
         "bus;cap\n-;[g CO2/kWh]\ncity;450\n",
         "cap,bus\n(kg/MWh),name\n450,city\n",
         "bus,cap\ncity,\uff10\uff0e\uff14\uff15\n",
@@ -124,7 +125,7 @@ def test_inf_lifts_a_cap(applied):
 
 FOLDER = {
     "buses": "name,co2_intensity_max\na,700 g/kWh\n",
-    "generators": "name,bus,p_nom,marginal_cost,co2_factor\n,,kW,EUR/MWh,g/kWh\nc,a,3e5,20,1000\ng,a,0.3 GW,50,400\n",
+    "generators": "name,bus,p_nom,marginal_cost,co2_factor\n,,kW,$,g/kWh\nc,a,3e5,$20,1000\ng,a,0.3 GW,50,400\n",
     "loads": "name,bus\ntown,a\n",
     "snapshots": "snapshot\n2030-03-30 23:00+01:00\n2030-03-31 00:00+01:00\n"
     "2030-03-31 01:00+01:00\n2030-03-31 03:00+02:00\n",

@@ -13,7 +13,6 @@ import pandas as pd
 from carbonplan.arrays import anywhere
 from carbonplan.errors import listing
 from carbonplan.graph.attributes import ATTRIBUTES, MODIFIERS, RESULTS, TEXT
-from carbonplan.graph.meters import has_consumers
 from carbonplan.graph.tables import Tables
 from carbonplan.intensities import split_unit
 
@@ -79,22 +78,23 @@ def set_on_the_table(tables: Tables) -> Iterator[str]:
 
 
 def stray_modifiers(tables: Tables) -> Iterator[str]:
-    """The assets with a span, a penalty or the like but without its limit, in words. One that all have is a default."""
+    """The assets with a span, a penalty or the like but without its limit, in words.
+
+    A value that an asset with the limit has too is taken for a default that was given to many.
+    """
     for component, own in ATTRIBUTES.items():
         for modifier, limit in ((name, MODIFIERS[name]) for name in own if name in MODIFIERS):
             if own[modifier] == TEXT:
-                given = tables.static(component, modifier) != ""
+                value = tables.static(component, modifier)
+                given = value != ""
             else:
-                value = tables.values(component, modifier)
-                given = anywhere(np.isfinite(value) & ((value != 0) | (modifier != "shift_cost")))
+                value = np.fmin.reduce(tables.values(component, modifier))
+                given = np.isfinite(value) & ((value != 0) | (modifier != "shift_cost"))
             if not given.any():
                 continue
-            stray = given & ~anywhere(~np.isnan(tables.values(component, limit)))
-            if (given & ~stray).any():
-                stray &= (has_consumers(tables) if component == "Bus" else True) & (not given.all())
-            if stray.any():
-                names = listing(tables.names(component)[stray])
-                yield f"{component} {names} has a {modifier} but no {limit}. Set the one, or remove the other"
+            limited = anywhere(~np.isnan(tables.values(component, limit)))
+            if len(stray := tables.names(component)[given & ~pd.Index(value).isin(value[limited])]):
+                yield f"{component} {listing(stray)} has a {modifier} but no {limit}. Set the one, or remove the other"
 
 
 def _is_numeric(values: pd.Series) -> bool:

@@ -20,7 +20,7 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.ranges import initial_box
-from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.editing import drop_limits
 from carbonplan.nonlinear.complementarity import Complementarity
 from carbonplan.planning.solving import solve
 from carbonplan.pypsa_support import quiet_pypsa

@@ -24,7 +24,9 @@ from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.graph.attributes import MODIFIERS
 from carbonplan.graph.byproducts import carries_energy
-from carbonplan.graph.limits import RULES, delivers, drop_limits
+from carbonplan.graph.editing import drop_limits
+from carbonplan.graph.limits import delivers
+from carbonplan.graph.rules import RULES
 from carbonplan.graph.spans import SPANS
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import working_copy
@@ -357,7 +359,7 @@ def _plain_plan(dispatch, plain, rng):
 
 def _limit(n, flow, rng):
     """Caps and budgets at the plan's own values."""
-    tables = flow._tables
+    tables = flow.accounts.tables
     traced = flow.intensity.to_numpy().reshape(tables.steps, -1)
     chosen = rng.random(traced.shape[1]) < 0.6
     chosen[0] = True
@@ -365,7 +367,7 @@ def _limit(n, flow, rng):
     n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
     n.loads["co2_budget"] = np.nan
     if rng.random() < 0.4:
-        rate = consumption(flow._traced)[0][:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
+        rate = consumption(flow.accounts.traced)[0][:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
         budget = np.bincount(tables.horizon, rate).max()
         n.loads["co2_budget"] = np.where(n.loads.index.get_level_values(-1) == "0", budget + 1e-7 * abs(budget), np.nan)
 
@@ -388,10 +390,10 @@ def _add_rules(n, storage, rng):
     if rng.random() < 0.3:
         n.buses["co2_averaging"] = rng.choice(SPANS)
     flow = cp.trace(n, storage)
-    for standing in flow._compliance.standings:
+    for standing in flow.accounts.compliance.standings:
         limit, static = standing.limit, n.components[standing.limit.component].static
         if (limit.component, limit.rule.name) in chosen:
-            worst = pd.Series(np.fmax.reduce(standing.traced), flow._tables.names(limit.component))
+            worst = pd.Series(np.fmax.reduce(standing.traced), flow.accounts.tables.names(limit.component))
             worst = (worst + 1e-7 * (1 + abs(worst))).reindex(static.index.get_level_values(-1)).to_numpy()
             if limit.rule.is_mean:
                 static[limit.rule.attribute] = worst if limit.rule.name == "cap" else (1 - worst).clip(0, 1)

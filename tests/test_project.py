@@ -64,7 +64,7 @@ def test_each_layer_imports_only_from_those_above_it():
     layers = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0])
     assert set(layers) == {file.parent.name for file in ROOT.glob("carbonplan/*/__init__.py")}
     for position, layer in enumerate(layers):
-        for file in (ROOT / "carbonplan" / layer).glob("*.py"):
+        for file in (ROOT / "carbonplan" / layer).rglob("*.py"):
             imports = [
                 node.module for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
             ]

@@ -11,9 +11,10 @@ import pandas as pd
 from carbonplan.accounting.tracing import Traced
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.errors import InputError
-from carbonplan.graph.limits import CAP, Limit
+from carbonplan.graph.limits import Limit
 from carbonplan.graph.meters import Meter, of_loads
-from carbonplan.graph.mixing import CARBON, NOWHERE
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.rules import CAP, CARBON
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.tables import Tables
 from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW, IMBALANCE_MW

@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from carbonplan.accounting import ledger
-from carbonplan.accounting.compliance import Compliance, check_limits, consumption
+from carbonplan.accounting.accounts import Accounts
+from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.mix import supply_mix
 from carbonplan.accounting.tracing import Traced, trace_graph
-from carbonplan.accounting.unknowns import Unknowns
 from carbonplan.arrays import Array, ratio, totals
 from carbonplan.choices import StorageModel
 from carbonplan.errors import InputError
@@ -23,8 +23,7 @@ from carbonplan.graph import carriers
 from carbonplan.graph.checks import check_network
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_part
-from carbonplan.graph.limits import CAP, read_limits
-from carbonplan.graph.mixing import CARBON, UNCLEAN, Kind
+from carbonplan.graph.mixing import Kind
 from carbonplan.graph.record import noted_storage, storage_of
 from carbonplan.graph.solved import solved_graph
 from carbonplan.graph.storage import LEVEL
@@ -67,77 +66,84 @@ def trace(n: Network, storage: StorageModel | None = None) -> CarbonFlow:
     """
     tables = Tables(private_copy(n))
     check_network(tables, stored=tables.series("Bus", "co2_intensity") is not None or noted_storage(n) is not None)
-    flow = CarbonFlow(trace_graph(solved_graph(solved_part(tables), storage or storage_of(n))), tables)
+    flow = CarbonFlow(Accounts(trace_graph(solved_graph(solved_part(tables), storage or storage_of(n))), tables))
     if flow.unknown_sources:
-        logger.warning(flow._unknowns.in_words())
+        logger.warning(flow.accounts.unknowns.in_words())
     return flow
 
 
 class CarbonFlow:
     """Where the carbon of a solved network goes. Made by `trace`; later changes to the network do not reach it."""
 
-    def __init__(self, traced: Traced, shown: Tables | None = None) -> None:
-        self._traced = traced
-        self._tables = traced.graph.tables
-        self._shown = shown or self._tables  # with the snapshots that are not solved
-        self._limits = read_limits(self._tables)
-        self._unknowns = Unknowns(traced)
+    def __init__(self, accounts: Accounts) -> None:
+        self.accounts = accounts  # internal
 
     @property
     def unknown_sources(self) -> list[str]:
         """What supplies power without a known emission factor. Every figure that depends on any of it is NaN."""
-        return list(self._unknowns.sources)
+        return list(self.accounts.unknowns.sources)
 
     @cached_property
     def intensity(self) -> xr.DataArray:
         """t/MWh over ([scenario,] snapshot, bus); NaN where no power arrives."""
-        return self._labelled(self._by_bus, "bus", self._tables.buses).rename("co2_intensity")
+        return self.accounts.labelled(self.accounts.intensity, "bus", self.accounts.tables.buses).rename(
+            "co2_intensity"
+        )
 
     @cached_property
     def grid_average(self) -> pd.Series:
         """t/MWh of all electricity produced in each snapshot: what every bus would get without tracing."""
-        average = self._unknowns.masked(ledger.grid_average)
-        return pd.Series(self._widened(average), self._shown.index, name="grid_average")
+        average = self.accounts.unknowns.masked(ledger.grid_average)
+        return pd.Series(self.accounts.widened(average), self.accounts.whole.index, name="grid_average")
 
     @cached_property
     def rates(self) -> pd.DataFrame:
         """t/h in each snapshot: `generation`, which equals `loads` + `losses` + `storage`."""
-        return pd.DataFrame(self._widened(self._rates.to_numpy()), self._shown.index, self._rates.columns)
+        return pd.DataFrame(
+            self.accounts.widened(self.accounts.rates.to_numpy()),
+            self.accounts.whole.index,
+            self.accounts.rates.columns,
+        )
 
     @property
     def emissions(self) -> pd.Series:
         """Tonnes over the horizon in each of the four accounts."""
-        return pd.Series(self._tables.energy_weight @ self._rates.to_numpy(), self._rates.columns, name="tonnes")
+        return pd.Series(
+            self.accounts.tables.energy_weight @ self.accounts.rates.to_numpy(),
+            self.accounts.rates.columns,
+            name="tonnes",
+        )
 
     @property
     def unserved(self) -> float:
         """MWh of the loads that are shed over the horizon."""
-        shed = self._traced.graph.unserved
-        return 0.0 if shed is None else round(float(self._tables.energy_weight @ shed.sum(axis=1)), 6)
+        shed = self.accounts.traced.graph.unserved
+        return 0.0 if shed is None else round(float(self.accounts.tables.energy_weight @ shed.sum(axis=1)), 6)
 
     @property
     def breaches(self) -> pd.DataFrame:
         """A row for each limit that is broken, hard ones and the worst first. One that is unknown has a row of NaN."""
-        keys = ["limit", "component", "name", "snapshot"]
-        return self._unknowns.masked_table(lambda traced: self._compliance_of(traced).breaches.copy(), keys)
+        return self.accounts.breaches()
 
     @cached_property
     def tanks(self) -> xr.Dataset:
         """`energy` (MWh), `carbon` (t) and `intensity` (t/MWh) of each water tank at the end of each snapshot."""
-        tables, visible = self._tables, self._unknowns.masked(Traced.visible)
+        tables, visible = self.accounts.tables, self.accounts.unknowns.masked(Traced.visible)
         names: list[str] = []
         energy, intensity = [np.zeros((tables.steps, 0))], [np.zeros((tables.steps, 0))]
-        for block in self._traced.graph.nodes:
+        for block in self.accounts.traced.graph.nodes:
             if block.kind == Kind.TANK:
                 component, own = block.assets.component, block.assets.names
                 names += [name if name not in names else f"{name} ({component})" for name in own]
                 level = tables.series(component, LEVEL[component])
                 shape = (tables.steps, len(own))
                 energy.append(np.zeros(shape) if level is None else level[:, tables.names(component).get_indexer(own)])
-                intensity.append(visible[self._traced.graph.nodes_of(block)])
+                intensity.append(visible[self.accounts.traced.graph.nodes_of(block)])
         held, mixed = np.nan_to_num(np.hstack(energy)), np.hstack(intensity)
         fields = {"energy": held, "carbon": np.where(held > IDLE_MW, held * mixed, 0.0), "intensity": mixed}
-        return xr.Dataset({key: self._labelled(table, "tank", pd.Index(names)) for key, table in fields.items()})
+        return xr.Dataset(
+            {key: self.accounts.labelled(table, "tank", pd.Index(names)) for key, table in fields.items()}
+        )
 
     def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None) -> pd.DataFrame:
         """Tonnes emitted (Scope 1) and billed (Scope 2) over the horizon.
@@ -153,12 +159,12 @@ class CarbonFlow:
         """
         if marginal is not None and np.shape(marginal) != self.intensity.shape:
             raise InputError("marginal must be what marginal_emissions gives for the network that was traced")
-        rates = None if marginal is None else self._narrowed(marginal)
+        rates = None if marginal is None else self.accounts.narrowed(marginal)
         if by is None:
             keys = ["account", "component", "name", "bus"]
-            return self._unknowns.masked_table(lambda traced: ledger.by_asset(traced, rates), keys)
-        zones = zones_by(self._tables, by, "cannot group the ledger")
-        return self._unknowns.masked_table(lambda traced: ledger.by_zone(traced, zones, rates)).rename_axis(by)
+            return self.accounts.unknowns.masked_table(lambda traced: ledger.by_asset(traced, rates), keys)
+        zones = zones_by(self.accounts.tables, by, "cannot group the ledger")
+        return self.accounts.unknowns.masked_table(lambda traced: ledger.by_zone(traced, zones, rates)).rename_axis(by)
 
     def intensity_by(self, by: str) -> xr.DataArray:
         """Each zone's consumption-based factor in t/MWh, over ([scenario,] snapshot, `by`); NaN where nothing is used.
@@ -170,7 +176,7 @@ class CarbonFlow:
         by
             A column of the buses, such as ``"country"``.
         """
-        tables, bus = self._tables, self._tables.bus_of("Load")
+        tables, bus = self.accounts.tables, self.accounts.tables.bus_of("Load")
         zone, zones = pd.factorize(zones_by(tables, by, "cannot group the intensities"), sort=True)
         zone, electric = zone[bus], carriers.commodities(tables)[bus] == "electricity"
         counted = np.where(electric | ~np.isin(zone, zone[electric]), zone, -1)
@@ -179,7 +185,9 @@ class CarbonFlow:
             power, carbon = (totals(each, counted, len(zones)) for each in consumption(traced))
             return np.where(power > IDLE_MW, ratio(carbon, power), np.nan)
 
-        return self._labelled(self._unknowns.masked(factors), by, pd.Index(zones)).rename("co2_intensity")
+        return self.accounts.labelled(self.accounts.unknowns.masked(factors), by, pd.Index(zones)).rename(
+            "co2_intensity"
+        )
 
     def mix(
         self,
@@ -194,15 +202,18 @@ class CarbonFlow:
         for argument, choices in ((by, ("carrier", "generator")), (of, ("bus", "load"))):
             if argument not in choices:
                 raise InputError(f"mix takes {choices[0]!r} or {choices[1]!r}, not {argument!r}")
-        chosen = pd.Series(snapshots is None, self._shown.snapshots)
+        chosen = pd.Series(snapshots is None, self.accounts.whole.snapshots)
         if snapshots is not None:
             try:
                 chosen.loc[snapshots]
             except KeyError:
                 raise InputError(f"mix: {snapshots!r} is not among the network's snapshots") from None
             chosen.loc[snapshots] = True
-        weight = self._tables.energy_weight * self._narrowed(np.tile(chosen, self._tables.repeats))[:, 0]
-        return supply_mix(self._traced.graph, by, of, weight)
+        weight = (
+            self.accounts.tables.energy_weight
+            * self.accounts.narrowed(np.tile(chosen, self.accounts.tables.repeats))[:, 0]
+        )
+        return supply_mix(self.accounts.traced.graph, by, of, weight)
 
     def clean_share(self, threshold: float = 0.0) -> xr.DataArray:
         """Each load's share of energy from sources at or under `threshold` t/MWh, over ([scenario,] snapshot, load).
@@ -212,60 +223,19 @@ class CarbonFlow:
         """
         if not isinstance(threshold, Real) or np.isnan(float(threshold)):
             raise InputError(f"threshold must be a number of t/MWh, not {threshold!r}")
-        tables, graph = self._tables, self._traced.graph
-        unclean = self._unknowns.masked(
+        tables, graph = self.accounts.tables, self.accounts.traced.graph
+        unclean = self.accounts.unknowns.masked(
             lambda traced: trace_graph(unclean_graph(traced.graph, threshold, traced.intensity)).visible()
         )
         share = graph.by_bus(1 - unclean).clip(0, 1)
-        return self._labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename("clean_share")
-
-    @cached_property
-    def _compliance(self) -> Compliance:
-        return check_limits(
-            self._tables, self._limits, lambda quantity: self._traced if quantity == CARBON else self._unclean
+        return self.accounts.labelled(share[:, tables.bus_of("Load")], "load", tables.names("Load")).rename(
+            "clean_share"
         )
-
-    def _compliance_of(self, traced: Traced) -> Compliance:
-        if traced is self._traced:
-            return self._compliance
-        by_quantity = {CARBON: traced, UNCLEAN: trace_graph(unclean_graph(traced.graph))}
-        return check_limits(self._tables, self._limits, by_quantity.__getitem__)
-
-    @cached_property
-    def _unclean(self) -> Traced:
-        return trace_graph(unclean_graph(self._traced.graph))
-
-    @cached_property
-    def _bus_caps(self) -> Array:
-        """The caps on buses in single snapshots, over (solved step, bus)."""
-        for limit in (limit for limit in self._limits if (limit.rule, limit.component) == (CAP, "Bus")):
-            return np.where(limit.by_snapshot, limit.allowed, np.inf)
-        return np.full(self._by_bus.shape, np.inf)
-
-    @cached_property
-    def _by_bus(self) -> Array:
-        """The intensities over (solved step, bus)."""
-        return self._traced.graph.by_bus(self._unknowns.masked(Traced.visible))
-
-    @cached_property
-    def _rates(self) -> pd.DataFrame:
-        return self._unknowns.masked_table(ledger.rates_by_account)
-
-    def _labelled(self, table: Array, dimension: str, names: pd.Index) -> xr.DataArray:
-        return self._shown.labelled(self._widened(table), dimension, names)
-
-    def _widened(self, table: Array) -> Array:
-        return table if self._shown is self._tables else self._tables.widened(table)
-
-    def _narrowed(self, shown: Any) -> Array:
-        """One of the public series as an array over (solved step, column)."""
-        table = np.asarray(shown).reshape(self._shown.steps, -1)
-        return table if self._shown is self._tables else table[self._tables.positions]
 
     def __repr__(self) -> str:
         totals = ", ".join(f"{account} {tonnes:,.1f} t" for account, tonnes in self.emissions.items())
         totals += f"; {self.unserved:,.1f} MWh shed" if self.unserved else ""
-        return f"CarbonFlow({len(self._tables.buses)} buses, {self._tables.steps} snapshots: {totals})"
+        return f"CarbonFlow({len(self.accounts.tables.buses)} buses, {self.accounts.tables.steps} snapshots: {totals})"
 
     def _repr_html_(self) -> str:
         shed = f"<p>{self.unserved:,.1f} MWh of load are shed.</p>" if self.unserved else ""

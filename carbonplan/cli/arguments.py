@@ -10,8 +10,16 @@ from typing import Any
 
 from carbonplan import __version__
 from carbonplan.errors import InputError
-from carbonplan.intensities import parse_intensity, parse_share
-from carbonplan.routes.options import METHODS, POWER_FLOWS, SOLVERS, STORAGE_MODELS
+from carbonplan.routes.options import (
+    COMPARE_TIME_LIMIT,
+    METHODS,
+    POWER_FLOWS,
+    SITE_BOUND_TIME,
+    SOLVERS,
+    STORAGE_MODELS,
+    Options,
+)
+from carbonplan.units import parse_intensity, parse_share
 
 _EXIT_CODES = "exit codes: 0 a verified plan, 2 bad input, 3 no plan (or, for verify-ac, a broken limit)"
 
@@ -75,8 +83,10 @@ def parser() -> argparse.ArgumentParser:
     trace.add_argument("--marginal", action="store_true", help="also find what one more MWh at each bus emits")
     check = command("verify-ac", "find the AC point closest to a plan, and check its carbon limits", solved=True)
     check.add_argument("--time-limit", type=float, metavar="S", help="seconds for the whole run")
+    check.set_defaults(options=["storage", "time_limit"])
     compare = command("compare", "run every formulation and tabulate cost, bound and time")
     compare.add_argument("--segments", type=_whole_numbers, metavar="K,K", help="for binary (default 1,2,4)")
+    compare.get_default("options").append("segments")
     sweep = command("sweep", "cost and emissions over a range of caps or clean shares")
     sweep.add_argument("--from", dest="first", type=_intensity, metavar="CAP", help="the first cap")
     sweep.add_argument("--to", dest="last", type=_intensity, metavar="CAP", help="the last cap")
@@ -119,26 +129,32 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
-    add = sub.add_argument_group("solving").add_argument
+    """Add the flags that are keyword arguments of the library, and list them as the command's `options`."""
+    group, options = sub.add_argument_group("solving"), ["storage"]
+    sub.set_defaults(options=options)
+
+    def add(*flags: str, **settings: Any) -> None:
+        options.append(group.add_argument(*flags, **settings).dest)
+
     if name != "compare":
         add("--method", choices=METHODS, help="default auto")
-        add("--segments", type=int, metavar="K", help="McCormick pieces for binary (default 1)")
+        add("--segments", type=int, metavar="K", help=f"McCormick pieces for binary (default {Options.segments})")
         add("--strengthen", action=argparse.BooleanOptionalAction, help="tighten binary's ranges (default: if large)")
         add("--power-flow", choices=POWER_FLOWS, help="default dc")
     add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
-    add("--solver-option", type=_setting, action="append", metavar="KEY=VALUE", help="for the solver; may be repeated")
+    repeated = {"dest": "solver_options", "action": "append"}
+    add("--solver-option", type=_setting, **repeated, metavar="KEY=VALUE", help="for the solver; may be repeated")
     add("--carbon-price", type=float, metavar="X", help="cost of each tonne generated")
     add("--snapshots", type=_span, metavar="FROM..TO", help="solve only these, ends included; either may be left out")
     add("--n-1", dest="branch_outages", action="store_const", const=True, help="keep flow limits after any one outage")
     add("--transmission-losses", action="store_const", const=True, help="use PyPSA's piecewise linear DC losses")
     add("--linearized-unit-commitment", action="store_const", const=True, help="relax commitment, as PyPSA does")
     add("--extra-functionality", metavar="FILE[:NAME]", help="a Python file whose function adds rows to the model")
-    scope = {"solve": "the whole run", "compare": "each run (default 60)"}.get(name, "each run")
+    scope = {"solve": "the whole run", "compare": f"each run (default {COMPARE_TIME_LIMIT:g})"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
-    add(
-        "--bound-time", type=float, metavar="S", help=f"seconds for the bound (default {0.5 if name == 'site' else 10})"
-    )
-    add("--gap", type=float, metavar="G", help="stop at this relative gap (default 1e-4)")
+    seconds = SITE_BOUND_TIME if name == "site" else Options.bound_time
+    add("--bound-time", type=float, metavar="S", help=f"seconds for the bound (default {seconds:g})")
+    add("--gap", type=float, metavar="G", help=f"stop at this relative gap (default {Options.gap:g})")
     default = "all cores" if name == "solve" else "one for each core"
     add("--workers", type=int, metavar="N", help=f"local processes (default: {default})")
     add("--scheduler", metavar="URL", help="run on this Dask cluster")

@@ -9,10 +9,13 @@ from carbonplan.cli import single, studies
 from carbonplan.cli.saving import OutputFolder
 from carbonplan.cli.terminal import Terminal
 from carbonplan.errors import InputError
+from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.record import storage_of
 from carbonplan.graph.tables import Tables
-from carbonplan.io import factors, limits, output
+from carbonplan.io import output
+from carbonplan.io.caps import apply_caps
 from carbonplan.io.dates import snapshots_between
+from carbonplan.io.factors import apply_factors
 from carbonplan.io.hooks import FileHook
 from carbonplan.io.networks import locate, open_network
 
@@ -48,11 +51,11 @@ def run(arguments: Namespace) -> int:
 def _load(arguments: Namespace) -> Network:
     n = open_network(arguments.source)
     if getattr(arguments, "cap", None) is not None:
-        limits.cap_load_buses(n, arguments.cap)
+        cap_load_buses(n, arguments.cap)
     if arguments.caps is not None:
-        limits.apply_caps(n, arguments.caps)
+        apply_caps(n, arguments.caps)
     if arguments.factors is not None:
-        factors.apply_factors(n, arguments.factors)
+        apply_factors(n, arguments.factors)
     if getattr(arguments, "snapshots", None) is not None:
         arguments.snapshots = snapshots_between(Tables(n), *arguments.snapshots)
     if arguments.storage is None:

@@ -20,32 +20,17 @@ from carbonplan.results.words import amount
 if TYPE_CHECKING:
     from pypsa import Network
 
-_SOLVER_FLAGS = (
-    *(
-        "method",
-        "solver_name",
-        "segments",
-        "strengthen",
-        "storage",
-        "power_flow",
-        "carbon_price",
-        "transmission_losses",
-    ),
-    *("time_limit", "bound_time", "gap", "workers", "scheduler", "snapshots", "branch_outages"),
-    *("linearized_unit_commitment", "extra_functionality"),
-)
-
 Show = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a command found. The `story` goes to the terminal and the page, the `saved` tables to CSV files."""
+    """What a command found. The `story` goes to the terminal and the page, the `tables` to CSV files."""
 
     summary: dict[str, Any]
     succeeded: bool
     story: Story
-    saved: dict[str, pd.DataFrame] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     network: Network | None = None
     flow: cp.CarbonFlow | None = None
     marginal: Any = None
@@ -53,8 +38,8 @@ class Outcome:
 
 def given_options(arguments: Namespace) -> dict[str, Any]:
     """The solver flags that were given, as the library's keyword arguments."""
-    given = {flag: getattr(arguments, flag) for flag in _SOLVER_FLAGS if getattr(arguments, flag, None) is not None}
-    return given | ({"solver_options": dict(pairs)} if (pairs := getattr(arguments, "solver_option", None)) else {})
+    given = {name: value for name in arguments.options if (value := getattr(arguments, name)) is not None}
+    return given | ({"solver_options": dict(given["solver_options"])} if "solver_options" in given else {})
 
 
 def question_of(

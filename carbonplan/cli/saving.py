@@ -15,24 +15,13 @@ from carbonplan.errors import InputError, cause_of
 from carbonplan.graph.record import noted_storage, storage_of
 from carbonplan.io import output
 from carbonplan.io.netcdf import write_netcdf
-from carbonplan.io.ownership import check_free, digest, own_files, read_summary
+from carbonplan.io.ownership import OF_A_PLAN, OUTPUT_FILES, PLAN_COMMANDS, check_free, digest, own_files, read_summary
 from carbonplan.report import page
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 logger = logging.getLogger(__name__)
-
-_PLAN = ("network.nc", "ledger.csv")
-_WRITES = {
-    "solve": (*_PLAN, "limits.csv", "misses.csv"),
-    "trace": (*_PLAN, "zones.csv", "zone_intensity.csv"),
-    "verify-ac": (*_PLAN, "redispatch.csv", "breaches.csv"),
-    "compare": ("compare.csv",),
-    "sweep": ("sweep.csv",),
-    "site": ("sites.csv",),
-}
-_OF_A_PLAN = {name for names in _WRITES.values() if "network.nc" in names for name in names}
 
 
 class OutputFolder:
@@ -47,7 +36,7 @@ class OutputFolder:
         self._same_plan = self._in_place and command == "trace" and not changes and arguments.storage == storage_of(n)
         self._check_free(self._folder, own_files(self._folder))
         with output.trial_folder(self._folder) as trial:
-            if "network.nc" in _WRITES[command]:
+            if command in PLAN_COMMANDS:
                 try:
                     write_netcdf(n, trial / "network.nc", arguments.storage)
                 except (ValueError, TypeError, RuntimeError) as error:
@@ -75,22 +64,18 @@ class OutputFolder:
             return "", f"{failure}, nor to a temporary folder. The answer is printed, but no file is saved"
 
     def _check_free(self, target: Path, own: set[str]) -> None:
-        names = {"summary.json", "report.html", *_WRITES[self._arguments.command]}
-        if getattr(self._arguments, "by", "") is None:
-            names -= {"zones.csv", "zone_intensity.csv"}
+        asked = {self._arguments.command, *["trace --by"] * bool(getattr(self._arguments, "by", None))}
+        names = [name for name, file in OUTPUT_FILES.items() if asked & {*file.commands}]
         check_free(target, names, own | ({"network.nc"} if self._in_place else set()))
 
     def _write(self, outcome: Outcome, html: str, target: Path) -> str:
         own = own_files(target)
         self._check_free(target, own)
-        tables = dict(outcome.saved)
-        if outcome.flow is not None:
-            tables["ledger"] = outcome.flow.ledger(marginal=outcome.marginal)
         is_new = outcome.network is not None and not (self._same_plan and "network.nc" in own)
-        obsolete = own & (_OF_A_PLAN if is_new else {"misses.csv"})
+        obsolete = own & (OF_A_PLAN if is_new else {"misses.csv"})
         with output.staged(target, obsolete) as scratch:
             (scratch / "report.html").write_text(html, encoding="utf-8")
-            for name, table in tables.items():
+            for name, table in outcome.tables.items():
                 output.write_csv(table, scratch / f"{name}.csv")
             if outcome.network is not None:
                 write_netcdf(outcome.network, scratch / "network.nc", self._arguments.storage)

@@ -45,10 +45,7 @@ def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
     except Exception as error:  # no telling is worth a plan
         logger.warning("The result cannot be put into words, so see summary.json: %s", cause_of(error))
         story = Story(result.message)
-    if not result.has_plan:
-        return Outcome(summary, False, story, {"misses": result.breaches} if len(result.breaches) else {})
-    saved = {"limits": result.effect.limits} if result.effect is not None and len(result.effect.limits) else {}
-    return Outcome(summary, True, story, saved, n, result.flow)
+    return Outcome(summary, result.has_plan, story, result.tables(), n if result.has_plan else None, result.flow)
 
 
 def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
@@ -66,34 +63,29 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
     summary = summary_of(
         status="traced",
         message=" ".join(exceeded) or "No limit is exceeded.",
-        max_cap_excess=None if unknown else flow._compliance.max_cap_excess,
-        notes=[flow._unknowns.in_words()] * bool(flow.unknown_sources),
+        max_cap_excess=None if unknown else flow.accounts.compliance.max_cap_excess,
+        notes=[flow.accounts.unknowns.in_words()] * bool(flow.unknown_sources),
         seconds={"search": None, "bound": None, "total": time.time() - arguments.started},
         emissions=flow.emissions.to_dict(),
         unserved=flow.unserved,
         options={"storage": arguments.storage},
         breaches=listed_breaches(flow.breaches),
     )
-    loads = flow.ledger(marginal=marginal).query("account == 'loads'").nlargest(10, "tonnes")
-    saved = {}
+    saved = {"ledger": flow.ledger(marginal=marginal)}
+    loads = saved["ledger"].query("account == 'loads'").nlargest(10, "tonnes")
     if arguments.by is not None:
         saved["zones"] = flow.ledger(arguments.by, marginal).reset_index()
-        factors, steps = flow.intensity_by(arguments.by), flow._shown.index
+        factors, steps = flow.intensity_by(arguments.by), flow.accounts.whole.index
         table = pd.DataFrame(factors.to_numpy().reshape(len(steps), -1), steps, factors[arguments.by].to_numpy())
         saved["zone_intensity"] = table.reset_index(allow_duplicates=True)
     zones = saved.get("zones", pd.DataFrame())
-    story = plan_story.of_tracing(summary, asked(flow._tables, flow._limits), flow, loads, zones)
+    story = plan_story.of_tracing(summary, asked(flow.accounts.tables, flow.accounts.limits), flow, loads, zones)
     return Outcome(summary, True, story, saved, n, flow, marginal)
 
 
 def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
     show("solving the AC power flow")
     check = cp.verify_ac(n, **_with_time_left(arguments))
-    saved = (
-        {}
-        if check.flow is None
-        else {"redispatch": check.redispatch.reset_index(allow_duplicates=True), "breaches": check.breaches}
-    )
-    summary, tables = check.summary(), Tables(n) if check.flow is None else check.flow._tables
+    summary, tables = check.summary(), Tables(n) if check.flow is None else check.flow.accounts.tables
     story = plan_story.of_ac_check(summary, asked(tables, read_limits(tables)), check.breaches)
-    return Outcome(summary, check.status == "feasible", story, saved, check.network, check.flow)
+    return Outcome(summary, check.status == "feasible", story, check.tables(), check.network, check.flow)

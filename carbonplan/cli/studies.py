@@ -13,14 +13,14 @@ import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
 from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
-from carbonplan.graph.limits import CAP, CLEAN_SHARE
-from carbonplan.io.limits import cap_load_buses
+from carbonplan.graph.editing import cap_load_buses
+from carbonplan.graph.rules import CAP, CLEAN_SHARE
 from carbonplan.report import study_story
 from carbonplan.report.asked import stated
 from carbonplan.report.story import Story
 from carbonplan.results.result import summary_of
 from carbonplan.results.words import counted, per_cent
-from carbonplan.studies.siting import BOUND_SECONDS
+from carbonplan.routes.options import SITE_BOUND_TIME
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -88,6 +88,6 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     new += f" It follows the profile in {arguments.profile}." if arguments.profile else ""
     if arguments.shift_max_pu:
         new += f" It may move {per_cent(arguments.shift_max_pu)} of its demand within each day."
-    options = {"bound_time": BOUND_SECONDS} | given_options(arguments)
+    options = {"bound_time": SITE_BOUND_TIME} | given_options(arguments)
     story = study_story.of_sites(table, question_of(n, arguments, [new]), options, n, wanted)
     return _tabulated(arguments, table, "sites", story)

@@ -19,7 +19,8 @@ from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.limits import read_limits
 from carbonplan.graph.meters import own_nodes
-from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, Kind, MixingGraph
+from carbonplan.graph.mixing import NOWHERE, Kind, MixingGraph
+from carbonplan.graph.rules import CARBON, UNCLEAN
 from carbonplan.graph.sources import check_sources
 from carbonplan.graph.traceable import check_traceable
 

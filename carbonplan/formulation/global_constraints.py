@@ -18,7 +18,8 @@ from carbonplan.graph.availability import gives_and_takes
 from carbonplan.graph.build import CAPACITY, STORAGE, build_graph
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.fuels import fuels_of
-from carbonplan.graph.limits import ZONE_TYPES, in_period, on_all_emissions, refuse
+from carbonplan.graph.limits import in_period, on_all_emissions, refuse
+from carbonplan.graph.rules import ZONE_TYPES
 from carbonplan.graph.shedding import demand_of, sheds_load
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.twins import netted_with

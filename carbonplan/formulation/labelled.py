@@ -15,8 +15,8 @@ from carbonplan.formulation.envelopes import Family
 from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.formulation.own_rows import RATE
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
-from carbonplan.graph.limits import CAP
-from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.graph.rules import CAP, CARBON, UNCLEAN
 from carbonplan.pypsa_support import label_counts
 
 # Tangents of each quadratic cost. They are off by at most 1/65,000 of what it adds over its whole range.

@@ -21,7 +21,7 @@ from carbonplan.graph.spans import has_dates, span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.traceable import gaining_links
 from carbonplan.graph.twins import netted_with
-from carbonplan.intensities import parse_intensity
+from carbonplan.units import parse_intensity
 
 logger = logging.getLogger(__name__)
 

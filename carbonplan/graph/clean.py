@@ -13,7 +13,8 @@ import numpy as np
 from carbonplan.arrays import Array, ratio, sum_at, times
 from carbonplan.graph import carriers
 from carbonplan.graph.fuels import fuels_of
-from carbonplan.graph.mixing import NOWHERE, UNCLEAN, Assets, Kind, MixingGraph, Terminals
+from carbonplan.graph.mixing import NOWHERE, Assets, Kind, MixingGraph, Terminals
+from carbonplan.graph.rules import UNCLEAN
 from carbonplan.graph.shedding import sheds_load
 from carbonplan.graph.tables import Tables
 from carbonplan.tolerances import CAP_TOLERANCE

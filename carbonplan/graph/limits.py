@@ -5,48 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from itertools import chain
 
 import numpy as np
 
 from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError, listing
 from carbonplan.graph import meters
-from carbonplan.graph.attributes import LIMITS
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.meters import Meter
-from carbonplan.graph.mixing import CARBON, NOWHERE, UNCLEAN, MixingGraph
+from carbonplan.graph.mixing import NOWHERE, MixingGraph
 from carbonplan.graph.ports import ports_of
+from carbonplan.graph.rules import CAP, CLEAN_SHARE, IMPORTS, ON_ASSETS, ZONE_TYPES, Rule
 from carbonplan.graph.spans import first_steps, has_dates, span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.zones import buses_in
-
-if TYPE_CHECKING:
-    from pypsa import Network
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A kind of limit: on the mean of a traced quantity, weighted by energy, or on its total."""
-
-    name: str  # in the tables of results
-    attribute: str
-    quantity: str
-    is_mean: bool
-    unit: str
-
-    def stated(self, value: Array) -> Array:
-        """A value of the traced quantity as users state it, or the other way round."""
-        return 1 - value if self.quantity == UNCLEAN else value
-
-
-CAP = Rule("cap", "co2_intensity_max", CARBON, True, "t/MWh")
-CLEAN_SHARE = Rule("clean_share", "clean_share_min", UNCLEAN, True, "")
-BUDGET = Rule("budget", "co2_budget", CARBON, False, "t")
-CONSUMPTION = Rule("consumption", "co2_consumption", CARBON, False, "t")
-IMPORTS = Rule("imports", "co2_imports", CARBON, False, "t")
-RULES = {rule.name: rule for rule in (CAP, CLEAN_SHARE, BUDGET, CONSUMPTION, IMPORTS)}
-ZONE_TYPES = (CONSUMPTION.attribute, IMPORTS.attribute)
 
 
 @dataclass(frozen=True)
@@ -101,7 +74,8 @@ class Limit:
 
 def read_limits(tables: Tables) -> tuple[Limit, ...]:
     """Collect the limits, refusing those that make no sense."""
-    return *_caps(tables), *_clean_shares(tables), *_budgets(tables), *_on_zones(tables)
+    on_assets = (_on_assets(tables, rule, component) for rule in ON_ASSETS for component in rule.components)
+    return *chain.from_iterable(on_assets), *_on_zones(tables)
 
 
 def on_all_emissions(tables: Tables) -> Array:
@@ -116,17 +90,6 @@ def refuse(tables: Tables, component: str, where: Array, cause: str) -> None:
         raise InputError(f"{component} {listing(tables.names(component)[np.atleast_2d(where).any(axis=0)])}: {cause}")
 
 
-def drop_limits(network: Network) -> None:
-    """Take every limit off a network."""
-    for component in (network.components[name] for name in ("Bus", "Load", "Link")):
-        for attribute in component.static.columns.intersection(LIMITS):
-            del component.static[attribute]
-        for attribute in LIMITS:
-            component.dynamic.pop(attribute, None)
-    constraints = network.components["GlobalConstraint"]
-    constraints.static = constraints.static[~constraints.static["type"].isin(ZONE_TYPES)].copy()
-
-
 def delivers(tables: Tables, component: str, buses: Array) -> Array:
     """Which assets are at one of the `buses` or, for links, can give energy to one."""
     if component != "Link":
@@ -136,60 +99,58 @@ def delivers(tables: Tables, component: str, buses: Array) -> Array:
     return anywhere(np.array([buses[port.bus] & (anywhere(port.rate > 0) | backwards) for port in ports]))
 
 
-def _caps(tables: Tables) -> Iterator[Limit]:
-    for component in ("Bus", "Load", "Link"):
-        cap = tables.values(component, CAP.attribute, np.inf)
-        refuse(tables, component, cap == -np.inf, "co2_intensity_max is minus infinity")
-        if (capped := anywhere(np.isfinite(cap))).any():
-            without = capped & ~delivers(tables, component, carries_energy(tables))
-            if without.any():
-                what = "puts out no energy" if component == "Link" else "carries CO2 or a by-product, not energy"
-                names = listing(tables.names(component)[without])
-                raise InputError(f"{component} {names} {what}, so it cannot have a co2_intensity_max")
-        counts = meters.of_outputs if component == "Link" else _loads_of(tables, component)
-        spans = _spans(tables, component, "co2_averaging", "snapshot", capped)
-        yield from _limit(tables, CAP, component, cap, _penalty(tables, component, "co2_intensity"), spans, counts)
+def _on_assets(tables: Tables, rule: Rule, component: str) -> Iterator[Limit]:
+    value = tables.values(component, rule.attribute)
+    _check_values(tables, rule, component, value)
+    limited, spans = anywhere(np.isfinite(value)), np.full(value.shape[1], rule.span)
+    if rule.is_mean:
+        spans = span_names(tables, component, rule.averaging, rule.span)
+        undated = limited & (spans == "month") & (not has_dates(tables))
+        refuse(tables, component, undated, f"{rule.averaging} is 'month', but the snapshots have no dates")
+    penalty = tables.values(component, rule.penalty, np.inf)
+    refuse(tables, component, penalty < 0, f"{rule.penalty} is negative")
+    if limited.any():
+        allowed = np.where(np.isnan(value), np.inf, rule.stated(value))
+        yield from _limit(tables, rule, component, allowed, penalty, spans, _meters_of(tables, rule, component))
 
 
-def _clean_shares(tables: Tables) -> Iterator[Limit]:
-    for component in ("Load", "Link"):
-        share = tables.values(component, CLEAN_SHARE.attribute)
-        refuse(tables, component, (share < 0) | (share > 1), "clean_share_min must be between 0 and 1")
-        limited = anywhere(~np.isnan(share))
-        if component == "Load":
-            without = limited & ~carries_energy(tables)[tables.bus_of(component)]
-            refuse(tables, component, without, "it takes CO2 or a by-product, not energy, so it has no clean share")
-        counts = meters.of_inputs if component == "Link" else _loads_of(tables, component)
-        spans = _spans(tables, component, "clean_averaging", "year", limited)
-        allowed = np.where(np.isnan(share), np.inf, CLEAN_SHARE.stated(share))
-        yield from _limit(tables, CLEAN_SHARE, component, allowed, np.inf, spans, counts)
+def _check_values(tables: Tables, rule: Rule, component: str, value: Array) -> None:
+    refuse(tables, component, value == -np.inf, f"{rule.attribute} is minus infinity")
+    if rule.is_floor:
+        refuse(tables, component, (value < 0) | (value > 1), f"{rule.attribute} must be between 0 and 1")
+    if not rule.is_mean:
+        changes = ~np.isclose(value, value[tables.horizon_starts][tables.horizon], equal_nan=True)
+        refuse(tables, component, changes, f"{rule.attribute} covers a whole period and cannot change within it")
+    elif (limited := anywhere(np.isfinite(value))).any() and (rule, component) != (CLEAN_SHARE, "Link"):
+        what = "puts out no energy" if component == "Link" else "carries CO2 or a by-product, not energy"
+        if len(names := tables.names(component)[limited & ~delivers(tables, component, carries_energy(tables))]):
+            raise InputError(f"{component} {listing(names)} {what}, so it cannot have a {rule.attribute}")
 
 
-def _budgets(tables: Tables) -> Iterator[Limit]:
-    for component in ("Load", "Bus"):
-        tonnes = tables.values(component, BUDGET.attribute, np.inf)
-        changes = ~np.isclose(tonnes, tonnes[tables.horizon_starts][tables.horizon])
-        refuse(tables, component, changes, "co2_budget covers a whole period and cannot change within it")
-        spans, penalty = np.full(tonnes.shape[1], "year"), _penalty(tables, component, BUDGET.attribute)
-        counts = _loads_of(tables, component, releases=True)
-        yield from _limit(tables, BUDGET, component, tonnes, penalty, spans, counts)
+def _meters_of(tables: Tables, rule: Rule, component: str) -> Callable[[MixingGraph], list[Meter]]:
+    """What a rule counts on a component. A total also counts what is put into the atmosphere directly."""
+    if component == "Link":
+        return meters.of_inputs if rule == CLEAN_SHARE else meters.of_outputs
+    if component == "Bus":
+        return partial(meters.of_buses, np.arange(len(tables.buses)), releases=not rule.is_mean)
+    return partial(meters.of_loads, releases=not rule.is_mean)
 
 
 def _on_zones(tables: Tables) -> Iterator[Limit]:
     """As PyPSA's own, each counts its period or all of them, and every year that they stand for."""
     component = "GlobalConstraint"
     names, types = tables.names(component), tables.static(component, "type")
-    for at in np.flatnonzero(np.isin(types, ZONE_TYPES)).tolist():
+    for at in np.flatnonzero(np.isin(types, list(ZONE_TYPES))).tolist():
         own, owner = np.arange(len(names)) == at, f"{component} {names[at]!r}"
         constant, penalty = tables.values(component, "constant"), tables.values(component, "penalty", np.inf)
         refuse(tables, component, own & (tables.static(component, "sense") == ">="), "its sense must be '<='")
         refuse(tables, component, own & ~(constant > -np.inf), "its constant must be a number of tonnes")
         refuse(tables, component, own & (penalty < 0), "its penalty is negative")
         buses = buses_in(tables, str(tables.static(component, "zone")[at]), owner)
-        if types[at] == IMPORTS.attribute:
-            rule, counts = IMPORTS, partial(meters.of_imports, buses, at)
+        if (rule := ZONE_TYPES[types[at]]) == IMPORTS:
+            counts = partial(meters.of_imports, buses, at)
         else:
-            rule, counts = CONSUMPTION, partial(meters.of_buses, np.where(buses, at, -1), releases=True)
+            counts = partial(meters.of_buses, np.where(buses, at, -1), releases=True)
         periods = tables.values(component, "investment_period")[:, at]
         refuse(tables, component, own & (len(np.unique(periods)) > 1), "its period must be the same in every scenario")
         counted = in_period(tables, periods[0], owner)
@@ -241,22 +202,3 @@ def _buses_of(tables: Tables, component: str) -> Array | None:
     if component in ("Load", "Link"):
         return tables.bus_of(component, "bus" if component == "Load" else "bus0")
     return np.arange(len(tables.buses)) if component == "Bus" else None
-
-
-def _loads_of(tables: Tables, component: str, releases: bool = False) -> Callable[[MixingGraph], list[Meter]]:
-    if component == "Bus":
-        return partial(meters.of_buses, np.arange(len(tables.buses)), releases=releases)
-    return partial(meters.of_loads, releases=releases)
-
-
-def _spans(tables: Tables, component: str, attribute: str, default: str, limited: Array) -> Array:
-    spans = span_names(tables, component, attribute, default)
-    undated = limited & (spans == "month") & (not has_dates(tables))
-    refuse(tables, component, undated, f"{attribute} is 'month', but the snapshots have no dates")
-    return spans
-
-
-def _penalty(tables: Tables, component: str, limit: str) -> Array:
-    penalty = tables.values(component, f"{limit}_penalty", np.inf)
-    refuse(tables, component, penalty < 0, f"{limit}_penalty is negative")
-    return penalty

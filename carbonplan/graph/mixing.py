@@ -23,9 +23,6 @@ Power: TypeAlias = Any
 
 NOWHERE = -1
 
-# What can be traced: tonnes for each MWh, and the share of the energy that is not from clean sources.
-CARBON, UNCLEAN = "co2_intensity", "unclean_share"
-
 
 class Readings(Protocol):
     """Where the graph gets its flows from."""

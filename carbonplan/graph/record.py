@@ -1,6 +1,6 @@
 """The options that a solved network remembers, where its attributes do not say.
 
-Each note stands twice: workflows overwrite `meta`, and ``n.copy()`` keeps nothing else. Files keep both.
+The options stand twice: workflows overwrite `meta`, and ``n.copy()`` keeps nothing else. Files keep both.
 """
 
 from __future__ import annotations
@@ -37,11 +37,11 @@ def solved_with(n: Network) -> dict[str, Any]:
 def note_storage(n: Network, storage: str) -> None:
     """Note the storage model under which the network's intensities were traced."""
     n.meta = {**n.meta, "carbonplan": {"storage": storage}}
-    setattr(n, _TRACED_WITH, storage)
+    vars(n).pop(_TRACED_WITH, None)
 
 
 def noted_storage(n: Network) -> StorageModel | None:
-    """What `note_storage` noted. Every network in an output folder has it."""
+    """What `note_storage` noted. Every network in an output folder has it, some also as an attribute."""
     return n.meta.get("carbonplan", {}).get("storage") or getattr(n, _TRACED_WITH, None)
 
 

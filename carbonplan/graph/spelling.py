@@ -14,7 +14,7 @@ from carbonplan.arrays import anywhere
 from carbonplan.errors import listing
 from carbonplan.graph.attributes import ATTRIBUTES, MODIFIERS, RESULTS, TEXT
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import split_unit
+from carbonplan.units import split_unit
 
 logger = logging.getLogger(__name__)
 

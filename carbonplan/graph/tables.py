@@ -15,8 +15,8 @@ import xarray as xr
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, unknown
 from carbonplan.graph.attributes import ATTRIBUTES, FLAG, INTENSITY, SHARE
-from carbonplan.intensities import parse_intensity, parse_share, split_unit
 from carbonplan.pypsa_support import optimised_by_period
+from carbonplan.units import parse_intensity, parse_share, split_unit
 
 if TYPE_CHECKING:
     from pypsa import Network

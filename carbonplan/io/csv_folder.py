@@ -21,7 +21,7 @@ from carbonplan.io.csv_static import MARK, Column, Table, columns_of, read_stati
 from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import PLACEHOLDERS, Sheet, Source, read_sheet
-from carbonplan.io.units import is_unit, split_title
+from carbonplan.units import is_unit, split_title
 
 logger = logging.getLogger(__name__)
 
@@ -176,7 +176,7 @@ def _series(path: Source, names: Names, unit: str, snapshots: Table | None) -> T
             any(cells[1:]) and (as_attribute(cells[0]) in _LABELS or any(named[1:]) or (named[0] and timed))
         )
 
-    sheet = read_sheet(path, is_header, "the names of assets", names.known)
+    sheet = read_sheet(path, is_header, "the names of assets")
     units = dict(map(name_and_unit, sheet.header))
     sheet = replace(sheet, header=[name_and_unit(title)[0] for title in sheet.header])
     sheet = sheet.without_totals().without_remarks(

@@ -12,7 +12,7 @@ from carbonplan.graph.attributes import RESULTS
 from carbonplan.graph.spelling import meant_by
 from carbonplan.io.csv_static import MARK, Column, Table, near_miss
 from carbonplan.io.names import as_attribute
-from carbonplan.io.ownership import OUTPUT_NAMES
+from carbonplan.io.ownership import OUTPUT_FILES
 from carbonplan.io.sheets import Source
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ def check_unread(
     absent = {as_attribute(table): table for table in tables if table not in read}
     for stem, path in files.items():
         owner, _, attribute = stem.removesuffix("-pw").partition("-")
-        if stem not in read and f"{stem}.csv" not in OUTPUT_NAMES:
+        if stem not in read and f"{stem}.csv" not in OUTPUT_FILES:
             for meant in get_close_matches(as_attribute(stem), absent, n=1, cutoff=0.85):
                 raise InputError(f"{path} would not be read: did you mean {absent[meant]!r}? If not, rename it")
             logger.warning("%s is not read: it is none of PyPSA's tables", path)

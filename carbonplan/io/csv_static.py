@@ -14,10 +14,9 @@ import pandas as pd
 from carbonplan.errors import InputError, listing
 from carbonplan.graph.attributes import ATTRIBUTES, FLAG, RESULTS, TEXT
 from carbonplan.graph.spelling import meant_by
-from carbonplan.intensities import split_unit
 from carbonplan.io.names import Names, as_attribute, canonical
 from carbonplan.io.sheets import PLACEHOLDERS, Sheet, Source, is_total, read_sheet
-from carbonplan.io.units import is_unit, split_title
+from carbonplan.units import is_unit, split_title, split_unit
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from carbonplan.errors import InputError
 from carbonplan.graph.spans import local_times, utc_offsets
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import half_width
+from carbonplan.units import half_width
 
 # What people call a column of snapshots, in PyPSA's spelling.
 TIME_TITLES = (

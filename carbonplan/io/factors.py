@@ -11,11 +11,11 @@ import pandas as pd
 
 from carbonplan.arrays import anywhere
 from carbonplan.errors import InputError
+from carbonplan.graph.editing import set_static
 from carbonplan.graph.ports import LINKS
 from carbonplan.graph.sources import COLUMNS, FACTORS, lacks_factor
 from carbonplan.graph.tables import Tables
 from carbonplan.io.limit_tables import LimitTable
-from carbonplan.io.limits import set_static
 from carbonplan.io.names import Names
 
 if TYPE_CHECKING:

@@ -14,13 +14,14 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError, listing, unknown
+from carbonplan.graph.rules import MEANS
+from carbonplan.graph.sources import FACTORS
 from carbonplan.graph.spans import utc_offsets
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import half_width, split_unit, unit_factor
 from carbonplan.io.dates import TIME_TITLES, check_zones, readings
 from carbonplan.io.names import as_attribute, canonical
 from carbonplan.io.sheets import Sheet, read_sheet
-from carbonplan.io.units import split_title
+from carbonplan.units import conversion, half_width, split_title, split_unit
 
 logger = logging.getLogger(__name__)
 
@@ -29,14 +30,8 @@ MAX_TABLE_BYTES = 2**28
 # Titles of columns that would change what a row means.
 _ASKS_FOR_MORE = r"penalty|budget|^(scenario|year|month|investment_period|span)s?$"
 
-_SYNONYMS = {
-    "co2_intensity_max": "cap",
-    "clean_share_min": "clean_share",
-    "co2_factor": "factor",
-    "co2_intensity_initial": "factor",
-    "units": "unit",
-}
-_SYNONYMS |= dict.fromkeys(("co2_averaging", "clean_averaging"), "averaging") | dict.fromkeys(TIME_TITLES, "snapshot")
+_SYNONYMS = {rule.attribute: rule.name for rule in MEANS} | {rule.averaging: "averaging" for rule in MEANS}
+_SYNONYMS |= dict.fromkeys(FACTORS.values(), "factor") | dict.fromkeys(TIME_TITLES, "snapshot") | {"units": "unit"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,7 @@ class LimitTable:
             return bool(titles & {*values} and titles & {*keys})
 
         wanted = f"the columns {keys[0]!r} and {values[0]!r} (or {listing([*keys[1:], *values[1:]])} in their place)"
-        sheet = read_sheet(path, is_header, wanted, map(str, names), MAX_TABLE_BYTES)
+        sheet = read_sheet(path, is_header, wanted, MAX_TABLE_BYTES)
         sheet = sheet.without_totals(lambda cells: any(cell in names for cell in cells if cell))
         columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
         understood = [*keys, *values, "unit", *["snapshot", "period", "averaging"] * ("cap" in values)]
@@ -94,8 +89,8 @@ class LimitTable:
         amount = self.sheet.number(number, line, column)
         units = (own_unit, row.get("unit"), self.header_units[column])
         with self.sheet.located(line):
-            factors = {unit_factor(unit, hydrogen) for unit in units if unit and not np.isnan(amount)}
-        if len(factors) > 1:
+            factors = {conversion(unit, "t/MWh", hydrogen) for unit in units if unit and not np.isnan(amount)}
+        if factors and not np.isclose(min(factors), max(factors)):
             raise self.sheet.error(line, f"the {column} is given two different units")
         return amount * (factors.pop() if factors else 1.0)
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matpowercaseframes.constants import COLUMNS
 from scipy.io.matlab import MatReadError, loadmat
 
 from carbonplan.arrays import Array
@@ -37,10 +36,20 @@ _TAGS = {
     "condenser": "sync syncgen sync_cond",
 }
 _FUELS = {tag: fuel for fuel, tags in _TAGS.items() for tag in (fuel, *tags.split())}
+# MATPOWER's names for its columns, with the results that a solved case has.
+_COLUMNS = {
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX "
+    "RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF MU_PMAX MU_PMIN MU_QMAX MU_QMIN",
+    "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX "
+    "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
+    "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1 "
+    "MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT",
+}
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dclinecost": 4, "dcline": 17}
 
 # PGLib-CO2 gives a generator twelve columns, of which the last two are t/MWh of CO2 and of CO2 equivalent.
-_WITH_FACTORS = [*COLUMNS["gen"][:10], "CO2", "CO2E"]
+_WITH_FACTORS = [*_COLUMNS["gen"].split()[:10], "CO2", "CO2E"]
 
 # Data that would constrain or cost something in MATPOWER, and is not read.
 _UNREAD = {
@@ -129,7 +138,7 @@ def labels_of(numbers: pd.Series) -> pd.Index:
 
 
 def _columns(name: str, matrix: Array) -> list[str]:
-    return _WITH_FACTORS if (name, matrix.shape[1]) == ("gen", len(_WITH_FACTORS)) else COLUMNS[name]
+    return _WITH_FACTORS if (name, matrix.shape[1]) == ("gen", len(_WITH_FACTORS)) else _COLUMNS[name].split()
 
 
 def _saved_fields(path: Path) -> dict[str, list[list[Any]]]:

@@ -8,7 +8,7 @@ import unicodedata
 import pandas as pd
 
 from carbonplan.errors import InputError, unknown
-from carbonplan.intensities import half_width
+from carbonplan.units import half_width
 
 
 def canonical(name: object) -> str:

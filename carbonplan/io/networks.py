@@ -12,7 +12,7 @@ from carbonplan.errors import InputError, listing, unknown
 from carbonplan.io.csv_folder import read_csv_folder
 from carbonplan.io.matpower import read_matpower
 from carbonplan.io.netcdf import read_netcdf
-from carbonplan.io.ownership import OUTPUT_NAMES
+from carbonplan.io.ownership import OUTPUT_FILES
 from carbonplan.io.pypsa_workbook import read_pypsa_workbook
 from carbonplan.io.text import check_file
 from carbonplan.pypsa_support import quiet_pypsa
@@ -53,7 +53,7 @@ def locate(case: str | os.PathLike[str], solved: bool = False) -> Path:
         if has_tables and not solved:
             logger.warning("%s holds CSV tables, which are read, and also network.nc, which is not", path)
             return path
-        inputs = [file for file in path.glob("*.csv") if has_tables and file.name not in OUTPUT_NAMES]
+        inputs = [file for file in path.glob("*.csv") if has_tables and file.name not in OUTPUT_FILES]
         if newer := [file.name for file in inputs if file.stat().st_mtime > plan.stat().st_mtime]:
             raise InputError(f"{path}: {listing(newer)} is newer than the plan. Solve again, or name {plan} itself")
         if any(file.stat().st_mtime > plan.stat().st_mtime for file in path.glob("checkpoint-*.npz")):

@@ -7,6 +7,7 @@ import json
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +15,37 @@ import xarray as xr
 
 from carbonplan.errors import InputError, listing
 
+
+@dataclass(frozen=True)
+class OutputFile:
+    """Which `commands` may write a file. A table is known by its `header`, or as `written_with` another."""
+
+    commands: tuple[str, ...]
+    header: str = ""
+    written_with: str = ""
+
+
+PLAN_COMMANDS = ("solve", "trace", "verify-ac")
+_STUDIES = ("compare", "sweep", "site")
 _BREACHES = "limit,component,name,snapshot,hard,allowed,traced,excess"
 _RUNS = "status,objective,lower_bound,gap,max_cap_excess"
 
-# Titles in the header of each table. Two have the user's names for titles, and go by the table written with them.
-_HEADERS = {
-    "ledger.csv": "account,scope,component,name,bus,carrier,energy_mwh,tonnes",
-    "limits.csv": "limit,component,name,snapshots,price,highest_price",
-    "zones.csv": "generation,loads,losses,storage,imported,exported",
-    **dict.fromkeys(("misses.csv", "breaches.csv"), _BREACHES),
-    **dict.fromkeys(("compare.csv", "sweep.csv", "sites.csv"), _RUNS),
+OUTPUT_FILES = {
+    "summary.json": OutputFile(PLAN_COMMANDS + _STUDIES),
+    "report.html": OutputFile(PLAN_COMMANDS + _STUDIES),
+    "network.nc": OutputFile(PLAN_COMMANDS),
+    "ledger.csv": OutputFile(PLAN_COMMANDS, "account,scope,component,name,bus,carrier,energy_mwh,tonnes"),
+    "limits.csv": OutputFile(("solve",), "limit,component,name,snapshots,price,highest_price"),
+    "misses.csv": OutputFile(("solve",), _BREACHES),
+    "zones.csv": OutputFile(("trace --by",), "generation,loads,losses,storage,imported,exported"),
+    "zone_intensity.csv": OutputFile(("trace --by",), written_with="zones.csv"),
+    "breaches.csv": OutputFile(("verify-ac",), _BREACHES),
+    "redispatch.csv": OutputFile(("verify-ac",), written_with="breaches.csv"),
+    "compare.csv": OutputFile(("compare",), _RUNS),
+    "sweep.csv": OutputFile(("sweep",), _RUNS),
+    "sites.csv": OutputFile(("site",), _RUNS),
 }
-_WRITTEN_WITH = {"zone_intensity.csv": "zones.csv", "redispatch.csv": "breaches.csv"}
-
-OUTPUT_NAMES = ("summary.json", "report.html", "network.nc", *_HEADERS, *_WRITTEN_WITH)
+OF_A_PLAN = {name for name, file in OUTPUT_FILES.items() if not {*file.commands} & {*_STUDIES}}
 
 
 def own_files(folder: Path) -> set[str]:
@@ -36,12 +54,12 @@ def own_files(folder: Path) -> set[str]:
     ``summary.json`` lists them with their digests. Where it has no such list, or is gone, their contents tell.
     """
     summary = read_summary(folder)
-    present = [name for name in OUTPUT_NAMES if (folder / name).is_file() and name != "summary.json"]
+    present = [name for name in OUTPUT_FILES if (folder / name).is_file() and name != "summary.json"]
     if isinstance(listed := summary.get("files"), dict):
         own = {name for name in present if name in listed and listed[name] == digest(folder / name)}
     else:
         own = {name for name in present if _looks_own(folder / name)}
-        own |= {name for name in present if _WRITTEN_WITH.get(name) in own}
+        own |= {name for name in present if OUTPUT_FILES[name].written_with in own}
         own -= set() if summary or "ledger.csv" in own else {"network.nc"}  # alone, it is a copy that the user keeps
     return own | ({"summary.json"} if summary else set())
 
@@ -78,5 +96,6 @@ def _looks_own(path: Path) -> bool:
             start = file.read(10_000)
         if path.suffix == ".html":
             return "<title>carbonplan " in start
-        return path.name in _HEADERS and {*_HEADERS[path.name].split(",")} <= {*start.partition("\n")[0].split(",")}
+        header = OUTPUT_FILES[path.name].header
+        return bool(header) and {*header.split(",")} <= {*start.partition("\n")[0].split(",")}
     return False

@@ -15,11 +15,11 @@ from carbonplan.errors import InputError, listing
 from carbonplan.graph.tables import Tables
 from carbonplan.io.limit_tables import MAX_TABLE_BYTES, LimitTable, snapshots_of, title_of
 from carbonplan.io.sheets import read_sheet
-from carbonplan.io.units import conversion
+from carbonplan.units import conversion
 
 logger = logging.getLogger(__name__)
 
-_TITLES = ("profile", "load", "p_set", "value")
+_TITLES = ("profile", "load")
 # Above this, a column without a unit is more likely MW or per cent than shares.
 _MOST_SHARE = 2.0
 
@@ -55,7 +55,7 @@ def _warn_above_one(highest: float, load: float, what: object) -> None:
 def _from_table(path: Path, tables: Tables, load: float) -> Array:
     snapshots, wanted = tables.snapshots, "a column titled 'profile'"
     sheet = read_sheet(
-        path, lambda cells: any(title_of(cell)[0] in _TITLES for cell in cells), wanted, (), MAX_TABLE_BYTES
+        path, lambda cells: any(title_of(cell)[0] in _TITLES for cell in cells), wanted, MAX_TABLE_BYTES
     ).without_totals()
     columns, units = map(list, zip(*map(title_of, sheet.header), strict=True))
     at = min(at for at, column in enumerate(columns) if column in _TITLES)

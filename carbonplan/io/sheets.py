@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import logging
+import math
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -14,10 +15,9 @@ from functools import cached_property
 from pathlib import Path
 
 from carbonplan.errors import InputError, listing
-from carbonplan.intensities import half_width, split_unit
 from carbonplan.io.text import MAX_TEXT_BYTES, check_file, read_text
-from carbonplan.io.units import conversion, is_unit, split_title
 from carbonplan.io.workbooks import Worksheet, read_workbook
+from carbonplan.units import conversion, half_width, is_unit, parse_number, split_title, split_unit
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,6 @@ _BLANKS = {"", "nan", *PLACEHOLDERS}
 _NO_UNIT = {"unit", "units", "name", "text", "bool", "boolean", "date", "time", "utc", *PLACEHOLDERS}
 _TOTALS = r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|gesamt|average|mean)( ?[(\[].*)?:?"
 _REMARKS = r"(remark|comment|note|source|commentaire|remarque)s?|(bemerkung|anmerkung|notiz)(en)?|kommentare?"
-_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 Row = tuple[int, list[str]]
 Source = Path | Worksheet
@@ -94,26 +93,18 @@ class Sheet:
 
     def number(self, text: str, line: int, column: str) -> float:
         """A cell as a number; NaN if it is blank."""
-        plain = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", half_width(text)).replace("\u2212", "-").lstrip("'")
+        plain = half_width(text).lstrip("'")
         if plain.casefold() in _BLANKS:
-            return float("nan")
+            return math.nan
         if plain.startswith("#"):
             raise self.error(line, f"{column} {text!r} is what a failed formula leaves; write a number, or nothing")
-        mark = self._decimal_mark
-        if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", plain) and mark is None:
-            both = plain.replace(",", "").replace(".", ""), plain.replace(",", ".") + "0"
-            if "," in plain or self.delimiter == ";":
-                raise self.error(line, f"{column} {text!r} is ambiguous: write {both[0]} or {both[1]}")
-        mark = mark or ("," if "," in plain else ".")
-        group = re.escape("." if mark == "," else ",")
-        if re.fullmatch(_GROUPED % group + rf"(?:{re.escape(mark)}\d*)?", plain):
-            plain = re.sub(group, "", plain)
         try:
-            if "_" not in plain:
-                return float(plain.rstrip("% ").replace(",", ".")) / (100 if plain.endswith("%") else 1)
-        except ValueError:
-            pass
-        raise self.error(line, f"{column} {text!r} is not a number")
+            value = parse_number(plain.rstrip("% "), self._decimal_mark, ",." if self.delimiter == ";" else ",")
+        except InputError as error:
+            raise self.error(line, f"{column} {error}") from None
+        if math.isnan(value):
+            raise self.error(line, f"{column} {text!r} is not a number")
+        return value / 100 if plain.endswith("%") else value
 
     def amount(self, text: str, line: int, column: str, unit: str, factor: float = 1.0) -> float:
         """A cell in the `unit` wanted: by its own if it has one, and else by the `factor` of its column's."""
@@ -158,10 +149,9 @@ def read_sheet(
     path: Source,
     is_header: Callable[[list[str]], bool],
     wanted: str,
-    names: Iterable[str] = (),
     most_bytes: int = MAX_TEXT_BYTES,
 ) -> Sheet:
-    """The table under the first row that `is_header`. `wanted` describes that row, and `names` are ones to expect."""
+    """The table under the first row that `is_header`. `wanted` describes that row."""
     if isinstance(path, Worksheet):
         found = _under_header(path, enumerate(path.rows, start=1), "", is_header)
     else:
@@ -171,7 +161,7 @@ def read_sheet(
         if zipfile.is_zipfile(path):
             found = _in_workbook(path, is_header)
         else:
-            found = _in_text(path, read_text(path, names, most_bytes), is_header)
+            found = _in_text(path, read_text(path, most_bytes), is_header)
     if found is None:
         raise InputError(f"{path}: found no header row with {wanted}")
     return found

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from carbonplan.errors import InputError
-from carbonplan.io.units import is_unit
+from carbonplan.units import is_unit
 
 MAX_WORKBOOK_BYTES = 2**28
 

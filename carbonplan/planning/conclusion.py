@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from carbonplan.accounting.accounts import Accounts
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.ledger import check_conserved
 from carbonplan.accounting.tracing import trace_graph
@@ -21,9 +22,9 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.graph.build import CAPACITY
-from carbonplan.graph.limits import RULES, on_all_emissions
-from carbonplan.graph.mixing import CARBON
+from carbonplan.graph.limits import on_all_emissions
 from carbonplan.graph.ports import LINKS
+from carbonplan.graph.rules import CARBON, RULES
 from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
@@ -53,8 +54,8 @@ _PRICING_GRACE = 1.5
 
 def traced(dispatch: Dispatch, storage: Any) -> CarbonFlow:
     """Trace what has been written into the network, reading nothing from the solver."""
-    flow = CarbonFlow(trace_graph(solved_graph(dispatch.tables, storage)))
-    check_conserved(flow._traced)
+    flow = CarbonFlow(Accounts(trace_graph(solved_graph(dispatch.tables, storage))))
+    check_conserved(flow.accounts.traced)
     write_intensity(dispatch.tables.network, flow)
     return flow
 
@@ -84,7 +85,7 @@ def conclude(
                 raise
             logger.debug("A plan costing %g cannot be traced and is dropped: %s", plan.cost, error)
             continue
-        if flow._compliance.met and not _broken_own_rows(run, plan, flow):
+        if flow.accounts.compliance.met and not _broken_own_rows(run, plan, flow):
             run.returned, found = plan, Prices.unknown(run.problem)
             if plan.cost - run.plans[-1].cost > run.options.gap * abs(plan.cost):
                 run.note(
@@ -173,7 +174,7 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
         )
     message += "." + shedding_in_words(flow.unserved)
     if flow.unknown_sources:
-        run.notes.append(flow._unknowns.in_words())
+        run.notes.append(flow.accounts.unknowns.in_words())
         message += " Its emissions are not fully known."
     found = {"objective": plan.cost, "lower_bound": bound, "flow": flow, "built": built_capacities(dispatch, plan.x)}
     with run.surviving("The comparison with plain OPF"):
@@ -206,13 +207,13 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
         )
     else:
         message = "No plan was found, though none is proved impossible."
-    if closest is not None and not closest._compliance.met:
+    if closest is not None and not closest.accounts.compliance.met:
         hard = closest.breaches.query("hard")
         worst = hard.iloc[0]
         by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
         message += (
             f" The closest dispatch misses {counted(len(hard), 'time')}; the worst is the "
-            f"{worst['limit'].replace('_', ' ')} of {worst['component']} {worst['name']!r} "
+            f"{RULES[worst['limit']].title} of {worst['component']} {worst['name']!r} "
             f"({worst['snapshot']}), by {by}."
         )
     elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
@@ -229,7 +230,7 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
     if (snapshots := options.get("snapshots")) is not None:
         options["snapshots"] = {"first": snapshots[0], "last": snapshots[-1], "count": len(snapshots)}
     if checked is not None:
-        found |= {"breaches": checked.breaches, "max_cap_excess": checked._compliance.max_cap_excess}
+        found |= {"breaches": checked.breaches, "max_cap_excess": checked.accounts.compliance.max_cap_excess}
     return Result(
         status,
         message,

@@ -19,7 +19,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Windows, runs_of
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import stretches
-from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.editing import drop_limits
 from carbonplan.graph.record import solved_with, storage_of
 from carbonplan.graph.solved import Results
 from carbonplan.graph.sources import check_sources
@@ -79,11 +79,11 @@ def marginal_emissions(
     given = Options.of(**(solved_with(n) | options | {"storage": storage or storage_of(n)}))
     with quiet_pypsa():
         flow = trace(n, given.storage)
-        planned, whole = flow._tables, flow._shown
+        planned, whole = flow.accounts.tables, flow.accounts.whole
         if not n.is_solved:
             raise InputError("marginal emissions need an optimised network; a power flow has no costs to respond to")
         check_sources(planned, given.storage)
-        if not flow._compliance.met:
+        if not flow.accounts.compliance.met:
             drop_limits(n := private_copy(n))
         model = {"multi_investment_periods": planned.by_period} | given.model
         if "transmission_losses" not in model and np.nan_to_num(planned.values("Line", "loss")).any():

@@ -11,6 +11,7 @@ from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.planning.run_log import RunLog
 from carbonplan.planning.solving import solve
 from carbonplan.results.result import Progress, Result
+from carbonplan.routes.options import Options
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -23,12 +24,12 @@ def optimize(
     *,
     storage: StorageModel = "water_tank",
     power_flow: PowerFlow = "dc",
-    segments: int = 1,
+    segments: int = Options.segments,
     strengthen: bool | None = None,
     carbon_price: float = 0.0,
     time_limit: float | None = None,
-    bound_time: float = 10.0,
-    gap: float = 1e-4,
+    bound_time: float = Options.bound_time,
+    gap: float = Options.gap,
     workers: int | None = None,
     scheduler: str | None = None,
     solver_options: Mapping[str, Any] | None = None,

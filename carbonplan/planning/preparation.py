@@ -23,7 +23,7 @@ from carbonplan.graph.clean import unclean_graph
 from carbonplan.graph.coverage import solved_snapshots, stretches
 from carbonplan.graph.limits import on_all_emissions, read_limits
 from carbonplan.graph.meters import own_nodes
-from carbonplan.graph.mixing import CARBON, UNCLEAN
+from carbonplan.graph.rules import CARBON, UNCLEAN
 from carbonplan.graph.slips import planning_slips
 from carbonplan.graph.solved import Results
 from carbonplan.graph.sources import check_sources

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 
-METHOD_FAILED = "The method"
+_METHOD = "The method"
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Finished:
     x: Array | None
     closest: CarbonFlow | None  # without a plan
     from_starts: list[float]
+    failure: str | None  # of the method, which then has only the plan that all begin with
 
 
 def solve(
@@ -114,12 +115,12 @@ def solve(
             hand_over(run.formulation.dispatch.tables, n)
             record_options(n, options)
     x = None if run.returned is None else run.returned.x
-    return Finished(result, run.formulation, x, run.missed, run.from_starts)
+    return Finished(result, run.formulation, x, run.missed, run.from_starts, run.failures.get(_METHOD))
 
 
 def _solve_in_dc(route: Route, clock: Clock) -> Result:
     run = route.run
-    with run.surviving(METHOD_FAILED):
+    with run.surviving(_METHOD):
         if begin(route):
             METHODS[run.options.method](route)
     with run.surviving("The bound"):

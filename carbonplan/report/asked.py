@@ -9,7 +9,8 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import listing
-from carbonplan.graph.limits import BUDGET, CAP, CLEAN_SHARE, CONSUMPTION, IMPORTS, Limit, Rule, on_all_emissions
+from carbonplan.graph.limits import Limit, on_all_emissions
+from carbonplan.graph.rules import BUDGET, Rule
 from carbonplan.graph.tables import Tables
 from carbonplan.report.story import ASKED, Section
 from carbonplan.results.words import amount, counted
@@ -19,13 +20,6 @@ _SPANS = {
     "day": "over each day",
     "month": "over each month",
     "year": "over the whole time",
-}
-_RULES = {
-    CAP: "carbon intensity of at most {}",
-    CLEAN_SHARE: "at least {} of the energy from clean sources",
-    BUDGET: "at most {} of CO\u2082",
-    CONSUMPTION: "at most {} of CO\u2082 for the zone's loads",
-    IMPORTS: "at most {} of CO\u2082 with the zone's imports",
 }
 _TERMS = (
     "A bus is a place where plants, loads and lines connect. Its carbon intensity is the CO\u2082 behind each MWh "
@@ -42,7 +36,7 @@ def asked(tables: Tables, limits: Sequence[Limit], more: Sequence[str] = ()) -> 
 
 def stated(rule: Rule, low: float, high: float | None = None) -> str:
     """A limit's value, or a range of them, with its unit."""
-    scale, unit = (100, "%") if rule == CLEAN_SHARE else (1, rule.unit)
+    scale, unit = (100, "%") if rule.is_floor else (1, rule.unit)
     ends = [scale * each for each in (low, low if high is None else high)]
     texts = [f"{round(each, 6) + 0.0:.4g}" if rule.is_mean else amount(each) for each in ends]
     return f"{' to '.join(dict.fromkeys(texts))} {unit}"
@@ -78,7 +72,7 @@ def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
         when = _SPANS[span] if span != "snapshot" or applies.all() else "in some time steps"
         if span == "year" and len(np.unique(limit.first[: len(tables.snapshots), assets[0]])) > 1:
             when = "over each period"
-        rule = _RULES[limit.rule].format(stated(limit.rule, values.min(), values.max()))
+        rule = limit.rule.wording.format(stated(limit.rule, values.min(), values.max()))
         mean = "on average " * (limit.rule.is_mean and span != "snapshot")
         soft = f" This limit is soft: it may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
         yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"

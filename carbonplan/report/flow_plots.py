@@ -37,10 +37,10 @@ _MOST_LINES = 6
 
 def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
     """The grid coloured by intensity, with flow arrows, at `snapshot` (default: the one that emits most)."""
-    tables, picture = flow._tables, picture_of(flow)
+    tables, picture = flow.accounts.tables, picture_of(flow)
     try:
         step = (
-            flow._rates["generation"].fillna(0.0).argmax()
+            flow.accounts.rates["generation"].fillna(0.0).argmax()
             if snapshot is None
             else np.arange(tables.steps)[tables.index.get_loc(snapshot)]
         )
@@ -91,8 +91,8 @@ def grid(flow: CarbonFlow, snapshot: Any = None) -> Figure:
 
 def intensity(flow: CarbonFlow) -> Figure:
     """Intensity by bus and time, and each bus's range against its cap. Shows the capped buses, if there are any."""
-    tables, cap = flow._tables, flow._bus_caps
-    traced = flow._by_bus
+    tables, cap = flow.accounts.tables, flow.accounts.bus_caps
+    traced = flow.accounts.intensity
     capped = np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero(capped | ~capped.any())
     known = pd.DataFrame(traced[:, buses])
@@ -134,7 +134,7 @@ def tanks(flow: CarbonFlow) -> Figure:
     names = [short(name) for name in flow.tanks["tank"].to_numpy()]
     if not names:
         raise InputError("there is no tank to plot: the network has no storage, or was traced as load_generator")
-    energy, carbon = (flow._narrowed(flow.tanks[key]) for key in ("energy", "carbon"))
+    energy, carbon = (flow.accounts.narrowed(flow.tanks[key]) for key in ("energy", "carbon"))
     order = np.argsort(-energy.max(axis=0), kind="stable")
     own, others = order[:_MOST_LINES], order[_MOST_LINES:]
     with drawing(4.6) as figure:
@@ -145,7 +145,7 @@ def tanks(flow: CarbonFlow) -> Figure:
             axes.set(ylabel=label)
             axes.yaxis.set_major_formatter(compact())
         upper.set(title="Storage")
-        label_time(lower, flow._tables.index)
+        label_time(lower, flow.accounts.tables.index)
         figure.legend(
             lines,
             [names[tank] for tank in own] + [f"{len(others)} others"] * bool(len(others)),
@@ -156,7 +156,7 @@ def tanks(flow: CarbonFlow) -> Figure:
 
 def ledger(flow: CarbonFlow) -> Figure:
     """Who emits (Scope 1, by carrier) and who is billed (Scope 2: the largest loads, losses and storage)."""
-    flow._unknowns.refuse()
+    flow.accounts.unknowns.refuse()
     table = flow.ledger()
     emitters, loads = table[table["scope"] == 1], table[table["account"] == "loads"]
     emitted = emitters.groupby(emitters["carrier"].mask(emitters["carrier"] == "", emitters["component"]))[
@@ -167,7 +167,7 @@ def ledger(flow: CarbonFlow) -> Figure:
     with drawing(3.8) as figure:
         sides = (_largest(emitted, 10, "other carriers"), "Emitted by"), (billed, "Traced to")
         looks = (
-            looks_of(flow._tables, sides[0][0].index),
+            looks_of(flow.accounts.tables, sides[0][0].index),
             ([GREY] * len(billed), [short(name) for name in billed.index]),
         )
         for axes, (tonnes, title), (colour, names) in zip(figure.subplots(1, 2), sides, looks, strict=True):

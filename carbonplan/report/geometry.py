@@ -39,7 +39,7 @@ class Picture:
 
 
 def picture_of(flow: CarbonFlow) -> Picture:
-    graph, tables = flow._traced.graph, flow._tables
+    graph, tables = flow.accounts.traced.graph, flow.accounts.tables
     starts, ends, powers = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros((tables.steps, 0), np.float32)]
     for edges in graph.edges:
         if edges.node0[0, 0] < graph.bus_nodes:  # a link with an inner node is drawn to its home bus
@@ -49,7 +49,7 @@ def picture_of(flow: CarbonFlow) -> Picture:
             ends.append(end[apart])
             powers.append(edges.p0[:, apart].astype(np.float32))
     start, end = np.concatenate(starts), np.concatenate(ends)
-    intensity = flow._by_bus
+    intensity = flow.accounts.intensity
     position, power = positions_of(tables, start, end), np.hstack(powers)
     return Picture(position, start, end, power, intensity, _standing(flow), _plants(flow), span_of(intensity))
 
@@ -62,9 +62,9 @@ def span_of(values: Array) -> tuple[float, float]:
 
 
 def _standing(flow: CarbonFlow) -> Array:
-    tables = flow._tables
+    tables = flow.accounts.tables
     standing = np.zeros((tables.steps, len(tables.buses)), np.uint8)
-    for each in (each for each in flow._compliance.standings if each.limit.component in ("Bus", "Load")):
+    for each in (each for each in flow.accounts.compliance.standings if each.limit.component in ("Bus", "Load")):
         of_span = np.uint8(1) + each.binds + (each.excess > each.tolerance)
         of_step = np.take_along_axis(of_span, each.limit.first, axis=0) * each.limit.applies
         bus = tables.bus_of("Load") if each.limit.component == "Load" else np.arange(len(tables.buses))
@@ -74,7 +74,7 @@ def _standing(flow: CarbonFlow) -> Array:
 
 def _plants(flow: CarbonFlow) -> pd.DataFrame:
     """The generators that run, or could."""
-    tables = flow._tables
+    tables = flow.accounts.tables
     output = tables.series("Generator", "p")
     plants = pd.DataFrame({"bus": tables.bus_of("Generator"), "carrier": tables.static("Generator", "carrier")})
     plants["energy"] = 0.0 if output is None else tables.energy_weight @ np.nan_to_num(output)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from carbonplan.accounting.compliance import Standing
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import anywhere
-from carbonplan.graph.limits import CAP
+from carbonplan.graph.rules import CAP
 from carbonplan.report.style import BLUE, RED, compact, drawing, short
 
 _MOST_PANELS, _COLUMNS = 9, 3
@@ -17,7 +17,7 @@ _MOST_PANELS, _COLUMNS = 9, 3
 def shown_limits(flow: CarbonFlow) -> list[tuple[Standing, int]]:
     """Each such limit with its asset's position, those that bind first."""
     found = []
-    for standing in flow._compliance.standings:
+    for standing in flow.accounts.compliance.standings:
         limit, binds = standing.limit, anywhere(standing.binds)
         on_the_map = limit.by_snapshot & (limit.rule == CAP and limit.component == "Bus")
         assets = np.flatnonzero(~np.isnan(standing.traced).all(axis=0) & ~on_the_map)
@@ -27,9 +27,9 @@ def shown_limits(flow: CarbonFlow) -> list[tuple[Standing, int]]:
 
 def limits(flow: CarbonFlow) -> Figure:
     """What was traced in each span, beside what is allowed."""
-    flow._unknowns.refuse()
+    flow.accounts.unknowns.refuse()
     shown = shown_limits(flow)
-    panels, tables = shown[:_MOST_PANELS], flow._tables
+    panels, tables = shown[:_MOST_PANELS], flow.accounts.tables
     rows, columns = -(-len(panels) // _COLUMNS), min(len(panels), _COLUMNS)
     with drawing(0.7 + 2.3 * rows) as figure:
         for place, (standing, asset) in enumerate(panels, start=1):

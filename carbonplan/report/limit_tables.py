@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from carbonplan.graph.limits import CLEAN_SHARE, RULES
+from carbonplan.graph.rules import RULES, UNCLEAN
 from carbonplan.report.asked import stated
 from carbonplan.report.story import Table, headed
 from carbonplan.results.words import outwards
@@ -17,7 +17,7 @@ def binding(limits: pd.DataFrame) -> Table:
     """From an effect's `limits`."""
     priced = limits[limits["price"] > _NO_PRICE]
     headings = {"on": "On", "kind": "Limit", "value": "Value", "snapshots": "Time steps at it"}
-    by_mwh = bool((priced["limit"] == CLEAN_SHARE.name).any())
+    by_mwh = any(RULES[name].quantity == UNCLEAN for name in priced["limit"])
     per = "per t or MWh" if by_mwh else "per t"
     headings |= {"price": f"Mean price {per}", "highest_price": f"Highest {per}"}
     hint = "These limits hold the plan back. The price is what it would save to allow one more tonne"
@@ -30,7 +30,7 @@ def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> 
     by_limit = breaches.groupby(["limit", "component", "name"], sort=False)
     worst = _named(by_limit.head(1).assign(times=by_limit.size().to_numpy()))
     worst["reached"] = [
-        stated(RULES[limit], outwards(traced, up=limit != CLEAN_SHARE.name))
+        stated(RULES[limit], outwards(traced, up=not RULES[limit].is_floor))
         for limit, traced in zip(worst["limit"], worst["traced"], strict=True)
     ]
     headings = {"on": "On", "kind": "Limit", "value": "Asked", "reached": reached}
@@ -46,6 +46,6 @@ def _named(limits: pd.DataFrame) -> pd.DataFrame:
     rows = list(limits.itertuples())
     return limits.assign(
         on=[f"{str(row.component).replace('GlobalConstraint', 'Constraint')} {row.name}" for row in rows],
-        kind=[str(row.limit).replace("_", " ") for row in rows],
+        kind=[RULES[str(row.limit)].title for row in rows],
         value=[stated(RULES[str(row.limit)], row.allowed) for row in rows],
     )

@@ -28,14 +28,14 @@ _FEWEST_BITS, _MOST_BITS = 3, 8
 
 
 def map_data(flow: CarbonFlow, marginal: xr.DataArray | None = None) -> dict[str, Any]:
-    tables, picture = flow._tables, picture_of(flow)
+    tables, picture = flow.accounts.tables, picture_of(flow)
     branches, of_buses = len(picture.start), len(tables.buses) * (1 + (marginal is not None)) + _LABEL_BYTES
     bits = int(np.clip(8 * (_MAP_BYTES / tables.steps - of_buses) / max(branches, 1), _FEWEST_BITS, _MOST_BITS))
     stride = math.ceil(tables.steps * (of_buses + branches * bits / 8) / _MAP_BYTES)
     bands = _BAND * picture.standing[::stride]
     layers = [_layer(picture.intensity[::stride], picture.span, INTENSITY_COLOURS, bands)]
     if marginal is not None:
-        values = flow._narrowed(marginal)[::stride]
+        values = flow.accounts.narrowed(marginal)[::stride]
         # Around zero, and without the few extremes next to congested lines, which would wash out the rest.
         reach = max(float(np.quantile(abs(np.nan_to_num(values)), 0.98)), 1e-3)
         layers.append(_layer(values, (-reach, reach), MARGINAL_COLOURS, bands))
@@ -55,7 +55,7 @@ def map_data(flow: CarbonFlow, marginal: xr.DataArray | None = None) -> dict[str
         "bits": bits,
         "flows": _packed(picture.power[::stride], peaks, bits),
         "labels": [tables.label(step) for step in range(0, tables.steps, stride)],
-        "first": int(flow._rates["generation"].iloc[::stride].argmax()),
+        "first": int(flow.accounts.rates["generation"].iloc[::stride].argmax()),
     }
 
 

@@ -52,7 +52,7 @@ def render(
 
 def _figures_of(flow: CarbonFlow) -> Figures:
     figures = {"Intensity by bus and time": lambda: plot.intensity(flow)}
-    if len(flow._tables.snapshots) > _LONG:
+    if len(flow.accounts.tables.snapshots) > _LONG:
         figures["Intensity by day and hour"] = lambda: plot.calendar(flow)
         figures["Duration curves"] = lambda: plot.durations(flow)
     if limit_plots.shown_limits(flow):

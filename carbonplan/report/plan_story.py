@@ -16,6 +16,7 @@ from carbonplan.results import words
 from carbonplan.results.costs import KINDS, OTHER, units_in_words
 from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
+from carbonplan.routes.options import Options
 
 _CHECKED = "The plan was checked apart from the solver, by tracing its carbon afresh."
 GAP = (
@@ -69,7 +70,8 @@ def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFra
 def how_to_narrow(options: dict[str, Any]) -> str:
     if options.get("method") in ("binary", "global"):
         return MORE_TIME
-    return f"To narrow it, give the proof more seconds: --bound-time {max(4 * options.get('bound_time', 10), 10):g}."
+    longer = max(4 * options.get("bound_time", Options.bound_time), Options.bound_time)
+    return f"To narrow it, give the proof more seconds: --bound-time {longer:g}."
 
 
 def _emits(summary: dict[str, Any]) -> str:
@@ -88,7 +90,7 @@ def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
         cleaner = round(effect.avoided / effect.uncapped_emissions, 4)
         emits += f", {per_cent(abs(cleaner))} {'less' if cleaner > 0 else 'more'}" if cleaner else ""
     which = " that is not soft" if len(result.breaches) else ""
-    start = f"This plan meets every limit{which}. It" if flow._limits or effect else "This plan"
+    start = f"This plan meets every limit{which}. It" if flow.accounts.limits or effect else "This plan"
     return f"{start} {costs} and {emits}.{shedding_in_words(result.unserved)}"
 
 
@@ -126,7 +128,7 @@ def _to_build(result: Result, flow: CarbonFlow) -> Table:
         built = built.assign(plain=(result.effect.uncapped_capacity - built["existing"]).round(2))
     built = built[built["added"].abs() > max(_TRACE, _TRACE_SHARE * built["added"].abs().max())]
     built = built.assign(unit=units_in_words(built))
-    hours = hours_of(flow._tables)
+    hours = hours_of(flow.accounts.tables)
     cost = "Cost a year" if abs(hours / 8760 - 1) < 0.01 else f"Cost for {hours:,.6g} h"
     headings = {"name": "Asset", "carrier": "Carrier", "bus": "Bus", "added": "Added", "capacity": "Then in all"}
     headings |= {"plain": "Added without limits", "unit": "Unit", "cost": cost}

@@ -35,7 +35,7 @@ def dispatch(result: Result) -> Figure:
     titles = {"plan": "With carbon limits", "uncapped": "Without limits"}
     size = result.dispatch.abs().sum().groupby(level=1).sum().sort_values(ascending=False)
     shown = list(size.index[size > 1e-6][:_MOST_CARRIERS])
-    colours, names = looks_of(None if result.flow is None else result.flow._tables, shown)
+    colours, names = looks_of(None if result.flow is None else result.flow.accounts.tables, shown)
     colours, steps = [*colours, GREY], len(result.dispatch)
     # A long horizon is drawn in means of whole days, or of as many snapshots as it takes.
     width = -(-steps // _MOST_STEPS)

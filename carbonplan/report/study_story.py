@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.errors import listing
-from carbonplan.graph.limits import CAP, CLEAN_SHARE
+from carbonplan.graph.rules import MEANS
 from carbonplan.report import plot
 from carbonplan.report.asked import stated
 from carbonplan.report.plan_story import GAP, MORE_TIME, how_to_narrow
@@ -48,17 +48,17 @@ def of_comparison(table: pd.DataFrame, question: Section) -> Story:
 
 
 def of_sweep(table: pd.DataFrame, question: Section, options: dict[str, Any]) -> Story:
-    rule = CAP if CAP.name in table else CLEAN_SHARE
-    limit, plans = rule.name.replace("_", " "), table[table["objective"].notna()]
+    rule = next(rule for rule in MEANS if rule.name in table)
+    limit, plans = rule.title, table[table["objective"].notna()]
     headline = f"No {limit} in this range has a plan."
     if len(plans):
-        tight, loose = (plans.iloc[0], plans.iloc[-1]) if rule == CAP else (plans.iloc[-1], plans.iloc[0])
+        tight, loose = (plans.iloc[-1], plans.iloc[0]) if rule.is_floor else (plans.iloc[0], plans.iloc[-1])
         headline = (
             f"The tightest {limit} met is {stated(rule, tight[rule.name])}, at a cost of {amount(tight['objective'])}."
         )
         if len(plans) > 1:
             cost, tonnes = (amount(tight[each] - loose[each], signed=True) for each in ("objective", "emissions"))
-            start, way = stated(rule, loose[rule.name]).split()[0], "down" if rule == CAP else "up"
+            start, way = stated(rule, loose[rule.name]).split()[0], "up" if rule.is_floor else "down"
             headline += f" From {start} {way} to {stated(rule, tight[rule.name])}, "
             headline += f"cost changes by {cost} and emissions by {tonnes} t."
     shown = _readable(table).assign(value=[stated(rule, each) for each in table[rule.name]])

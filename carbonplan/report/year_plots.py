@@ -22,8 +22,8 @@ _MOST_CURVES = 6
 
 def durations(flow: CarbonFlow) -> Figure:
     """Duration curves: each bus's intensity and the system's emissions, sorted from the highest."""
-    tables, cap = flow._tables, flow._bus_caps
-    traced, capped = flow._by_bus, np.isfinite(cap).any(axis=0)
+    tables, cap = flow.accounts.tables, flow.accounts.bus_caps
+    traced, capped = flow.accounts.intensity, np.isfinite(cap).any(axis=0)
     buses = np.flatnonzero((capped | ~capped.any()) & ~np.isnan(traced).all(axis=0))
     buses = buses[np.argsort(-np.nanmean(traced[:, buses], axis=0), kind="stable")]
     named = buses[np.unique(np.linspace(0, len(buses) - 1, min(len(buses), _MOST_CURVES)).astype(int))]
@@ -42,7 +42,7 @@ def durations(flow: CarbonFlow) -> Figure:
             lines, labels = [*lines, by_bus.axhline(caps[0], color=RED, linestyle=":")], [*labels, "Cap"]
         by_bus.legend(lines, labels, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
         by_bus.set(title="Intensity by bus, sorted", xlabel="Hours", ylabel=INTENSITY_LABEL)
-        emitted.plot(*curve(flow._rates["generation"].to_numpy()), color="#444444")
+        emitted.plot(*curve(flow.accounts.rates["generation"].to_numpy()), color="#444444")
         emitted.set(title="Emissions, sorted", xlabel="Hours", ylabel="CO\u2082 (t/h)")
         emitted.yaxis.set_major_formatter(compact())
     return figure
@@ -50,12 +50,12 @@ def durations(flow: CarbonFlow) -> Figure:
 
 def calendar(flow: CarbonFlow) -> Figure:
     """The intensity of what the loads take, by day and hour. Scenarios are averaged, and periods follow one another."""
-    flow._unknowns.refuse()
-    tables = flow._tables
+    flow.accounts.unknowns.refuse()
+    tables = flow.accounts.tables
     times = tables.snapshots.get_level_values(-1)
     taken, carbon = (
         pd.Series((each.sum(axis=1) * tables.probability).reshape(tables.repeats, len(times)).sum(axis=0))
-        for each in consumption(flow._traced)
+        for each in consumption(flow.accounts.traced)
     )
     if dated := isinstance(times, pd.DatetimeIndex):
         times = local_times(tables, np.median(utc_offsets(tables), axis=1))[: len(times)]
@@ -96,7 +96,7 @@ def capacities(result: Result) -> Figure:
             figure.subplots(len(units), squeeze=False, height_ratios=heights)[:, 0], units, strict=True
         ):
             own, rows = totals.loc[unit], np.arange(len(totals.loc[unit]))
-            colours, labels = looks_of(result.flow._tables, own.index)
+            colours, labels = looks_of(result.flow.accounts.tables, own.index)
             axes.barh(rows - 0.2, own["capacity"], 0.38, color=colours)
             plain = axes.barh(rows + 0.2, own["plain"], 0.38, color="white", edgecolor=GREY, hatch="////")
             axes.set_yticks(rows, labels)

@@ -132,7 +132,7 @@ def savings(formulation: Formulation, placed: Placed, prices: Prices) -> tuple[A
 def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, prices: Prices) -> pd.DataFrame:
     """A limit's price is what it would save to let one more tonne through, or one more MWh that is not clean."""
     tables, blocks = formulation.dispatch.tables, []
-    for placed, standing in zip(formulation.limits, flow._compliance.standings, strict=True):
+    for placed, standing in zip(formulation.limits, flow.accounts.compliance.standings, strict=True):
         limit, (of_cap, of_row) = placed.limit, savings(formulation, placed, prices)
         saving = ratio(of_cap, throughput[placed.node % formulation.wiring.graph.size]) + of_row
         price = pd.DataFrame(np.where(standing.binds, ratio(saving, limit.discount * limit.in_tonnes(tables)), np.nan))

@@ -157,6 +157,13 @@ class Result:
         tables["costs"] = flat_costs(self.costs).to_dict("records")
         return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables of the output folder that apply, by name: `ledger` and `limits` or, without a plan, `misses`."""
+        if self.flow is None:
+            return {"misses": self.breaches} if len(self.breaches) else {}
+        binding = {"limits": self.effect.limits} if self.effect is not None and len(self.effect.limits) else {}
+        return {"ledger": self.flow.ledger()} | binding
+
     def __repr__(self) -> str:
         names = ["status", "objective", "lower_bound", "gap", *["unserved"] * bool(self.unserved)]
         figures = (f"{name}={getattr(self, name)!r}" for name in names)

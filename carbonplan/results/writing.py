@@ -19,6 +19,7 @@ from carbonplan.graph.attributes import ATTRIBUTES
 from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.coverage import solved_snapshots
 from carbonplan.graph.ports import LINKS, ports_of
+from carbonplan.graph.rules import ON_ASSETS
 from carbonplan.graph.tables import Tables
 from carbonplan.pypsa_support import adopt_model, label_counts, write_duals, write_solution
 from carbonplan.results.angles import angles_of
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 _OWN_SERIES = ("co2_intensity", "co2_marginal", "loss")
-_OWN_STATIC = ("mu_co2_budget",)
+_OWN_STATIC = [rule.price for rule in ON_ASSETS if not rule.is_mean]
 
 
 # PyPSA marks these as outputs, but they describe the topology, and users set them for a power flow.
@@ -120,15 +121,15 @@ def write_series(tables: Tables, component: str, attribute: str, values: Array) 
 
 
 def write_intensity(network: Network, flow: CarbonFlow) -> None:
-    tables = Tables(network, flow._shown.snapshots)
-    write_series(tables, "Bus", "co2_intensity", flow._widened(flow._by_bus))
+    tables = Tables(network, flow.accounts.whole.snapshots)
+    write_series(tables, "Bus", "co2_intensity", flow.accounts.widened(flow.accounts.intensity))
 
 
 def _write_limit_prices(formulation: Formulation, flow: CarbonFlow, prices: Prices) -> None:
     """Write what loosening each hard mean by 1 would save an hour, and each total by a tonne in all."""
     tables = formulation.dispatch.tables
-    for placed, standing in zip(formulation.limits, flow._compliance.standings, strict=True):
-        limit, name = placed.limit, f"mu_{placed.limit.rule.attribute}"
+    for placed, standing in zip(formulation.limits, flow.accounts.compliance.standings, strict=True):
+        limit, name = placed.limit, placed.limit.rule.price
         of_cap, of_row = savings(formulation, placed, prices)
         of_span = np.take_along_axis(of_row, limit.first, axis=0)
         static = tables.network.components[limit.component].static

@@ -20,6 +20,9 @@ POWER_FLOWS = get_args(PowerFlow)
 STORAGE_MODELS = get_args(StorageModel)
 MAX_SEGMENTS = 256
 
+# The defaults that a study has of its own. A longer bound seldom tells two sites apart.
+SITE_BOUND_TIME, COMPARE_TIME_LIMIT = 0.5, 60.0
+
 # The arguments of PyPSA's `optimize` that pass through, and those that do not apply.
 _MODEL_OPTIONS = (
     "snapshots",

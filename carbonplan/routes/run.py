@@ -69,6 +69,7 @@ class Run:
     before_repair: dict[str, float | None] | None = None
     model_size: dict[str, int] | None = None
     notes: list[str] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)  # the cause, for each part that failed beside a plan
     history: list[Progress] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"search": 0.0, "bound": 0.0})
     _helper: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
@@ -218,7 +219,7 @@ class Run:
         except Exception as error:
             if self.plan is None or self.voice.called_off or isinstance(error, InputError):
                 raise
-            self.cut_short = True
+            self.cut_short, self.failures[what] = True, cause_of(error)
             self.notes.append(f"{what} failed, and the plan so far is kept: {cause_of(error)}")
             logger.warning(self.notes[-1], exc_info=logger.isEnabledFor(logging.DEBUG))
 

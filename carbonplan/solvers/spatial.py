@@ -20,6 +20,9 @@ logger = logging.getLogger(__name__)
 
 Products = tuple[Array, Array, Array]
 
+# SCIP would express a flow by a variable with a huge range, such as load shedding. The rounding then cuts off plans.
+_SCIP_SETTINGS = {"presolving/donotaggr": True, "presolving/donotmultaggr": True}
+
 
 def solve_exactly(
     relaxation: Relaxation, solver: str, options: Mapping[str, Any], start: Array | None, gap: float, clock: Clock
@@ -71,7 +74,7 @@ def _solve_with_scip(
         model.addSol(seed)
 
     seconds = min(clock.remaining, options.get("limits/time", 1e20))
-    model.setParams({"limits/gap": gap, **options, "limits/time": seconds})
+    model.setParams({"limits/gap": gap, **_SCIP_SETTINGS, **options, "limits/time": seconds})
     model.optimize()
     if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself, and stops with what it has
         clock.interrupt()

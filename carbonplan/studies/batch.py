@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import logging
 import os
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,7 +12,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 import carbonplan
@@ -22,22 +19,21 @@ from carbonplan.errors import CarbonplanError, cause_of
 from carbonplan.graph.checks import refuse_all
 from carbonplan.graph.slips import accounting_slips
 from carbonplan.graph.tables import Tables
-from carbonplan.io.output import check_folder, staged, write_json
+from carbonplan.io.output import check_folder
 from carbonplan.parallel import Pool, open_pool
-from carbonplan.planning.optimize import optimize
 from carbonplan.planning.preparation import check_plannable, selected, working_copy
+from carbonplan.planning.solving import Finished, Warm, solve
 from carbonplan.processes import cores
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
-from carbonplan.results.result import Result, summary_of
 from carbonplan.routes.options import Options, check_workers
 from carbonplan.solvers.gurobi import release_licences
+from carbonplan.studies.runs import StudyRun
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 logger = logging.getLogger("carbonplan")
 
-Record = dict[str, Any]
 Folder = str | os.PathLike[str] | None
 OnRun = Callable[[int, int], None] | None
 
@@ -53,18 +49,16 @@ class Job:
         """Make `n`, a private copy, the network of this run."""
         return None
 
-    def solve(self, n: Network) -> Record:
+    def solve(self, n: Network) -> StudyRun:
         self.change(n)
-        return self.optimize(n).summary()
+        return StudyRun.of(self.finished(n, self.options).result)
 
-    def optimize(self, n: Network) -> Result:
-        return self.completed(optimize(n, workers=self.workers, **self.options))
-
-    @staticmethod
-    def completed(result: Result) -> Result:
-        if result.interrupted:
+    def finished(self, n: Network, options: dict[str, Any], warm: Warm | None = None) -> Finished:
+        """Solve `n`. Ctrl-C ends the study, and not just this run."""
+        finished = solve(n, warm, workers=self.workers, **options)
+        if finished.result.interrupted:
             raise KeyboardInterrupt
-        return result
+        return finished
 
 
 def checked(options: dict[str, Any]) -> dict[str, Any]:
@@ -117,18 +111,18 @@ class Batch(ExitStack):
         workers = min(self._workers or cores(), self._runs)
         return self.enter_context(open_pool(workers, self._scheduler, tidy=release_licences))
 
-    def run(self, jobs: Sequence[Job]) -> list[Record]:
-        """Each job's summary. Those that the folder holds for exactly these inputs are not run again."""
+    def run(self, jobs: Sequence[Job]) -> list[StudyRun]:
+        """Each job's run. Those that the folder holds for exactly these inputs are not run again."""
         files = [self._file(job) for job in jobs]
-        records = {at: record for at, file in enumerate(files) if file is not None and (record := _load(file))}
-        waiting = [at for at in range(len(jobs)) if at not in records]
-        self._runs, self._done = max(self._runs, self._done + len(jobs)), self._done + len(records)
+        runs = {at: run for at, file in enumerate(files) if file is not None and (run := StudyRun.load(file))}
+        waiting = [at for at in range(len(jobs)) if at not in runs]
+        self._runs, self._done = max(self._runs, self._done + len(jobs)), self._done + len(runs)
 
-        def finished(position: int, record: Record) -> None:
-            records[waiting[position]] = record
-            if (file := files[waiting[position]]) is not None and record["status"] != "error":
+        def finished(position: int, run: StudyRun) -> None:
+            runs[waiting[position]] = run
+            if (file := files[waiting[position]]) is not None and run.status != "error":
                 try:
-                    _save(record, file)
+                    run.save(file)
                 except (OSError, CarbonplanError) as error:  # the run in memory is worth more than its copy
                     logger.warning("A finished run cannot be saved: %s", error)
             self._done += 1
@@ -139,7 +133,7 @@ class Batch(ExitStack):
             finished(0, _run(self._network, replace(jobs[waiting[0]], workers=1 if self._workers == 1 else None)))
         elif waiting:
             self._pool.run([partial(_run, self._network, jobs[at]) for at in waiting], finished)
-        return [records[at] for at in range(len(jobs))]
+        return [runs[at] for at in range(len(jobs))]
 
     def _file(self, job: Job) -> Path | None:
         if self._folder is None:
@@ -149,38 +143,18 @@ class Batch(ExitStack):
 
 def run_jobs(
     n: Network, jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: str | None, progress: OnRun
-) -> list[Record]:
+) -> list[StudyRun]:
     """A study of one round."""
     with Batch(n, jobs[-1], folder, workers, scheduler, progress, len(jobs)) as batch:
         return batch.run(jobs)
 
 
-def row_of(record: Record) -> Record:
-    """A summary's figures as one row of a table, under the names that they have there."""
-    row = {name: record.get(name) for name in ("status", "objective", "lower_bound", "gap", "max_cap_excess")}
-    emitted = record["emissions"] or {}
-    row["emissions"] = emitted.get("generation")
-    row |= {account: emitted.get(account) for account in ("generation", "loads", "losses", "storage")}
-    return row | {
-        "seconds": (record["seconds"] or {}).get("total"),
-        "message": record["message"],
-        "unserved": record.get("unserved"),
-    }
-
-
-def table_of(rows: list[Record]) -> pd.DataFrame:
-    """Rows as a table, with NaN where a figure does not apply."""
-    table = pd.DataFrame(rows)
-    table["unserved"] = table.pop("unserved")
-    return table.astype(dict.fromkeys(table.columns[table.isna().all()], float))
-
-
-def _run(network: Network, job: Job) -> Record:
+def _run(network: Network, job: Job) -> StudyRun:
     try:
         with _without_warnings(), quiet_pypsa():
             return job.solve(private_copy(network))
     except Exception as error:  # one run's failure is a row of the study, whatever its cause
-        return summary_of(status="error", message=cause_of(error))
+        return StudyRun("error", cause_of(error))
 
 
 @contextmanager
@@ -193,27 +167,6 @@ def _without_warnings() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
-
-
-def _save(record: Record, file: Path) -> None:
-    """A record as JSON, with any plan that later runs start from beside it."""
-    with staged(file.parent) as scratch:
-        write_json({key: value for key, value in record.items() if key != "plan"}, scratch / file.name)
-        if "plan" in record:
-            np.savez((scratch / file.name).with_suffix(".npz"), *record["plan"].values(), names=list(record["plan"]))
-
-
-def _load(file: Path) -> Record | None:
-    try:
-        record = json.loads(file.read_text(encoding="utf-8"))
-        if not isinstance(record, dict) or "status" not in record:
-            return None
-        if file.with_suffix(".npz").exists():
-            with np.load(file.with_suffix(".npz")) as plan:
-                record["plan"] = {str(name): plan[f"arr_{at}"] for at, name in enumerate(plan["names"])}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
-    return record
 
 
 def _fingerprint(network: Network) -> str:

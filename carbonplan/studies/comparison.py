@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,50 +11,61 @@ import pandas as pd
 from carbonplan.accounting.flow import trace
 from carbonplan.errors import InputError, SolverError
 from carbonplan.graph.build import BRANCHES
-from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.editing import drop_limits
 from carbonplan.graph.tables import Tables
-from carbonplan.planning.solving import METHOD_FAILED
 from carbonplan.pypsa_support import private_copy
+from carbonplan.results.result import Result
 from carbonplan.results.writing import hand_over
 from carbonplan.routes.methods import TEXTBOOK_BINARIES, installed_global_solver
-from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
+from carbonplan.routes.options import COMPARE_TIME_LIMIT
+from carbonplan.studies.batch import Folder, Job, OnRun, checked, run_jobs
+from carbonplan.studies.runs import StudyRun, table_of
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+_SIZES = ("variables", "constraints", "integers")
+_MEASURES = ("objective_before_repair", "max_cap_excess_before_repair", *_SIZES)
 
 
 @dataclass(frozen=True)
 class _Plain(Job):
     """Plain OPF, traced against the limits that it ignored."""
 
-    def solve(self, n: Network) -> Record:
-        plain = private_copy(n)
-        drop_limits(plain)
-        result = self.optimize(plain)
+    def solve(self, n: Network) -> StudyRun:
+        drop_limits(plain := private_copy(n))
+        result = self.finished(plain, self.options).result
         if result.flow is None:
-            return result.summary()
-        hand_over(result.flow._tables, n)
-        found = trace(n, result.options["storage"])._compliance
-        broken = {"status": "limits_broken", "message": "Plain OPF ignores the limits, and breaks them."}
-        return result.summary() | {"max_cap_excess": found.max_cap_excess} | ({} if found.met else broken)
+            return _measured(result)
+        hand_over(result.flow.accounts.tables, n)
+        found = trace(n, result.options["storage"]).accounts.compliance
+        run = replace(_measured(result), max_cap_excess=found.max_cap_excess)
+        if found.met:
+            return run
+        return replace(run, status="limits_broken", message="Plain OPF ignores the limits, and breaks them.")
 
 
 @dataclass(frozen=True)
 class _Method(Job):
     """A method that fails still has the plan that all begin with. That must not stand as its own."""
 
-    def solve(self, n: Network) -> Record:
-        result = self.optimize(n)
-        for note in (note for note in result.notes if note.startswith(METHOD_FAILED)):
-            raise SolverError(note.partition(": ")[2])
-        return result.summary()
+    def solve(self, n: Network) -> StudyRun:
+        finished = self.finished(n, self.options)
+        if finished.failure is not None:
+            raise SolverError(finished.failure)
+        return _measured(finished.result)
+
+
+def _measured(result: Result) -> StudyRun:
+    before = {f"{name}_before_repair": value for name, value in (result.before_repair or {}).items()}
+    return StudyRun.of(result, **before, **result.model_size or {})
 
 
 def compare(
     n: Network,
     segments: Iterable[int] = (1, 2, 4),
     *,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = COMPARE_TIME_LIMIT,
     folder: Folder = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -87,13 +98,15 @@ def compare(
         runs.append(("global", _Method(checked(shared | {"method": "global", "solver_name": spatial}))))
     runs.append(("auto", _Method(checked(shared))))
 
-    rows = []
-    for (method, job), record in zip(
-        runs, run_jobs(n, [job for _, job in runs], folder, workers, scheduler, progress), strict=True
-    ):
-        before, size, row = record.get("before_repair") or {}, record.get("model_size") or {}, row_of(record)
-        own = {f"{name}_before_repair": before.get(name) for name in ("objective", "max_cap_excess")}
-        own |= {name: size.get(name) for name in ("variables", "constraints", "integers")}
-        message = row.pop("message")
-        rows.append({"method": method, "segments": job.options.get("segments"), **row, **own, "message": message})
-    return table_of(rows).astype(dict.fromkeys(("segments", "variables", "constraints", "integers"), "Int64"))
+    finished = run_jobs(n, [job for _, job in runs], folder, workers, scheduler, progress)
+    rows = [
+        {
+            "method": method,
+            "segments": job.options.get("segments"),
+            **run.row(),
+            **dict.fromkeys(_MEASURES),
+            **run.measures,
+        }
+        for (method, job), run in zip(runs, finished, strict=True)
+    ]
+    return table_of(rows).astype(dict.fromkeys(("segments", *_SIZES), "Int64"))

@@ -13,14 +13,14 @@ from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.errors import InputError
 from carbonplan.formulation.build import Formulation
+from carbonplan.graph.editing import set_static
 from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import parse_intensity, parse_share
-from carbonplan.io.limits import set_static
 from carbonplan.io.profiles import read_profile
 from carbonplan.planning.marginal import marginal_of
 from carbonplan.search.points import Judge
 from carbonplan.search.starts import typical_price
+from carbonplan.units import parse_intensity, parse_share
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -116,7 +116,7 @@ class NewLoad:
         billed = hours @ (tonnes / (carried + load + 1e-9) * load)
         over += np.nan_to_num(billed - self.budget).clip(min=0) * tables.cost_weight.sum() / hours.sum()
         if not np.isnan(self.clean_share):
-            unclean = formulation.wiring.graph.by_bus(flow._unclean.intensity)
+            unclean = formulation.wiring.graph.by_bus(flow.accounts.unclean.intensity)
             over += (tables.cost_weight @ ((unclean - (1 - self.clean_share)) * load)).clip(min=0)
         cost = tables.cost_weight @ (price * load) + _ABATEMENT * typical_price(problem, x) * over
         return np.where(np.isnan(marginal).all(axis=0), np.inf, cost)

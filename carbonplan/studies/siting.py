@@ -13,13 +13,15 @@ import pandas as pd
 
 from carbonplan.accounting.compliance import consumption
 from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.accounting.tracing import Traced
 from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
 from carbonplan.io.names import Names
-from carbonplan.planning.solving import Finished, Warm, solve
-from carbonplan.results.result import Result, relative_gap
-from carbonplan.studies.batch import Batch, Folder, Job, OnRun, Record, checked, row_of, table_of
+from carbonplan.planning.solving import Warm
+from carbonplan.routes.options import SITE_BOUND_TIME, Options
+from carbonplan.studies.batch import Batch, Folder, Job, OnRun, checked
+from carbonplan.studies.runs import Row, StudyRun, table_of
 from carbonplan.studies.screening import NewLoad
 
 if TYPE_CHECKING:
@@ -27,9 +29,6 @@ if TYPE_CHECKING:
 
 # MW or MWh by which a capacity must differ from the one without the new load to be listed.
 _NOTABLE_CAPACITY = 0.05
-
-# Seconds for each run's bound, unless the user says. Longer ones seldom tell two sites apart.
-BOUND_SECONDS = 0.5
 
 # How many of the cheapest sites' plans are tried for the base, and for each other site.
 _FOR_THE_BASE, _FOR_A_SITE = 3, 1
@@ -59,43 +58,36 @@ class _Sited(Job):
         """Add the new load, and return its name."""
         return None if self.load is None or self.bus is None else self.load.add_to(n, self.bus)
 
-    def solve(self, n: Network) -> Record:
+    def solve(self, n: Network) -> StudyRun:
         name = self.change(n)
-        options: dict[str, Any] = self.options | (
-            {"bound_time": 0, "method": "auto"} if self.again and self.starts else {}
-        )
-        finished = solve(n, Warm(self.starts, not self.again, self.screens), workers=self.workers, **options)
-        result = self.completed(finished.result)
-        record = result.summary() | {"starts": finished.from_starts}
-        if finished.x is not None:
-            record["plan"] = finished.formulation.dispatch.by_name(finished.x)
+        quick = {"bound_time": 0, "method": "auto"} if self.again and self.starts else {}
+        finished = self.finished(n, self.options | quick, Warm(self.starts, not self.again, self.screens))
+        result, measures = finished.result, dict[str, Any](starts=finished.from_starts)
         if self.screens and self.load is not None and finished.x is not None and result.flow is not None:
             estimates = self.load.estimates(finished.formulation, finished.x, result.flow)
-            record["estimates"] = estimates.clip(max=1e300).tolist()
-        if name is not None and (flow := result.flow or finished.closest) is not None:
-            record |= self._measured(finished, result, name) | self._score(flow, name)
-        return record
+            measures["estimates"] = estimates.clip(max=1e300).tolist()
+        if name is not None and self.load is not None and (flow := result.flow or finished.closest) is not None:
+            measures |= _measures(flow, self.load, name, result.has_plan)
+        variables = None if finished.x is None else finished.formulation.dispatch.by_name(finished.x)
+        return replace(StudyRun.of(result, **measures), variables=variables)
 
-    def _score(self, flow: CarbonFlow, name: str) -> Record:
-        """The load's clean share over all snapshots, if it has a target."""
-        if self.load is None or np.isnan(self.load.clean_share):
-            return {}
-        at, weight = flow._tables.names("Load").get_loc(name), flow._tables.energy_weight
-        energy, unclean = (float(weight @ each[:, at]) for each in consumption(flow._unclean))
-        return {"clean_share": 1 - unclean / energy if energy else None}
 
-    def _measured(self, finished: Finished, result: Result, name: str) -> Record:
-        if result.flow is not None:
-            own = result.flow.ledger().query("component == 'Load' and name == @name")
-            return {"footprint": float(own["tonnes"].sum()), "energy": float(own["energy_mwh"].sum())}
-        if finished.closest is None or self.load is None:
-            return {}
-        if np.isnan(self.load.cap):
-            own = finished.closest.ledger().query("component == 'Load' and name == @name")
-            return {"lowest_intensity": float(own["tonnes"].sum() / own["energy_mwh"].sum())}
-        return {
-            "lowest_intensity": float(finished.closest.intensity.sel(bus=self.bus).fillna(-np.inf).max().clip(-1e300))
-        }
+def _measures(flow: CarbonFlow, load: NewLoad, name: str, has_plan: bool) -> dict[str, float]:
+    """The figures of the new load, under a plan or else under the closest dispatch."""
+    tables = flow.accounts.tables
+    at = tables.names("Load").get_loc(name)
+
+    def totals(traced: Traced) -> tuple[float, float]:
+        """What comes with the load's energy in all, and for each MWh."""
+        energy, carried = (float(tables.energy_weight @ each[:, at]) for each in consumption(traced))
+        return carried, carried / (energy or math.nan)
+
+    tonnes, mean = totals(flow.accounts.traced)
+    found = {} if np.isnan(load.clean_share) else {"clean_share": 1 - totals(flow.accounts.unclean)[1]}
+    if has_plan:
+        return found | {"footprint": tonnes, "intensity": mean}
+    worst = np.fmax.reduce(flow.accounts.intensity[:, tables.bus_of("Load")[at]])
+    return found | {"lowest_intensity": mean if np.isnan(load.cap) else float(worst)}
 
 
 def site(
@@ -141,7 +133,7 @@ def site(
     **options
         As for `carbonplan.sweep`, but `bound_time` is half a second unless given.
     """
-    tables, options = Tables(n), checked({"bound_time": BOUND_SECONDS} | options)
+    tables, options = Tables(n), checked({"bound_time": SITE_BOUND_TIME} | options)
     candidates = _candidates(tables, buses)
     hydrogen = bool(carriers.carries_hydrogen(tables)[tables.buses.get_indexer(candidates)].all())
     new = NewLoad.of(
@@ -153,32 +145,15 @@ def site(
     sample = _Sited(options, load=new, bus=candidates[0])
     with Batch(n, sample, folder, workers, scheduler, progress, 1 + len(candidates[:top])) as batch:
         (base,) = batch.run([_Sited(options, load=new if screens else None, screens=screens)])
-        estimates = dict(zip(tables.buses, base.get("estimates", ()), strict=False))
+        estimates = dict(zip(tables.buses, base.measures.get("estimates", ()), strict=False))
         if screens and not estimates:
-            raise InputError(f"the buses cannot be screened without a plan for the network as it is: {base['message']}")
+            raise InputError(f"the buses cannot be screened without a plan for the network as it is: {base.message}")
         chosen = sorted(candidates, key=estimates.__getitem__)[:top] if screens else candidates
         jobs = [_Sited(options, load=new, bus=bus) for bus in chosen]
-        records = batch.run([_after(job, [base]) for job in jobs])
-        base, records = _exchange(
-            batch, _Sited(options), base, jobs, records, tables.steps * len(tables.buses) <= _SMALL
-        )
-
-    rows = [
-        {
-            "rank": None,
-            "bus": bus,
-            **_added(record, base),
-            **row_of(record),
-            **_doubts(record),
-            "estimate": estimates.get(bus),
-        }
-        for bus, record in zip(chosen, records, strict=True)
-    ]
-    table = _ranked(rows)
-    if clean_share is not None:
-        scores = {bus: record.get("clean_share") for bus, record in zip(chosen, records, strict=True)}
-        table["clean_share"] = table["bus"].map(scores).astype(float)
-    return table
+        runs = batch.run([_after(job, [base]) for job in jobs])
+        base, runs = _exchange(batch, _Sited(options), base, jobs, runs, tables.steps * len(tables.buses) <= _SMALL)
+    table = _ranked(dict(zip(chosen, runs, strict=True)), base, estimates)
+    return table.drop(columns="clean_share") if clean_share is None else table
 
 
 def _candidates(tables: Tables, buses: Iterable[str] | None) -> list[str]:
@@ -192,88 +167,83 @@ def _candidates(tables: Tables, buses: Iterable[str] | None) -> list[str]:
     return candidates
 
 
-def _after(job: _Sited, records: list[Record], again: bool = False) -> _Sited:
-    planned = [record for record in records if record.get("plan") is not None]
-    starts = tuple(record["plan"] for record in planned)
-    return replace(job, again=again, after=tuple(record["objective"] for record in planned), starts=starts)
+def _after(job: _Sited, runs: list[StudyRun], again: bool = False) -> _Sited:
+    planned = [run for run in runs if run.variables is not None]
+    starts = tuple(run.variables for run in planned)
+    return replace(job, again=again, after=tuple(run.cost for run in planned), starts=starts)
 
 
 def _exchange(
-    batch: Batch, plain: _Sited, base: Record, jobs: list[_Sited], records: list[Record], small: bool
-) -> tuple[Record, list[Record]]:
+    batch: Batch, plain: _Sited, base: StudyRun, jobs: list[_Sited], runs: list[StudyRun], small: bool
+) -> tuple[StudyRun, list[StudyRun]]:
     """Try the best sites' plans for the base, and then the base's and each other's for the sites."""
-    best = sorted((record for record in records if record.get("plan")), key=lambda record: record["objective"])
-    if not best or all(record["status"] in ("optimal", "infeasible") for record in (base, *records)):
-        return base, records
-    before = base["objective"]
-    if base["status"] not in ("optimal", "infeasible"):
-        base = _better(base, *batch.run([_after(plain, best[:_FOR_THE_BASE], again=True)]))
-    gained = base["objective"] is not None and (
-        before is None or base["objective"] < before - _NOTABLE_GAIN * abs(before)
-    )
+    best = sorted((run for run in runs if run.variables), key=lambda run: run.cost)
+    if not best or all(run.status in ("optimal", "infeasible") for run in (base, *runs)):
+        return base, runs
+    before, gap = base.cost, plain.options.get("gap", Options.gap)
+    if base.status not in ("optimal", "infeasible"):
+        base = _joined(base, batch.run([_after(plain, best[:_FOR_THE_BASE], again=True)])[0], gap)
+    gained = base.cost + _NOTABLE_GAIN * abs(base.cost) < before
     retries = {}
-    for at, (job, record) in enumerate(zip(jobs, records, strict=True)):
-        starts = [base] * gained + [other for other in best if other is not record][: _FOR_A_SITE * small]
-        if starts and record["status"] in ("feasible", "no_solution") and not _far_off(job, record):
+    for at, (job, run) in enumerate(zip(jobs, runs, strict=True)):
+        starts = [base] * gained + [other for other in best if other is not run][: _FOR_A_SITE * small]
+        if starts and run.status in ("feasible", "no_solution") and not _far_off(job, run):
             retries[at] = _after(job, starts, again=True)
     retried = dict(zip(retries, batch.run(list(retries.values())), strict=True))
-    return base, [_better(record, retried[at]) if at in retried else record for at, record in enumerate(records)]
+    return base, [_joined(run, retried[at], gap) if at in retried else run for at, run in enumerate(runs)]
 
 
-def _far_off(job: _Sited, record: Record) -> bool:
+def _far_off(job: _Sited, run: StudyRun) -> bool:
     """Whether the search ended so far above the load's cap that another site's plan will be no help."""
-    return job.load is not None and record.get("lowest_intensity", -math.inf) > job.load.cap + _FAR * abs(job.load.cap)
+    lowest = run.measures.get("lowest_intensity")
+    return job.load is not None and lowest is not None and lowest > job.load.cap + _FAR * abs(job.load.cap)
 
 
-def _better(first: Record, second: Record) -> Record:
-    """The cheaper plan of two runs of one problem, with the first's bound and the starts and seconds of both."""
-    if second["objective"] is None:
+def _joined(first: StudyRun, second: StudyRun, gap: float) -> StudyRun:
+    """The cheaper plan and the higher bound of two runs of one problem, with the starts and seconds of both."""
+    if second.objective is None:
         return first
-    seconds = sum(record["seconds"]["total"] for record in (first, second) if record["seconds"])
-    both = {"starts": [*first.get("starts", ()), *second["starts"]], "seconds": {"total": seconds}}
-    if first["objective"] is not None and first["objective"] <= second["objective"]:
-        return first | both
-    bounds = [record["lower_bound"] for record in (first, second) if record["lower_bound"] is not None]
-    bound = min(max(bounds), second["objective"]) if bounds else None
-    message = "Every hard limit holds under exact tracing. The plan was reached from that of another run."
-    return second | both | {"lower_bound": bound, "gap": relative_gap(second["objective"], bound), "message": message}
+    joined = first.with_plan_of(second, gap).with_bound_of(second, gap)
+    starts = [*first.measures.get("starts", ()), *second.measures["starts"]]
+    return replace(joined, seconds=first.seconds + second.seconds, measures=joined.measures | {"starts": starts})
 
 
-def _doubts(record: Record) -> Record:
-    starts = record.get("starts") or []
-    return {
-        "spread": max(starts) - min(starts) if len(starts) > 1 else 0.0 if record["status"] == "optimal" else None,
-        "lowest_intensity": record.get("lowest_intensity") if record["objective"] is None else None,
-        "proved_out_of_reach": record["status"] == "infeasible",
-    }
-
-
-def _ranked(rows: list[Record]) -> pd.DataFrame:
-    rows.sort(key=lambda row: math.inf if row["objective"] is None else row["objective"])
-    for rank, row in enumerate(rows):
-        floor = -math.inf if row["lower_bound"] is None else row["lower_bound"]
-        fits = row["objective"] is not None
+def _ranked(runs: dict[str, StudyRun], base: StudyRun, estimates: dict[str, float]) -> pd.DataFrame:
+    """The table of the sites' `runs`, the cheapest first."""
+    ordered, rows = sorted(runs, key=lambda bus: runs[bus].cost), []
+    for rank, bus in enumerate(ordered):
+        run = runs[bus]
+        fits, starts = run.objective is not None, run.measures.get("starts", [])
+        floor = -math.inf if run.lower_bound is None else run.lower_bound
         # Within the solver's tolerance, even two proved optima cannot be told apart.
-        close = [other["bus"] for other in rows[:rank] if fits and other["objective"] >= floor - 1e-6 * abs(floor)]
-        row |= {"rank": rank + 1 if fits else None, "too_close_to": "; ".join(close)}
-    later = ["spread", "lowest_intensity", "proved_out_of_reach", "estimate", "unserved"]
-    table = table_of(rows).astype({"rank": "Int64"})
-    return table[[*table.columns.drop(later), *later]]
+        close = [other for other in ordered[:rank] if fits and runs[other].cost >= floor - 1e-6 * abs(floor)]
+        rows.append(
+            {
+                "rank": rank + 1 if fits else None,
+                "bus": bus,
+                **_added(run, base),
+                **{
+                    name: run.measures.get(name)
+                    for name in ("footprint", "intensity", "clean_share", "lowest_intensity")
+                },
+                "spread": max(starts) - min(starts) if len(starts) > 1 else 0.0 if run.status == "optimal" else None,
+                "too_close_to": "; ".join(close),
+                "proved_out_of_reach": run.status == "infeasible",
+                "estimate": estimates.get(bus),
+                **run.row(),
+            }
+        )
+    return table_of(rows).astype({"rank": "Int64"})
 
 
-def _added(record: Record, without: Record) -> Record:
-    """How a run with the new load differs from the one without."""
-    added: Record = dict.fromkeys(("added_cost", "footprint", "intensity", "emissions_change")) | {"built": ""}
-    if record["objective"] is None:
-        return added
-    added |= {"footprint": record["footprint"], "intensity": record["footprint"] / (record["energy"] or math.nan)}
-    if without["objective"] is not None:
-        added["added_cost"] = record["objective"] - without["objective"]
-        added["emissions_change"] = record["emissions"]["generation"] - without["emissions"]["generation"]
-    before = {(asset["component"], asset["name"]): asset["capacity"] for asset in without.get("built", [])}
-    changes = [
-        (asset, asset["capacity"] - before.get((asset["component"], asset["name"]), 0.0)) for asset in record["built"]
-    ]
+def _added(run: StudyRun, base: StudyRun) -> Row:
+    """How a run with the new load differs from the `base` without it."""
+    added: Row = {"added_cost": None, "emissions_change": None}
+    if run.objective is not None and base.objective is not None:
+        added["added_cost"] = run.objective - base.objective
+        added["emissions_change"] = (run.emissions["generation"] or 0.0) - (base.emissions["generation"] or 0.0)
+    before = {(asset["component"], asset["name"]): asset["capacity"] for asset in base.built}
+    changes = [(asset, asset["capacity"] - before.get((asset["component"], asset["name"]), 0.0)) for asset in run.built]
     listed = [
         f"{asset['name']} {change:+,.1f} {asset['unit']}"
         for asset, change in changes

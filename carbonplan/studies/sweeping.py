@@ -2,51 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from carbonplan.accounting.ledger import ACCOUNTS
 from carbonplan.errors import InputError
+from carbonplan.graph.editing import cap_load_buses, set_clean_share
+from carbonplan.graph.rules import CAP, CLEAN_SHARE, Rule
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import parse_intensity, parse_share
-from carbonplan.io.limits import cap_load_buses, set_clean_share
-from carbonplan.results.result import relative_gap
-from carbonplan.studies.batch import Folder, Job, OnRun, Record, checked, row_of, run_jobs, table_of
+from carbonplan.routes.options import Options
+from carbonplan.studies.batch import Folder, Job, OnRun, checked, run_jobs
+from carbonplan.studies.runs import StudyRun, table_of
+from carbonplan.units import parse_intensity, parse_share
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-_OF_THE_PLAN = (
-    "objective",
-    "emissions",
-    *ACCOUNTS,
-    "unserved",
-    "max_cap_excess",
-    "plan_from_cap",
-    "plan_from_clean_share",
-)
-
 
 @dataclass(frozen=True)
-class _Capped(Job):
-    cap: float = np.inf
+class _Swept(Job):
+    """A run with one value of a cap or a clean share."""
+
+    rule: Rule = CAP
+    value: float = np.inf
 
     def change(self, n: Network) -> None:
-        cap_load_buses(n, self.cap)
-
-
-@dataclass(frozen=True)
-class _Clean(Job):
-    share: float = 0.0
-
-    def change(self, n: Network) -> None:
-        set_clean_share(n, self.share)
+        (cap_load_buses if self.rule == CAP else set_clean_share)(n, self.value)
 
 
 def sweep(
@@ -83,47 +69,32 @@ def sweep(
     """
     if (caps is None) == (clean_share is None):
         raise InputError("a sweep takes either caps or clean shares")
-    kind: type[_Capped | _Clean]
-    if clean_share is None:
-        column, kind, ordered = "cap", _Capped, sorted({*map(parse_intensity, _listed(caps))})
-    else:
-        column, kind, ordered = "clean_share", _Clean, sorted({*map(parse_share, _listed(clean_share))})
-    if not ordered:
-        raise InputError(f"a sweep needs at least one {column.replace('_', ' ')}")
-    records = run_jobs(n, [kind(checked(options), each) for each in ordered], folder, workers, scheduler, progress)
-    rows = [{column: each, **row_of(record)} for each, record in zip(ordered, records, strict=True)]
-    for row, record in zip(rows, records, strict=True):
-        row["uncapped_objective"] = record.get("uncapped_objective")
-        row[f"plan_from_{column}"] = None if row["objective"] is None else row[column]
-    if clean_share is not None:
-        _share_plans(rows[::-1], options.get("gap", 1e-4), "clean share")
-    elif np.isnan(Tables(n).values("Bus", "co2_intensity_penalty")).all():  # under a soft cap a plan's cost changes
-        _share_plans(rows, options.get("gap", 1e-4), "cap")
-    return table_of(rows)
+    parse: Callable[[Any], float]
+    rule, given, parse = (
+        (CAP, caps, parse_intensity) if clean_share is None else (CLEAN_SHARE, clean_share, parse_share)
+    )
+    values = sorted({*map(parse, _listed(given))})
+    if not values:
+        raise InputError(f"a sweep needs at least one {rule.title}")
+    runs = run_jobs(n, [_Swept(checked(options), rule, each) for each in values], folder, workers, scheduler, progress)
+    runs = [
+        replace(run, measures={f"plan_from_{rule.name}": None if run.objective is None else value})
+        for value, run in zip(values, runs, strict=True)
+    ]
+    if np.isnan(Tables(n).values("Bus", rule.penalty)).all():  # under a soft cap a plan's cost changes
+        tightest_first = slice(None, None, -1 if rule.is_floor else 1)
+        runs = _shared(runs[tightest_first], options.get("gap", Options.gap))[tightest_first]
+    return table_of(
+        {rule.name: value, **run.row(), "uncapped_objective": run.uncapped_objective, **run.measures}
+        for value, run in zip(values, runs, strict=True)
+    )
 
 
 def _listed(given: Any) -> Iterable[Any]:
     return [given] if isinstance(given, str | Real) else given
 
 
-def _share_plans(rows: list[Record], wanted_gap: float, limit: str) -> None:
-    """Pass plans on to looser limits, and bounds and proofs that there is no plan back to tighter ones."""
-    before = [(row["objective"], row["lower_bound"]) for row in rows]
-    for tighter, looser in pairwise(rows):
-        if tighter["objective"] is not None and (
-            looser["objective"] is None or tighter["objective"] < looser["objective"]
-        ):
-            looser |= {name: tighter[name] for name in _OF_THE_PLAN if name in tighter}
-    for looser, tighter in pairwise(reversed(rows)):
-        bounds = [row["lower_bound"] for row in (looser, tighter) if row["lower_bound"] is not None]
-        if bounds and tighter["objective"] is not None:
-            tighter["lower_bound"] = max(bounds)
-        if (looser["status"], tighter["status"]) == ("infeasible", "no_solution"):
-            tighter |= {"status": "infeasible", "message": f"No plan meets even a looser {limit}."}
-    for row, own in zip(rows, before, strict=True):
-        if (row["objective"], row["lower_bound"]) != own:
-            row["gap"] = gap = relative_gap(row["objective"], row["lower_bound"])
-            row["status"] = "optimal" if gap is not None and gap <= wanted_gap else "feasible"
-            row["message"] = (
-                f"Every hard limit holds under exact tracing. The plan or the bound is from another {limit}."
-            )
+def _shared(runs: list[StudyRun], gap: float) -> list[StudyRun]:
+    """The `runs`, tightest first, with plans passed on to looser limits and bounds back to tighter ones."""
+    runs = list(accumulate(runs, lambda tighter, looser: looser.with_plan_of(tighter, gap)))
+    return list(accumulate(reversed(runs), lambda looser, tighter: tighter.with_bound_of(looser, gap)))[::-1]

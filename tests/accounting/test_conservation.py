@@ -170,10 +170,10 @@ def test_traced_power_that_no_source_made_meets_no_limit():
 
 def test_the_check_of_conservation_can_fail():
     flow = traced(gas_chain(True, False))
-    check_conserved(flow._traced)
-    flow._traced.intensity[0] = np.nextafter(0.3, 1)
+    check_conserved(flow.accounts.traced)
+    flow.accounts.traced.intensity[0] = np.nextafter(0.3, 1)
     with pytest.raises(cp.InputError, match="not conserved"):
-        check_conserved(flow._traced)
+        check_conserved(flow.accounts.traced)
 
 
 def test_a_bus_that_may_be_the_atmosphere_is_refused_under_a_limit():

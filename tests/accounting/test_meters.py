@@ -7,7 +7,7 @@ from random_networks import known_plans
 
 import carbonplan as cp
 from carbonplan.accounting.ledger import entries
-from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.editing import drop_limits
 
 
 def town(limit):
@@ -49,9 +49,9 @@ def test_limits_and_ledgers_agree_on_random_networks(seed):
         n.add("GlobalConstraint", kind, type=f"co2_{kind}", zone="country=X", constant=0.0)
     n.buses["co2_budget"] = 0.0
     flow = cp.trace(n)
-    tables, (of_buses, consumed, imported) = flow._tables, flow._compliance.standings
+    tables, (of_buses, consumed, imported) = flow.accounts.tables, flow.accounts.compliance.standings
     billed = np.zeros((len(tables.buses), tables.steps))
-    for entry in (entry for entry in entries(flow._traced) if entry.account == "loads"):
+    for entry in (entry for entry in entries(flow.accounts.traced) if entry.account == "loads"):
         np.add.at(billed, entry.assets.bus, entry.carbon.T * tables.hours("generators"))
     close = {"rel": 1e-9, "abs": 1e-9 * abs(billed).sum()}
     by_horizon = np.add.reduceat(billed.T, tables.horizon_starts)

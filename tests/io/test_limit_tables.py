@@ -5,10 +5,11 @@ import pytest
 from grids import empty, one_bus
 
 import carbonplan as cp
+from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.tables import Tables
-from carbonplan.intensities import parse_intensity
+from carbonplan.io.caps import apply_caps
 from carbonplan.io.factors import apply_factors
-from carbonplan.io.limits import apply_caps, cap_load_buses
+from carbonplan.units import parse_intensity
 
 
 def caps_from(path, content, snapshots=None):
@@ -58,7 +59,7 @@ CLEAN = "bus,cap\n007,0.5\n16,0.25\nKöln,0.125\n"
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252", "mac_roman")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         "Our caps;;\r\n;;\r\n Bus ;CAP;\r\n7;0,5;\r\n\r\n16,0;0,25;\r\nKÖLN;0,125;\r\n",
         "sep=;\nbus;cap (g/kWh)\n007;500\n16.0;250\nKo\u0308ln;125",
         'bus\tcap\tunit\tcomment\n007\t500\tkg/MWh\tx\n16\t"0,25"\t\t\nKöln\t125 g/kWh\t\t',

@@ -9,11 +9,11 @@ from pypower.api import ppoption, rundcopf, runpf
 from scipy.io import savemat
 
 import carbonplan as cp
+from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.sources import unknown_sources
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.traceable import check_traceable
 from carbonplan.io.factors import apply_factors
-from carbonplan.io.limits import cap_load_buses
 
 CASE = Path(__file__).with_name("four_bus.m")
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0)

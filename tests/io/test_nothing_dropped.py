@@ -9,7 +9,7 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.io.limits import apply_caps
+from carbonplan.io.caps import apply_caps
 
 TABLES = {
     "buses": "name,co2_intensity_max\ntown,0.7\n",

@@ -7,8 +7,8 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.intensities import parse_intensity, parse_share
-from carbonplan.io.limits import apply_caps
+from carbonplan.io.caps import apply_caps
+from carbonplan.units import parse_intensity, parse_share
 
 
 @pytest.fixture

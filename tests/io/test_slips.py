@@ -9,8 +9,8 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.graph.tables import Tables
+from carbonplan.io.caps import apply_caps
 from carbonplan.io.dates import readings
-from carbonplan.io.limits import apply_caps
 from carbonplan.io.profiles import read_profile
 
 TABLES = {

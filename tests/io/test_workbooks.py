@@ -11,8 +11,8 @@ from grids import assert_same_tables, one_bus, tables_of
 
 import carbonplan as cp
 from carbonplan.graph.tables import Tables
+from carbonplan.io.caps import apply_caps
 from carbonplan.io.dates import snapshots_between
-from carbonplan.io.limits import apply_caps
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from horizons import decomposed, zones
 from random_networks import taking
 
 import carbonplan as cp
-from carbonplan.graph.limits import drop_limits
+from carbonplan.graph.editing import drop_limits
 from carbonplan.graph.tables import Tables
 from carbonplan.report.asked import asked
 

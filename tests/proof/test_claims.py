@@ -131,3 +131,15 @@ def test_a_solvers_rounding_below_zero_earns_nothing_at_the_price_of_shedding():
     n.add("Generator", "shed", bus="a", p_nom=100, marginal_cost=1e12)
     problem = problem_of(n)
     assert Judge(problem)(np.array([100.0, 0.0, -1e-10])).cost == 2000
+
+
+@pytest.mark.slow
+def test_scip_s_bound_holds_beside_shedding_with_a_huge_range():
+    """Without its heuristics for nonlinear programs, SCIP cannot stumble on a plan that it has cut off."""
+    known = list(known_plans(4037, "global", 2))[1]
+    blind = {f"heuristics/{name}/freq": -1 for name in ("subnlp", "multistart", "nlpdiving", "mpec", "undercover")}
+    for seed in (1, 2):
+        shuffled = {"randomization/permutationseed": seed, "randomization/permutevars": True}
+        wrong, result = false_claims(known, method="global", time_limit=4, solver_options=blind | shuffled)
+        assert wrong == []
+        assert result.lower_bound <= 130_199_801_550 * (1 + 1e-6)

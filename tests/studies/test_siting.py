@@ -1,5 +1,7 @@
 """Siting with shapes, budgets and screening."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import carbonplan as cp
 from carbonplan.cli import main
 from carbonplan.graph.tables import Tables
 from carbonplan.studies import batch, siting
+from carbonplan.studies.runs import StudyRun
 from carbonplan.studies.screening import NewLoad
 
 
@@ -83,7 +86,7 @@ def test_a_sites_better_dispatch_mends_the_base_and_the_study_resumes(three_bus,
 
     def unlucky(job, n):
         runs.append(job.bus)
-        return solve(job, n) | ({"objective": 11_000.0, "status": "feasible"} if not (job.bus or job.again) else {})
+        return solve(job, n) if job.bus or job.again else replace(solve(job, n), objective=11_000.0, status="feasible")
 
     monkeypatch.setattr(siting._Sited, "solve", unlucky)
     table = cp.site(three_bus, 1, 1.0, ["harbour"], folder=tmp_path, workers=1)
@@ -101,4 +104,4 @@ def test_only_a_site_that_came_near_its_cap_is_searched_again(three_bus, lowest,
         load=NewLoad.of(Tables(three_bus), 1, None, 0.0, cap=0.3, budget=None, clean_share=None, hydrogen=False),
         bus="city",
     )
-    assert siting._far_off(job, {} if lowest is None else {"lowest_intensity": lowest}) == far
+    assert siting._far_off(job, StudyRun("no_solution", "", measures={"lowest_intensity": lowest})) == far

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,23 +26,23 @@ def test_a_sweep_by_hand():
 
 
 def test_a_looser_caps_proof_decides_a_tighter_one(monkeypatch):
-    solve = sweeping._Capped.solve
+    solve = sweeping._Swept.solve
 
     def unlucky(job, n):
-        return solve(job, n) | ({} if job.cap == 0.2 else {"status": "no_solution"})
+        return solve(job, n) if job.value == 0.2 else replace(solve(job, n), status="no_solution")
 
-    monkeypatch.setattr(sweeping._Capped, "solve", unlucky)
+    monkeypatch.setattr(sweeping._Swept, "solve", unlucky)
     table = cp.sweep(one_bus(), [0.1, 0.2, 0.3], **QUICK)
     assert table["status"].tolist() == ["infeasible", "infeasible", "no_solution"]
 
 
 def test_a_tighter_caps_plan_replaces_a_worse_one(monkeypatch):
-    solve = sweeping._Capped.solve
+    solve = sweeping._Swept.solve
 
     def unlucky(job, n):
-        return solve(job, n) | ({"objective": 9000.0} if job.cap == 0.7 else {})
+        return replace(solve(job, n), objective=9000.0) if job.value == 0.7 else solve(job, n)
 
-    monkeypatch.setattr(sweeping._Capped, "solve", unlucky)
+    monkeypatch.setattr(sweeping._Swept, "solve", unlucky)
     table = cp.sweep(one_bus(), [0.4, 0.7, 1.0], **QUICK)
     assert table["objective"].tolist() == pytest.approx([5000, 5000, 2000])
     assert table["plan_from_cap"].tolist() == [0.4, 0.4, 1.0]
@@ -51,7 +52,7 @@ def test_a_tighter_caps_plan_replaces_a_worse_one(monkeypatch):
 @pytest.mark.slow
 def test_a_study_resumes_only_with_the_same_inputs(tmp_path, monkeypatch):
     runs, run = [], batch._run
-    monkeypatch.setattr(batch, "_run", lambda network, job: runs.append(job.cap) or run(network, job))
+    monkeypatch.setattr(batch, "_run", lambda network, job: runs.append(job.value) or run(network, job))
     n = one_bus()
     first = cp.sweep(n, [0.7], folder=tmp_path, **QUICK)
     assert cp.sweep(n, [0.7, 1.0], folder=tmp_path, **QUICK)[:1].equals(first)

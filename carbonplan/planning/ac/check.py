@@ -80,18 +80,25 @@ class ACCheck:
         if self.flow is not None:
             moved = self.redispatch.abs().to_numpy()
             known["max_cap_excess"], known["emissions"] = (
-                self.flow._compliance.max_cap_excess,
+                self.flow.accounts.compliance.max_cap_excess,
                 self.flow.emissions.to_dict(),
             )
             known["unserved"] = self.flow.unserved
             known["ac"] = {
                 "losses_mwh": self.losses_mwh,
-                "redispatch_mwh": self.flow._tables.energy_weight @ moved.sum(axis=1),
+                "redispatch_mwh": self.flow.accounts.tables.energy_weight @ moved.sum(axis=1),
                 "max_redispatch_mw": moved.max(initial=0.0),
                 "voltage_margin_pu": self.voltage_margin.min(),
                 "thermal_margin": self.thermal_margin.min(),
             }
         return summary_of(**known, breaches=listed_breaches(self.breaches))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables of the output folder, by name: `ledger`, `redispatch` and `breaches`, if there is an AC point."""
+        if self.flow is None:
+            return {}
+        moved = self.redispatch.reset_index(allow_duplicates=True)
+        return {"ledger": self.flow.ledger(), "redispatch": moved, "breaches": self.breaches}
 
     def __repr__(self) -> str:
         return f"ACCheck(status={self.status!r}, losses_mwh={self.losses_mwh!r}, breaches={len(self.breaches)})"
@@ -111,7 +118,7 @@ def verify_ac(n: Network, storage: StorageModel | None = None, *, time_limit: fl
     options, started = Options.of(storage=storage, time_limit=time_limit), time.time()
     clock, used = Clock().within(options.time_limit), {"storage": storage, "time_limit": time_limit}
     with quiet_pypsa(), clock.catching_interrupts():
-        planned = trace(n, storage)._tables
+        planned = trace(n, storage).accounts.tables
         network = working_copy(n)
         if read_limits(planned):
             check_sources(planned, storage)

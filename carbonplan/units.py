@@ -58,7 +58,7 @@ def conversion(unit: str, wanted: str, hydrogen: bool | None = None) -> float:
     # A capital cost is for the year that the snapshots stand for, and a cost's column says what it is for.
     if given not in (own, (*own, "year")) and not given == own[:1] == ("currency",):
         raise InputError(f"the unit {unit!r} cannot be turned into {wanted}")
-    return 1.0 if given == ("currency",) else size / per_own
+    return 1.0 if given == ("currency",) else float(f"{size / per_own:.15g}")  # without the rounding of the ratios
 
 
 def is_unit(text: str) -> bool:

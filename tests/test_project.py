@@ -71,3 +71,7 @@ def test_each_layer_imports_only_from_those_above_it():
             assert not {f"carbonplan.{below}" for below in layers[position + 1 :]} & {
                 ".".join(name.split(".")[:2]) for name in imports
             }, file
+
+
+def test_the_citation_is_for_this_version():
+    assert f"\nversion: {cp.__version__}\n" in (ROOT / "CITATION.cff").read_text()

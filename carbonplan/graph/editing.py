@@ -26,7 +26,7 @@ def drop_limits(network: Network) -> None:
     for rule in ON_ASSETS:
         for assets in (network.components[component] for component in rule.components):
             for attribute in (rule.attribute, rule.penalty, rule.averaging):
-                assets.static.drop(columns=attribute, errors="ignore", inplace=True)
+                assets.static = assets.static.drop(columns=attribute, errors="ignore")
                 assets.dynamic.pop(attribute, None)
     constraints = network.components["GlobalConstraint"]
     constraints.static = constraints.static[~constraints.static["type"].isin(ZONE_TYPES)].copy()

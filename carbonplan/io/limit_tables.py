@@ -90,7 +90,7 @@ class LimitTable:
         units = (own_unit, row.get("unit"), self.header_units[column])
         with self.sheet.located(line):
             factors = {conversion(unit, "t/MWh", hydrogen) for unit in units if unit and not np.isnan(amount)}
-        if factors and not np.isclose(min(factors), max(factors)):
+        if len(factors) > 1:
             raise self.sheet.error(line, f"the {column} is given two different units")
         return amount * (factors.pop() if factors else 1.0)
 

@@ -135,7 +135,7 @@ class Result:
 
     @property
     def gap(self) -> float | None:
-        """(objective - lower_bound) / |objective|: how far from optimal the plan can be."""
+        """``(objective - lower_bound) / |objective|``, which is how far from optimal the plan can be."""
         return relative_gap(self.objective, self.lower_bound)
 
     @property

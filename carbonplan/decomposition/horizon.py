@@ -7,20 +7,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
-from carbonplan.decomposition.benders import Benders
+from carbonplan.decomposition.benders import Benders, Say
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.formulation.windows import runs_of
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.parallel import SERIAL, Pool
+from carbonplan.search.incumbent import Incumbent
 from carbonplan.search.pinned import working_caps
 from carbonplan.search.points import Judge, Point
 from carbonplan.search.prices import Prices, prices_by_window
@@ -38,16 +38,6 @@ WORTHWHILE, _MOST_ROUNDS = 2e-3, 4
 AFRESH, NEARBY = [Start(20, 2, tolerance=5e-4)], [Start(400, radius=0.05)]
 # Seconds between looks at the whole during a sweep, at the least, and as a multiple of what the last look took.
 _LOOK_SECONDS, _LOOK_SPACING = 5.0, 10.0
-
-
-class Reporter(Protocol):
-    """Who is told of the search, and remembers what an earlier run of it finished."""
-
-    finished: set[str]
-    closest: Point | None
-
-    def found(self, point: Point) -> None: ...
-    def doing(self, step: str, done: int = 0, total: int = 0) -> None: ...
 
 
 class TrustRegion:
@@ -81,18 +71,18 @@ def within_budgets(problem: Problem, point: Point) -> Point:
 
 
 class HorizonSearch(ABC):
-    """What the two ways with a long horizon share. The reporter holds the best dispatch."""
+    """What the two ways with a long horizon share."""
 
     def __init__(
-        self, judge: Judge, levels: tuple[Array, Array], backend: Backend, pool: Pool, reporter: Reporter
+        self, judge: Judge, levels: tuple[Array, Array], backend: Backend, pool: Pool, best: Incumbent, say: Say
     ) -> None:
         self.problem, self.judge, self._levels = judge.problem, judge, levels
-        self.backend, self.pool, self.reporter = backend, pool, reporter
+        self.backend, self.pool, self.best, self.say = backend, pool, best, say
         self.unit = typical_price(self.problem)
 
     @cached_property
     def benders(self) -> Benders:
-        return Benders(self.problem, self._levels, self.backend, self.pool, self.reporter.doing)
+        return Benders(self.problem, self._levels, self.backend, self.pool, self.say)
 
     @cached_property
     def sweeper(self) -> Sweeper:
@@ -112,7 +102,7 @@ class HorizonSearch(ABC):
 
     def run(self, clock: Clock, thorough: bool = True) -> None:
         """Search from scratch, or from where an earlier run stopped. Unless `thorough`, stop at the first good plan."""
-        finished, point = self.reporter.finished, self.reporter.closest
+        finished, point = self.best.stages, self.best.closest
         if "start" not in finished:
             point = self.start(clock) or point
         if point is None:
@@ -159,13 +149,13 @@ class HorizonSearch(ABC):
         """Run `starts` in the windows that an earlier run has not finished in this round."""
         if clock.expired:
             return point
-        finished, name, sweeper = self.reporter.finished, f"window {round_}:", self.sweeper
+        finished, name, sweeper = self.best.stages, f"window {round_}:", self.sweeper
         waiting = {at for at in only or range(sweeper.parts.count) if f"{name}{at}" not in finished}
         x, done, next_look = point.x.copy(), set[str](), time.time() + _LOOK_SECONDS
 
         def look() -> Point:
             nonlocal next_look
-            began, now, best = time.time(), self.judge(x.copy(), point), self.reporter.closest
+            began, now, best = time.time(), self.judge(x.copy(), point), self.best.closest
             if round_ and now.feasible and (best is None or now.rank <= best.rank):
                 finished.update(done)
             self.offer(now)
@@ -177,7 +167,7 @@ class HorizonSearch(ABC):
                 x[sweeper.windows.places[window].columns] = better
             if not clock.expired:
                 done.add(f"{name}{window}")
-                self.reporter.doing(f"windows, round {round_}", len(done), len(waiting))
+                self.say(f"windows, round {round_}", len(done), len(waiting))
                 if time.time() > next_look:
                     look()
 
@@ -188,9 +178,9 @@ class HorizonSearch(ABC):
     def offer(self, point: Point, stage: str | None = None, clock: Clock | None = None) -> None:
         """Report `point`. If it is a plan, a `stage` that led to it need not be run again."""
         if stage is not None and clock is not None and point.feasible and not clock.expired:
-            self.reporter.finished.add(stage)
+            self.best.stages.add(stage)
         if point.feasible or self.problem.program.admits(point.x):
-            self.reporter.found(point)
+            self.best.offer(point)
 
 
 def _improve(

@@ -66,11 +66,11 @@ class ByRounds(HorizonSearch):
 
     @cached_property
     def coordinator(self) -> Coordinator:
-        return Coordinator(self.pinned, self.unit, self.reporter.doing)
+        return Coordinator(self.pinned, self.unit, self.say)
 
     def start(self, clock: Clock) -> Point | None:
-        program, first = self.problem.program, self.reporter.closest
-        self.reporter.doing("whole horizon, under a carbon price")
+        program, first = self.problem.program, self.best.closest
+        self.say("whole horizon, under a carbon price", 0, 0)
         if program.integer.any():
             point = self.priced(clock.share(0.4)) or first
         else:
@@ -85,7 +85,7 @@ class ByRounds(HorizonSearch):
             first = first if first is not None and first.feasible else point
             self.coordinator.widen(first)
             self.offer(self.coordinator.descend(first, clock))
-        return min(point, self.reporter.closest or point, key=lambda each: each.rank)
+        return min(point, self.best.closest or point, key=lambda each: each.rank)
 
     def _is_local(self, point: Point) -> bool:
         """Whether most demand is under no limit. A carbon price then starts from a grid that is far too clean."""

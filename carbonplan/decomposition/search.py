@@ -74,14 +74,14 @@ class ByMaster(HorizonSearch):
         return None
 
     def start(self, clock: Clock) -> Point | None:
-        point = self.reporter.closest
+        point = self.best.closest
         if point is None or not point.feasible:
             point = self.priced(clock.share(0.3)) or point
         elif self._unbuilt and self._builds and (swept := self._as_it_stands(point, clock)):
             return swept
         elif self._chosen is not None and self._tied:
             self._solved(self._chosen, clock.share(0.4), _ROUNDS)
-            point = self.reporter.closest
+            point = self.best.closest
         self._unbuilt = False
         if point is None or not self._tied:
             return point
@@ -160,7 +160,7 @@ class ByMaster(HorizonSearch):
         if point.cost < unbuilt.cost * ratio:
             self.offer(point, "round 1", clock)
             return point
-        self.reporter.finished -= {stage for stage in self.reporter.finished if stage.startswith("window")}
+        self.best.stages -= {stage for stage in self.best.stages if stage.startswith("window")}
         return None
 
     def _is_far_off(self, point: Point, clock: Clock) -> bool:
@@ -190,7 +190,7 @@ class ByMaster(HorizonSearch):
                 waiting.insert(0, 2 * radius)
         pins = within_budgets(self.problem, point).intensity
         self._settled(recipes.pinned(benders.layout, pins, "intensities pinned", point.x), clock)
-        return min(self.reporter.closest or start, start, key=lambda each: each.rank)
+        return min(self.best.closest or start, start, key=lambda each: each.rank)
 
     def _solved(self, lp: Lp, clock: Clock, rounds: int) -> Point | None:
         self.benders.descend(lp, self.benders.master(lp), clock.share(0.7), WORTHWHILE / 2, rounds)

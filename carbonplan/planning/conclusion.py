@@ -29,7 +29,7 @@ from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
-from carbonplan.results.result import Result, Status, relative_gap
+from carbonplan.results.result import Result, Status
 from carbonplan.results.words import amount, counted, shedding_in_words
 from carbonplan.results.writing import (
     at_most_shedding,
@@ -40,6 +40,7 @@ from carbonplan.results.writing import (
 )
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
+from carbonplan.search.incumbent import relative_gap
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
 from carbonplan.search.trimming import trimmed
@@ -81,15 +82,15 @@ def conclude(
         try:
             flow = write_and_trace(plan)
         except InputError as error:
-            if plan is run.plans[0]:
+            if plan is run.best.plans[0]:
                 raise
             logger.debug("A plan costing %g cannot be traced and is dropped: %s", plan.cost, error)
             continue
         if flow.accounts.compliance.met and not _broken_own_rows(run, plan, flow):
             run.returned, found = plan, Prices.unknown(run.problem)
-            if plan.cost - run.plans[-1].cost > run.options.gap * abs(plan.cost):
+            if plan.cost - run.best.plans[-1].cost > run.options.gap * abs(plan.cost):
                 run.note(
-                    f"A plan that costs {amount(run.plans[-1].cost)} failed verification, so this is an earlier one."
+                    f"A plan that costs {amount(run.best.plans[-1].cost)} failed verification, so this is an earlier one."
                 )
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
@@ -98,13 +99,13 @@ def conclude(
                 write_prices(run.formulation, flow, found)
             return replace(_with_plan(run, plan, flow, found), route=route.name)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
-    run.missed = None if run.closest is None else write_and_trace(run.closest)
+    run.missed = None if run.best.closest is None else write_and_trace(run.best.closest)
     return replace(_without_plan(run, run.missed), route=route.name)
 
 
 def _candidates(run: Run) -> Iterator[tuple[Point, Point]]:
     """Each plan, the best first, with the form in which it is to be tried: trimmed, and then as it was found."""
-    for plan in reversed(run.plans):
+    for plan in reversed(run.best.plans):
         if (smaller := _trimmed(run, plan)) is not plan:
             yield plan, smaller
         yield plan, plan
@@ -157,11 +158,11 @@ def _has_plain_prices(problem: Problem, plan: Point, plain: Solution) -> bool:
 
 def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
     dispatch, margin = run.formulation.dispatch, BOUND_TOLERANCE * max(abs(plan.cost), 1.0)
-    bound = None if run.bound == -np.inf else min(run.bound, plan.cost)
-    if is_false(run.bound, plan.cost, margin):
+    bound = None if run.best.bound == -np.inf else min(run.best.bound, plan.cost)
+    if is_false(run.best.bound, plan.cost, margin):
         bound = None
         run.notes.append(
-            f"The solver's bound of {run.bound:,.2f} is above the verified cost, so it is wrong and withheld."
+            f"The solver's bound of {run.best.bound:,.2f} is above the verified cost, so it is wrong and withheld."
         )
     gap = relative_gap(plan.cost, bound)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
@@ -192,7 +193,7 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
 
 
 def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
-    status: Status = "infeasible" if run.bound == np.inf else "no_solution"
+    status: Status = "infeasible" if run.best.bound == np.inf else "no_solution"
     if run.uncapped.outcome == "infeasible":
         message = "The network is infeasible even without carbon limits."
         if status != "infeasible":
@@ -216,10 +217,10 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
             f"{RULES[worst['limit']].title} of {worst['component']} {worst['name']!r} "
             f"({worst['snapshot']}), by {by}."
         )
-    elif closest is not None and run.closest is not None and _broken_own_rows(run, run.closest, closest):
+    elif closest is not None and run.best.closest is not None and _broken_own_rows(run, run.best.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."
     message += "" if closest is None else shedding_in_words(closest.unserved)
-    return _result(run, status, message, closest, lower_bound=run.bound if np.isfinite(run.bound) else None)
+    return _result(run, status, message, closest, lower_bound=run.best.bound if np.isfinite(run.best.bound) else None)
 
 
 def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, **found: Any) -> Result:

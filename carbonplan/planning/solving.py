@@ -88,7 +88,7 @@ def solve(
 
         def started_on(formulation: Formulation) -> Route:
             run = Run(formulation, options, pool, working, started, shared_out, voice)
-            stack.callback(run.stop_helper)
+            stack.callback(run.background.stop)
             return kind(run)
 
         inputs = prepared(n, options)
@@ -124,11 +124,11 @@ def _solve_in_dc(route: Route, clock: Clock) -> Result:
         if begin(route):
             METHODS[run.options.method](route)
     with run.surviving("The bound"):
-        run.stop_helper()
-        run.collect()
+        run.background.stop()
+        run.background.collect()
     result = conclude(route, clock)
     if run.checkpoint is not None:
-        run.checkpoint.close(complete=not run.cut_short)
+        run.checkpoint.close(run.best, complete=not run.cut_short)
     return result
 
 

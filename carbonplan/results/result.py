@@ -14,6 +14,7 @@ import carbonplan
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.results.effect import Effect
 from carbonplan.results.words import amount, facts_as_html, per_cent
+from carbonplan.search.incumbent import relative_gap
 
 FORMAT_VERSION = 1
 _BAR = 10
@@ -171,14 +172,6 @@ class Result:
 
     def _repr_html_(self) -> str:
         return facts_as_html(self.summary())
-
-
-def relative_gap(objective: float | None, bound: float | None) -> float | None:
-    if objective is None or bound is None:
-        return None
-    if objective == 0:
-        return 0.0 if bound > -1e-9 else None
-    return (objective - bound) / abs(objective)
 
 
 def flat_costs(costs: pd.DataFrame) -> pd.DataFrame:

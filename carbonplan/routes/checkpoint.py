@@ -15,6 +15,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
+from carbonplan.search.incumbent import Incumbent
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, problem: Problem) -> None:
         self._folder, self._problem, self._due = folder, problem, time.time() + _SAVE_SECONDS
-        self._waiting: tuple[Array, list[str]] | None = None
+        self._saved: tuple[float, set[str]] | None = None
 
     @cached_property
     def file(self) -> Path:
@@ -51,17 +52,15 @@ class Checkpoint:
             return None
         return (x, finished) if x.shape == self._problem.program.cost.shape and np.isfinite(x).all() else None
 
-    def keep(self, x: Array, finished: set[str]) -> None:
-        self._waiting = x, sorted(finished)
-
-    def write_if_due(self) -> None:
-        if self._waiting is None or time.time() < self._due:
+    def save_if_due(self, best: Incumbent) -> None:
+        """Write the `best` plan and its stages, if they have changed and the last write is long enough ago."""
+        if best.plan is None or time.time() < self._due or self._saved == (best.plan.cost, best.stages):
             return
-        (x, finished), self._waiting = self._waiting, None
+        self._saved = best.plan.cost, {*best.stages}
         scratch = self.file.with_name(f".{self.file.name}")
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            np.savez(scratch, x=x, finished=np.array(finished, str))
+            np.savez(scratch, x=best.plan.x, finished=np.array(sorted(best.stages), str))
             scratch.replace(self.file)
         except OSError as error:  # the plan in memory is worth more than its copy
             logger.warning("The plan so far cannot be saved: %s", error)
@@ -69,11 +68,11 @@ class Checkpoint:
                 scratch.unlink()
         self._due = time.time() + _SAVE_SECONDS
 
-    def close(self, complete: bool) -> None:
+    def close(self, best: Incumbent, complete: bool) -> None:
         """Remove the file of a `complete` run. One that was cut short leaves its last plan."""
         if complete:
             with suppress(OSError):
                 self.file.unlink()
         elif os.path.exists(self.file):  # noqa: PTH110, which raises nothing
             self._due = 0.0
-            self.write_if_due()
+            self.save_if_due(best)

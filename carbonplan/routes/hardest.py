@@ -64,11 +64,11 @@ class Hardest:
         """Try to prove that one of the open steps has no plan. Each but the last gets two thirds of the time left."""
         run, steps = self.run, self.open
         for step in steps:
-            if not (run.settled or clock.expired):
+            if not (run.best.gap_closed or clock.expired):
                 prover = Prover(Relaxer(step.problem), step.best, run.backend, run.pool, 0.0, lambda _: None, step.box)
                 prover.run(clock.share(1.0 if step is steps[-1] else 2 / 3), np.zeros(0), lambda _: False)
                 step.box = prover.box
-                run.proved(np.inf if prover.bound == np.inf else -np.inf)
+                run.best.prove(np.inf if prover.bound == np.inf else -np.inf)
 
     @cached_property
     def _alone(self) -> Alone:

@@ -22,7 +22,6 @@ from carbonplan.formulation.ranges import Box, initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.formulation.remote import remote_nodes, without
 from carbonplan.proof.shortage import is_short
-from carbonplan.results.result import relative_gap
 from carbonplan.routes.route import (
     CONVEX_GAP,
     LEAST_PROOF_SECONDS,
@@ -32,6 +31,7 @@ from carbonplan.routes.route import (
     take_plain_opf,
     tighten,
 )
+from carbonplan.search.incumbent import relative_gap
 from carbonplan.search.pinned import lowest_in_each_grid, simple_plan
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
@@ -66,17 +66,17 @@ class _Long(Route):
     @cached_property
     def horizon(self) -> HorizonSearch:
         run = self.run
-        return self.searcher(run.judge, run.formulation.dispatch.levels(), run.backend, run.pool, run)
+        return self.searcher(run.judge, run.formulation.dispatch.levels(), run.backend, run.pool, run.best, run.doing)
 
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run = self.run
-        if run.bound == np.inf:
+        if run.best.bound == np.inf:
             self.horizon.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
-        elif self.problem.limited and not run.settled:
+        elif self.problem.limited and not run.best.gap_closed:
             ends = [self.repair(x, clock) for x in run.starts]
             run.from_starts = [point.cost for point in ends if point.feasible]
-            if run.starts and run.thorough and run.plan is None and (plan := self.first_plan(clock.share(0.3))):
-                run.found(plan)
+            if run.starts and run.thorough and run.best.plan is None and (plan := self.first_plan(clock.share(0.3))):
+                run.best.offer(plan)
             if not run.starts or (run.thorough and not run.from_starts):
                 self.horizon.run(clock, thorough)
 
@@ -92,7 +92,7 @@ class _Long(Route):
     def first_plan(self, clock: Clock) -> Point | None: ...
 
     def _bound_clock(self, share: float = _BOUND_SHARE) -> Clock:
-        run, seconds = self.run, self.run.options.bound_time or LEAST_PROOF_SECONDS * (self.run.plan is None)
+        run, seconds = self.run, self.run.options.bound_time or LEAST_PROOF_SECONDS * (self.run.best.plan is None)
         return leaving_time_for_prices(run, seconds and max(seconds, share * run.seconds["search"]))
 
 
@@ -107,16 +107,16 @@ class Rounds(_Long):
         plain = partial(
             solve_cold, run.backend, self.problem.program.relaxed(), gap=_BASELINE_GAP if limited else CONVEX_GAP
         )
-        run.meanwhile(plain, partial(take_plain_opf, run))
+        run.background.submit(plain, partial(take_plain_opf, run), run.clock)
         if limited:
             self._first_plan_or_shortage()
-        if run.plan is None:
+        if run.best.plan is None:
             run.doing("plain OPF")
-            run.collect(run.clock)
+            run.background.collect(run.clock)
             self._offer_plain_opf()
-        if limited and run.options.bound_time and run.bound < np.inf:
-            run.meanwhile(self._relaxed, run.proved)
-        return run.closest is not None or run.uncapped.x is not None
+        if limited and run.options.bound_time and run.best.bound < np.inf:
+            run.background.submit(self._relaxed, run.best.prove, run.clock)
+        return run.best.closest is not None or run.uncapped.x is not None
 
     def first_plan(self, clock: Clock) -> Point | None:
         return simple_plan(self.run.judge, self.run.backend, clock)
@@ -125,10 +125,10 @@ class Rounds(_Long):
         run = self.run
         with run.stage("bound"):
             run.doing("whole horizon")
-            run.collect(run.clock, first_only=run.uncapped.outcome == "stopped")
+            run.background.collect(run.clock, first_only=run.uncapped.outcome == "stopped")
             if not run.options.bound_time:
-                run.proved(self._relaxed(self._bound_clock()))
-            run.collect(self._bound_clock())
+                run.best.prove(self._relaxed(self._bound_clock()))
+            run.background.collect(self._bound_clock())
         if self.problem.limited and self.problem.nodes <= TIGHTENED_NODES:
             tighten(run, leaving_time_for_prices(run, run.options.bound_time), None)
 
@@ -150,9 +150,9 @@ class Rounds(_Long):
             race.halt()
             return np.inf
 
-        run.meanwhile(bound, run.proved)
+        run.background.submit(bound, run.best.prove, run.clock)
         take_first_plan(run, lambda clock: self.first_plan(race.within(clock.remaining)))
-        if run.plan is not None or run.bound == np.inf:
+        if run.best.plan is not None or run.best.bound == np.inf:
             race.halt()
 
     def _offer_plain_opf(self) -> None:
@@ -165,11 +165,15 @@ class Rounds(_Long):
     def _relaxed(self, clock: Clock) -> float:
         """The bound of the McCormick LP on the first ranges. With few zones it is within a few per cent."""
         problem = self.problem
-        if clock.expired or not problem.limited or self.run.bound == np.inf:
+        if clock.expired or not problem.limited or self.run.best.bound == np.inf:
             return -np.inf
-        if self.run.plans and not problem.allowances.rewarding:  # what remote nodes send is then best at its cleanest
+        if (
+            self.run.best.plans and not problem.allowances.rewarding
+        ):  # what remote nodes send is then best at its cleanest
             cleanest = initial_box(problem).intensity_low
-            problem = without(problem, remote_nodes(problem, self.run.plans[0].x) & np.isfinite(cleanest), cleanest)
+            problem = without(
+                problem, remote_nodes(problem, self.run.best.plans[0].x) & np.isfinite(cleanest), cleanest
+            )
         box = Box(problem.flow_low, problem.flow_high, *intensity_ranges(problem, problem.cap))
         return solve_cold(self.run.backend, Relaxer(problem).build(box).program.relaxed(), clock, _RELAXED_GAP).bound
 
@@ -184,11 +188,11 @@ class Mastered(_Long):
         run = self.run
         if self.problem.limited:
             take_first_plan(run, self.first_plan)
-        if run.plan is None and not run.starts:
+        if run.best.plan is None and not run.starts:
             self._plain_opf(run.clock)
             if self.problem.limited:
                 self._refute(run.clock.share(0.3))
-        return run.closest is not None or bool(run.starts)
+        return run.best.closest is not None or bool(run.starts)
 
     def first_plan(self, clock: Clock) -> Point | None:
         return self.horizon.first_plan(clock)
@@ -207,10 +211,10 @@ class Mastered(_Long):
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
                 fine, clock = recipes.relaxed(benders.layout, coarse=False), self._bound_clock()
-                if not run.settled and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
+                if not run.best.gap_closed and benders.has_time_for(fine, clock.share(_DESCENT_SHARE)):
                     self._relax(fine, clock)
-                if not run.settled and run.plan is not None:
-                    run.proved(bound_by_steps(benders, self._cuts, run.plan, self._bound_clock(_STEPS_SHARE)))
+                if not run.best.gap_closed and run.best.plan is not None:
+                    run.best.prove(bound_by_steps(benders, self._cuts, run.best.plan, self._bound_clock(_STEPS_SHARE)))
             run.pool.forget(benders.parts)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -268,8 +272,8 @@ class Mastered(_Long):
                 self._plain_plan(clock, gap, _ROUNDS)
         if run.uncapped.x is not None:
             for bound in benders.bounds(lp, self._cuts, clock, gap, 0 if limited else 2 * _PROBES):
-                run.proved(bound)
-        elif run.plan is None and not clock.expired:  # simplex has the last word on why there is none
+                run.best.prove(bound)
+        elif run.best.plan is None and not clock.expired:  # simplex has the last word on why there is none
             proof = benders.settle(lp, clock, exact=False)
             take_plain_opf(
                 run,
@@ -282,7 +286,7 @@ class Mastered(_Long):
         """Descend and settle. Gives the cost before settling."""
         run, benders = self.run, self.horizon.benders
         found = benders.descend(self._plain, self._cuts, clock.share(0.7), gap, rounds)
-        run.proved(found.bound)
+        run.best.prove(found.bound)
         settled = benders.settle(self._plain, clock) if found.x is not None else found
         if settled.x is not None and settled.objective < run.uncapped.objective:
             take_plain_opf(run, replace(settled, duals=found.duals))
@@ -291,19 +295,21 @@ class Mastered(_Long):
 
     def _refute(self, clock: Clock) -> None:
         """Without a plan, see whether the pooled relaxation has a solution."""
-        if self.run.plan is None and not self.run.settled:
+        if self.run.best.plan is None and not self.run.best.gap_closed:
             benders = self.horizon.benders
-            self.run.proved(benders.settle(recipes.relaxed(benders.layout, coarse=True), clock, exact=False).bound)
+            self.run.best.prove(benders.settle(recipes.relaxed(benders.layout, coarse=True), clock, exact=False).bound)
 
     def _relax(self, lp: Lp, clock: Clock) -> None:
         run, benders, gap = self.run, self.horizon.benders, max(self.run.options.gap, _MASTER_GAP / 2)
-        if run.settled:
+        if run.best.gap_closed:
             return
-        if run.plan is not None:
-            benders.links = benders.layout.links_at(run.plan.x, run.plan.intensity)
+        if run.best.plan is not None:
+            benders.links = benders.layout.links_at(run.best.plan.x, run.best.plan.intensity)
         found = benders.descend(lp, self._cuts, clock.share(_DESCENT_SHARE), gap, _RELAXED_ROUNDS)
-        if run.plan is not None and found.x is not None:  # no probe can close what the relaxation itself leaves open
-            gap = max(gap, _BESIDE_THE_GAP * (relative_gap(run.plan.cost, found.objective) or 0.0))
-        run.proved(found.bound)
+        if (
+            run.best.plan is not None and found.x is not None
+        ):  # no probe can close what the relaxation itself leaves open
+            gap = max(gap, _BESIDE_THE_GAP * (relative_gap(run.best.plan.cost, found.objective) or 0.0))
+        run.best.prove(found.bound)
         for bound in benders.bounds(lp, self._cuts, clock, gap, _PROBES):
-            run.proved(bound)
+            run.best.prove(bound)

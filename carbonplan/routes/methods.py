@@ -33,7 +33,7 @@ def auto(route: Route) -> None:
     """Search for the plan by LPs, then prove a bound."""
     with route.run.surviving("The search"):
         search(route, route.search_clock)
-    if route.run.thorough or route.run.plan is not None:  # that another's plan did not fit needs no proof
+    if route.run.thorough or route.run.best.plan is not None:  # that another's plan did not fit needs no proof
         route.prove()
 
 
@@ -45,7 +45,7 @@ def binary(route: Route) -> None:
         options, prices = run.options, None
         large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and route.tightens
         if run.problem.limited and (large if options.strengthen is None else options.strengthen):
-            prover = Prover(relaxer, run.plan, run.backend, run.pool, options.gap, run.proved)
+            prover = Prover(relaxer, run.best.plan, run.backend, run.pool, options.gap, run.best.prove)
             box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
         relaxation = relaxer.build(box, options.segments)
         root = solve_cold(run.backend, relaxation.program.relaxed(), clock, options.gap)
@@ -69,7 +69,9 @@ def global_(route: Route) -> None:
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         relaxation, solver = relaxer.build(box), str(run.options.solver_name)
-        start = None if run.plan is None else relaxer.lift(run.plan.x, run.judge.traced(run.plan.x)[0], box)
+        start = (
+            None if run.best.plan is None else relaxer.lift(run.best.plan.x, run.judge.traced(run.best.plan.x)[0], box)
+        )
         gap, options = run.options.gap * 0.9, run.solver_options.get(solver, {})
         return relaxation, solve_exactly(relaxation, solver, options, start, gap, clock)
 
@@ -81,7 +83,7 @@ def exact(route: Route) -> None:
     from carbonplan.nonlinear.complementarity import Complementarity
 
     run, problem, program = route.run, route.problem, route.problem.program
-    run.collect(run.clock, first_only=True)
+    run.background.collect(run.clock, first_only=True)
     helper = Search(problem, run.origin, run.backend, run.pool, lambda _: None)
     x = helper.best.x
     with run.stage("search"):
@@ -95,10 +97,10 @@ def exact(route: Route) -> None:
         run.note_unrepaired(attempt.first.x, attempt.first.cost)
         if not attempt.answer.converged:
             run.note(f"IPOPT ended with {attempt.answer.status}.")
-        run.found(attempt.point)
+        run.best.offer(attempt.point)
         repaired = None if attempt.point.feasible else helper.repair(attempt.point.x, run.clock)
     if repaired is not None:
-        run.found(helper.best)
+        run.best.offer(helper.best)
         if not helper.best.feasible:
             search(route, run.clock, thorough=False)
         run.note("IPOPT's dispatch did not pass the check, and was handed to the LP search to be repaired.")
@@ -148,22 +150,22 @@ def _relax_and_repair(route: Route, solve: Callable[[Relaxer, Box, Clock], tuple
     """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow."""
     run, early = route.run, route.run.clock.share(0.3)
     search(route, early)
-    if run.plan is None and early.expired:
+    if run.best.plan is None and early.expired:
         search(route, run.clock, thorough=False)
-    run.collect(run.clock.share(0.5))
-    if run.clock.expired or run.bound == np.inf:
+    run.background.collect(run.clock.share(0.5))
+    if run.clock.expired or run.best.bound == np.inf:
         return
     with run.stage("bound"):
-        relaxer = Relaxer(run.problem, run.cutoff)
+        relaxer = Relaxer(run.problem, run.best.cutoff)
         relaxation, solution = solve(relaxer, _bounded_box(run, relaxer), run.clock.share(0.9))
         run.note_size(relaxation.program)
-        run.proved(solution.bound)
+        run.best.prove(solution.bound)
     if solution.x is not None:
         own: Array = solution.x[: run.problem.program.columns]
         run.note_unrepaired(own, solution.objective)
         with run.stage("search"):
-            run.found(route.repair(own, run.clock))
-    if run.plan is None:
+            run.best.offer(route.repair(own, run.clock))
+    if run.best.plan is None:
         route.prove()
 
 

@@ -79,12 +79,12 @@ class Route(ABC):
 
 def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
     """Unless the run has a plan or a start already. Without one, try the quickest proof that there is none."""
-    if run.plan is None and not run.starts and not run.settled:
+    if run.best.plan is None and not run.starts and not run.best.gap_closed:
         run.doing("first plan")
         if (plan := find(run.clock.share(0.8))) is not None:
-            run.found(plan)
+            run.best.offer(plan)
         elif not run.clock.expired and out_of_reach(run.problem):
-            run.proved(np.inf)
+            run.best.prove(np.inf)
 
 
 def take_plain_opf(run: Run, solution: Solution) -> None:
@@ -92,15 +92,15 @@ def take_plain_opf(run: Run, solution: Solution) -> None:
         raise InputError(NO_LOWER_LIMIT)
     if solution.outcome == "unbounded":
         run.note("Without the limits on carbon the cost has no lower limit, so there is no plain OPF to compare with.")
-        if run.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
-            run.found(run.judge(x))
-    if solution.outcome == "failed" and run.plan is None:
+        if run.best.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
+            run.best.offer(run.judge(x))
+    if solution.outcome == "failed" and run.best.plan is None:
         cause = solution.cause or "look for extreme values among the inputs"
         raise SolverError(f"the solver failed on the network without limits: {cause}")
     if solution.outcome == "failed":
         run.note(f"The solver failed on the network without limits. {solution.cause}".strip())
     run.uncapped = solution
-    run.proved(solution.bound)
+    run.best.prove(solution.bound)
 
 
 def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
@@ -109,7 +109,9 @@ def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
 
 def run_prover(run: Run, best: Point | None, clock: Clock, try_dispatch: TryDispatch) -> Box:
     """Go on from the ranges that the last proof left, and give those that this one leaves."""
-    prover = Prover(Relaxer(run.problem, run.cutoff), best, run.backend, run.pool, run.options.gap, run.proved, run.box)
+    prover = Prover(
+        Relaxer(run.problem, run.best.cutoff), best, run.backend, run.pool, run.options.gap, run.best.prove, run.box
+    )
     prover.run(clock, run.plain_prices, try_dispatch)
     run.box = prover.box
     return prover.box
@@ -122,14 +124,14 @@ def tighten(run: Run, clock: Clock, repair: Callable[[Array, Clock], Point] | No
     def try_dispatch(x: Array) -> bool:
         nonlocal improved
         if repair is not None:
-            before = run.cutoff
-            run.found(repair(x, clock))
-            improved = run.cutoff < (before - run.options.gap * abs(before) / 10 if before < np.inf else before)
+            before = run.best.cutoff
+            run.best.offer(repair(x, clock))
+            improved = run.best.cutoff < (before - run.options.gap * abs(before) / 10 if before < np.inf else before)
         return improved
 
-    while improved and not (run.settled or clock.expired):
+    while improved and not (run.best.gap_closed or clock.expired):
         with run.stage("bound"):
             improved = False
-            box = run_prover(run, run.closest, clock, try_dispatch)
-        if not improved and not run.settled and (unbounded := run.formulation.without_big_m(box)):
+            box = run_prover(run, run.best.closest, clock, try_dispatch)
+        if not improved and not run.best.gap_closed and (unbounded := run.formulation.without_big_m(box)):
             run.note(f"The bound is weaker than it could be: no limit is known on the flow of {unbounded}.")

@@ -56,45 +56,45 @@ class Whole(Route):
 
     def begin(self) -> bool:
         run = self.run
-        run.meanwhile(self._plain_opf, partial(take_plain_opf, run))
+        run.background.submit(self._plain_opf, partial(take_plain_opf, run), run.clock)
         if self.problem.limited:
             take_first_plan(run, partial(simple_plan, run.judge, run.backend))
-            if run.plan is None and not (run.settled or run.clock.expired):
+            if run.best.plan is None and not (run.best.gap_closed or run.clock.expired):
                 run.doing("clean supply")
                 if is_short(self.problem, run.backend, run.clock.share(0.3)):
-                    run.proved(np.inf)
+                    run.best.prove(np.inf)
         run.doing("plain OPF")
-        run.collect(run.clock)
-        return run.closest is not None or run.uncapped.x is not None
+        run.background.collect(run.clock)
+        return run.best.closest is not None or run.uncapped.x is not None
 
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run, search = self.run, self._search
-        if run.plan is None and run.thorough and not (run.settled or self.by_windows):
+        if run.best.plan is None and run.thorough and not (run.best.gap_closed or self.by_windows):
             price = _CLEAN_PRICE * typical_price(self.problem, run.origin)
             x = priced_dispatch(self.problem, price, run.backend, clock)
             if x is not None and self._by_steps(clean := run.judge(x)):
                 self._refute(clean, clock, LEAST_PROOF_SECONDS)
-        if run.bound == np.inf:
+        if run.best.bound == np.inf:
             search.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
-        elif run.starts and not run.settled:
+        elif run.starts and not run.best.gap_closed:
             self._from_starts(clock)
-        elif not run.settled:
+        elif not run.best.gap_closed:
             search.run(clock, thorough)
-        run.found(search.best)
+        run.best.offer(search.best)
 
     def repair(self, x: Array, clock: Clock) -> Point:
         return self._search.repair(x, clock)
 
     def prove(self, repair: bool = True) -> None:
         run, seconds = self.run, self.run.options.bound_time
-        if run.plan is None:  # with neither plan nor proof, the search's time would have been for nothing
+        if run.best.plan is None:  # with neither plan nor proof, the search's time would have been for nothing
             seconds = max(seconds, LEAST_PROOF_SECONDS)
             longer = max(seconds, run.seconds["search"] if run.options.bound_time else 0.0)
-            if run.closest is None or not self._by_steps(run.closest):
+            if run.best.closest is None or not self._by_steps(run.best.closest):
                 seconds = longer
-            elif not run.settled:
+            elif not run.best.gap_closed:
                 with run.stage("bound"):
-                    self._refute(run.closest, run.clock, longer)
+                    self._refute(run.best.closest, run.clock, longer)
                 seconds = LEAST_PROOF_SECONDS if self._hardest.open else seconds
         tighten(run, leaving_time_for_prices(run, seconds), self.repair if repair else None)
 
@@ -107,13 +107,13 @@ class Whole(Route):
         run, began = self.run, time.time()
 
         def hopeless() -> bool:
-            if run.plan is None and run.bound < np.inf:
+            if run.best.plan is None and run.best.bound < np.inf:
                 self._refute(search.best, run.clock, max(time.time() - began, LEAST_PROOF_SECONDS))
-            return run.bound == np.inf
+            return run.best.bound == np.inf
 
-        search = Search(run.problem, run.origin, run.backend, run.pool, run.found, None, hopeless, self.by_windows)
+        search = Search(run.problem, run.origin, run.backend, run.pool, run.best.offer, None, hopeless, self.by_windows)
         if run.resumed:
-            search.offer(run.plans)
+            search.offer(run.best.plans)
         return search
 
     @cached_property
@@ -140,7 +140,7 @@ class Whole(Route):
             ends += search.vary(clock)
         elif run.thorough:
             if (plan := simple_plan(run.judge, run.backend, clock.share(0.3))) is not None:
-                run.found(plan)
+                run.best.offer(plan)
             search.run(clock)
         run.from_starts = [point.cost for point in ends if point.feasible]
 
@@ -149,7 +149,7 @@ class Whole(Route):
         if not program.integer.any():
             return solve_convex(run.backend(), program, clock, CONVEX_GAP)
         solution = solve_convex(run.backend(), program, clock.share(0.5), run.options.gap / 2)
-        waiting = solution.outcome == "stopped" and solution.x is None and run.plan is None
+        waiting = solution.outcome == "stopped" and solution.x is None and run.best.plan is None
         return solve_convex(run.backend(), program, clock, run.options.gap / 2) if waiting else solution
 
 

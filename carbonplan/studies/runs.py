@@ -15,7 +15,8 @@ import pandas as pd
 from carbonplan.accounting.ledger import ACCOUNTS
 from carbonplan.arrays import Array
 from carbonplan.io.output import staged, write_json
-from carbonplan.results.result import Result, for_json, relative_gap
+from carbonplan.results.result import Result, for_json
+from carbonplan.search.incumbent import relative_gap
 
 Row = dict[str, Any]
 

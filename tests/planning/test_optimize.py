@@ -112,7 +112,7 @@ def test_ctrl_c_returns_the_best_plan_so_far():
 
 
 def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch, false_bounds):
-    monkeypatch.setattr("carbonplan.routes.short.Whole.prove", lambda route, *_: route.run.proved(11_000.0))
+    monkeypatch.setattr("carbonplan.routes.short.Whole.prove", lambda route, *_: route.run.best.prove(11_000.0))
     result = cp.optimize(three_bus)
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "above the verified cost" in result.notes[0]

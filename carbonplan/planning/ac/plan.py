@@ -28,17 +28,17 @@ def solve_in_ac(start: Route, start_ac: Callable[[], Route], clock: Clock) -> tu
     with dc.surviving("The DC search"):
         if begin(start):
             search(start, dc.clock, thorough=False)
-    dc.stop_helper()
+    dc.background.stop()
     route = start_ac()
     run = route.run
     run.seconds["search"] = dc.seconds["search"]
     dispatch, problem = run.formulation.dispatch, run.formulation.problem
     grid = read_grid(dispatch.tables)
     x = problem.program.nearest_zero()
-    if dc.closest is not None:
-        x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.closest.x), x)
+    if dc.best.closest is not None:
+        x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.best.closest.x), x)
     if problem.program.integer.any():
-        if dc.closest is None:
+        if dc.best.closest is None:
             return dc, replace(conclude(start, clock), status="no_solution")
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
     program, box = (problem.program.holding_integers(x), initial_box(problem))
@@ -52,7 +52,7 @@ def solve_in_ac(start: Route, start_ac: Callable[[], Route], clock: Clock) -> tu
                 break
     run.model_size = form.nlp.size
     if found.answer.converged:
-        run.found(found.point)
+        run.best.offer(found.point)
     else:
         run.note(f"{why_none(found.answer, run.clock)}.")
     return run, conclude(route, clock, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))

@@ -37,8 +37,8 @@ def differences(built: Formulation, x: np.ndarray, rows: np.ndarray) -> np.ndarr
         ends = np.where(forward, 0.0, -np.inf), np.where(forward, np.inf, 0.0)
         program = program.with_rows(flows.matrix[turning], *((end - flows.constant)[turning] for end in ends))
         box = replace(box, flow_low=np.maximum(box.flow_low, ends[0]), flow_high=np.minimum(box.flow_high, ends[1]))
-    program = problem.either.held(program, x, np.ones(problem.either.groups, bool))
-    unpaired = replace(problem, either=replace(problem.either, pairs=0))
+    program = problem.complements.held(program, x, np.ones(problem.complements.groups, bool))
+    unpaired = replace(problem, complements=replace(problem.complements, pairs=0))
     options = {"tol": 1e-10, "acceptable_tol": 1e-8, "bound_relax_factor": 1e-10, "mu_init": 1e-6, "bound_push": 1e-6}
     nlp = (form := Complementarity(unpaired, program, box, x, options | {"mu_strategy": "monotone"})).nlp
     if problem.limited:  # overstating an intensity never pays, and an idle node's equation would be 0 = 0

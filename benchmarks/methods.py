@@ -24,7 +24,7 @@ from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.solvers.spatial import solve_exactly
 
 CASES = ["ieee14_hour", "ieee39_hour", "ieee118_hour", "ieee300_hour", "pegase1354_hour", "ieee39_day", "ieee39_plan"]
@@ -41,7 +41,7 @@ def untightened_scip(n: pypsa.Network, time_limit: float) -> tuple[Plans, float 
     solution = solve_exactly(Relaxer(built.problem).build(box), "scip", {}, None, 1e-4, clock)
     plans = []
     if solution.x is not None:
-        intensity, throughput = Judge(built.problem).traced(solution.x[: built.problem.program.columns])
+        intensity, throughput = Evaluator(built.problem).traced(solution.x[: built.problem.program.columns])
         if (intensity <= built.problem.cap + 1e-5)[throughput > 1e-4].all():
             plans.append((time.time() - began, solution.objective))
     return plans, solution.bound if np.isfinite(solution.bound) else None

@@ -30,12 +30,12 @@ from carbonplan.graph.rules import RULES
 from carbonplan.graph.spans import SPANS
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import working_copy
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.shortage import is_short
 from carbonplan.proof.transfers import flow_ranges
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.results.writing import write_dispatch
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.starts import Start
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
@@ -51,7 +51,7 @@ MORE_FEATURES = ("faint sun", "free capacity", "compressor", "methane", "air cap
 
 # The sizes at which each way through the package begins, lowered so that a tiny network takes it.
 _LONG = {
-    "routes.choice.WHOLE_NODES": 0,
+    "routes.choice.MONOLITHIC_NODES": 0,
     "routes.choice.SHORT_STEPS": 1,
     "routes.long.TIGHTENED_NODES": 0,
     "decomposition.horizon.WINDOW_NODES": 12,
@@ -59,20 +59,20 @@ _LONG = {
 }
 # A brief search. A plan near the optimum would hide a false bound behind it.
 _BRIEF = {
-    "search.search._KICKED_NODES": 0,
+    "search.search._PERTURBED_NODES": 0,
     "search.search._STARTS": [Start(400, 8, tolerance=0.01)],
     "search.search._MOVES": 0,
 }
 _BRIEF |= {"search.search.Search._while_worthwhile": lambda *_: ()}
 PATHS = {
     "plain": {},
-    "windows": {"routes.choice.WHOLE_NODES": 0, "search.search.WHOLE_NODES": 0}
+    "windows": {"routes.choice.MONOLITHIC_NODES": 0, "search.search.MONOLITHIC_NODES": 0}
     | {"search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
     "rounds": _LONG,
     "master": _LONG | {"routes.choice.ROUNDS_COLUMNS": 0, "decomposition.stepwise._WORTHWHILE": -1},
     "binary": {},
-    "interior": {"proof.tightening._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12}
-    | {"proof.bounding._PRICED_NODES": 24},
+    "interior": {"proof.obbt._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12}
+    | {"proof.bounding._BUNDLE_NODES": 24},
     "exact": {},
     "global": {},
 }
@@ -312,7 +312,7 @@ def known_plans(seed, path, count):
     for number in range(count):
         rng = np.random.default_rng([seed, number])
         x, storage = _plain_plan(dispatch, plain, rng), str(rng.choice(["water_tank", "water_tank", "load_generator"]))
-        if x is not None and dispatch.either.holds(x):
+        if x is not None and dispatch.complements.holds(x):
             with quiet_pypsa():
                 write_dispatch(dispatch, dispatch.by_label(x), 0.0)
             drop_limits(dispatch.tables.network)
@@ -339,7 +339,7 @@ def _plain_plan(dispatch, plain, rng):
     )
     own_rows &= abs(plain.matrix) @ own_columns > 0  # those on shedding and shifting stay
     cost, upper = np.where(plain.cost > 0, rng.uniform(0.1, 1, plain.columns), 0.0), plain.upper.copy()
-    cost[dispatch.either.storage_columns] = 1e-3
+    cost[dispatch.complements.storage_columns] = 1e-3
     cost[plain.cost < 0] = rng.uniform(-0.5, 1, (plain.cost < 0).sum())
     cost[plain.cost >= 1e9] = 1e3
     if "north" in dispatch.tables.names("Generator"):
@@ -414,9 +414,9 @@ def refuted(known):
     """The quick proofs that hold against a known plan. Its own dispatch must also be a plan of each step alone."""
     wrong, alone = ["short of clean power"] * is_short(known.problem, HighsSession, Clock()), Alone(known.problem)
     for step in known.problem.steps if len(known.problem.steps) > 1 else ():
-        if (cut := alone.cut(step)) is not None:
+        if (cut := alone.extract(step)) is not None:
             own, x = cut[0], known.x[cut[1]]
-            intensity, throughput = Judge(own).traced(x)
+            intensity, throughput = Evaluator(own).traced(x)
             if not own.program.admits(x) or (intensity > own.cap + 1e-5)[throughput > 1e-3].any():
                 wrong.append(f"step {step} alone cuts off the plan")
     return wrong
@@ -425,7 +425,7 @@ def refuted(known):
 def outside_the_knapsack(known):
     """Whether the ranges from transfer factors lose a flow of the plan, under a cut-off at its cost."""
     problem, relaxer, session = known.problem, Relaxer(known.problem), HighsSession()
-    program, flows, which = Core.whole(relaxer, initial_box(problem)).plain
+    program, flows, which = BlockModel.of_all_steps(relaxer, initial_box(problem)).plain
     session.load(program)
     if (duals := session.solve(Clock()).duals) is None:
         return False
@@ -442,7 +442,7 @@ def false_claims(known, **options):
         wrong.append("our rows cut off PyPSA's plan")
     for cutoff in (np.inf, known.cost + margin):
         relaxer, box = Relaxer(problem, cutoff), initial_box(problem, cutoff)
-        lifted = relaxer.lift(known.x, Judge(problem).traced(known.x)[0], box)
+        lifted = relaxer.lift(known.x, Evaluator(problem).traced(known.x)[0], box)
         if not relaxer.build(box).program.admits(lifted):
             wrong.append(f"the plan is not in the relaxation under the cut-off {cutoff}")
     with patch("carbonplan.planning.preparation.Dispatch", lambda *_: known.dispatch), guard_records() as false:

@@ -13,20 +13,20 @@ import numpy as np
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition import recipes
-from carbonplan.decomposition.benders import Benders, Say
+from carbonplan.decomposition.benders import Benders, OnStep
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.formulation.windows import runs_of
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.parallel import SERIAL, Pool
+from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.incumbent import Incumbent
 from carbonplan.search.pinned import working_caps
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.prices import Prices, prices_by_window
 from carbonplan.search.search import Search
-from carbonplan.search.starts import Start, best_descent, typical_price
-from carbonplan.search.sweeps import Sweeper, window_width
+from carbonplan.search.starts import Start, best_local_search, typical_price
 from carbonplan.solvers.backend import Backend
 
 # Nodes in a window of a sweep: most of a day of a regional grid, or weeks of a few zones.
@@ -74,19 +74,27 @@ class HorizonSearch(ABC):
     """What the two ways with a long horizon share."""
 
     def __init__(
-        self, judge: Judge, levels: tuple[Array, Array], backend: Backend, pool: Pool, best: Incumbent, say: Say
+        self,
+        evaluator: Evaluator,
+        levels: tuple[Array, Array],
+        backend: Backend,
+        pool: Pool,
+        best: Incumbent,
+        report: OnStep,
     ) -> None:
-        self.problem, self.judge, self._levels = judge.problem, judge, levels
-        self.backend, self.pool, self.best, self.say = backend, pool, best, say
+        self.problem, self.evaluator, self._levels = evaluator.problem, evaluator, levels
+        self.backend, self.pool, self.best, self.report = backend, pool, best, report
         self.unit = typical_price(self.problem)
 
     @cached_property
     def benders(self) -> Benders:
-        return Benders(self.problem, self._levels, self.backend, self.pool, self.say)
+        return Benders(self.problem, self._levels, self.backend, self.pool, self.report)
 
     @cached_property
-    def sweeper(self) -> Sweeper:
-        return Sweeper(self.problem, runs_of(self.problem.steps, window_width(self.problem, WINDOW_NODES)), self.pool)
+    def by_window(self) -> FixAndOptimise:
+        return FixAndOptimise(
+            self.problem, runs_of(self.problem.steps, window_width(self.problem, WINDOW_NODES)), self.pool
+        )
 
     @abstractmethod
     def start(self, clock: Clock) -> Point | None:
@@ -128,34 +136,34 @@ class HorizonSearch(ABC):
 
     def repair(self, x: Array, clock: Clock) -> Point:
         """Turn a relaxed dispatch, or the plan of a problem with other loads or limits, into a plan if one is near."""
-        point = self.sweep(self.judge(self.problem.program.rounded(x)), NEARBY, 0, clock)
+        point = self.fix_and_optimise(self.evaluator(self.problem.program.rounded(x)), NEARBY, 0, clock)
         self.offer(point := self.pin(point, clock))
         return point
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
         """Prices at `plan`, with capacities and the levels at the borders held."""
-        return prices_by_window(self.sweeper, plan, self.unit, self.backend, clock)
+        return prices_by_window(self.by_window, plan, self.unit, self.backend, clock)
 
     def priced(self, clock: Clock) -> Point | None:
         """The dispatch under a carbon price, by the master."""
         lp = recipes.plain(self.benders.layout, FIRST_PRICE * self.unit)
-        self.benders.descend(lp, self.benders.master(lp), clock.share(0.7), WORTHWHILE, 30)
-        x = self.benders.settle(lp, clock).x
-        return None if x is None else self.judge(x)
+        self.benders.solve(lp, self.benders.master(lp), clock.share(0.7), WORTHWHILE, 30)
+        x = self.benders.restore(lp, clock).x
+        return None if x is None else self.evaluator(x)
 
-    def sweep(
+    def fix_and_optimise(
         self, point: Point, starts: list[Start], round_: int, clock: Clock, only: Collection[int] | None = None
     ) -> Point:
         """Run `starts` in the windows that an earlier run has not finished in this round."""
         if clock.expired:
             return point
-        finished, name, sweeper = self.best.stages, f"window {round_}:", self.sweeper
-        waiting = {at for at in only or range(sweeper.parts.count) if f"{name}{at}" not in finished}
+        finished, name, by_window = self.best.stages, f"window {round_}:", self.by_window
+        waiting = {at for at in only or range(by_window.parts.count) if f"{name}{at}" not in finished}
         x, done, next_look = point.x.copy(), set[str](), time.time() + _LOOK_SECONDS
 
         def look() -> Point:
             nonlocal next_look
-            began, now, best = time.time(), self.judge(x.copy(), point), self.best.closest
+            began, now, best = time.time(), self.evaluator(x.copy(), point), self.best.closest
             if round_ and now.feasible and (best is None or now.rank <= best.rank):
                 finished.update(done)
             self.offer(now)
@@ -164,15 +172,15 @@ class HorizonSearch(ABC):
 
         def put(window: int, better: Array | None) -> None:
             if better is not None:
-                x[sweeper.windows.places[window].columns] = better
+                x[by_window.windows.places[window].columns] = better
             if not clock.expired:
                 done.add(f"{name}{window}")
-                self.say(f"windows, round {round_}", len(done), len(waiting))
+                self.report(f"windows, round {round_}", len(done), len(waiting))
                 if time.time() > next_look:
                     look()
 
         improve = partial(_improve, starts, self.unit, self.backend, clock)
-        sweeper.sweep(point, improve, clock, put, guarded=point.feasible or round_ % 2 == 1, only=waiting)
+        by_window.run(point, improve, clock, put, guarded=point.feasible or round_ % 2 == 1, only=waiting)
         return look()
 
     def offer(self, point: Point, stage: str | None = None, clock: Clock | None = None) -> None:
@@ -194,8 +202,8 @@ def _improve(
         search.run(clock, thorough=False)
         found = search.best
     else:
-        found = best_descent(window, x, starts, unit, backend, clock)
-    before = Judge(window)(x)
+        found = best_local_search(window, x, starts, unit, backend, clock)
+    before = Evaluator(window)(x)
     # At equal cost the LP's vertex is the better one: an interior point leaves a trace of everything running.
     better = found.rank < replace(before, cost=before.cost + 1e-9 * abs(before.cost)).rank
     return found.x if (better or not window.program.admits(x)) and window.program.admits(found.x) else None

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, among, grouped, shared_label, sparse, sum_at, times
-from carbonplan.decomposition.reach import reach
+from carbonplan.decomposition.level_limits import level_limits
 from carbonplan.formulation.flows import Columnar, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
@@ -26,7 +26,7 @@ _FEW = 3
 class Ties:
     """How one window depends on the links. Its links are those of `held`, `tied`, `rows` and `allowances`, in turn."""
 
-    links: Array
+    linking: Array
     held: Array  # its columns that are links
     tied: Array  # its columns that a neighbour's ramps start from
     rows: Array  # its rows, and
@@ -53,7 +53,7 @@ class Layout:
     """
 
     def __init__(self, whole: Problem, steps: list[Array], tank: Array) -> None:
-        self.whole, program = whole, whole.program
+        self.problem, program = whole, whole.program
         self._cutter = cutter = Cutter(whole, steps)
         home, self._row_shares, firm, loose = _homes(program, cutter.of_column, cutter.count)
         self._spans, self._allowance_shares = _spanning_allowances(whole, cutter)
@@ -74,11 +74,11 @@ class Layout:
 
         firm |= cutter.of_column < 0
         self.columns = np.flatnonzero(firm | loose)
-        moves, most = reach(program, cutter.of_column >= 0, home, tank, firm)
+        moves, most = level_limits(program, cutter.of_column >= 0, home, tank, firm)
         self.shared_rows = np.unique(self._row_shares.row)
         self.rows = np.union1d(np.flatnonzero(abs(program.matrix) @ ~firm == 0), self.shared_rows)
         """The problem's rows that are the first of `program`."""
-        self.program = self._on_links(firm).with_rows(moves[:, self.columns], -np.inf, most)
+        self.program = self._on_linking(firm).with_rows(moves[:, self.columns], -np.inf, most)
         more = 0, self.program.columns - len(self.columns)
         self.loose = np.pad(~firm[self.columns], more)
         self.capacities = np.pad(cutter.of_column[self.columns] < 0, more)
@@ -96,19 +96,19 @@ class Layout:
     def __len__(self) -> int:
         return self._cutter.count
 
-    def cut(self, window: int) -> Window:
-        cut, places = self._cutter.cut(window, self.places[window]), self.places[window]
+    def extract(self, window: int) -> Window:
+        own, places = self._cutter.extract(window, self.places[window]), self.places[window]
         decides = self._cutter.of_column[places.columns] == window
-        return replace(cut, outline=_without_what_is_shared(cut.outline, self.ties[window], decides))
+        return replace(own, outline=_without_what_is_shared(own.outline, self.ties[window], decides))
 
-    def windows_with(self, links: Array) -> set[int]:
+    def windows_with(self, linking: Array) -> set[int]:
         """The windows that depend on any of the links that are marked."""
-        return {window for window, ties in enumerate(self.ties) if links[ties.links].any()}
+        return {window for window, ties in enumerate(self.ties) if linking[ties.linking].any()}
 
-    def joined(self, links: Array, dispatches: list[Array]) -> Array:
+    def joined(self, linking: Array, dispatches: list[Array]) -> Array:
         """The whole dispatch from those of the windows."""
-        x = np.zeros(self.whole.program.columns)
-        x[self.columns] = links[: len(self.columns)]
+        x = np.zeros(self.problem.program.columns)
+        x[self.columns] = linking[: len(self.columns)]
         for window, (places, own) in enumerate(zip(self.places, dispatches, strict=True)):
             decides = self._cutter.of_column[places.columns] == window
             x[places.columns[decides]] = own[decides]
@@ -116,12 +116,12 @@ class Layout:
 
     def costs(self, x: Array) -> Array:
         """What each window's own columns cost in a dispatch."""
-        program = self.whole.program
+        program = self.problem.program
         return sum_at(self._cutter.of_column + 1, (program.cost + program.curvature * x) * x, len(self) + 1)[1:]
 
-    def links_at(self, x: Array, intensity: Array) -> Array:
+    def linking_at(self, x: Array, intensity: Array) -> Array:
         """The links of a dispatch whose nodes have that `intensity`."""
-        whole, rows, budgets, count = self.whole, self._row_shares, self._allowance_shares, len(self)
+        whole, rows, budgets, count = self.problem, self._row_shares, self._allowance_shares, len(self)
         entries, terms = whole.program.matrix[rows.row].tocoo(), whole.allowances.terms
         inside = self._cutter.of_column[entries.col] == rows.window[entries.row]
         parts = parts_of(whole.flows.at(x))
@@ -147,29 +147,29 @@ class Layout:
         of_rows = np.flatnonzero(self._row_shares.window == window)
         of_allowances = np.flatnonzero(self._allowance_shares.window == window)
         first = len(self.columns)
-        links = np.concatenate(
+        linking = np.concatenate(
             [link[~tied], link[tied], first + of_rows, first + len(self._row_shares.row) + of_allowances]
         )
         shared = self._row_shares.row[of_rows]
-        limits = np.array([self.whole.program.row_lower[shared], self.whole.program.row_upper[shared]])
+        limits = np.array([self.problem.program.row_lower[shared], self.problem.program.row_upper[shared]])
         return Ties(
-            links,
+            linking,
             linked[~tied],
             linked[tied],
             np.searchsorted(places.rows, shared),
             np.searchsorted(places.allowances, self._allowance_shares.row[of_allowances]),
             np.where(np.isfinite(limits), 0.0, limits),
-            self._ranges[:, links],
-            self.loose[links],
-            self.capacities[links],
+            self._ranges[:, linking],
+            self.loose[linking],
+            self.capacities[linking],
         )
 
-    def _on_links(self, firm: Array) -> Program:
-        whole, program, allowances = self.whole, self.whole.program, self.whole.allowances
+    def _on_linking(self, firm: Array) -> Program:
+        whole, program, allowances = self.problem, self.problem.program, self.problem.allowances
         shares, budgets, rows = self._row_shares, self._allowance_shares, self.rows
-        links = program_of(program, rows, self.columns)
+        linking = program_of(program, rows, self.columns)
         # In a row that is shared out, a level at a border counts in its window's share.
-        entries, timed = links.matrix.tocoo(), self._cutter.of_column[self.columns] >= 0
+        entries, timed = linking.matrix.tocoo(), self._cutter.of_column[self.columns] >= 0
         direct = ~(np.isin(rows, shares.row)[entries.row] & timed[entries.col])
         spans = np.flatnonzero(self._spans)
         soft = np.flatnonzero(~allowances.hard[spans])
@@ -193,10 +193,12 @@ class Layout:
             (soft, columns[3], -1.0),
         )
         decides = firm[self.columns]
-        links = replace(links, cost=links.cost * decides, curvature=links.curvature * decides, offset=program.offset)
-        links = links.with_columns(np.zeros(counts[2] - counts[0]), -np.inf, np.inf)
-        links = replace(links.with_columns(allowances.price[spans[soft]], 0.0, np.inf), matrix=own)
-        return links.with_rows(spent, -np.inf, allowances.limit[spans] - on_flows @ whole.flows.constant)
+        linking = replace(
+            linking, cost=linking.cost * decides, curvature=linking.curvature * decides, offset=program.offset
+        )
+        linking = linking.with_columns(np.zeros(counts[2] - counts[0]), -np.inf, np.inf)
+        linking = replace(linking.with_columns(allowances.price[spans[soft]], 0.0, np.inf), matrix=own)
+        return linking.with_rows(spent, -np.inf, allowances.limit[spans] - on_flows @ whole.flows.constant)
 
 
 def _homes(program: Program, window_of: Array, count: int) -> tuple[Array, _Shares, Array, Array]:
@@ -252,10 +254,10 @@ def _spanning_allowances(whole: Problem, cutter: Cutter) -> tuple[Array, _Shares
 
 
 def _window_of_slacks(whole: Problem, window_of: Array) -> Array:
-    either, entries = whole.either, whole.either.matrix.tocoo()
-    window = np.full(either.groups, -1)
-    np.maximum.at(window, either.group[entries.row], window_of[entries.col])
-    return window[either.group]
+    complements, entries = whole.complements, whole.complements.matrix.tocoo()
+    window = np.full(complements.groups, -1)
+    np.maximum.at(window, complements.group[entries.row], window_of[entries.col])
+    return window[complements.group]
 
 
 def _without_what_is_shared(own: Problem, ties: Ties, decides: Array) -> Problem:

@@ -11,7 +11,7 @@ import numpy as np
 from carbonplan.arrays import Array, sum_at
 from carbonplan.decomposition.benders import Lp
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.pieces import Built
+from carbonplan.decomposition.subproblem import Built
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.pooled import pooled
 from carbonplan.formulation.problem import Problem
@@ -36,12 +36,12 @@ def plain(layout: Layout, carbon_price: float = 0.0) -> Lp:
 def restricted(layout: Layout, restriction: Restriction) -> Lp:
     if restriction.pins is not None:
         return pinned(layout, restriction.pins, restriction.title)
-    return Lp(restriction.title, [partial(_clean, restriction.dirtiest, running_cost(layout.whole))] * len(layout))
+    return Lp(restriction.title, [partial(_clean, restriction.dirtiest, running_cost(layout.problem))] * len(layout))
 
 
 def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None) -> Lp:
     """The restriction in which no node is above its `intensity`. Given a plan `x`, flows keep its directions."""
-    running = running_cost(layout.whole)
+    running = running_cost(layout.problem)
     recipes = [
         partial(
             _confined,
@@ -56,12 +56,12 @@ def pinned(layout: Layout, intensity: Array, title: str, x: Array | None = None)
     return Lp(title, recipes, x)
 
 
-def linearised(layout: Layout, x: Array, ranges: Array, carbon_price: float, boldness: float) -> Lp:
+def linearised(layout: Layout, x: Array, ranges: Array, carbon_price: float, initial_step: float) -> Lp:
     """The LP about `x` in which intensities may move from a centre to a lower or a higher end, the three `ranges`.
 
     It is no restriction. A window takes what comes over its border as it was, and pays for passing on more carbon.
     """
-    whole, running, terms = layout.whole, running_cost(layout.whole), layout.whole.balance
+    whole, running, terms = layout.problem, running_cost(layout.problem), layout.problem.balance
     passed = terms[(terms.node != NOWHERE) & (layout.of_node[terms.node] != layout.of_node[terms.row])]
     tonnes = passed.values(np.ones(whole.nodes), parts_of(whole.flows.at(x))) * whole.node_weight[passed.row]
     charges = carbon_price * sum_at(passed.node, tonnes, whole.nodes)
@@ -69,7 +69,7 @@ def linearised(layout: Layout, x: Array, ranges: Array, carbon_price: float, bol
         partial(_confined, ranges[:, own.nodes], ranges[0, own.upstream], x[own.columns], charges[own.nodes], running)
         for own in layout.places
     ]
-    return Lp("intensities free", recipes, x, boldness)
+    return Lp("intensities free", recipes, x, initial_step)
 
 
 def cleanest_of(whole: Problem) -> Array | None:
@@ -82,7 +82,7 @@ def cleanest_of(whole: Problem) -> Array | None:
 
 def relaxed(layout: Layout, coarse: bool) -> Lp:
     """The pooled relaxation or else McCormick's, in which what crosses a border comes in at its cleanest."""
-    if (cleanest := cleanest_of(layout.whole)) is None:
+    if (cleanest := cleanest_of(layout.problem)) is None:
         return plain(layout)
     recipes = [partial(_pooled if coarse else _enveloped, cleanest[own.upstream]) for own in layout.places]
     return Lp("pooled relaxation" if coarse else "McCormick's relaxation", recipes)

@@ -15,7 +15,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.benders import Say
+from carbonplan.decomposition.benders import OnStep
 from carbonplan.decomposition.horizon import FIRST_PRICE, NEARBY, HorizonSearch, TrustRegion, overdrawn, within_budgets
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.program import Program
@@ -62,29 +62,29 @@ class ByRounds(HorizonSearch):
 
     @cached_property
     def pinned(self) -> Pinned:
-        return Pinned(self.judge, self.backend)
+        return Pinned(self.evaluator, self.backend)
 
     @cached_property
-    def coordinator(self) -> Coordinator:
-        return Coordinator(self.pinned, self.unit, self.say)
+    def slp(self) -> HorizonSlp:
+        return HorizonSlp(self.pinned, self.unit, self.report)
 
     def start(self, clock: Clock) -> Point | None:
         program, first = self.problem.program, self.best.closest
-        self.say("whole horizon, under a carbon price", 0, 0)
+        self.report("whole horizon, under a carbon price", 0, 0)
         if program.integer.any():
             point = self.priced(clock.share(0.4)) or first
         else:
             priced = replace(program, cost=program.cost + FIRST_PRICE * self.unit * self.problem.linear_emission)
             x = self.pinned.solve(priced, clock, _PRICED_GAP)
-            point = first if x is None else self.judge(x)
+            point = first if x is None else self.evaluator(x)
         if point is None:
             return None
         local = self._is_local(first or point)
-        self.offer(point := self.coordinator.descend(point, clock, roughly=True))
+        self.offer(point := self.slp.descend(point, clock, roughly=True))
         if local:
             first = first if first is not None and first.feasible else point
-            self.coordinator.widen(first)
-            self.offer(self.coordinator.descend(first, clock))
+            self.slp.widen(first)
+            self.offer(self.slp.descend(first, clock))
         return min(point, self.best.closest or point, key=lambda each: each.rank)
 
     def _is_local(self, point: Point) -> bool:
@@ -96,32 +96,30 @@ class ByRounds(HorizonSearch):
         return bool(demand @ problem.under_limits[sinks.tail] < demand.sum() / 2)
 
     def pin(self, point: Point, clock: Clock) -> Point:
-        return self.coordinator.pin(point, clock)
+        return self.slp.pin(point, clock)
 
     def improve(self, point: Point, round_: int, clock: Clock) -> Point:
-        return self.sweep(point, NEARBY, round_, clock)
+        return self.fix_and_optimise(point, NEARBY, round_, clock)
 
     def repair(self, x: Array, clock: Clock) -> Point:
-        point = self.coordinator.descend(self.judge(self.problem.program.rounded(x)), clock)
+        point = self.slp.descend(self.evaluator(self.problem.program.rounded(x)), clock)
         self.offer(point := self.improve(point, 0, clock))
         return point
 
-    def whole_prices(self, plan: Point, clock: Clock) -> Prices | None:
+    def horizon_prices(self, plan: Point, clock: Clock) -> Prices | None:
         """Prices over the whole horizon; None if that takes too long."""
-        coordinator, linear = self.coordinator, self.pinned.linearisation
-        program = coordinator.program(plan, _PRICING_RADIUS, 10 * coordinator.penalty)
-        program = loosened(
-            linear, self.problem.either.held(program, plan.x, coordinator.decided(plan.x)), _PRICING_ROOM
-        )
+        slp, linear = self.slp, self.pinned.linearisation
+        program = slp.program(plan, _PRICING_RADIUS, 10 * slp.penalty)
+        program = loosened(linear, self.problem.complements.held(program, plan.x, slp.decided(plan.x)), _PRICING_ROOM)
         duals = solve_cold(self.backend, program, clock, _PRICING_GAP).duals
         return None if duals is None else prices_of(linear, program, duals)
 
 
-class Coordinator:
+class HorizonSlp:
     """Takes whole-horizon steps on one problem, with its integer columns held where the start has them."""
 
-    def __init__(self, pinned: Pinned, unit: float, say: Say) -> None:
-        self.pinned, self.problem, self.say = pinned, pinned.problem, say
+    def __init__(self, pinned: Pinned, unit: float, report: OnStep) -> None:
+        self.pinned, self.problem, self.report = pinned, pinned.problem, report
         problem, self._region = self.problem, TrustRegion(self.problem)
         self._rough = False  # whether LPs take the intensities of remote nodes as given
         self._promised: Point  # where the last wide step ended
@@ -157,7 +155,7 @@ class Coordinator:
 
     def pin(self, point: Point, clock: Clock) -> Point:
         """The best capacities and dispatch with the intensities of `point`. A plan can only get cheaper."""
-        self.say("whole horizon, intensities pinned", 0, 0)
+        self.report("whole horizon, intensities pinned", 0, 0)
         program = self.program(within_budgets(self.problem, point), 0.0, self.penalty * _RAISE)
         return self.pinned.plan(program, clock, near=point.x) or point
 
@@ -181,10 +179,10 @@ class Coordinator:
             if not waiting or clock.expired:
                 return point
             began, done = time.time(), done + 1
-            self.say("whole horizon, rounds", done - 1, done + len(waiting) - 1)
+            self.report("whole horizon, rounds", done - 1, done + len(waiting) - 1)
             before, point = point, self._step(point, radii[waiting.pop(0)], clock.share(0.6))
             seconds = time.time() - began
-            if abs(point.cost - before.cost) + self.penalty * point.overflow.sum() < 2 * _STEP_GAP * abs(point.cost):
+            if abs(point.cost - before.cost) + self.penalty * point.violation.sum() < 2 * _STEP_GAP * abs(point.cost):
                 waiting = waiting[-1:] if overdrawn(self.problem, point).any() else []
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Point:
@@ -192,21 +190,21 @@ class Coordinator:
         if radius < _SMALL:  # leave room in each budget for the error, which is no more than the last step's
             budgets = self.pinned.linearisation.carbon_rows[self.problem.nodes :]
             program.row_upper[budgets] -= overdrawn(self.problem, point)
-        program = self.problem.either.held(program, point.x, self.decided(point.x))
+        program = self.problem.complements.held(program, point.x, self.decided(point.x))
         x = self.pinned.solve(program, clock, _STEP_GAP)
         if x is None:
             return point
-        after = self.pinned.judge(x, point)
-        logger.debug("radius %g: cost %.6g, %.3g t over", radius, after.cost, after.overflow.sum())
+        after = self.pinned.evaluator(x, point)
+        logger.debug("radius %g: cost %.6g, %.3g t over", radius, after.cost, after.violation.sum())
         if radius >= _WIDE:
             self._promised = after
-        stuck = radius < _SMALL and after.overflow.sum() > point.overflow.sum() / 2
-        if stuck and self.penalty * after.overflow.sum() > _UNACCOUNTED * abs(after.cost):
+        stuck = radius < _SMALL and after.violation.sum() > point.violation.sum() / 2
+        if stuck and self.penalty * after.violation.sum() > _UNACCOUNTED * abs(after.cost):
             self.penalty *= _RAISE
         return after
 
     def decided(self, x: Array) -> Array:
         """Storage that runs keeps its direction, or the LP would flush its tank by doing both. Losses stay free."""
-        either, flows = self.problem.either, abs(self.problem.flows.at(x))
-        running = x[either.storage_columns].max(axis=1, initial=0.0) > _DECIDED * np.median(flows[flows > 1e-3])
-        return np.append(running, either.least(x)[1][either.pairs :] > _DECIDED)
+        complements, flows = self.problem.complements, abs(self.problem.flows.at(x))
+        running = x[complements.storage_columns].max(axis=1, initial=0.0) > _DECIDED * np.median(flows[flows > 1e-3])
+        return np.append(running, complements.least(x)[1][complements.pairs :] > _DECIDED)

@@ -16,14 +16,14 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import Benders
 from carbonplan.decomposition.layout import Ties
-from carbonplan.decomposition.master import Master, Plane
-from carbonplan.decomposition.pieces import Piece
+from carbonplan.decomposition.master import BendersCut, Master
 from carbonplan.decomposition.recipes import cleanest_of
+from carbonplan.decomposition.subproblem import Subproblem
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL
 from carbonplan.proof.bounding import Prover
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_convex
 
@@ -35,12 +35,12 @@ _PLAIN_GAP = 1e-6
 def bound_by_steps(benders: Benders, master: Master, plan: Point, clock: Clock) -> float:
     """Raise the cuts of `master`, first those furthest under the `plan`, and give what they then prove."""
     layout, gains = benders.layout, dict[int, float]()
-    links, cleanest = layout.links_at(plan.x, plan.intensity), cleanest_of(layout.whole)
-    lowest = partial(master.lowest, links, benders.strides.unit, plan.cost, benders.backend)
+    linking, cleanest = layout.linking_at(plan.x, plan.intensity), cleanest_of(layout.problem)
+    lowest = partial(master.lowest, linking, benders.stabilisation.unit, plan.cost, benders.backend)
     if cleanest is None or clock.expired or lowest().x is None:
         return -np.inf
     mixed = master.mixed()
-    gaps = (layout.costs(plan.x) - [plane.value(links) for plane in mixed]).clip(min=0)
+    gaps = (layout.costs(plan.x) - [cut.value(linking) for cut in mixed]).clip(min=0)
     order, first = np.argsort(-gaps, kind="stable"), min(_SAMPLED, len(layout)) // 2
     sample = order[first::_SAMPLED]
     order = np.append(sample, np.delete(order, np.s_[first::_SAMPLED]))
@@ -48,16 +48,16 @@ def bound_by_steps(benders: Benders, master: Master, plan: Point, clock: Clock) 
     needs = gaps[order] + gaps.mean() + 1e-9
     shares = dict(zip(order.tolist(), benders.pool.workers * needs / needs[::-1].cumsum()[::-1], strict=True))
 
-    def task(window: int) -> Callable[[Piece], Plane | None]:
+    def task(window: int) -> Callable[[Subproblem], BendersCut | None]:
         own = layout.places[window]
         given = mixed[window], plan.x[own.columns], cleanest[own.upstream]
-        return partial(_raised, *given, benders.backend, clock, min(shares[window], 1.0))
+        return partial(_lagrangian_cut, *given, benders.backend, clock, min(shares[window], 1.0))
 
-    def done(window: int, plane: Plane | None) -> None:
-        gains[window] = 0.0 if plane is None else max(plane.value(links) - mixed[window].value(links), 0.0)
-        if plane is not None and gains[window]:
-            master.take(plane)
-        benders.say("step by step", len(gains), len(layout))
+    def done(window: int, cut: BendersCut | None) -> None:
+        gains[window] = 0.0 if cut is None else max(cut.value(linking) - mixed[window].value(linking), 0.0)
+        if cut is not None and gains[window]:
+            master.take(cut)
+        benders.report("step by step", len(gains), len(layout))
 
     benders.pool.run_on(benders.parts, {window: task(window) for window in sample.tolist()}, done)
     if sum(gains.values()) > _WORTHWHILE * gaps[sample].sum():
@@ -65,23 +65,23 @@ def bound_by_steps(benders: Benders, master: Master, plan: Point, clock: Clock) 
     return lowest().bound if any(gains.values()) else -np.inf
 
 
-def _raised(
-    plane: Plane, x: Array, upstream: Array, backend: Backend, clock: Clock, share: float, piece: Piece
-) -> Plane | None:
-    """A cut with the slope of `plane`, as far as that can be priced, from a window whose part of the plan is `x`.
+def _lagrangian_cut(
+    cut: BendersCut, x: Array, upstream: Array, backend: Backend, clock: Clock, share: float, subproblem: Subproblem
+) -> BendersCut | None:
+    """A cut with the slope of `cut`, as far as that can be priced, from a window whose part of the plan is `x`.
 
     Once each step has had an LP, it keeps to a `share` of the time.
     """
     if clock.expired:
         return None
     slot = clock.share(share)
-    problem, slope = _priced(piece.window.fed(upstream), piece.ties, plane.slope)
-    point, prices = Judge(problem)(x), solve_convex(backend(), problem.program.relaxed(), clock, _PLAIN_GAP).duals
+    problem, slope = _priced(subproblem.window.fed(upstream), subproblem.ties, cut.slope)
+    point, prices = Evaluator(problem)(x), solve_convex(backend(), problem.program.relaxed(), clock, _PLAIN_GAP).duals
     if not point.feasible or prices is None:
         return None
     prover = Prover(Relaxer(problem), point, backend, SERIAL, 0.0, lambda _: None)
     prover.run_quickly(clock, slot, prices)
-    return Plane(plane.window, piece.ties.links[slope != 0], slope[slope != 0], prover.bound, None)
+    return BendersCut(cut.window, subproblem.ties.linking[slope != 0], slope[slope != 0], prover.bound, None)
 
 
 def _priced(problem: Problem, ties: Ties, slope: Array) -> tuple[Problem, Array]:

@@ -24,17 +24,19 @@ class Alone:
         self._cutter = Cutter(self.whole, runs_of(whole.steps, 1))
         self._cleanest = intensity_ranges(whole, whole.cap)[0]
 
-    def cut(self, step: int) -> tuple[Problem, Array] | None:
+    def extract(self, step: int) -> tuple[Problem, Array] | None:
         """The step's problem and its columns in the whole; None if its tanks have no cleanest."""
         whole, cutter, window = self.whole, self._cutter, int(np.searchsorted(self.whole.steps, step))
         own, none = cutter.of_column == window, np.zeros(0, int)
         kept = own | (cutter.of_column < 0)
         kept[whole.flows.matrix[cutter.flows_of(window, none)].indices] = True
-        rows, entries = np.flatnonzero(abs(whole.program.matrix) @ ~kept == 0), whole.either.matrix.tocoo()
-        slacks = np.flatnonzero(~np.isin(whole.either.group, whole.either.group[entries.row[~own[entries.col]]]))
+        rows, entries = np.flatnonzero(abs(whole.program.matrix) @ ~kept == 0), whole.complements.matrix.tocoo()
+        slacks = np.flatnonzero(
+            ~np.isin(whole.complements.group, whole.complements.group[entries.row[~own[entries.col]]])
+        )
         places = cutter.places(window, np.flatnonzero(kept), rows, none, slacks)
         if not np.isfinite(cleanest := self._cleanest[places.upstream]).all():
             return None
-        problem = cutter.cut(window, places).fed(cleanest)
+        problem = cutter.extract(window, places).fed(cleanest)
         steps = np.zeros(len(places.columns), int), np.zeros(problem.nodes, int)
         return replace(problem, column_step=steps[0], node_step=steps[1]), places.columns

@@ -110,7 +110,7 @@ def formulate(dispatch: Dispatch, storage: StorageModel, carbon_price: float, tr
         np.tile(graph.node_steps(), len(quantities)),
         np.tile(_node_weights(graph), len(quantities)),
         builder.allowances(),
-        dispatch.either,
+        dispatch.complements,
         joined.generated(tables.cost_weight, wiring.flows.size) if UNCLEAN in quantities else emission,
     )
     labels, multiples = np.zeros(0, int), np.zeros(0)

@@ -19,7 +19,7 @@ from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
 from carbonplan.formulation.outages import left_out
 from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
-from carbonplan.formulation.problem import Either
+from carbonplan.formulation.problem import Complementarities
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.pypsa_model import create_model
 from carbonplan.formulation.sites import add_sites
@@ -170,14 +170,14 @@ class Dispatch:
         self._column_of = np.full(label_counts(self.model)[0], -1)
         self._column_of[self.column_labels] = np.arange(program.columns)
         self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
-        self.either = self._either(program)
+        self.complements = self._complements(program)
         priced = self.rows_of(
             lambda name: name.endswith("nodal_balance") or global_constraints.is_global_constraint(name)
         )
         self.program, kept = program.without_bound_rows(priced | self.all_duals)
         self.row_labels = self.row_labels[kept]
 
-    def _either(self, program: Program) -> Either:
+    def _complements(self, program: Program) -> Complementarities:
         """No charging while discharging (Chen et al., eq. ES:comple), and no loss above its curve."""
         charge, discharge = self.columns("StorageUnit", "p_store"), self.columns("StorageUnit", "p_dispatch")
         paired = np.column_stack([charge[charge >= 0], discharge[charge >= 0]])
@@ -188,7 +188,7 @@ class Dispatch:
         alone = sp.eye_array(program.columns, format="csr")[np.append(paired.ravel(), losses)]
         groups = [np.arange(paired.size) // 2, len(paired) + np.arange(len(losses))]
         groups.append(len(paired) + segment_matrix[:, losses].indices)
-        return Either(
+        return Complementarities(
             sp.vstack([alone, segment_matrix], format="csr"),
             np.append(np.zeros(alone.shape[0]), -program.row_lower[segments]),
             np.concatenate(groups),

@@ -13,7 +13,7 @@ from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE, Kind
 
-# MW within which an alternative of an `Either` counts as taken: a solver's feasibility tolerance, with room.
+# MW within which an alternative of an `Complementarities` counts as taken: a solver's feasibility tolerance, with room.
 TAKEN_MW = 1e-6
 
 
@@ -70,7 +70,7 @@ class Allowances:
 
 
 @dataclass(frozen=True)
-class Either:
+class Complementarities:
     """Groups of slacks, ``matrix @ x + constant >= 0``, of which one in each group must be zero.
 
     A storage unit either does not charge or does not discharge. A branch's loss lies on one of its segments.
@@ -130,7 +130,7 @@ class Problem:
     node_step: Array
     node_weight: Array  # what a unit of carbon left over in a node's row counts for, if priced at 1 a tonne
     allowances: Allowances
-    either: Either
+    complements: Complementarities
     emission: Array  # weighted tonnes, of all that is traced, generated per unit of each part
 
     @property

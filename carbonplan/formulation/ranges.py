@@ -38,14 +38,14 @@ class Box:
         return np.append(self.flow_high, self.intensity_high)
 
     @property
-    def ends(self) -> Array:
+    def ranges(self) -> Array:
         return np.array([self.low, self.high])
 
     @property
     def two_way(self) -> Array:
         return is_two_way(self.flow_low, self.flow_high)
 
-    def with_ends(self, low: Array, high: Array) -> Box:
+    def with_ranges(self, low: Array, high: Array) -> Box:
         flows = len(self.flow_low)
         return Box(low[:flows], high[:flows], low[flows:], high[flows:])
 

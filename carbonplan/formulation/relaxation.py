@@ -159,7 +159,7 @@ class Relaxer:
     @property
     def storage_pairs(self) -> Array:
         """The charge and discharge columns of the storage that can do both, and has big-Ms."""
-        pairs = self.problem.either.storage_columns
+        pairs = self.problem.complements.storage_columns
         return pairs[((self.program.upper[pairs] <= HUGE) & (self.program.upper[pairs] > 0)).all(axis=1)]
 
     def product_of(self, terms: Terms) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sum_at
 from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
-from carbonplan.formulation.problem import TAKEN_MW, Either, Problem
+from carbonplan.formulation.problem import TAKEN_MW, Complementarities, Problem
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE
 
@@ -74,7 +74,7 @@ class Window:
             flow_high=np.minimum(high, own.flow_high),
             cap=setting.cap,
             allowances=replace(own.allowances, limit=used + setting.spare),
-            either=replace(own.either, constant=setting.slacks - own.either.matrix @ x),
+            complements=replace(own.complements, constant=setting.slacks - own.complements.matrix @ x),
         )
 
 
@@ -104,7 +104,7 @@ class Cutter:
         upstream = tails[self._from_outside(window, tails)]
         return Places(columns, rows, flows, self.nodes[window], allowances, terms, slacks, upstream)
 
-    def cut(self, window: int, places: Places) -> Window:
+    def extract(self, window: int, places: Places) -> Window:
         """One window. It is cut when it is needed, as all of them together are as large as the problem."""
         whole, columns, flows, nodes = self.whole, places.columns, places.flows, places.nodes
         arcs, spending, allowances = (
@@ -131,7 +131,7 @@ class Cutter:
             whole.node_step[nodes],
             whole.node_weight[nodes],
             whole.allowances.only(allowances, spending),
-            _either_of(whole.either, places.slacks, columns),
+            _either_of(whole.complements, places.slacks, columns),
             whole.emission.reshape(-1, 2)[flows].ravel(),
         )
         return Window(outline, self._from_outside(window, arcs.tail))
@@ -155,18 +155,18 @@ class Windows:
 
     def __init__(self, whole: Problem, steps: list[Array]) -> None:
         self.whole, cutter = whole, Cutter(whole, steps)
-        self._cutter, either = cutter, whole.either
+        self._cutter, complements = cutter, whole.complements
         free = np.where(self._crossing(), -1, cutter.of_column)
-        rows, slacks = whole.program.matrix.tocoo(), either.matrix.tocoo()
-        groups = np.full(either.groups, -1)
-        np.maximum.at(groups, either.group[slacks.row], free[slacks.col])
+        rows, slacks = whole.program.matrix.tocoo(), complements.matrix.tocoo()
+        groups = np.full(complements.groups, -1)
+        np.maximum.at(groups, complements.group[slacks.row], free[slacks.col])
         own = grouped(free, cutter.count), cutter.touching(rows.row, free[rows.col]), cutter.terms
-        positions = zip(*own, grouped(groups[either.group], cutter.count), strict=True)
+        positions = zip(*own, grouped(groups[complements.group], cutter.count), strict=True)
         self.places = [cutter.places(window, *each) for window, each in enumerate(positions)]
         self._sharing = np.bincount(np.concatenate(own[1]), minlength=whole.program.rows).clip(min=1)
 
-    def cut(self, window: int) -> Window:
-        return self._cutter.cut(window, self.places[window])
+    def extract(self, window: int) -> Window:
+        return self._cutter.extract(window, self.places[window])
 
     def settings(self, x: Array, intensity: Array, guarded: bool) -> Iterator[Setting]:
         """Each window's setting at the dispatch `x`, whose nodes are taken to have `intensity`.
@@ -180,7 +180,7 @@ class Windows:
             leaves = (arcs.tail != NOWHERE) & (arcs.head != NOWHERE) & (of_node[arcs.tail] != of_node[arcs.head])
             feeding = arcs.tail[leaves & (parts[arcs.received] > TAKEN_MW)]
             cap[feeding] = np.minimum(cap[feeding], intensity[feeding])
-        activity, slacks = whole.program.matrix @ x, whole.either.slack(x)
+        activity, slacks = whole.program.matrix @ x, whole.complements.slack(x)
         below, above = activity - whole.program.row_lower, whole.program.row_upper - activity
         below, above = below / self._sharing, above / self._sharing
         for places, spare in zip(self.places, self._spare(intensity, parts), strict=True):
@@ -218,10 +218,10 @@ def program_of(whole: Program, rows: Array, columns: Array) -> Program:
     return Program(*costs, *ranges, _block(whole.matrix, rows, columns), whole.row_lower[rows], whole.row_upper[rows])
 
 
-def _either_of(whole: Either, slacks: Array, columns: Array) -> Either:
+def _either_of(whole: Complementarities, slacks: Array, columns: Array) -> Complementarities:
     groups, group = np.unique(whole.group[slacks], return_inverse=True)
     matrix, pairs = _block(whole.matrix, slacks, columns), int((groups < whole.pairs).sum())
-    return Either(matrix, whole.constant[slacks], group, len(groups), pairs)
+    return Complementarities(matrix, whole.constant[slacks], group, len(groups), pairs)
 
 
 def _block(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:

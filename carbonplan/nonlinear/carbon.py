@@ -18,7 +18,7 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import Box
 from carbonplan.nonlinear.nlp import Answer, Nlp, Symbols, add_at, apply, take, typical_size
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.prices import Prices
 
 # t/MWh, and share of a budget, kept free so that IPOPT's own tolerance stays inside the limit.
@@ -47,7 +47,7 @@ class CarbonNlp(ABC):
     def __init__(
         self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
     ) -> None:
-        self.problem, self.judge, self.nlp = problem, Judge(problem), Nlp(options)
+        self.problem, self.evaluator, self.nlp = problem, Evaluator(problem), Nlp(options)
         self.base = typical_size(problem.flows.at(x))
         self.x = self.nlp.add_program(program, x, self.base)
         cost = casadi.dot(program.cost + program.curvature * self.x.symbols, self.x.symbols)
@@ -65,7 +65,7 @@ class CarbonNlp(ABC):
         """The forward and the backward part of two-way flows, which start at `start`."""
 
     def point(self, answer: Answer) -> Point:
-        return self.judge(answer.values[self.x.place])
+        return self.evaluator(answer.values[self.x.place])
 
     def prices(self, answer: Answer) -> Prices:
         """IPOPT's multipliers as prices."""
@@ -90,7 +90,7 @@ class CarbonNlp(ABC):
     def _add_carbon(self, box: Box, x: Array) -> Symbols:
         """Add the carbon flow equations (Chen et al., eq. n1) and the limits, and return the soft limits' cost."""
         problem, nlp, allowances = self.problem, self.nlp, self.problem.allowances
-        (parts, possible), traced = self._parts(box, x), self.judge.traced(x)[0]
+        (parts, possible), traced = self._parts(box, x), self.evaluator.traced(x)[0]
         highest = np.minimum(box.intensity_high + _ROOM, problem.cap - _MARGIN * (problem.cap > box.intensity_low))
         self._intensity = nlp.add_variables(box.intensity_low - _ROOM, highest, traced)
         intensity = casadi.vertcat(self._intensity.symbols, 1.0)

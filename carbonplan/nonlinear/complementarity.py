@@ -26,9 +26,9 @@ class Complementarity(CarbonNlp):
     def __init__(
         self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
     ) -> None:
-        self._pairs, self._products = problem.either.storage_columns, casadi.MX(0, 1)
+        self._pairs, self._products = problem.complements.storage_columns, casadi.MX(0, 1)
         super().__init__(problem, program, box, x, options)
-        charge, discharge = (take(self.x.symbols, columns) for columns in problem.either.storage_columns.T)
+        charge, discharge = (take(self.x.symbols, columns) for columns in problem.complements.storage_columns.T)
         self._opposed = self.nlp.add_rows(
             casadi.vertcat(charge * discharge, self._products) / self.base**2, -np.inf, 0.0
         )

@@ -31,7 +31,7 @@ class Smoothed(CarbonNlp):
 
     def solve(self, clock: Clock) -> Attempt:
         """Narrow the width until the plan meets its limits under exact tracing."""
-        nlp, pairs = self.nlp, self.problem.either.storage_columns
+        nlp, pairs = self.nlp, self.problem.complements.storage_columns
         idle = pairs[np.arange(len(pairs)), nlp.start[pairs].round(6).argmin(axis=1)]
         nlp.upper[idle] = nlp.lower[idle]
         nlp.minimise(self.objective, warm=True)

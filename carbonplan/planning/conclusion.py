@@ -90,7 +90,7 @@ def conclude(
             run.returned, found = plan, Prices.unknown(run.problem)
             if plan.cost - run.best.plans[-1].cost > run.options.gap * abs(plan.cost):
                 run.note(
-                    f"A plan that costs {amount(run.best.plans[-1].cost)} failed verification, so this is an earlier one."
+                    f"A plan that costs {amount(run.best.plan.cost)} failed verification, so this is an earlier one."
                 )
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
@@ -115,7 +115,7 @@ def _trimmed(run: Run, point: Point) -> Point:
     """In AC, the capacities of plants and branches also serve reactive power, which the program does not show."""
     components = CAPACITY if run.options.power_flow == "dc" else (*LINKS, "Store")
     with run.surviving("Sizing the capacities that cost nothing"):
-        return trimmed(run.formulation.dispatch, components, run.judge, point, run.backend)
+        return trimmed(run.formulation.dispatch, components, run.evaluator, point, run.backend)
     return point
 
 
@@ -152,7 +152,7 @@ def _has_plain_prices(problem: Problem, plan: Point, plain: Solution) -> bool:
     """Whether `plan` costs what plain OPF does, or would but for the search: no limit or discrete choice holds it."""
     if abs(plan.cost - plain.objective) <= 1e-6 * abs(plan.cost):
         return True
-    continuous = plain.x is not None and not problem.program.integer.any() and problem.either.holds(plain.x)
+    continuous = plain.x is not None and not problem.program.integer.any() and problem.complements.holds(plain.x)
     return continuous and not any_binds(problem, plan)
 
 
@@ -181,14 +181,16 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
     with run.surviving("The comparison with plain OPF"):
         plans = {"plan": (plan.x, plan.cost)}
         if run.uncapped.x is not None:
-            plain = Point(run.uncapped.x, plan.intensity, np.inf, plan.overflow, feasible=False)
+            plain = Point(run.uncapped.x, plan.intensity, np.inf, plan.violation, feasible=False)
             plans["uncapped"] = _trimmed(run, plain).x, run.uncapped.objective
         found["dispatch"] = pd.concat({name: output_by_carrier(dispatch, x) for name, (x, _) in plans.items()}, axis=1)
         costs = {name: costs_by_carrier(dispatch, *each) for name, each in plans.items()}
         found["costs"] = pd.concat(costs, axis=1).fillna(0.0)
         if run.uncapped.x is not None and run.problem.limited:
             added = plan.cost - run.uncapped.objective
-            found["effect"] = effect_of(run.formulation, run.judge, flow, plan.x, plans["uncapped"][0], added, prices)
+            found["effect"] = effect_of(
+                run.formulation, run.evaluator, flow, plan.x, plans["uncapped"][0], added, prices
+            )
     return _result(run, status, message, flow, **found)
 
 

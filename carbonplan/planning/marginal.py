@@ -28,7 +28,7 @@ from carbonplan.planning.preparation import prepared
 from carbonplan.planning.recorded import recorded_plan
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 from carbonplan.routes.options import Options
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.sensitivity import responses
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.helper import dismiss_helpers
@@ -102,19 +102,19 @@ def marginal_emissions(
 def marginal_of(formulation: Formulation, x: Array) -> Array:
     """t/MWh over (step, bus) at the plan `x`; NaN at a bus that nothing can serve."""
     problem, dispatch, tables = formulation.problem, formulation.dispatch, formulation.dispatch.tables
-    if problem.limited and problem.either.holds(x):
-        running = x[problem.either.storage_columns].max(axis=1, initial=0.0) > 1e-4
-        chosen = np.append(running, np.ones(problem.either.groups - problem.either.pairs, bool))
-        problem = replace(problem, program=problem.either.held(problem.program, x, chosen))
+    if problem.limited and problem.complements.holds(x):
+        running = x[problem.complements.storage_columns].max(axis=1, initial=0.0) > 1e-4
+        chosen = np.append(running, np.ones(problem.complements.groups - problem.complements.pairs, bool))
+        problem = replace(problem, program=problem.complements.held(problem.program, x, chosen))
     forward = problem.flows.at(x) + 1e-9 * np.where(problem.flow_high > 0, 1, -1) > 0
     slope = problem.flows.matrix.T @ np.where(forward, formulation.tonnes[0::2], -formulation.tonnes[1::2])
     windows = Windows(problem, runs_of(problem.steps, max(_COLUMNS * len(problem.steps) // len(x), 1)))
     response, settings = (
         np.full(problem.program.rows + 1, np.nan),
-        windows.settings(x, Judge(problem)(x).intensity, True),
+        windows.settings(x, Evaluator(problem)(x).intensity, True),
     )
     for at, (places, setting) in enumerate(zip(windows.places, settings, strict=True)):
-        window = windows.cut(at)
+        window = windows.extract(at)
         response[places.rows] = responses(window.at(setting), setting.x, slope[places.columns], HighsSession)
     dismiss_helpers()
     per_mwh = ratio(response[dispatch.balance_rows()], tables.energy_weight[:, None], np.nan)

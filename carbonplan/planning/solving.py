@@ -27,9 +27,9 @@ from carbonplan.routes.checkpoint import Checkpoint
 from carbonplan.routes.choice import route_for
 from carbonplan.routes.methods import METHODS, begin, solver_for, solvers_used
 from carbonplan.routes.options import Options, check_workers
+from carbonplan.routes.progress import ProgressReporter
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
-from carbonplan.routes.voice import Voice
 from carbonplan.solvers.gurobi import release_licences
 from carbonplan.solvers.helper import dismiss_helpers
 from carbonplan.solvers.options import share_out
@@ -78,16 +78,16 @@ def solve(
     options, warm = Options.of(**given), warm or Warm()
     check_workers(workers)
     options, started = replace(options, solver_name=solver_for(options)), time.time()
-    clock, voice = Clock().within(options.time_limit), Voice(progress, started)
+    clock, reporter = Clock().within(options.time_limit), ProgressReporter(progress, started)
 
-    with quiet_pypsa(), clock.catching_interrupts(), voice.speaking(), ExitStack() as stack:
+    with quiet_pypsa(), clock.catching_interrupts(), reporter.repeating(), ExitStack() as stack:
         shared_out = share_out(options.solver_options, solvers_used(options))
 
         def formulated(inputs: Prepared, ac: bool = False) -> Formulation:
             return formulate(inputs.dispatch(extra_functionality, ac), options.storage, options.carbon_price)
 
         def started_on(formulation: Formulation) -> Route:
-            run = Run(formulation, options, pool, working, started, shared_out, voice)
+            run = Run(formulation, options, pool, working, started, shared_out, reporter)
             stack.callback(run.background.stop)
             return kind(run)
 

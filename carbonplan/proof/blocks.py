@@ -12,7 +12,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.parallel import SERIAL, Pool
 from carbonplan.processes import cores
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.guard import is_false
 from carbonplan.solvers.backend import Backend
 
@@ -22,16 +22,16 @@ _LONGER = 2.0
 
 @dataclass
 class Block:
-    """A block's `core`, and what has been proved of it."""
+    """A block's `model`, and what has been proved of it."""
 
     number: int
-    core: Core
+    model: BlockModel
     known: float  # its share of the plan's cost, which no bound can exceed. Infinite without a plan
     rounding: float  # by how much a bound may yet appear to
     tolerance: float  # the gap that may be left
-    ends: Array  # ranges that hold for all its solutions under the cut-off
+    ranges: Array  # ranges that hold for all its solutions under the cut-off
     bound: float = -np.inf
-    hurried: bool = False  # whether more time would have proved more
+    timed_out: bool = False  # whether more time would have proved more
     took: float = 0.0  # seconds, in its last turn
     x: Array | None = field(default=None, repr=False)  # the cheapest relaxed solution that was left
     duals: Array | None = field(default=None, repr=False)  # of its LP without carbon
@@ -56,7 +56,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Means:
+class SolveContext:
     """What a block is given. It tightens until its `slot` ends, but may finish an LP for a bound until `clock` does."""
 
     backend: Backend
@@ -66,7 +66,7 @@ class Means:
 
 
 def take_turns(
-    work: Callable[[Block, Means], Block],
+    work: Callable[[Block, SolveContext], Block],
     blocks: list[Block],
     backend: Backend,
     pool: Pool,
@@ -76,10 +76,10 @@ def take_turns(
 ) -> list[Block]:
     """Give blocks slots in a `share` of the time, by their `needs` or all alike. What one leaves is passed on."""
     blocks, clock = blocks.copy(), clock.branch()
-    needs = needs or {at: float(len(block.core.carbon) > 0) for at, block in enumerate(blocks)}
+    needs = needs or {at: float(len(block.model.carbon) > 0) for at, block in enumerate(blocks)}
     order, alone = list(needs), np.count_nonzero(list(needs.values())) <= 1
     threads, slots = min(pool.workers, cores()) if alone else 1, _slots(list(needs.values()), pool.workers)
-    means = [Means(backend, threads, clock, clock.share(share * each)) for each in slots]
+    context = [SolveContext(backend, threads, clock, clock.share(share * each)) for each in slots]
 
     def done(at: int, block: Block) -> None:
         blocks[order[at]] = block
@@ -87,7 +87,7 @@ def take_turns(
             clock.halt()
 
     (SERIAL if alone else pool).run(
-        [partial(work, blocks[at], own) for at, own in zip(order, means, strict=True)], done
+        [partial(work, blocks[at], own) for at, own in zip(order, context, strict=True)], done
     )
     return blocks
 
@@ -97,16 +97,16 @@ def needs_of(blocks: list[Block], seconds: float, workers: int) -> dict[int, flo
     needs, left = {}, seconds * workers
     for at in np.argsort([-block.gap / block.took for block in blocks]).tolist():
         block = blocks[at]
-        if block.hurried and _LONGER * block.took < min(left, seconds) and block.gap < np.inf:
+        if block.timed_out and _LONGER * block.took < min(left, seconds) and block.gap < np.inf:
             needs[at], left = (block.gap**2 * block.took) ** (1 / 3), left - _LONGER * block.took
     return needs
 
 
 def _slots(needs: list[float], workers: int) -> list[float]:
     """The share of the time by which each task is to end, if each goes to the first worker that is free."""
-    busy, ends = np.zeros(workers), []
+    busy, finishes = np.zeros(workers), []
     for need in needs:
         worker = busy.argmin()
         busy[worker] += need
-        ends.append((worker, busy[worker]))
-    return [end / busy[worker] if end else 1.0 for worker, end in ends]
+        finishes.append((worker, busy[worker]))
+    return [end / busy[worker] if end else 1.0 for worker, end in finishes]

@@ -14,15 +14,15 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import Pool
-from carbonplan.proof.blocks import Block, Means, needs_of, take_turns
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
+from carbonplan.proof.blocks import Block, SolveContext, needs_of, take_turns
+from carbonplan.proof.branch_and_bound import tighten, tighten_aggregated, tighten_in_turn
+from carbonplan.proof.bundle import BundleMethod
 from carbonplan.proof.guard import is_false
 from carbonplan.proof.lagrangian import Split, near, solve_blocks
-from carbonplan.proof.pricing import Pricer
+from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.proof.quick import bound_plainly, bound_quickly
-from carbonplan.proof.tightening import Region, Tightener
-from carbonplan.proof.tree import tighten, tighten_in_turn, tighten_roughly
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.starts import typical_price
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import BOUND_TOLERANCE
@@ -31,7 +31,7 @@ from carbonplan.tolerances import BOUND_TOLERANCE
 _ONE_BLOCK_NODES = 48
 
 # Nodes up to which an LP over all steps is worth its time, for the prices of the rows that couple them.
-_PRICED_NODES = 6000
+_BUNDLE_NODES = 6000
 
 # The part of each range, on either side of the plan, on which that LP is solved a second time. On the whole box it
 # underprices carbon. On a tiny one its duals are erratic, and under them the blocks run far from the plan: they are
@@ -42,7 +42,7 @@ _NEIGHBOURHOOD, _ERRATIC = 0.35, 5.0
 _ROUGH_SHARE = 0.8
 
 # Share of the rest in which those prices are improved. There a tonne that a block misses costs so many typical prices.
-_PRICING_SHARE, _PENALTY = 0.15, 300.0
+_BUNDLE_SHARE, _PENALTY = 0.15, 300.0
 
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
@@ -54,7 +54,7 @@ _FIRST_TURN = 1.5
 _MILP_SHARE = 0.4
 
 # A node is split into segments once its products are off by this share of the worst in its step.
-_CHEATING = 0.4
+_INEXACT = 0.4
 _MOST_SEGMENTS = 64
 
 # Is given a relaxed dispatch, and tells whether it led to a better plan.
@@ -89,30 +89,30 @@ class Prover:
         self.bound, self._rounding = -np.inf, BOUND_TOLERANCE * max(abs(self.cost), 1.0)
         self.box = initial_box(self.problem, relaxer.cutoff)
         if box is not None:
-            self.box = box.with_ends(*self.box.ends.clip(*box.ends))
-        self._lift = None if plan is None else partial(relaxer.lift, plan.x, Judge(self.problem).traced(plan.x)[0])
+            self.box = box.with_ranges(*self.box.ranges.clip(*box.ranges))
+        self._lift = None if plan is None else partial(relaxer.lift, plan.x, Evaluator(self.problem).traced(plan.x)[0])
         self._missed = np.zeros(0, int)  # the intensities, as entries of the box, that `best` leaves over their caps
         if best is not None and plan is None and best.within_allowances:
             self._missed = self.problem.flows.size + np.flatnonzero(best.over)
 
-    def run(self, clock: Clock, uncapped_prices: Array, try_dispatch: TryDispatch) -> None:
+    def run(self, clock: Clock, plain_duals: Array, try_dispatch: TryDispatch) -> None:
         """Work until the gap closes, the clock stops or `try_dispatch` finds a better plan."""
-        prices = self._prepare(clock, uncapped_prices)
-        if prices is not None:
-            blocks = self._tighten(prices, clock)
-            if any(block.hurried for block in blocks):
+        multipliers = self._prepare(clock, plain_duals)
+        if multipliers is not None:
+            blocks = self._tighten(multipliers, clock)
+            if any(block.timed_out for block in blocks):
                 return
-            self._branch(blocks, prices, clock.share(_MILP_SHARE), lambda _: False)
+            self._branch(blocks, multipliers, clock.share(_MILP_SHARE), lambda _: False)
         blocks = self._tighten(None, clock)
         self.box = self._box(blocks) if blocks else self.box
         if blocks and not self._over(clock):
             x = blocks[0].x
-            if (x is None or not try_dispatch(x[: self.problem.program.columns])) and not blocks[0].hurried:
+            if (x is None or not try_dispatch(x[: self.problem.program.columns])) and not blocks[0].timed_out:
                 self._branch(blocks, None, clock, try_dispatch)
 
-    def run_quickly(self, clock: Clock, slot: Clock, uncapped_prices: Array) -> None:
+    def run_quickly(self, clock: Clock, slot: Clock, plain_duals: Array) -> None:
         """Give each step one LP on ranges from plain OPF's duals, and more only until the `slot` ends."""
-        split = Split.of(self.relaxer.bare(self.box), uncapped_prices)
+        split = Split.of(self.relaxer.bare(self.box), plain_duals)
         blocks = self._share_out(bound_plainly, split, self._blocks(split), clock)
         if self.bound > -np.inf and not self._over(clock):
             gaps = np.array([block.gap for block in blocks])
@@ -120,60 +120,60 @@ class Prover:
             share = slot.remaining / clock.remaining if slot.deadline < clock.deadline else 1.0
             self._share_out(bound_quickly, split, blocks, clock, share, needs)
 
-    def tightened(self, clock: Clock, uncapped_prices: Array) -> tuple[Box, Array | None]:
+    def tightened(self, clock: Clock, plain_duals: Array) -> tuple[Box, Array | None]:
         """Ranges around the plan. If they come with prices, they hold only for each step's block under those."""
-        prices = self._prepare(clock, uncapped_prices)
-        return self._box(self._tighten(prices, clock, branching=False)), prices
+        multipliers = self._prepare(clock, plain_duals)
+        return self._box(self._tighten(multipliers, clock, branching=False)), multipliers
 
     def _over(self, clock: Clock) -> bool:
         return self.bound >= self.cost - self.tolerance or clock.expired
 
-    def _prepare(self, clock: Clock, uncapped_prices: Array) -> Array | None:
+    def _prepare(self, clock: Clock, plain_duals: Array) -> Array | None:
         """Shrink the box on the coarse LP. If the steps are to be bounded apart, give the prices for that."""
         apart = not in_one_block(self.problem)
-        if apart and self.problem.nodes > _PRICED_NODES:
-            return uncapped_prices
+        if apart and self.problem.nodes > _BUNDLE_NODES:
+            return plain_duals
         if self.problem.limited:
-            split = Split.of(self.relaxer.bare(self.box), uncapped_prices if apart else None)
+            split = Split.of(self.relaxer.bare(self.box), plain_duals if apart else None)
             blocks = self._blocks(split, cut_off=not apart)  # so that the box holds under any prices
-            blocks = self._share_out(tighten_roughly, split, blocks, clock, _ROUGH_SHARE / (1 + apart))
+            blocks = self._share_out(tighten_aggregated, split, blocks, clock, _ROUGH_SHARE / (1 + apart))
             self.box = narrowed(self._box(blocks), self.problem)
         if not apart:
             return None
-        prices, plan = self._prices(clock.share(_ROUGH_SHARE / 2), uncapped_prices), self._plan()
+        multipliers, plan = self._multipliers(clock.share(_ROUGH_SHARE / 2), plain_duals), self._plan()
         if plan is None or self._over(clock) or not self.problem.limited:
-            return prices
-        split = Split.of(self.relaxer.bare(self.box), prices)
+            return multipliers
+        split = Split.of(self.relaxer.bare(self.box), multipliers)
         penalty = _PENALTY * typical_price(self.problem) * self.problem.node_weight.max()
-        pricer = Pricer(split, self._blocks(split), plan)
-        return pricer.run(penalty, self.backend, self.pool, clock.share(_PRICING_SHARE))
+        bundle = BundleMethod(split, self._blocks(split), plan)
+        return bundle.run(penalty, self.backend, self.pool, clock.share(_BUNDLE_SHARE))
 
-    def _prices(self, clock: Clock, otherwise: Array) -> Array:
+    def _multipliers(self, clock: Clock, otherwise: Array) -> Array:
         """The mean duals of the LP over all steps, on the whole box and near the plan."""
         if self._over(clock):
             return otherwise
         boxes, plan = [self.box], self._plan()
         if plan is not None:
             boxes.append(near(self.box, plan[self.relaxer.box_columns], _NEIGHBOURHOOD))
-        core = Core.whole(self.relaxer, self.box, plan)
-        answers = self.pool.map([partial(_bound_and_duals, core, box.ends, self.backend, clock) for box in boxes])
+        model = BlockModel.of_all_steps(self.relaxer, self.box, plan)
+        answers = self.pool.map([partial(_bound_and_duals, model, box.ranges, self.backend, clock) for box in boxes])
         self._note(answers[0][0] + self.problem.program.offset)
         found = [duals for _, duals in answers if duals is not None]
         found = [duals for duals in found if abs(duals).sum() <= _ERRATIC * abs(found[0]).sum()]
         return np.mean(found, axis=0) if found else otherwise
 
-    def _tighten(self, prices: Array | None, clock: Clock, branching: bool = True) -> list[Block]:
+    def _tighten(self, multipliers: Array | None, clock: Clock, branching: bool = True) -> list[Block]:
         if self._over(clock):
             return []
-        split = Split.of(self.relaxer.bare(self.box), prices)
+        split = Split.of(self.relaxer.bare(self.box), multipliers)
         blocks = self._blocks(split)
         # A step at which some dispatch meets the caps cannot be impossible by itself.
-        blocks = [block for block in blocks if np.isin(self._missed, block.core.entries).any()] or blocks
+        blocks = [block for block in blocks if np.isin(self._missed, block.model.entries).any()] or blocks
         if len(self._missed) and branching:
             return self._refute(split, blocks, clock)
-        if prices is None or self.cost == np.inf or not branching:
+        if multipliers is None or self.cost == np.inf or not branching:
             return self._share_out(partial(tighten, branching=branching), split, blocks, clock)
-        if self.problem.nodes > _PRICED_NODES:  # for the blocks that the time does not reach
+        if self.problem.nodes > _BUNDLE_NODES:  # for the blocks that the time does not reach
             blocks = self._share_out(bound_plainly, split, blocks, clock)
         most = _FIRST_TURN * clock.remaining * self.pool.workers / len(blocks)
         blocks = self._share_out(partial(tighten_in_turn, most=most), split, blocks, clock)
@@ -183,10 +183,10 @@ class Prover:
 
     def _refute(self, split: Split, blocks: list[Block], clock: Clock) -> list[Block]:
         """Tighten with the missed intensities in place of the cost, so that the stakes are those that matter."""
-        aimed = [replace(block, core=block.core.minimising(self._missed)) for block in blocks]
+        aimed = [replace(block, model=block.model.minimising(self._missed)) for block in blocks]
         aimed = take_turns(tighten, aimed, self.backend, self.pool, clock, _TIGHTENING_SHARE)
         blocks = [
-            replace(after, core=block.core, bound=np.inf if after.bound == np.inf else -np.inf)
+            replace(after, model=block.model, bound=np.inf if after.bound == np.inf else -np.inf)
             for block, after in zip(blocks, aimed, strict=True)
         ]
         self._note(_total(split, blocks))
@@ -197,17 +197,17 @@ class Prover:
         return None if self._lift is None else self._lift(self.box)
 
     def _blocks(self, split: Split, cut_off: bool = True) -> list[Block]:
-        plan, numbers, ends, blocks = self._plan(), np.unique(split.column_block), self.box.ends, []
+        plan, numbers, ranges, blocks = self._plan(), np.unique(split.column_block), self.box.ranges, []
         tolerance = self.tolerance / len(numbers)
         for number in numbers:
-            core, own = Core.of(self.relaxer, split, number, plan), split.column_block == number
+            model, own = BlockModel.of(self.relaxer, split, number, plan), split.column_block == number
             known = split.program.value(plan[: len(own)] * own) if plan is not None and cut_off else np.inf
-            blocks.append(Block(number, core, known, self._rounding, tolerance, ends[:, core.entries]))
+            blocks.append(Block(number, model, known, self._rounding, tolerance, ranges[:, model.entries]))
         return blocks
 
     def _share_out(
         self,
-        work: Callable[[Block, Means], Block],
+        work: Callable[[Block, SolveContext], Block],
         split: Split,
         blocks: list[Block],
         clock: Clock,
@@ -218,13 +218,13 @@ class Prover:
         self._note(_total(split, blocks))
         return blocks
 
-    def _branch(self, blocks: list[Block], prices: Array | None, clock: Clock, try_dispatch: TryDispatch) -> None:
+    def _branch(self, blocks: list[Block], multipliers: Array | None, clock: Clock, try_dispatch: TryDispatch) -> None:
         """Solve each block's MILP, doubling the segments of the intensities whose products are furthest off."""
-        segments, cheating = 1, np.zeros(self.problem.nodes, bool)
+        segments, inexact = 1, np.zeros(self.problem.nodes, bool)
         gap = self.tolerance / abs(self.cost) / 2 if 0 < abs(self.cost) < np.inf else 1e-3
         while not self._over(clock) and segments <= _MOST_SEGMENTS:
-            relaxation = self.relaxer.build(self._box(blocks), segments, cheating)
-            split, open_ = Split.of(relaxation, prices), [block for block in blocks if not block.closed]
+            relaxation = self.relaxer.build(self._box(blocks), segments, inexact)
+            split, open_ = Split.of(relaxation, multipliers), [block for block in blocks if not block.closed]
             solutions = solve_blocks([split[block.number] for block in open_], gap, self.backend, self.pool, clock)
             values = np.zeros(relaxation.program.columns)
             for block, solution in zip(open_, solutions, strict=True):
@@ -240,17 +240,17 @@ class Prover:
                 return
             worst = np.zeros(self.problem.node_step.max() + 1)
             np.maximum.at(worst, self.problem.node_step, error)
-            segments, cheating = max(2 * segments, 4), cheating | (error > _CHEATING * worst[self.problem.node_step])
+            segments, inexact = max(2 * segments, 4), inexact | (error > _INEXACT * worst[self.problem.node_step])
 
     def _box(self, blocks: list[Block]) -> Box:
         """The blocks' ranges side by side, but for those of a product that spans two: each holds for its own block."""
-        ends, owner = self.box.ends, np.full(len(self.relaxer.box_columns), -2)
+        ranges, owner = self.box.ranges, np.full(len(self.relaxer.box_columns), -2)
         for block in blocks:
-            ends[:, block.core.entries], owner[block.core.entries] = block.ends, block.number
+            ranges[:, block.model.entries], owner[block.model.entries] = block.ranges, block.number
         factors = np.array([self.relaxer.part // 2, self.problem.flows.size + self.relaxer.node])
         spanning = factors[:, owner[factors[0]] != owner[factors[1]]]
-        ends[:, spanning] = self.box.ends[:, spanning]
-        return self.box.with_ends(*ends)
+        ranges[:, spanning] = self.box.ranges[:, spanning]
+        return self.box.with_ranges(*ranges)
 
     def _note(self, bound: float) -> None:
         if bound > self.bound and not is_false(bound, self.cost, self._rounding):
@@ -265,7 +265,9 @@ def _total(split: Split, blocks: list[Block]) -> float:
     return float(split.constant + sum(bounds)) if len(blocks) == len(np.unique(split.column_block)) else -np.inf
 
 
-def _bound_and_duals(core: Core, ends: Array, backend: Backend, clock: Clock) -> tuple[float, Array | None]:
-    tightener = Tightener(core, ends, backend)
-    optimum, rows = tightener.solve(Region.of(ends), clock).optimum, tightener.compactor.places
-    return optimum.bound, None if optimum.duals is None else sum_at(rows, optimum.duals[: len(rows)], core.rows[-1] + 1)
+def _bound_and_duals(model: BlockModel, ranges: Array, backend: Backend, clock: Clock) -> tuple[float, Array | None]:
+    obbt = Obbt(model, ranges, backend)
+    optimum, rows = obbt.solve(Region.of(ranges), clock).optimum, obbt.compactor.places
+    return optimum.bound, None if optimum.duals is None else sum_at(
+        rows, optimum.duals[: len(rows)], model.rows[-1] + 1
+    )

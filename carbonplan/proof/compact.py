@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, ratio, sparse
 from carbonplan.formulation.flows import part_ranges
 from carbonplan.formulation.program import Program
-from carbonplan.proof.core import SLIVER, Core, in_parts, one_of, smaller
+from carbonplan.proof.block_model import SLIVER, BlockModel, in_parts, one_of, smaller
 from carbonplan.solvers.backend import Solution
 
 # Added outside every tightened end and cut-off, absolutely and as a share, against the solver's tolerances.
@@ -25,11 +25,11 @@ PADDING = 1e-6
 
 
 @dataclass(frozen=True)
-class Lean:
-    """The LP on one set of `ends`. Its solution z gives the core's columns as ``expansion @ z + shift``."""
+class CompactLp:
+    """The LP on one set of `ranges`. Its solution z gives the core's columns as ``expansion @ z + shift``."""
 
     program: Program
-    ends: Array  # over (low or high, entry)
+    ranges: Array  # over (low or high, entry)
     expansion: sp.csr_array
     shift: Array
     readout: sp.csr_array  # likewise, with `constant`, the flows and intensities
@@ -50,50 +50,50 @@ class Lean:
 
 
 class Compactor:
-    """Builds the LPs of a core on any ranges within `ends`. All have one shape, so a basis carries over."""
+    """Builds the LPs of a core on any ranges within `ranges`. All have one shape, so a basis carries over."""
 
-    def __init__(self, core: Core, ends: Array) -> None:
-        self.flows, self._parts, self._intensity = len(core.flow), core.parts, core.intensity
-        program, kept, self._meaning, self._offset = in_parts(core)
-        self.places = core.rows[kept[: len(core.rows)]]
+    def __init__(self, model: BlockModel, ranges: Array) -> None:
+        self.flows, self._parts, self._intensity = len(model.flow), model.parts, model.intensity
+        program, kept, self._meaning, self._offset = in_parts(model)
+        self.places = model.rows[kept[: len(model.rows)]]
         """Where the first rows of an LP are in the whole relaxation."""
         used = (np.bincount(program.matrix.indices, minlength=program.columns) > 0) | (program.cost != 0)
-        live = used[core.carbon] & (part_ranges(*ends[:, : self.flows])[1][core.part] > 0)
-        self._carbon, self._node, self._part = core.carbon[live], core.node[live], core.part[live]
-        self._idle = core.carbon[~live]
-        self._program, self._power = _with_copies(program, core.parts[self._part])
+        live = used[model.carbon] & (part_ranges(*ranges[:, : self.flows])[1][model.part] > 0)
+        self._carbon, self._node, self._part = model.carbon[live], model.node[live], model.part[live]
+        self._idle = model.carbon[~live]
+        self._program, self._power = _with_copies(program, model.parts[self._part])
 
         # Where nothing tells a flow's parts apart, the forward one stands for the whole flow.
         table = sp.vstack([program.matrix, sp.csr_array(program.cost[None])], format="csc")
-        self._signed = abs(table[:, core.parts[0::2]] + table[:, core.parts[1::2]]).sum(axis=0) == 0
+        self._signed = abs(table[:, model.parts[0::2]] + table[:, model.parts[1::2]]).sum(axis=0) == 0
         self._signed[self._part // 2] = False
-        self._directed = np.flatnonzero((np.minimum(-ends[0], ends[1])[: self.flows] > SLIVER) & ~self._signed)
+        self._directed = np.flatnonzero((np.minimum(-ranges[0], ranges[1])[: self.flows] > SLIVER) & ~self._signed)
 
-        entry = np.append(np.repeat(np.arange(self.flows), 2), self.flows + np.arange(len(core.intensity)))
-        signs = np.append(np.tile([1.0, -1.0], self.flows), np.ones(len(core.intensity)))
-        columns = np.append(core.parts, core.intensity)
-        self._readout = sparse((len(ends[0]), self._program.columns), (entry, columns, signs))
+        entry = np.append(np.repeat(np.arange(self.flows), 2), self.flows + np.arange(len(model.intensity)))
+        signs = np.append(np.tile([1.0, -1.0], self.flows), np.ones(len(model.intensity)))
+        columns = np.append(model.parts, model.intensity)
+        self._readout = sparse((len(ranges[0]), self._program.columns), (entry, columns, signs))
 
         # What is a single point in the widest ranges is one in all.
         self._enveloped, self._free = np.arange(len(self._carbon)), np.ones(self._program.columns, bool)
-        widest = self.build(ends).program
+        widest = self.build(ranges).program
         self._enveloped = np.flatnonzero(widest.upper[self._carbon] > 2 * SLIVER)
         self._free = widest.lower < widest.upper
         self._free[0] |= not self._free.any()  # solvers refuse a program with no column
         self.rows = self._program.rows + len(self._directed) + 2 * len(self._enveloped)
 
-    def build(self, ends: Array) -> Lean:
+    def build(self, ranges: Array) -> CompactLp:
         program, k = self._program, self._enveloped
         lower, upper = program.lower.copy(), program.upper.copy()
-        lower[self._parts], upper[self._parts] = least, most = part_ranges(*ends[:, : self.flows])
+        lower[self._parts], upper[self._parts] = least, most = part_ranges(*ranges[:, : self.flows])
         forward, backward = self._parts.reshape(-1, 2)[self._signed].T
-        lower[forward], upper[forward] = ends[:, : self.flows][:, self._signed]
+        lower[forward], upper[forward] = ranges[:, : self.flows][:, self._signed]
         lower[backward] = upper[backward] = lower[self._idle] = upper[self._idle] = 0.0
         ways = self._parts.reshape(-1, 2)[self._directed]
         program = program.with_rows(*one_of(ways, upper[ways], program.columns))
 
         # intensity = anchor + span * position. An open range is measured from its finite end, if it has one.
-        low, high = ends[:, self.flows :]
+        low, high = ranges[:, self.flows :]
         closed, loose = np.isfinite(high - low), np.isinf(low) & np.isinf(high)
         anchor = np.where(np.isfinite(low), low, np.where(loose, 0.0, high))
         span = np.where(closed, high - low, np.where(np.isfinite(high), -1.0, 1.0))
@@ -124,53 +124,53 @@ class Compactor:
         size = np.where(finite, room[k], 0.0)
         shares = (rows, np.array([dirty[k], clean[k]]), 1.0), (rows, position[k], np.array([-size, size * closed[k]]))
         limits = np.append(np.where(finite & ~loose[k], 0.0, np.inf), room[k])
-        lean = program.in_terms_of(expansion, shift, lower, upper)
-        lean = lean.with_rows(sparse((rows.size, program.columns), *shares), -np.inf, limits)
+        lp = program.in_terms_of(expansion, shift, lower, upper)
+        lp = lp.with_rows(sparse((rows.size, program.columns), *shares), -np.inf, limits)
         held = np.where(self._free, 0.0, lower)
         expansion, shift = expansion[:, self._free], shift + expansion @ held
         readout = self._readout @ expansion, self._readout @ shift
-        return Lean(lean.keeping_columns(self._free, held), ends, expansion, shift, *readout)
+        return CompactLp(lp.keeping_columns(self._free, held), ranges, expansion, shift, *readout)
 
-    def columns(self, lean: Lean, z: Array) -> Array:
+    def columns(self, lp: CompactLp, z: Array) -> Array:
         """A solution in the core's own columns."""
-        return np.asarray(self._meaning @ (lean.expansion @ z + lean.shift)[: len(self._offset)] + self._offset)
+        return np.asarray(self._meaning @ (lp.expansion @ z + lp.shift)[: len(self._offset)] + self._offset)
 
-    def costs(self, lean: Lean, cost: Array) -> Array:
-        """A cost on the core's own columns, on those of `lean` and but for a constant."""
-        return np.asarray(cost @ self._meaning @ lean.expansion[: len(self._offset)])
+    def costs(self, lp: CompactLp, cost: Array) -> Array:
+        """A cost on the core's own columns, on those of `lp` and but for a constant."""
+        return np.asarray(cost @ self._meaning @ lp.expansion[: len(self._offset)])
 
-    def stakes(self, lean: Lean, optima: Sequence[tuple[Array, Solution]]) -> Array:
+    def scores(self, lp: CompactLp, optima: Sequence[tuple[Array, Solution]]) -> Array:
         """To first order, by how much each of some optima would rise if an end moved in as far as its solution.
 
         They come with their costs, and the answer is over (low or high, entry, optimum). A plane is the product of the
         distances to two ends, so both are given its dual times that product.
         """
-        program, k, stakes = lean.program, self._enveloped, np.zeros((*lean.ends.shape, len(optima)))
+        program, k, scores = lp.program, self._enveloped, np.zeros((*lp.ranges.shape, len(optima)))
         if not optima:
-            return stakes
+            return scores
         cost, z, duals = (np.array(each).T for each in zip(*((c, s.x, s.duals) for c, s in optima), strict=True))
-        on_cost = duals[program.rows :].sum(axis=0) / lean.cost_size  # a push has the cost as one more row
-        duals, x = duals[: program.rows], lean.expansion @ z + lean.shift[:, None]
+        on_cost = duals[program.rows :].sum(axis=0) / lp.cost_size  # a push has the cost as one more row
+        duals, x = duals[: program.rows], lp.expansion @ z + lp.shift[:, None]
         reduced, own = np.zeros((2, *x.shape))
         reduced[self._free] = (cost - program.matrix.T @ duals - program.cost[:, None] * on_cost).clip(min=0)
         own[self._free] = z
         of_ways, of_shares = np.split(abs(duals[self._program.rows :]), [len(self._directed)])
 
-        node, part, powers = self._node[k], self._part[k], np.array(part_ranges(*lean.ends[:, : self.flows]))
+        node, part, powers = self._node[k], self._part[k], np.array(part_ranges(*lp.ranges[:, : self.flows]))
         position = own[self._intensity[node]].clip(0, 1)
         distance = np.nan_to_num(abs(x[self._power[k]] - powers[:, part, None]), posinf=0.0)
         planes = np.array([reduced[np.array([self._carbon[k], self._power[k]])], np.split(of_shares, 2)])
         planes *= distance[:, None] * np.array([position, 1 - position])  # over the power's end, then the intensity's
         for side in (0, 1):
-            np.add.at(stakes, (side, self.flows + node), planes[:, side].sum(axis=0))
-            np.add.at(stakes, (side ^ (part % 2), part // 2), planes[side].sum(axis=0))  # backward parts run down
+            np.add.at(scores, (side, self.flows + node), planes[:, side].sum(axis=0))
+            np.add.at(scores, (side ^ (part % 2), part // 2), planes[side].sum(axis=0))  # backward parts run down
 
-        ways, ends = self._parts.reshape(-1, 2)[self._directed, ::-1].T, lean.ends[:, self._directed]
-        most = np.nan_to_num(ends * [[-1], [1]], posinf=0.0).clip(min=0)
-        distance = np.nan_to_num(abs(ends[..., None] - (x[ways[1]] - x[ways[0]])), posinf=0.0)
+        ways, ranges = self._parts.reshape(-1, 2)[self._directed, ::-1].T, lp.ranges[:, self._directed]
+        most = np.nan_to_num(ranges * [[-1], [1]], posinf=0.0).clip(min=0)
+        distance = np.nan_to_num(abs(ranges[..., None] - (x[ways[1]] - x[ways[0]])), posinf=0.0)
         slope = ratio(smaller(most.T), most**2)[..., None] * x[ways].clip(min=0)  # of the direction's row in an end
-        stakes[:, self._directed] += of_ways * slope * distance
-        return stakes
+        scores[:, self._directed] += of_ways * slope * distance
+        return scores
 
 
 def _with_copies(program: Program, power: Array) -> tuple[Program, Array]:

@@ -37,14 +37,14 @@ class Split:
     constant: float
     column_block: Array
     row_block: Array
-    prices: Array
+    multipliers: Array
     relaxation: Relaxation
 
     @classmethod
-    def of(cls, relaxation: Relaxation, prices: Array | None) -> Split:
-        """Split by step with `prices` on the first rows; with None, leave everything in one block."""
+    def of(cls, relaxation: Relaxation, multipliers: Array | None) -> Split:
+        """Split by step with `multipliers` on the first rows; with None, leave everything in one block."""
         program = relaxation.program
-        if prices is None:
+        if multipliers is None:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
             return cls(replace(program, offset=0.0), program.offset, *whole, np.zeros(program.rows), relaxation)
         entries = program.matrix.tocoo()
@@ -52,7 +52,7 @@ class Split:
         step = np.unique(steps, return_inverse=True)[1][:-1] - 1  # a window's from 0
         column_block = step // (max(step.max(), 0) // _MOST_BLOCKS + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
-        price = np.append(prices, np.zeros(program.rows - len(prices))) * (row_block == COUPLING)
+        price = np.append(multipliers, np.zeros(program.rows - len(multipliers))) * (row_block == COUPLING)
         limit = np.where(price > 0, program.row_lower, program.row_upper)
         price[np.isinf(limit)] = 0.0
         priced = replace(program, cost=program.reduced_costs(price), offset=0.0)
@@ -85,7 +85,7 @@ def linear_about(program: Program, x: Array | None) -> Program:
 def near(box: Box, centre: Array, share: float) -> Box:
     """The part of `box` within a `share` of each range of `centre`."""
     reach = share * np.where(np.isfinite(box.high - box.low), box.high - box.low, abs(centre) + 1)
-    return box.with_ends(np.maximum(box.low, centre - reach), np.minimum(box.high, centre + reach))
+    return box.with_ranges(np.maximum(box.low, centre - reach), np.minimum(box.high, centre + reach))
 
 
 def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Pool, clock: Clock) -> list[Solution]:
@@ -95,10 +95,10 @@ def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Po
 
 
 def solve_apart(
-    relaxation: Relaxation, prices: Array, backend: Backend, pool: Pool, clock: Clock, gap: float
+    relaxation: Relaxation, multipliers: Array, backend: Backend, pool: Pool, clock: Clock, gap: float
 ) -> Solution:
     """The blocks' solutions side by side, and their bound. The rows that couple them need not hold."""
-    split, x = Split.of(relaxation, prices), np.zeros(relaxation.program.columns)
+    split, x = Split.of(relaxation, multipliers), np.zeros(relaxation.program.columns)
     blocks = np.unique(split.column_block)
     solutions = solve_blocks([split[block] for block in blocks], gap, backend, pool, clock)
     bounds = [solution.bound for solution in solutions]

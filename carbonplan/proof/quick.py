@@ -9,8 +9,8 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.proof.blocks import Block, Means
-from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.proof.blocks import Block, SolveContext
+from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.proof.transfers import flow_ranges
 
 # The share of plain OPF's gap that is aimed to be left. The ranges need hold only for what is cheaper than that.
@@ -18,48 +18,48 @@ from carbonplan.proof.transfers import flow_ranges
 _AIM, _REACH = 0.45, 0.25
 
 # The ends that a round pushes, and the share of the way to the aim that it must gain for another to follow.
-_PUSHES, _GAIN = 4, 0.02
+_OBBT_SOLVES, _GAIN = 4, 0.02
 
 
-def bound_plainly(block: Block, means: Means) -> Block:
+def bound_plainly(block: Block, context: SolveContext) -> Block:
     """Solve the block without carbon."""
-    program = block.core.plain[0]
+    program = block.model.plain[0]
     if not program.columns:
         block.accept(program.offset, block.cutoff)
         return block
-    session = means.backend()
+    session = context.backend()
     session.load(program)
-    solution = session.solve(means.clock)
+    solution = session.solve(context.clock)
     block.accept(solution.bound, block.cutoff)
     block.duals = solution.duals
     return block
 
 
-def bound_quickly(block: Block, means: Means) -> Block:
+def bound_quickly(block: Block, context: SolveContext) -> Block:
     """One LP on the ranges that the duals of `bound_plainly` give, then pushes of a few ends while the slot lasts."""
-    if block.duals is None or block.closed or means.clock.expired or not len(block.core.carbon):
+    if block.duals is None or block.closed or context.clock.expired or not len(block.model.carbon):
         return block
     aim = block.known - _AIM * block.gap
-    region = Region.of(_narrowed(block.ends, block, aim, means.clock))
-    tightener, began = Tightener(block.core, region.ends, means.backend), time.time()
+    region = Region.of(_narrowed(block.ranges, block, aim, context.clock))
+    obbt, began = Obbt(block.model, region.ranges, context.backend), time.time()
     while True:
-        solved, before, first = tightener.solve(region, means.clock), block.bound, not region.earlier
+        solved, before, first = obbt.solve(region, context.clock), block.bound, not region.earlier
         block.accept(solved.region.bound, aim)
         stalled = not first and block.bound - before <= _GAIN * (aim - before)
-        if stalled or block.bound >= aim or means.slot.remaining <= time.time() - began:
+        if stalled or block.bound >= aim or context.slot.remaining <= time.time() - began:
             return block
-        stakes, began, earlier_aim = solved.stakes * solved.region.hope, time.time(), aim
+        scores, began, earlier_aim = solved.scores * solved.region.expected_gain, time.time(), aim
         if first:
             aim = min(aim, block.bound + _REACH * block.gap)
-        wanted = (stakes > 0) & (stakes >= np.sort(stakes, None)[-_PUSHES:][0])
-        region = tightener.push(solved, aim, means.clock, wanted)
+        wanted = (scores > 0) & (scores >= np.sort(scores, None)[-_OBBT_SOLVES:][0])
+        region = obbt.tighten(solved, aim, context.clock, wanted)
         if aim < earlier_aim:
-            region = replace(region, ends=_narrowed(region.ends, block, aim, means.clock))
+            region = replace(region, ranges=_narrowed(region.ranges, block, aim, context.clock))
 
 
-def _narrowed(ends: Array, block: Block, cutoff: float, clock: Clock) -> Array:
-    """`ends`, with the flows kept to what the block's duals allow under `cutoff`."""
+def _narrowed(ranges: Array, block: Block, cutoff: float, clock: Clock) -> Array:
+    """`ranges`, with the flows kept to what the block's duals allow under `cutoff`."""
     assert block.duals is not None
-    (program, flows, which), ends = block.core.plain, ends.copy()
-    ends[:, which] = flow_ranges(program, flows, block.duals, cutoff, clock).clip(*ends[:, which])
-    return ends
+    (program, flows, which), ranges = block.model.plain, ranges.copy()
+    ranges[:, which] = flow_ranges(program, flows, block.duals, cutoff, clock).clip(*ranges[:, which])
+    return ranges

@@ -16,7 +16,7 @@ from carbonplan.formulation.flows import parts_of
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.zones import buses_in
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.prices import Prices
 
 # Share of plain OPF's tonnes under which a difference is rounding.
@@ -66,12 +66,18 @@ class Effect:
 
 
 def effect_of(
-    formulation: Formulation, judge: Judge, flow: CarbonFlow, plan: Array, plain: Array, added: float, prices: Prices
+    formulation: Formulation,
+    evaluator: Evaluator,
+    flow: CarbonFlow,
+    plan: Array,
+    plain: Array,
+    added: float,
+    prices: Prices,
 ) -> Effect:
     problem, dispatch, tables = formulation.carbon, formulation.dispatch, formulation.dispatch.tables
-    judge = judge if judge.problem is problem else Judge(problem)
+    evaluator = evaluator if evaluator.problem is problem else Evaluator(problem)
     names, terms = tables.names("Load"), problem.arcs.load_terms(len(tables.names("Load")))
-    traced, parts = [judge.traced(x) for x in (plan, plain)], [parts_of(problem.flows.at(x)) for x in (plan, plain)]
+    traced, parts = [evaluator.traced(x) for x in (plan, plain)], [parts_of(problem.flows.at(x)) for x in (plan, plain)]
     weight = tables.energy_weight[terms.row // max(len(names), 1)]
     own, before = (
         sum_at(terms.row % max(len(names), 1), terms.values(intensity, part) * weight, len(names))

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from carbonplan.formulation.problem import Problem
-from carbonplan.routes.long import Mastered, Rounds
+from carbonplan.routes.long import Decomposed, Rounds
 from carbonplan.routes.route import Route
-from carbonplan.routes.short import ByWindows, Whole
-from carbonplan.search.search import WHOLE_NODES
+from carbonplan.routes.short import ByWindows, Monolithic
+from carbonplan.search.search import MONOLITHIC_NODES
 
 # Steps, and nodes, up to which a horizon that nothing ties together is short.
 SHORT_STEPS, _SHORT_NODES = 250, 30_000
@@ -21,11 +21,11 @@ def route_for(problem: Problem) -> type[Route]:
     steps, capacities = len(problem.steps), int(problem.shared.sum())
     if not problem.limited:
         if problem.program.integer.any() or (steps <= SHORT_STEPS and capacities * steps <= _SHORT_CHOICES):
-            return Whole
-    elif steps < 2 or problem.nodes <= WHOLE_NODES:
-        return Whole
+            return Monolithic
+    elif steps < 2 or problem.nodes <= MONOLITHIC_NODES:
+        return Monolithic
     elif problem.separable and steps <= SHORT_STEPS and problem.nodes <= _SHORT_NODES:
         return ByWindows
     elif problem.separable and not problem.stores_much:  # sweeps do it all, and the master has little to decide
-        return Mastered
-    return Rounds if problem.program.columns * max(capacities / _FEW_CAPACITIES, 1) <= ROUNDS_COLUMNS else Mastered
+        return Decomposed
+    return Rounds if problem.program.columns * max(capacities / _FEW_CAPACITIES, 1) <= ROUNDS_COLUMNS else Decomposed

@@ -42,7 +42,7 @@ _BASELINE_GAP, _MASTER_GAP, _RELAXED_GAP = 1e-6, 3e-3, 1e-4
 # That of the master where plain OPF is the whole run. Below it, a round gains less than settling costs.
 _PLAIN_GAP = 4e-4
 # Rounds of the master on a sample, before a first plan, and for plain OPF alone.
-_SURVEY_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 40
+_SAMPLE_ROUNDS, _FIRST_ROUNDS, _ROUNDS = 20, 3, 40
 # Its rounds for plain OPF as a baseline, for a relaxation, and for the bound that follows.
 _BASELINE_ROUNDS, _RELAXED_ROUNDS, _PROBES = 16, 20, 5
 # Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
@@ -66,7 +66,9 @@ class _Long(Route):
     @cached_property
     def horizon(self) -> HorizonSearch:
         run = self.run
-        return self.searcher(run.judge, run.formulation.dispatch.levels(), run.backend, run.pool, run.best, run.doing)
+        return self.searcher(
+            run.evaluator, run.formulation.dispatch.levels(), run.backend, run.pool, run.best, run.doing
+        )
 
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run = self.run
@@ -119,7 +121,7 @@ class Rounds(_Long):
         return run.best.closest is not None or run.uncapped.x is not None
 
     def first_plan(self, clock: Clock) -> Point | None:
-        return simple_plan(self.run.judge, self.run.backend, clock)
+        return simple_plan(self.run.evaluator, self.run.backend, clock)
 
     def prove(self, repair: bool = True) -> None:
         run = self.run
@@ -133,7 +135,7 @@ class Rounds(_Long):
             tighten(run, leaving_time_for_prices(run, run.options.bound_time), None)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
-        return self.horizon.whole_prices(plan, clock.share(0.8)) or super().prices(plan, clock)
+        return self.horizon.horizon_prices(plan, clock.share(0.8)) or super().prices(plan, clock)
 
     @property
     def search_clock(self) -> Clock:
@@ -157,7 +159,7 @@ class Rounds(_Long):
 
     def _offer_plain_opf(self) -> None:
         if (x := self.run.uncapped.x) is not None:
-            point = self.run.judge(self.problem.either.netted(x))
+            point = self.run.evaluator(self.problem.complements.netted(x))
             if not self.problem.limited and not point.feasible:
                 point = self.horizon.pinned.plan(self.problem.program, self.run.clock, near=point.x) or point
             self.horizon.offer(point)
@@ -178,7 +180,7 @@ class Rounds(_Long):
         return solve_cold(self.run.backend, Relaxer(problem).build(box).program.relaxed(), clock, _RELAXED_GAP).bound
 
 
-class Mastered(_Long):
+class Decomposed(_Long):
     """Any other long horizon: a master decides what the windows share."""
 
     name, searcher, plain_opf_is_exact = "master", ByMaster, False
@@ -237,8 +239,8 @@ class Mastered(_Long):
             return solve_cold(self.run.backend, program.holding_integers(plan.x), clock, CONVEX_GAP).duals
         else:
             lp = replace(self._plain, plan=plan.x)
-        benders.links = benders.layout.links_at(plan.x, plan.intensity)
-        duals = benders.descend(lp, benders.master(lp), clock, CONVEX_GAP, _PRICING_ROUNDS).duals
+        benders.linking = benders.layout.linking_at(plan.x, plan.intensity)
+        duals = benders.solve(lp, benders.master(lp), clock, CONVEX_GAP, _PRICING_ROUNDS).duals
         self.run.pool.forget(benders.parts)
         return duals
 
@@ -259,7 +261,7 @@ class Mastered(_Long):
         """Without limits this is the whole search, and has a plan early."""
         run, benders, lp, limited = self.run, self.horizon.benders, self._plain, self.problem.limited
         if self.problem.shared.any():
-            benders.links = benders.survey(lp, clock.share(0.2), _SURVEY_ROUNDS)[1]
+            benders.linking = benders.solve_sample(lp, clock.share(0.2), _SAMPLE_ROUNDS)[1]
         gap = max(run.options.gap, _MASTER_GAP if limited else _PLAIN_GAP) / 2
         for rounds in [_BASELINE_ROUNDS] if limited else [_FIRST_ROUNDS, _ROUNDS]:
             promised = self._plain_plan(clock, gap, rounds)
@@ -268,44 +270,44 @@ class Mastered(_Long):
             and run.uncapped.x is not None
             and abs(run.uncapped.objective - promised) > _MASTER_GAP * abs(promised)
         ):
-            with benders.strictly():  # the tolls had not yet made the windows agree
+            with benders.with_high_penalties():  # the tolls had not yet made the windows agree
                 self._plain_plan(clock, gap, _ROUNDS)
         if run.uncapped.x is not None:
             for bound in benders.bounds(lp, self._cuts, clock, gap, 0 if limited else 2 * _PROBES):
                 run.best.prove(bound)
         elif run.best.plan is None and not clock.expired:  # simplex has the last word on why there is none
-            proof = benders.settle(lp, clock, exact=False)
+            proof = benders.restore(lp, clock, exact=False)
             take_plain_opf(
                 run,
                 proof if proof.bound == np.inf else solve_cold(run.backend, self.problem.program, clock, CONVEX_GAP),
             )
             if run.uncapped.x is not None:
-                self.horizon.offer(run.judge(run.uncapped.x))
+                self.horizon.offer(run.evaluator(run.uncapped.x))
 
     def _plain_plan(self, clock: Clock, gap: float, rounds: int) -> float:
         """Descend and settle. Gives the cost before settling."""
         run, benders = self.run, self.horizon.benders
-        found = benders.descend(self._plain, self._cuts, clock.share(0.7), gap, rounds)
+        found = benders.solve(self._plain, self._cuts, clock.share(0.7), gap, rounds)
         run.best.prove(found.bound)
-        settled = benders.settle(self._plain, clock) if found.x is not None else found
-        if settled.x is not None and settled.objective < run.uncapped.objective:
-            take_plain_opf(run, replace(settled, duals=found.duals))
-            self.horizon.offer(run.judge(settled.x))
+        restored = benders.restore(self._plain, clock) if found.x is not None else found
+        if restored.x is not None and restored.objective < run.uncapped.objective:
+            take_plain_opf(run, replace(restored, duals=found.duals))
+            self.horizon.offer(run.evaluator(restored.x))
         return found.objective
 
     def _refute(self, clock: Clock) -> None:
         """Without a plan, see whether the pooled relaxation has a solution."""
         if self.run.best.plan is None and not self.run.best.gap_closed:
             benders = self.horizon.benders
-            self.run.best.prove(benders.settle(recipes.relaxed(benders.layout, coarse=True), clock, exact=False).bound)
+            self.run.best.prove(benders.restore(recipes.relaxed(benders.layout, coarse=True), clock, exact=False).bound)
 
     def _relax(self, lp: Lp, clock: Clock) -> None:
         run, benders, gap = self.run, self.horizon.benders, max(self.run.options.gap, _MASTER_GAP / 2)
         if run.best.gap_closed:
             return
         if run.best.plan is not None:
-            benders.links = benders.layout.links_at(run.best.plan.x, run.best.plan.intensity)
-        found = benders.descend(lp, self._cuts, clock.share(_DESCENT_SHARE), gap, _RELAXED_ROUNDS)
+            benders.linking = benders.layout.linking_at(run.best.plan.x, run.best.plan.intensity)
+        found = benders.solve(lp, self._cuts, clock.share(_DESCENT_SHARE), gap, _RELAXED_ROUNDS)
         if (
             run.best.plan is not None and found.x is not None
         ):  # no probe can close what the relaxation itself leaves open

@@ -13,10 +13,10 @@ from carbonplan.clock import Clock
 from carbonplan.errors import InputError, import_extra
 from carbonplan.formulation.ranges import Box, initial_box
 from carbonplan.formulation.relaxation import Relaxation, Relaxer
+from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.bounding import Prover
-from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import solve_apart
-from carbonplan.proof.tightening import Region, Tightener
+from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.routes.options import Options
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
@@ -70,7 +70,9 @@ def global_(route: Route) -> None:
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         relaxation, solver = relaxer.build(box), str(run.options.solver_name)
         start = (
-            None if run.best.plan is None else relaxer.lift(run.best.plan.x, run.judge.traced(run.best.plan.x)[0], box)
+            None
+            if run.best.plan is None
+            else relaxer.lift(run.best.plan.x, run.evaluator.traced(run.best.plan.x)[0], box)
         )
         gap, options = run.options.gap * 0.9, run.solver_options.get(solver, {})
         return relaxation, solve_exactly(relaxation, solver, options, start, gap, clock)
@@ -173,9 +175,9 @@ def _bounded_box(run: Run, relaxer: Relaxer) -> Box:
     """Ranges from the data. A flow that they leave unlimited gets its big-M from an LP, or is refused."""
     box = initial_box(relaxer.problem, relaxer.cutoff)
     if (open_ := np.isinf(box.flow_high - box.flow_low)).any() and run.problem.limited:
-        tightener = Tightener(Core.whole(relaxer, box), box.ends, run.backend)
-        solved, wanted = tightener.solve(Region.of(box.ends), run.clock), np.pad(open_, (0, run.problem.nodes))
-        box = box.with_ends(*tightener.push(solved, relaxer.cutoff - relaxer.program.offset, run.clock, wanted).ends)
+        obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, run.backend)
+        solved, wanted = obbt.solve(Region.of(box.ranges), run.clock), np.pad(open_, (0, run.problem.nodes))
+        box = box.with_ranges(*obbt.tighten(solved, relaxer.cutoff - relaxer.program.offset, run.clock, wanted).ranges)
         if (unbounded := run.formulation.without_big_m(box)) and solved.region.bound < np.inf and not run.clock.expired:
             raise InputError(f"the flow of {unbounded} has no finite big-M: give it a finite (maximum) capacity")
     return box

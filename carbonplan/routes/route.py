@@ -93,7 +93,7 @@ def take_plain_opf(run: Run, solution: Solution) -> None:
     if solution.outcome == "unbounded":
         run.note("Without the limits on carbon the cost has no lower limit, so there is no plain OPF to compare with.")
         if run.best.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
-            run.best.offer(run.judge(x))
+            run.best.offer(run.evaluator(x))
     if solution.outcome == "failed" and run.best.plan is None:
         cause = solution.cause or "look for extreme values among the inputs"
         raise SolverError(f"the solver failed on the network without limits: {cause}")

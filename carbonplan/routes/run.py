@@ -24,9 +24,9 @@ from carbonplan.results.result import Progress
 from carbonplan.routes.background import Background
 from carbonplan.routes.checkpoint import Checkpoint
 from carbonplan.routes.options import Options
-from carbonplan.routes.voice import Voice
+from carbonplan.routes.progress import ProgressReporter
 from carbonplan.search.incumbent import Incumbent
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.options import SolverOptions, backend_of
 from carbonplan.tolerances import IDLE_MW
@@ -44,7 +44,7 @@ class Run:
     clock: Clock
     started: float
     solver_options: SolverOptions
-    voice: Voice
+    reporter: ProgressReporter
     checkpoint: Checkpoint | None = None
     starts: list[Array] = field(default_factory=list)  # dispatches of similar problems
     thorough: bool = True  # whether to search from scratch as well
@@ -73,8 +73,8 @@ class Run:
         return self.formulation.problem
 
     @cached_property
-    def judge(self) -> Judge:
-        return Judge(self.problem)
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.problem)
 
     @property
     def backend(self) -> Backend:
@@ -97,7 +97,7 @@ class Run:
         if self.checkpoint is None:
             return
         self.best.observers.append(self.checkpoint.save_if_due)
-        if (saved := self.checkpoint.load()) is not None and (point := self.judge(saved[0])).feasible:
+        if (saved := self.checkpoint.load()) is not None and (point := self.evaluator(saved[0])).feasible:
             self.best.stages, self.resumed = saved[1], True
             self.note(f"The run picked up from a saved plan that costs {point.cost:,.2f}.")
             self.best.offer(point)
@@ -107,7 +107,7 @@ class Run:
         self.background.collect()
         if self.checkpoint is not None:
             self.checkpoint.save_if_due(self.best)
-        self.voice.step(step, done, total)
+        self.reporter.step(step, done, total)
 
     def note(self, text: str) -> None:
         logger.info(text)
@@ -123,7 +123,7 @@ class Run:
     def note_unrepaired(self, x: Array, objective: float) -> None:
         """Record how far a solver's own dispatch is from meeting the caps."""
         problem = self.problem
-        intensity, throughput = self.judge.traced(x)
+        intensity, throughput = self.evaluator.traced(x)
         excess = (intensity - problem.cap)[np.isfinite(problem.cap) & (throughput > IDLE_MW)]
         self.before_repair = {"objective": objective, "max_cap_excess": max(excess.max(), 0.0) if len(excess) else None}
 
@@ -141,7 +141,7 @@ class Run:
         try:
             yield
         except Exception as error:
-            if self.best.plan is None or self.voice.called_off or isinstance(error, InputError):
+            if self.best.plan is None or self.reporter.aborted or isinstance(error, InputError):
                 raise
             self.cut_short, self.failures[what] = True, cause_of(error)
             self.notes.append(f"{what} failed, and the plan so far is kept: {cause_of(error)}")
@@ -150,4 +150,4 @@ class Run:
     def _report(self, best: Incumbent, **more: str) -> None:
         cost = None if best.plan is None else best.plan.cost
         bound = best.bound if np.isfinite(best.bound) else None
-        self.history.append(self.voice.say(objective=cost, lower_bound=bound, **more))
+        self.history.append(self.reporter.report(objective=cost, lower_bound=bound, **more))

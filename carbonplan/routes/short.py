@@ -14,7 +14,7 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import runs_of
 from carbonplan.proof.bounding import in_one_block
 from carbonplan.proof.shortage import is_short
-from carbonplan.routes.hardest import Hardest
+from carbonplan.routes.critical_steps import CriticalSteps
 from carbonplan.routes.options import Options
 from carbonplan.routes.route import (
     CONVEX_GAP,
@@ -26,12 +26,12 @@ from carbonplan.routes.route import (
     take_plain_opf,
     tighten,
 )
+from carbonplan.search.fix_and_optimise import FixAndOptimise
 from carbonplan.search.pinned import simple_plan
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices, prices_by_window
 from carbonplan.search.search import Search
 from carbonplan.search.starts import priced_dispatch, typical_price
-from carbonplan.search.sweeps import Sweeper
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_convex
 
@@ -42,7 +42,7 @@ _CLEAN_PRICE = 20.0
 _PROCESS_SECONDS = 3.0
 
 
-class Whole(Route):
+class Monolithic(Route):
     """Every LP has all the steps."""
 
     name, tightens = "whole", True
@@ -58,7 +58,7 @@ class Whole(Route):
         run = self.run
         run.background.submit(self._plain_opf, partial(take_plain_opf, run), run.clock)
         if self.problem.limited:
-            take_first_plan(run, partial(simple_plan, run.judge, run.backend))
+            take_first_plan(run, partial(simple_plan, run.evaluator, run.backend))
             if run.best.plan is None and not (run.best.gap_closed or run.clock.expired):
                 run.doing("clean supply")
                 if is_short(self.problem, run.backend, run.clock.share(0.3)):
@@ -72,7 +72,7 @@ class Whole(Route):
         if run.best.plan is None and run.thorough and not (run.best.gap_closed or self.by_windows):
             price = _CLEAN_PRICE * typical_price(self.problem, run.origin)
             x = priced_dispatch(self.problem, price, run.backend, clock)
-            if x is not None and self._by_steps(clean := run.judge(x)):
+            if x is not None and self._by_steps(clean := run.evaluator(x)):
                 self._refute(clean, clock, LEAST_PROOF_SECONDS)
         if run.best.bound == np.inf:
             search.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
@@ -95,7 +95,7 @@ class Whole(Route):
             elif not run.best.gap_closed:
                 with run.stage("bound"):
                     self._refute(run.best.closest, run.clock, longer)
-                seconds = LEAST_PROOF_SECONDS if self._hardest.open else seconds
+                seconds = LEAST_PROOF_SECONDS if self._critical.open else seconds
         tighten(run, leaving_time_for_prices(run, seconds), self.repair if repair else None)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -117,8 +117,8 @@ class Whole(Route):
         return search
 
     @cached_property
-    def _hardest(self) -> Hardest:
-        return Hardest(self.run)
+    def _critical(self) -> CriticalSteps:
+        return CriticalSteps(self.run)
 
     def _by_steps(self, missing: Point) -> bool:
         """Whether a proof that there is no plan is best sought in single steps."""
@@ -127,8 +127,8 @@ class Whole(Route):
     def _refute(self, missing: Point, clock: Clock, seconds: float) -> None:
         """Spend so many `seconds` on a proof that there is no plan, where a dispatch is `missing` its limits."""
         if self._by_steps(missing):
-            self._hardest.search(missing, clock)
-            self._hardest.refute(clock.within(seconds))
+            self._critical.search(missing, clock)
+            self._critical.refute(clock.within(seconds))
         else:
             run_prover(self.run, missing, clock.within(seconds), lambda _: False)
 
@@ -139,7 +139,7 @@ class Whole(Route):
         if run.thorough and search.best.feasible:
             ends += search.vary(clock)
         elif run.thorough:
-            if (plan := simple_plan(run.judge, run.backend, clock.share(0.3))) is not None:
+            if (plan := simple_plan(run.evaluator, run.backend, clock.share(0.3))) is not None:
                 run.best.offer(plan)
             search.run(clock)
         run.from_starts = [point.cost for point in ends if point.feasible]
@@ -153,7 +153,7 @@ class Whole(Route):
         return solve_convex(run.backend(), program, clock, run.options.gap / 2) if waiting else solution
 
 
-class ByWindows(Whole):
+class ByWindows(Monolithic):
     """A day or so of a large grid, which is searched a few steps at a time and priced step by step."""
 
     name, by_windows = "windows", True
@@ -165,5 +165,5 @@ class ByWindows(Whole):
     def prices(self, plan: Point, clock: Clock) -> Prices:
         if self.global_rows.any():
             return super().prices(plan, clock)
-        sweeper = Sweeper(self.problem, runs_of(self.problem.steps, 1), self.run.pool)
-        return prices_by_window(sweeper, plan, typical_price(self.problem, plan.x), self.run.backend, clock)
+        by_window = FixAndOptimise(self.problem, runs_of(self.problem.steps, 1), self.run.pool)
+        return prices_by_window(by_window, plan, typical_price(self.problem, plan.x), self.run.backend, clock)

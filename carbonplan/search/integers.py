@@ -11,10 +11,10 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.search.linearisation import Linearisation
-from carbonplan.search.points import Judge
-from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES
+from carbonplan.search.points import Evaluator
+from carbonplan.search.starts import MIP_NODE_LIMIT, ROUGH_GAP
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.convex import solve_whole
+from carbonplan.solvers.convex import solve_milp
 
 # Bounds to force on a few integer columns: column -> (lower, upper).
 Move = dict[int, tuple[float, float]]
@@ -41,11 +41,11 @@ def choose_integers(
     problem: Problem, x: Array, move: Move, penalty: float, backend: Backend, clock: Clock
 ) -> Array | None:
     """Make `move` and let a MILP, on the problem linearised about `x`, choose everything else."""
-    judge = Judge(problem)
-    point, unwatched = judge(x), np.zeros(problem.either.groups, bool)
-    program = Linearisation(problem, x).at(point, 4.0, np.full(len(point.overflow), penalty), True, unwatched)
+    evaluator = Evaluator(problem)
+    point, unwatched = evaluator(x), np.zeros(problem.complements.groups, bool)
+    program = Linearisation(problem, x).at(point, 4.0, np.full(len(point.violation), penalty), True, unwatched)
     lower, upper = program.lower.copy(), program.upper.copy()
     for column, bounds in move.items():
         lower[column], upper[column] = bounds
-    chosen = solve_whole(backend(), replace(program, lower=lower, upper=upper), clock, ROUGH_GAP / 10, ROUGH_NODES).x
+    chosen = solve_milp(backend(), replace(program, lower=lower, upper=upper), clock, ROUGH_GAP / 10, MIP_NODE_LIMIT).x
     return None if chosen is None else chosen[: len(x)]

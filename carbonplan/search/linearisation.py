@@ -35,7 +35,12 @@ class Linearisation:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem = problem
-        program, flows, allowances, either = problem.program, problem.flows, problem.allowances, problem.either
+        program, flows, allowances, complements = (
+            problem.program,
+            problem.flows,
+            problem.allowances,
+            problem.complements,
+        )
         two_way = np.flatnonzero(is_two_way(problem.flow_low, problem.flow_high) & problem.limited)
         self.terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
@@ -61,8 +66,8 @@ class Linearisation:
         base = base.with_rows((helper - signed)[two_way], flows.constant[two_way], np.inf)
         self.helper_columns = place[1]
         self._helper_rows = program.rows + np.arange(len(two_way))
-        self.either_rows = base.rows + np.arange(len(either.constant))
-        self._base = base.with_rows(either.matrix, -either.constant, np.inf)
+        self.complement_rows = base.rows + np.arange(len(complements.constant))
+        self._base = base.with_rows(complements.matrix, -complements.constant, np.inf)
         self.carbon_rows = self._base.rows + np.arange(rows)
         self._slacks = sp.csr_array((-np.ones(rows), (np.arange(rows), self._slack_columns)), (rows, base.columns))
         surplus = np.arange(len(self._surplus_columns)), self._surplus_columns
@@ -88,15 +93,15 @@ class Linearisation:
         factors = problem.balance.coefficient[(problem.balance.node == NOWHERE) & (problem.balance.part > 1)]
         self._intensity_reach = max(np.quantile(abs(factors), 0.9) if len(factors) else 1.0, 1e-3)
 
-    def at(self, point: Point, radius: float, penalty: Array, hopeful: bool, watched: Array) -> Program:
+    def at(self, point: Point, radius: float, penalty: Array, optimistic: bool, watched: Array) -> Program:
         """The LP in a trust region of relative `radius` about `point`.
 
-        A flow that stands still gets credit for bringing cleaner power if `hopeful`, at the price of
+        A flow that stands still gets credit for bringing cleaner power if `optimistic`, at the price of
         a false charge for running the other way. Either-or groups that are `watched` keep
         their present alternative unless the point lies between two.
         """
         base, problem, columns = self._base, self.problem, self.problem.program.columns
-        matrix, limit = self._carbon_rows(problem.flows.at(point.x), point.intensity, hopeful)
+        matrix, limit = self._carbon_rows(problem.flows.at(point.x), point.intensity, optimistic)
         lower, upper, cost, row_upper = base.lower.copy(), base.upper.copy(), base.cost.copy(), base.row_upper.copy()
         x = point.x.clip(lower[:columns], upper[:columns])
         lower[:columns] = np.maximum(lower[:columns], x - radius * self._reach)
@@ -106,10 +111,10 @@ class Linearisation:
         penalty = np.where(self._uncapped, penalty.max(initial=0.0), penalty)
         cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
         if watched.any():
-            either = problem.either
-            taken = either.slack(point.x) <= TAKEN_MW
-            kept = taken & (watched & (sum_at(either.group, taken, either.groups) == 1))[either.group]
-            row_upper[self.either_rows[kept]] = -either.constant[kept]
+            complements = problem.complements
+            taken = complements.slack(point.x) <= TAKEN_MW
+            kept = taken & (watched & (sum_at(complements.group, taken, complements.groups) == 1))[complements.group]
+            row_upper[self.complement_rows[kept]] = -complements.constant[kept]
         program = replace(base, lower=lower, upper=upper, cost=cost, row_upper=row_upper)
         curved = problem.program.curvature > 0
         points = x[curved] + _TANGENTS * min(radius, 1.0) * self._reach[curved].clip(max=1e6)
@@ -122,7 +127,7 @@ class Linearisation:
         """
         base, flows = self._base, self.problem.flows
         flow = np.eye(1, flows.size)[0] if x is None else flows.at(x)
-        matrix, limit = self._carbon_rows(flow, intensity, hopeful=False)
+        matrix, limit = self._carbon_rows(flow, intensity, optimistic=False)
         lower, upper, cost, floor = base.lower.copy(), base.upper.copy(), base.cost.copy(), base.row_lower.copy()
         lower[self.intensity_columns], upper[self.intensity_columns] = low, high
         if np.isinf(penalty):
@@ -131,7 +136,7 @@ class Linearisation:
         # An interior point method pays for every row and column, and would let an unused helper drift off.
         helpers = self.helper_columns
         unused = np.bincount(matrix.indices, minlength=base.columns)[helpers] == 0
-        upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.either_rows] = 0.0, -np.inf, -np.inf
+        upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.complement_rows] = 0.0, -np.inf, -np.inf
         return self._with_carbon_rows(
             replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor), matrix, limit
         )
@@ -161,12 +166,12 @@ class Linearisation:
         linear = (program.matrix @ solution - program.row_upper)[self.carbon_rows]
         return true - self._limit + self._slacks @ solution[: self._base.columns] - linear
 
-    def _carbon_rows(self, flow: Array, intensity: Array, hopeful: bool) -> tuple[sp.csr_array, Array]:
+    def _carbon_rows(self, flow: Array, intensity: Array, optimistic: bool) -> tuple[sp.csr_array, Array]:
         terms, rows, parts = self.terms, len(self._limit), parts_of(flow)
         slope = sum_at(self._pair, terms.coefficient * np.append(intensity, 1.0)[terms.node], len(self._pair_row))
 
         # Taking in dirtier power is convex in the flow and stays exact. Only the cleaner direction is linearised.
-        moving = np.column_stack([flow, -flow]).ravel() > (-_STILL if hopeful else _STILL)
+        moving = np.column_stack([flow, -flow]).ravel() > (-_STILL if optimistic else _STILL)
         running = np.where(self._is_two_way, moving, self._one_way_on)
         exact = (slope > 0) & self._is_two_way[self._pair_part] & (not self.problem.allowances.rewarding)
         used = (exact | running[self._pair_part]) & (abs(slope) > 1e-11)

@@ -21,8 +21,8 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.search.linearisation import Linearisation
-from carbonplan.search.points import Judge, Point
-from carbonplan.search.starts import ROUGH_GAP, ROUGH_NODES, running_cost
+from carbonplan.search.points import Evaluator, Point
+from carbonplan.search.starts import MIP_NODE_LIMIT, ROUGH_GAP, running_cost
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_cold
 
@@ -54,8 +54,8 @@ class Restriction:
 class Pinned:
     """Builds and solves those LPs for one problem."""
 
-    def __init__(self, judge: Judge, backend: Backend) -> None:
-        self.problem, self.judge, self.backend = judge.problem, judge, backend
+    def __init__(self, evaluator: Evaluator, backend: Backend) -> None:
+        self.problem, self.evaluator, self.backend = evaluator.problem, evaluator, backend
         self.unbounded = False  # whether the last LP was
 
     @cached_property
@@ -64,41 +64,41 @@ class Pinned:
 
     def plan(self, program: Program, clock: Clock, near: Array | None = None) -> Point | None:
         """Solve `program` so that every either-or holds; given a dispatch `near`, in the way that it does there."""
-        either = self.problem.either
+        complements = self.problem.complements
         if near is None:
             if (near := self.solve(program, clock, _PLAN_GAP)) is None:
                 return None
-            if either.holds(near) and self.problem.program.admits(near):
-                return self.judge(near)
+            if complements.holds(near) and self.problem.program.admits(near):
+                return self.evaluator(near)
         held = program.holding_integers(near)
-        x = self.solve(either.held(held, near, np.ones(either.groups, bool)), clock, _PLAN_GAP)
-        return None if x is None else self.judge(x)
+        x = self.solve(complements.held(held, near, np.ones(complements.groups, bool)), clock, _PLAN_GAP)
+        return None if x is None else self.evaluator(x)
 
     def solve(self, program: Program, clock: Clock, gap: float) -> Array | None:
         """The dispatch that solves `program`, with what storage charges and discharges at once netted out."""
         program = with_token(program, self.problem, running_cost(self.problem))
         gap = ROUGH_GAP if program.integer.any() else gap
-        solution = solve_cold(self.backend, program, clock, gap, ROUGH_NODES)
+        solution = solve_cold(self.backend, program, clock, gap, MIP_NODE_LIMIT)
         self.unbounded, x = solution.outcome == "unbounded", solution.x
-        return None if x is None else self.problem.either.netted(x[: self.problem.program.columns])
+        return None if x is None else self.problem.complements.netted(x[: self.problem.program.columns])
 
 
 def with_token(program: Program, problem: Problem, running: float) -> Program:
     """`program` with a small cost on charging, given the typical `running` cost."""
-    pairs, cost = problem.either.storage_columns, program.cost.copy()
+    pairs, cost = problem.complements.storage_columns, program.cost.copy()
     cost[pairs[:, 0]] += _TOKEN * running * (program.upper[pairs] > 0).all(axis=1)
     return replace(program, cost=cost)
 
 
-def simple_plan(judge: Judge, backend: Backend, clock: Clock) -> Point | None:
+def simple_plan(evaluator: Evaluator, backend: Backend, clock: Clock) -> Point | None:
     """A plan from one LP, where one of a few restrictions leaves any. It is seldom a cheap one."""
-    pinned = Pinned(judge, backend)
+    pinned = Pinned(evaluator, backend)
     for program in _programs(pinned):
         if clock.expired:
             break
         if (point := pinned.plan(program, clock)) is not None and point.feasible:
             return point
-        if pinned.unbounded and program.columns > judge.problem.program.columns:  # each of its solutions is a plan
+        if pinned.unbounded and program.columns > evaluator.problem.program.columns:  # each of its solutions is a plan
             raise InputError(NO_LOWER_LIMIT)
     return None
 

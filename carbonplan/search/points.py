@@ -32,29 +32,29 @@ class Point:
     x: Array
     intensity: Array  # traced, but clipped at the caps
     cost: float
-    overflow: Array  # weighted tonnes that do not fit under the hard limits, for each node and then each allowance
+    violation: Array  # weighted tonnes that do not fit under the hard limits, for each node and then each allowance
     feasible: bool
 
     def merit(self, penalty: Array) -> float:
-        return self.cost + float(penalty @ self.overflow)
+        return self.cost + float(penalty @ self.violation)
 
     @property
     def over(self) -> Array:
         """Which limits it misses by more than a trace of the worst miss."""
-        return self.overflow > 1e-3 * self.overflow.max(initial=0.0)
+        return self.violation > 1e-3 * self.violation.max(initial=0.0)
 
     @property
     def within_allowances(self) -> bool:
         """Whether all that it misses, if anything, is caps."""
-        return not self.overflow[len(self.intensity) :].any()
+        return not self.violation[len(self.intensity) :].any()
 
     @property
     def rank(self) -> tuple[bool, float, float]:
         """Sorts plans before the rest; plans by cost and the rest by overflow, and ties in a fixed order."""
-        return not self.feasible, self.cost if self.feasible else float(self.overflow.sum()), float(self.x @ self.x)
+        return not self.feasible, self.cost if self.feasible else float(self.violation.sum()), float(self.x @ self.x)
 
 
-class Judge:
+class Evaluator:
     """Turns dispatches of one problem into `Point`s."""
 
     def __init__(self, problem: Problem) -> None:
@@ -83,27 +83,27 @@ class Judge:
         parts = parts_of(problem.flows.at(x))
         system = self._system(parts)
         clipped = np.zeros(problem.nodes, bool) if near is None else near.intensity >= problem.cap
-        intensity, spilt = self._clip(*system, clipped)
+        intensity, excess_carbon = self._clip(*system, clipped)
         excess = allowances.excess(intensity, parts)
         hard = allowances.hard
-        overflow = np.append(problem.node_weight * spilt, allowances.weight * excess * hard)
+        violation = np.append(problem.node_weight * excess_carbon, allowances.weight * excess * hard)
 
-        feasible = bool((spilt <= _CAP_SLACK * system[1] + IDLE_MW * (system[1] < IDLE_MW)).all())
+        feasible = bool((excess_carbon <= _CAP_SLACK * system[1] + IDLE_MW * (system[1] < IDLE_MW)).all())
         if feasible:
-            exact = self._solve(*system, np.zeros(problem.nodes, bool)) if spilt.any() else intensity
+            exact = self._solve(*system, np.zeros(problem.nodes, bool)) if excess_carbon.any() else intensity
             excess = allowances.excess(exact, parts)
             feasible = bool((exact <= problem.cap + _CAP_SLACK)[system[1] > IDLE_MW / 2].all())
             feasible &= bool((excess <= _BUDGET_SLACK * allowances.size(exact, parts))[hard].all())
-            feasible = feasible and problem.either.holds(x) and problem.program.admits(x)
+            feasible = feasible and problem.complements.holds(x) and problem.program.admits(x)
         cost = problem.program.value(x) + allowances.price[~hard] @ excess[~hard]
-        return Point(x, intensity, float(cost), overflow, feasible)
+        return Point(x, intensity, float(cost), violation, feasible)
 
     def traced(self, x: Array) -> tuple[Array, Array]:
         """Each node's true intensity, and its throughput."""
         system = self._system(parts_of(self.problem.flows.at(x)))
         return self._solve(*system, np.zeros(self.problem.nodes, bool)), system[1]
 
-    def culprits(self, x: Array, nodes: Array) -> Array:
+    def emission_gradient(self, x: Array, nodes: Array) -> Array:
         """The slope, in each column, of the weighted carbon from sources that feed `nodes` and are above their caps."""
         problem, terms = self.problem, self.problem.balance
         parts = parts_of(problem.flows.at(x))

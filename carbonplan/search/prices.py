@@ -13,10 +13,10 @@ from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Setting, Window
-from carbonplan.search.descent import Descent
+from carbonplan.search.fix_and_optimise import FixAndOptimise
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Point
-from carbonplan.search.sweeps import Sweeper
+from carbonplan.search.slp import TrustRegionSlp
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import CAP_TOLERANCE
 
@@ -54,9 +54,9 @@ def any_binds(problem: Problem, plan: Point) -> bool:
     )
 
 
-def prices_by_window(sweeper: Sweeper, plan: Point, unit: float, backend: Backend, clock: Clock) -> Prices:
+def prices_by_window(by_window: FixAndOptimise, plan: Point, unit: float, backend: Backend, clock: Clock) -> Prices:
     """Each window's prices with the rest held. An allowance that several share gets the mean of theirs."""
-    windows = sweeper.windows
+    windows = by_window.windows
     prices, counts = Prices.unknown(windows.whole), np.zeros(len(windows.whole.allowances.limit))
     total = counts.copy()
 
@@ -67,8 +67,8 @@ def prices_by_window(sweeper: Sweeper, plan: Point, unit: float, backend: Backen
         counts[places.allowances] += 1
 
     settings = enumerate(windows.settings(plan.x, plan.intensity, guarded=False))
-    sweeper.pool.run_on(
-        sweeper.parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced
+    by_window.pool.run_on(
+        by_window.parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced
     )
     np.divide(total, counts, out=prices.allowances, where=counts > 0)
     return prices
@@ -106,9 +106,9 @@ def local_prices(problem: Problem, x: Array, unit: float, backend: Backend, cloc
     """Prices at the plan `x`; NaN if the clock stops first."""
     if clock.expired:
         return Prices.unknown(problem)
-    descent = Descent(problem, backend, x)
-    point = descent.judge(x)
-    program = descent.local_program(point, _RADIUS, np.full(len(point.overflow), _PENALTY * unit))
-    room = np.clip(_ROOM_TONNES / descent.judge.traced(x)[1], *_ROOM)
-    solved = descent.solve(loosened(descent.linearisation, program, room), clock).x is not None
-    return prices_of(descent.linearisation, program, descent.session.duals() if solved else None)
+    slp = TrustRegionSlp(problem, backend, x)
+    point = slp.evaluator(x)
+    program = slp.local_program(point, _RADIUS, np.full(len(point.violation), _PENALTY * unit))
+    room = np.clip(_ROOM_TONNES / slp.evaluator.traced(x)[1], *_ROOM)
+    solved = slp.solve(loosened(slp.linearisation, program, room), clock).x is not None
+    return prices_of(slp.linearisation, program, slp.session.duals() if solved else None)

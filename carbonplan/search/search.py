@@ -17,29 +17,29 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import runs_of
 from carbonplan.parallel import Pool
+from carbonplan.search.fix_and_optimise import FixAndOptimise
 from carbonplan.search.integers import choose_integers, moves_from
-from carbonplan.search.points import Judge, Point
-from carbonplan.search.starts import Start, best_descent, descend, priced_dispatch, typical_price
-from carbonplan.search.sweeps import Sweeper
+from carbonplan.search.points import Evaluator, Point
+from carbonplan.search.starts import Start, best_local_search, local_search, priced_dispatch, typical_price
 from carbonplan.solvers.backend import Backend
 
 # Starts end up to several per cent apart, and no one of them wins on every network.
 _STARTS = [Start(6, 2), Start(20, 8), Start(400, 8), Start(20, 0), Start(400, 2), Start(6, 8)]
-_SETTLE = Start(20, radius=0.05)
+_NEARBY = Start(20, radius=0.05)
 _POLISH = Start(400, radius=0.02, tolerance=1e-8)
 
 # Nodes up to which LPs over the whole horizon are quick, and the nodes in a window of a longer one.
-WHOLE_NODES, _WINDOW_NODES = 1600, 520
+MONOLITHIC_NODES, _WINDOW_NODES = 1600, 520
 
 # Nodes times rounds of kicks. Each round gains less than the last, and costs more on a larger problem.
-_KICKED_NODES = 1200
+_PERTURBED_NODES = 1200
 
 # Steps up to which each is also tried as a window of its own.
 _MOST_WINDOWS = 250
 
 # Share of the cost that a round must save for another to follow.
 _WORTHWHILE = 2e-4
-_MOST_ROUNDS, _KICKS, _MOVES = 5, 4, 36
+_MOST_ROUNDS, _PERTURBATIONS, _MOVES = 5, 4, 36
 
 
 class Search:
@@ -62,9 +62,9 @@ class Search:
     ) -> None:
         self.by_windows = by_windows
         self.problem, self.backend, self.pool, self.on_plan = problem, backend, pool, on_plan
-        self.judge, self.unit, self._hopeless = Judge(problem), unit or typical_price(problem, x), hopeless
+        self.evaluator, self.unit, self._hopeless = Evaluator(problem), unit or typical_price(problem, x), hopeless
         self.steps, self._thorough = problem.steps, True
-        self.best = self.judge(x)
+        self.best = self.evaluator(x)
         if self.best.feasible:
             on_plan(self.best)
 
@@ -76,7 +76,7 @@ class Search:
         elif self.by_windows:
             self._by_windows(clock)
         else:
-            self._as_a_whole(clock)
+            self._monolithically(clock)
 
     def repair(self, x: Array, clock: Clock) -> Point:
         """Turn a relaxed dispatch into a plan nearby, if there is one."""
@@ -93,30 +93,30 @@ class Search:
         if not self.by_windows or self.problem.program.integer.any():
             return self._offered(self._task(x, Start(20), clock)())
         width, best = self._window_width, self.best
-        self.best = self.judge(x.copy())
+        self.best = self.evaluator(x.copy())
         for columns, values in self._changes(runs_of(self.steps, width), [Start(20)], clock, guarded=False):
             self.best.x[columns] = values
-        self.best = self.judge(self.best.x)
+        self.best = self.evaluator(self.best.x)
         for _ in range(2):
             if not self.best.feasible and self.problem.program.admits(self.best.x):
-                self._sweep(width, 0, [_SETTLE], clock, guarded=False)
+                self._fix_and_optimise(width, 0, [_NEARBY], clock, guarded=False)
         point, self.best = self.best, best
         return self._offered(point)
 
     def vary(self, clock: Clock) -> list[Point]:
         """A few starts of other kinds beside an adopted plan, and where each ended."""
-        if self.problem.nodes > WHOLE_NODES:
+        if self.problem.nodes > MONOLITHIC_NODES:
             return []
         adopted, ends = self.best, self.pool.map([self._task(self.best.x, start, clock) for start in _STARTS[:4]])
         self.offer(ends)
         if 1 < len(self.steps) <= _MOST_WINDOWS:  # a start that loses overall often wins in some steps
             for other in sorted([adopted, *ends], key=lambda point: point.rank)[1:4]:
-                self._sweep(1, 0, [Start(20, radius=0.1)], clock, origin=other.x)
+                self._fix_and_optimise(1, 0, [Start(20, radius=0.1)], clock, origin=other.x)
         if self.problem.program.integer.any():
             self._search_integers(clock)
         return [
             *ends,
-            self._offered(self._task(self.best.x, _SETTLE if len(self.steps) > 1 else Start(20, kick=0), clock)()),
+            self._offered(self._task(self.best.x, _NEARBY if len(self.steps) > 1 else Start(20, seed=0), clock)()),
         ]
 
     @property
@@ -135,8 +135,8 @@ class Search:
                 if point.feasible:
                     self.on_plan(point)
 
-    def _as_a_whole(self, clock: Clock) -> None:
-        large, x = self.problem.nodes > WHOLE_NODES, self.best.x
+    def _monolithically(self, clock: Clock) -> None:
+        large, x = self.problem.nodes > MONOLITHIC_NODES, self.best.x
         # Over several steps, kicking each one does more than further starts would.
         enough = 2 if large or not self._thorough else 4 if len(self.steps) > 1 else len(_STARTS)
         for pair in range(0, len(_STARTS), 2):
@@ -147,16 +147,16 @@ class Search:
             self._try([self._task(x, start, clock) for start in _STARTS[pair : pair + 2]])
         if self.problem.program.integer.any():
             self._search_integers(clock)
-        affordable = _KICKED_NODES // self.problem.nodes
+        affordable = _PERTURBED_NODES // self.problem.nodes
         for round_ in self._while_worthwhile(clock, min(max(affordable, 1), _MOST_ROUNDS)):
-            seeds = range(round_ * _KICKS, (round_ + 1) * _KICKS)[: 2 + 2 * affordable]
+            seeds = range(round_ * _PERTURBATIONS, (round_ + 1) * _PERTURBATIONS)[: 2 + 2 * affordable]
             if 1 < len(self.steps) <= _MOST_WINDOWS:
-                self._sweep(1, 0, [Start(20, kick=seed) for seed in seeds[:2]], clock)
-                self.offer([self._task(self.best.x, _SETTLE, clock)()])
+                self._fix_and_optimise(1, 0, [Start(20, seed=seed) for seed in seeds[:2]], clock)
+                self.offer([self._task(self.best.x, _NEARBY, clock)()])
                 # Short of a plan, kicks tend to fall back to one dispatch under the first, low penalty.
                 seeds = seeds if self.best.feasible else seeds[:1]
             if not large:
-                self._try([self._task(self.best.x, Start(20, kick=seed), clock) for seed in seeds])
+                self._try([self._task(self.best.x, Start(20, seed=seed), clock) for seed in seeds])
         if self._thorough and affordable:
             self.offer([self._task(self.best.x, _POLISH, clock)()])
 
@@ -164,20 +164,20 @@ class Search:
         """Take storage's schedule from a priced LP, solve windows apart, then move their borders."""
         x = priced_dispatch(self.problem, 4 * self.unit, self.backend, clock)
         if x is not None and not self.best.feasible:
-            self.best = self.judge(x)
+            self.best = self.evaluator(x)
             if self.best.feasible:
                 self.on_plan(self.best)
         width = self._window_width
         # A window may foul the storage that a later one counts on, which the next sweep then makes up for.
-        for starts in ([Start(20)], [_SETTLE], [Start(20, 8), Start(6, 2)], [_SETTLE]):
+        for starts in ([Start(20)], [_NEARBY], [Start(20, 8), Start(6, 2)], [_NEARBY]):
             if len(starts) > 1 and not self.best.feasible and self._hopeless():
                 return
-            if not self.best.feasible or (self._thorough and _SETTLE not in starts):
-                self._sweep(width, 0, starts, clock, guarded=False)
+            if not self.best.feasible or (self._thorough and _NEARBY not in starts):
+                self._fix_and_optimise(width, 0, starts, clock, guarded=False)
         for round_ in self._while_worthwhile(clock, 2):
             if width > 1 or not self.best.feasible:
-                self._sweep(max(width, 2), (round_ + 1) * max(width, 2) // 3, [_SETTLE], clock)
-            self._sweep(len(self.steps) // _MOST_WINDOWS + 1, 0, [Start(20, kick=round_)], clock)
+                self._fix_and_optimise(max(width, 2), (round_ + 1) * max(width, 2) // 3, [_NEARBY], clock)
+            self._fix_and_optimise(len(self.steps) // _MOST_WINDOWS + 1, 0, [Start(20, seed=round_)], clock)
         if self.problem.program.integer.any():
             self._search_integers(clock)
         if not self.best.feasible:
@@ -193,7 +193,7 @@ class Search:
             if self.best.rank[:2] >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
                 return
 
-    def _sweep(
+    def _fix_and_optimise(
         self,
         width: int,
         offset: int,
@@ -222,28 +222,30 @@ class Search:
     ) -> list[tuple[Array, Array]]:
         """The columns and the values of the windows that `starts` improve."""
         found: dict[int, Array | None] = {}
-        sweeper, improve = (
-            Sweeper(self.problem, steps, self.pool),
+        by_window, improve = (
+            FixAndOptimise(self.problem, steps, self.pool),
             partial(_improve, starts, self.unit, self.backend, clock),
         )
-        sweeper.sweep(self.best, improve, clock, found.__setitem__, guarded=guarded, origin=origin)
-        self.pool.forget(sweeper.parts)
-        return [(places.columns, x) for at, places in enumerate(sweeper.windows.places) if (x := found[at]) is not None]
+        by_window.run(self.best, improve, clock, found.__setitem__, guarded=guarded, origin=origin)
+        self.pool.forget(by_window.parts)
+        return [
+            (places.columns, x) for at, places in enumerate(by_window.windows.places) if (x := found[at]) is not None
+        ]
 
     def _apply(self, changes: list[tuple[Array, Array]]) -> None:
         x = self.best.x.copy()
         for free, values in changes:
             x[free] = values
-        self.offer([self.judge(x, self.best)])
+        self.offer([self.evaluator(x, self.best)])
 
     def _search_integers(self, clock: Clock) -> None:
         """Round the continuous problem's plan by MILP, then try moves from the best plan while any helps."""
         problem, rng, integer = self.problem, np.random.default_rng(0), self.problem.program.integer
         relaxed = replace(problem, program=problem.program.relaxed())
-        centre = descend(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x
+        centre = local_search(relaxed, self.best.x, Start(20), self.unit, self.backend, clock).x
         choose = partial(choose_integers, problem, penalty=20 * self.unit, backend=self.backend, clock=clock)
         tried: set[bytes] = set()
-        most = _MOVES if problem.nodes <= WHOLE_NODES else 2
+        most = _MOVES if problem.nodes <= MONOLITHIC_NODES else 2
         for _ in self._while_worthwhile(clock, 3 * _MOST_ROUNDS):
             tasks = [partial(choose, centre, {}), partial(choose, self.best.x, {})]
             tasks += [partial(choose, self.best.x, move) for move in moves_from(problem, self.best.x, most, rng)]
@@ -256,11 +258,11 @@ class Search:
         self.pool.run(tasks, lambda _, point: self.offer([point]))
 
     def _task(self, x: Array, start: Start, clock: Clock) -> Callable[[], Point]:
-        return partial(descend, self.problem, x, start, self.unit, self.backend, clock)
+        return partial(local_search, self.problem, x, start, self.unit, self.backend, clock)
 
 
 def _improve(
     starts: list[Start], unit: float, backend: Backend, clock: Clock, window: Problem, x: Array, origin: Array
 ) -> Array | None:
-    found = best_descent(window, origin, starts, unit, backend, clock)
-    return found.x if found.rank[:2] < Judge(window)(x).rank or not window.program.admits(x) else None
+    found = best_local_search(window, origin, starts, unit, backend, clock)
+    return found.x if found.rank[:2] < Evaluator(window)(x).rank or not window.program.admits(x) else None

@@ -20,7 +20,7 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program, widen
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.linearisation import Linearisation
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.starts import running_cost, typical_price
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_cold
@@ -39,7 +39,7 @@ _TIE, _GIVE = 1e-7, 1e-13
 def responses(problem: Problem, x: Array, slope: Array, backend: Backend) -> Array:
     """The change in ``slope @ x`` for a unit more on each of the program's rows; NaN if `x` is near no solution."""
     linear, flows = Linearisation(problem, x), abs(problem.flows.at(x))
-    intensity, power = Judge(problem)(x).intensity, max(float(np.median(flows[flows > 1e-3])), 1.0)
+    intensity, power = Evaluator(problem)(x).intensity, max(float(np.median(flows[flows > 1e-3])), 1.0)
     ends = intensity - 1.0, np.minimum(intensity + 1.0, problem.cap)
     whole = linear.confined(x, intensity, *ends, _PENALTY * typical_price(problem, x))
     here, unit = linear.lifted(whole, x, intensity), np.full(whole.columns, power)

@@ -9,13 +9,13 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.search.descent import Descent, Effort
 from carbonplan.search.points import Point
+from carbonplan.search.slp import SlpSettings, TrustRegionSlp
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_convex
 
 # A start only has to be near a good dispatch.
-ROUGH_GAP, ROUGH_NODES = 1e-3, 500
+ROUGH_GAP, MIP_NODE_LIMIT = 1e-3, 500
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Start:
 
     penalty: float
     price: float | None = None  # start from the dispatch under this carbon price, not from the given one
-    kick: int | None = None  # first step away under costs disturbed with this seed
+    seed: int | None = None  # first step away under costs disturbed with this seed
     radius: float = 0.3
     tolerance: float = 1e-5
 
@@ -53,35 +53,35 @@ def running_cost(problem: Problem) -> float:
 def priced_dispatch(problem: Problem, price: float, backend: Backend, clock: Clock) -> Array | None:
     """The cheapest dispatch without limits when each tonne generated costs `price`."""
     program = replace(problem.program, cost=problem.program.cost + price * problem.linear_emission)
-    return solve_convex(backend(), program, clock, ROUGH_GAP, nodes=ROUGH_NODES).x
+    return solve_convex(backend(), program, clock, ROUGH_GAP, node_limit=MIP_NODE_LIMIT).x
 
 
 def any_dispatch(problem: Problem, backend: Backend, clock: Clock) -> Array | None:
     """The cheapest dispatch without limits when nothing earns money without end."""
     program = problem.program
     endless = np.isinf(np.where(program.cost < 0, program.upper, program.lower))
-    return solve_convex(backend(), replace(program, cost=program.cost * ~endless), clock, ROUGH_GAP, ROUGH_NODES).x
+    return solve_convex(backend(), replace(program, cost=program.cost * ~endless), clock, ROUGH_GAP, MIP_NODE_LIMIT).x
 
 
-def descend(problem: Problem, x: Array, start: Start, unit: float, backend: Backend, clock: Clock) -> Point:
+def local_search(problem: Problem, x: Array, start: Start, unit: float, backend: Backend, clock: Clock) -> Point:
     """Run one local search, from `x` unless `start` says otherwise."""
     if start.price is not None and (priced := priced_dispatch(problem, start.price * unit, backend, clock)) is not None:
         x = priced
-    descent = Descent(problem, backend, x)
-    effort = Effort(start.penalty * unit, start.radius, start.tolerance)
+    slp = TrustRegionSlp(problem, backend, x)
+    settings = SlpSettings(start.penalty * unit, start.radius, start.tolerance)
     if not problem.program.admits(x):
-        x = descent.restore(x, effort.penalty, clock)
-    if start.kick is not None:
-        x = descent.kick(x, np.random.default_rng(start.kick), unit, effort.penalty, clock)
-    return descent.run(x, effort, clock)
+        x = slp.restore(x, settings.penalty, clock)
+    if start.seed is not None:
+        x = slp.perturb(x, np.random.default_rng(start.seed), unit, settings.penalty, clock)
+    return slp.run(x, settings, clock)
 
 
-def best_descent(
+def best_local_search(
     problem: Problem, x: Array, starts: list[Start], unit: float, backend: Backend, clock: Clock, any_plan: bool = False
 ) -> Point:
     """Run `starts` in turn, each from the best dispatch so far. If `any_plan` will do, stop at the first."""
-    best = descend(problem, x, starts[0], unit, backend, clock)
+    best = local_search(problem, x, starts[0], unit, backend, clock)
     for start in starts[1:]:
         if not (clock.expired or (any_plan and best.feasible)):
-            best = min(best, descend(problem, best.x, start, unit, backend, clock), key=lambda point: point.rank)
+            best = min(best, local_search(problem, best.x, start, unit, backend, clock), key=lambda point: point.rank)
     return best

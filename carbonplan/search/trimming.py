@@ -10,7 +10,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import IDLE_MW
 
@@ -20,9 +20,11 @@ _NEGLIGIBLE = 1e-6
 _KEPT = (0.0, 1e-6, 1e-4, 1e-2, 1.0)
 
 
-def trimmed(dispatch: Dispatch, components: Iterable[str], judge: Judge, plan: Point, backend: Backend) -> Point:
+def trimmed(
+    dispatch: Dispatch, components: Iterable[str], evaluator: Evaluator, plan: Point, backend: Backend
+) -> Point:
     """`plan` with the least of each such capacity of the `components`, if that is as valid and no dearer."""
-    program = judge.problem.program
+    program = evaluator.problem.program
     free = np.zeros(program.columns, bool)
     for component in components:
         free[dispatch.matrix(dispatch.decisions.capacity(component)[:1]).indices] = True
@@ -36,7 +38,7 @@ def trimmed(dispatch: Dispatch, components: Iterable[str], judge: Judge, plan: P
     full = _least(program, plan.x, free, free, backend)
     emptied = _least(program, plan.x, free, free | levels, backend) if levels.any() else full
     for kept in _KEPT:
-        point = judge(emptied + kept * (full - emptied), plan)
+        point = evaluator(emptied + kept * (full - emptied), plan)
         if not plan.feasible or (point.feasible and point.cost <= plan.cost + 1e-9 * abs(plan.cost)):
             return point
     return plan

@@ -65,19 +65,19 @@ class Session(ABC):
         self.program.row_lower[rows], self.program.row_upper[rows] = lower, upper
         self._pass_row_bounds(rows, lower, upper)
 
-    def guess(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
-        """Solve for the solution alone; a MILP to the relative `gap`, in at most `nodes` nodes. Nothing is proved."""
-        return Solution("stopped") if clock.expired else replace(self._solve(clock, gap, nodes), bound=-np.inf)
+    def guess(self, clock: Clock, gap: float = 1e-6, node_limit: int | None = None) -> Solution:
+        """Solve without a bound; a MILP to the relative `gap`, in at most `node_limit` nodes."""
+        return Solution("stopped") if clock.expired else replace(self._solve(clock, gap, node_limit), bound=-np.inf)
 
-    def solve(self, clock: Clock, gap: float = 1e-6, nodes: int | None = None) -> Solution:
+    def solve(self, clock: Clock, gap: float = 1e-6, node_limit: int | None = None) -> Solution:
         """As `guess`, with a bound. An LP's is worked out from its duals, so that no tolerance can raise it."""
         if clock.expired:
             return Solution("stopped")
-        solution = self._solve(clock, gap, nodes)
+        solution = self._solve(clock, gap, node_limit)
         if solution.x is not None and _COARSEST * (used := _used_scale(self.program.cost, solution.x)) < self.scale:
             self.scale = used
             self._pass_cost()
-            finer = self._solve(clock, gap, nodes)
+            finer = self._solve(clock, gap, node_limit)
             if finer.x is None:
                 return replace(solution, outcome="stopped", bound=-np.inf)
             solution = finer
@@ -127,7 +127,7 @@ class Session(ABC):
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None: ...
 
     @abstractmethod
-    def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution: ...
+    def _solve(self, clock: Clock, gap: float, node_limit: int | None) -> Solution: ...
 
     @abstractmethod
     def _ray(self, clock: Clock) -> Array | None:

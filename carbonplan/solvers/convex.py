@@ -8,7 +8,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.problem import TAKEN_MW, Either
+from carbonplan.formulation.problem import TAKEN_MW, Complementarities
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Backend, Session, Solution
 
@@ -28,14 +28,16 @@ _MOST_LEAKS = 6
 _BIG_M = 1e6
 
 
-def solve_cold(backend: Backend, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
+def solve_cold(backend: Backend, program: Program, clock: Clock, gap: float, node_limit: int | None = None) -> Solution:
     """Solve a program that resembles none before it, by the method that suits its size."""
     if program.integer.any() or program.rows + program.columns < _INTERIOR_SIZE:
-        return solve_convex(backend(), program, clock, gap, nodes)
+        return solve_convex(backend(), program, clock, gap, node_limit)
     return backend().solve_interior(program, clock, gap)
 
 
-def solve_convex(session: Session, program: Program, clock: Clock, gap: float, nodes: int | None = None) -> Solution:
+def solve_convex(
+    session: Session, program: Program, clock: Clock, gap: float, node_limit: int | None = None
+) -> Solution:
     """Add tangents to the quadratic costs until they are exact to `gap` at the solution (Kelley's method).
 
     The solution's objective is its true cost, and its bound stays valid however early the clock stops.
@@ -45,7 +47,7 @@ def solve_convex(session: Session, program: Program, clock: Clock, gap: float, n
     points = np.linspace(*ends, _FIRST_TANGENTS)
     linear, best = program.with_tangents(points), Solution("stopped")
     for _ in range(_TANGENT_ROUNDS):
-        solution = solve_whole(session, linear, clock, gap, nodes)
+        solution = solve_milp(session, linear, clock, gap, node_limit)
         if solution.x is None:
             return solution if best.x is None else replace(best, outcome="stopped")
         x, duals = (
@@ -62,8 +64,8 @@ def solve_convex(session: Session, program: Program, clock: Clock, gap: float, n
     return best
 
 
-def solve_whole(
-    session: Session, program: Program, clock: Clock, gap: float, nodes: int | None, depth: int = _MOST_LEAKS
+def solve_milp(
+    session: Session, program: Program, clock: Clock, gap: float, node_limit: int | None, depth: int = _MOST_LEAKS
 ) -> Solution:
     """Solve a program without quadratic costs, so that its rows still hold once its integers are rounded.
 
@@ -76,7 +78,7 @@ def solve_whole(
         upper[column] = np.clip(np.floor(value), lower[column], upper[column] - 1)
         lower[column] = upper[column] + 1
         sides = [replace(program, upper=upper), replace(program, lower=lower)]
-        answers = [solve_whole(session, side, clock, gap, nodes, depth - 1) for side in sides]
+        answers = [solve_milp(session, side, clock, gap, node_limit, depth - 1) for side in sides]
         best = min(answers, key=lambda each: each.objective)
         if any(each.outcome not in ("optimal", "infeasible") for each in answers):
             best = replace(best, outcome="stopped")
@@ -87,11 +89,11 @@ def solve_whole(
         session.load(program.relaxed())
         if (relaxed := session.solve(clock)).x is None:
             return relaxed
-        if depth and nodes is None:
+        if depth and node_limit is None:
             column = int(loose[(relaxed.x[loose] % 1).argmax()])
             return branched(column, relaxed.x[column], relaxed.bound)
     session.load(program)
-    solution = session.solve(clock, gap, nodes)
+    solution = session.solve(clock, gap, node_limit)
     if relaxed is not None:
         solution = replace(solution, outcome="stopped" if solution.x is None else solution.outcome, bound=relaxed.bound)
     if solution.x is None or not program.integer.any():
@@ -117,19 +119,21 @@ def _beside_big_m(program: Program) -> Array:
     return np.unique(free[entries.col[(others[entries.row] > 0) & (entries.data > _BIG_M * others[entries.row])]])
 
 
-def settle(session: Session, either: Either, rows: Array, solution: Solution, clock: Clock) -> tuple[Solution, Array]:
+def enforce_complementarity(
+    session: Session, complements: Complementarities, rows: Array, solution: Solution, clock: Clock
+) -> tuple[Solution, Array]:
     """Re-solve until every either-or holds, each time closing the slack that is nearest to zero.
 
     `rows` are the slacks' rows in the session's program. Also gives the groups that had to be forced.
     """
-    forced = np.zeros(either.groups, bool)
+    forced = np.zeros(complements.groups, bool)
     while solution.x is not None:
-        nearest, slack = either.least(solution.x)
+        nearest, slack = complements.least(solution.x)
         open_ = (slack > TAKEN_MW) & ~forced
         if not open_.any():
             break
         forced |= open_
         closing = nearest[open_]
-        session.set_row_bounds(rows[closing], -either.constant[closing], -either.constant[closing])
+        session.set_row_bounds(rows[closing], -complements.constant[closing], -complements.constant[closing])
         solution = session.guess(clock)
     return solution, forced

@@ -123,20 +123,20 @@ class GurobiSession(Session):
         for attribute, values in zip(("Sense", "RHS"), _one_side(lower, upper), strict=True):
             self._model.setAttr(attribute, self._rows[rows].tolist(), values.tolist())
 
-    def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
+    def _solve(self, clock: Clock, gap: float, node_limit: int | None) -> Solution:
         """An interior point's word counts only if it is a solution that meets the rows. Simplex settles the rest."""
-        solution = self._attempt(clock, gap, nodes)
+        solution = self._attempt(clock, gap, node_limit)
         if self.branches or self._method.get("Method") != _BARRIER or solution.outcome == "stopped":
             return solution
         if solution.x is not None and meets_rows(self.program, solution.x, gap):
             return solution
         self._method["Method"] = _DUAL_SIMPLEX
         self._model.reset()
-        return self._attempt(clock, gap, nodes)
+        return self._attempt(clock, gap, node_limit)
 
-    def _attempt(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
+    def _attempt(self, clock: Clock, gap: float, node_limit: int | None) -> Solution:
         model, status, branches = self._model, self._gurobi.GRB, self.branches
-        self._set(MIPGap=gap, NodeLimit=nodes or np.inf, IterationLimit=np.inf if branches else self.most_pivots)
+        self._set(MIPGap=gap, NodeLimit=node_limit or np.inf, IterationLimit=np.inf if branches else self.most_pivots)
         self._set(OutputFlag=int(branches and logger.isEnabledFor(logging.DEBUG)), **self._method)
         self._run(clock)
 

@@ -110,15 +110,15 @@ class HighsSession(Session):
     def _pass_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
-    def _solve(self, clock: Clock, gap: float, nodes: int | None) -> Solution:
+    def _solve(self, clock: Clock, gap: float, node_limit: int | None) -> Solution:
         highs, integer = self._highs, self.branches
         if integer:
             self._set("mip_rel_gap", gap)
-            self._set("mip_max_nodes", nodes or 2**31 - 1)
+            self._set("mip_max_nodes", node_limit or 2**31 - 1)
         status = self._run(clock)
-        if status == _Status.kUnboundedOrInfeasible or (status == _Status.kInfeasible and self._is_doubted(nodes)):
+        if status == _Status.kUnboundedOrInfeasible or (status == _Status.kInfeasible and self._is_doubted(node_limit)):
             status = self._afresh(clock, "off", _DUAL_SIMPLEX)
-        if status == _Status.kInfeasible and integer and nodes is None:
+        if status == _Status.kInfeasible and integer and node_limit is None:
             self._set("mip_feasibility_tolerance", _FINE_TOLERANCE)
             status = self._afresh(clock, "choose", _DUAL_SIMPLEX)
             self._set("mip_feasibility_tolerance", _USUAL_TOLERANCE)
@@ -142,9 +142,9 @@ class HighsSession(Session):
     def _ray(self, clock: Clock) -> Array | None:
         return np.asarray(self._highs.getDualRay()[2]) if self._highs.getDualRayExist()[1] else None
 
-    def _is_doubted(self, nodes: int | None) -> bool:
+    def _is_doubted(self, node_limit: int | None) -> bool:
         """Presolve's "infeasible" has no certificate. It can be wrong beside a big-M, or limits that nearly meet."""
-        return nodes is None if self.branches else not self._highs.getDualRayExist()[1]
+        return node_limit is None if self.branches else not self._highs.getDualRayExist()[1]
 
     def _afresh(self, clock: Clock, presolve: str, strategy: int) -> Any:
         self._highs.clearSolver()

@@ -43,7 +43,7 @@ class StudyRun:
 
     @classmethod
     def of(cls, result: Result, **measures: Any) -> StudyRun:
-        summary = result.summary() | {"seconds": result.seconds["total"]}
+        summary: dict[str, Any] = result.summary() | {"seconds": result.seconds["total"]}
         figures = {each.name: summary[each.name] for each in fields(cls) if summary.get(each.name) is not None}
         return cls(**figures, measures=for_json(measures))
 

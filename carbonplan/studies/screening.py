@@ -18,7 +18,7 @@ from carbonplan.graph.spans import span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.io.profiles import read_profile
 from carbonplan.planning.marginal import marginal_of
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.starts import typical_price
 from carbonplan.units import parse_intensity, parse_share
 
@@ -108,7 +108,9 @@ class NewLoad:
         tables, problem = formulation.dispatch.tables, formulation.problem
         load = np.tile(np.broadcast_to(self.power, len(tables.snapshots)), tables.repeats)[:, None]
         price, intensity = (np.nan_to_num(tables.values("Bus", each)) for each in ("marginal_price", "co2_intensity"))
-        carried = formulation.wiring.graph.by_bus(Judge(problem).traced(x)[1]) if problem.nodes else 0 * price + load
+        carried = (
+            formulation.wiring.graph.by_bus(Evaluator(problem).traced(x)[1]) if problem.nodes else 0 * price + load
+        )
         marginal = marginal_of(formulation, x)
         tonnes = intensity * carried + np.nan_to_num(marginal).clip(0, problem.arcs.factor.max(initial=1.0)) * load
         over = tables.cost_weight @ np.nan_to_num(tonnes - self.cap * (carried + load)).clip(min=0)

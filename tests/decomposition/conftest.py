@@ -11,11 +11,11 @@ from carbonplan.solvers.highs import HighsSession
 def in_windows(monkeypatch):
     """Cuts a network of twelve steps into three windows."""
 
-    def cut(n):
+    def result(n):
         built = formulate(Dispatch(n), "water_tank", 0.0)
         monkeypatch.setattr(benders, "WINDOW_SIZE", 4**2 * built.problem.program.columns / 12)
         method = benders.Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
         assert len(method.layout) == 3
         return method
 
-    return cut
+    return result

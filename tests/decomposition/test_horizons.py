@@ -123,7 +123,7 @@ def test_penalties_stop_rising_on_an_lp_without_a_solution():
     built = formulate(Dispatch(n), "water_tank", 0.0)
     benders = Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
     lp = recipes.plain(benders.layout)
-    costs = [benders.descend(lp, benders.master(lp), Clock(), 1e-3, 12).objective for _ in range(3)]
+    costs = [benders.solve(lp, benders.master(lp), Clock(), 1e-3, 12).objective for _ in range(3)]
     assert costs[2] == pytest.approx(costs[1], rel=1e-3)
 
 

@@ -58,17 +58,17 @@ def test_the_links_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
     n.add("StorageUnit", "lake", bus="a", efficiency_dispatch=0.8, **lake | growing)
     layout = in_windows(n).layout
     for _ in range(5):  # costs on the links alone drive them to their extremes
-        cost = np.zeros(layout.whole.program.columns)
+        cost = np.zeros(layout.problem.program.columns)
         cost[layout.columns] = rng.normal(size=len(layout.columns))
-        x = least(layout.whole.program, cost).x
+        x = least(layout.problem.program, cost).x
         assert layout.program.admits(x[layout.columns])
 
 
 def test_settling_builds_what_the_neediest_window_lacks_and_no_more(in_windows):
     method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
-    method.links = np.array([12.0])
-    x = method.settle(recipes.plain(method.layout), Clock()).x
-    assert method.layout.whole.program.admits(x)
+    method.linking = np.array([12.0])
+    x = method.restore(recipes.plain(method.layout), Clock()).x
+    assert method.layout.problem.program.admits(x)
     assert 30 <= x[method.layout.columns].item() <= 31
 
 
@@ -79,16 +79,16 @@ def test_settling_takes_energy_from_a_neighbour_before_it_builds(in_windows):
     n.add("StorageUnit", "battery", bus="a", p_nom=5, max_hours=10, cyclic_state_of_charge=True)
     method = in_windows(n)
     layout = method.layout
-    method.links = np.where(layout.capacities, 12.0, 20.0)
-    x = method.settle(recipes.plain(layout), Clock()).x
-    assert layout.whole.program.admits(x)
+    method.linking = np.where(layout.capacities, 12.0, 20.0)
+    x = method.restore(recipes.plain(layout), Clock()).x
+    assert layout.problem.program.admits(x)
     assert x[layout.columns[layout.capacities]].item() == pytest.approx(12)
 
 
 def test_a_single_round_gives_a_bound(in_windows):
     """Where nothing is built, the cuts say that each MW more would save without end."""
     method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
-    lp, method.links = recipes.plain(method.layout), np.array([1.0])
+    lp, method.linking = recipes.plain(method.layout), np.array([1.0])
     master = method.master(lp)
     method.descend(lp, master, Clock(), 1e-3, 1)
     (bound,) = method.bounds(lp, master, Clock(), 1e-3, 0)

@@ -7,9 +7,9 @@ from horizons import decomposed, zones
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.decomposition import stepwise
-from carbonplan.decomposition.master import Plane
+from carbonplan.decomposition.master import BendersCut
 from carbonplan.search.pinned import simple_plan
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.starts import Start, descend
 from carbonplan.solvers.highs import HighsSession
 
@@ -18,16 +18,16 @@ from carbonplan.solvers.highs import HighsSession
 def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, in_windows):
     method, rng = in_windows(zones(tie)), np.random.default_rng(0)
     layout = method.layout
-    first = simple_plan(Judge(layout.whole), HighsSession, Clock())
-    other = descend(layout.whole, first.x, Start(400), 50.0, HighsSession, Clock())
+    first = simple_plan(Evaluator(layout.problem), HighsSession, Clock())
+    other = descend(layout.problem, first.x, Start(400), 50.0, HighsSession, Clock())
     assert other.feasible
-    links = layout.links_at(other.x, other.intensity)
+    linking = layout.linking_at(other.x, other.intensity)
     for window, (own, ties) in enumerate(zip(layout.places, layout.ties, strict=True)):
         for size in (0.0, 30.0):
-            plane = Plane(window, ties.links, rng.uniform(-size, size / 3, len(ties.links)), 0.0, None)
+            cut = BendersCut(window, ties.linking, rng.uniform(-size, size / 3, len(ties.linking)), 0.0, None)
             given = first.x[own.columns], np.zeros(len(own.upstream)), HighsSession, Clock(), 1.0
-            cut = stepwise._raised(plane, *given, method.parts[window])
-            assert -np.inf < cut.value(links) <= layout.costs(other.x)[window] + 1e-3
+            result = stepwise._lagrangian_cut(cut, *given, method.parts[window])
+            assert -np.inf < result.value(linking) <= layout.costs(other.x)[window] + 1e-3
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.remote import remote_nodes, without
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 
 
 def with_buyer(demand, hours=1):
@@ -33,11 +33,11 @@ def test_a_grid_is_remote_from_a_small_buyer(demand, remote):
 @pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4))])
 def test_the_other_nodes_keep_their_intensities_and_get_no_dirtier_from_the_cleanest(seed):
     known, rng = next(known_plans(seed, "rounds", 3)), np.random.default_rng(seed)
-    intensity, throughput = Judge(known.problem).traced(known.x)
+    intensity, throughput = Evaluator(known.problem).traced(known.x)
     for gone in rng.random((5, known.problem.nodes)) < 0.4:
         kept = ~gone & (throughput > 1e-3)
         same, least = (
-            Judge(without(known.problem, gone, given)).traced(known.x)[0][kept]
+            Evaluator(without(known.problem, gone, given)).traced(known.x)[0][kept]
             for given in (intensity, initial_box(known.problem).intensity_low)
         )
         assert same == pytest.approx(intensity[kept], abs=1e-6)

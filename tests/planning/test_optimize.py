@@ -112,7 +112,7 @@ def test_ctrl_c_returns_the_best_plan_so_far():
 
 
 def test_a_bound_above_the_plan_is_reported_and_not_clipped(three_bus, monkeypatch, false_bounds):
-    monkeypatch.setattr("carbonplan.routes.short.Whole.prove", lambda route, *_: route.run.best.prove(11_000.0))
+    monkeypatch.setattr("carbonplan.routes.short.Monolithic.prove", lambda route, *_: route.run.best.prove(11_000.0))
     result = cp.optimize(three_bus)
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "above the verified cost" in result.notes[0]
@@ -209,8 +209,8 @@ def test_the_model_does_not_depend_on_the_order_of_sets():
 
 @pytest.mark.slow
 def test_windows_reach_the_plan_of_the_whole_horizon(monkeypatch, solved_ieee39):
-    monkeypatch.setattr(search, "WHOLE_NODES", 100)
-    monkeypatch.setattr(choice, "WHOLE_NODES", 100)
+    monkeypatch.setattr(search, "MONOLITHIC_NODES", 100)
+    monkeypatch.setattr(choice, "MONOLITHIC_NODES", 100)
 
     monkeypatch.setattr(search, "_WINDOW_NODES", 170)
     n = cp.read("ieee39")

@@ -13,7 +13,7 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL
 from carbonplan.proof import bounding
 from carbonplan.proof.blocks import Block
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.search.starts import Start, descend, priced_dispatch
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
@@ -46,7 +46,7 @@ def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, mon
         tiny = Tiny(tiny.seed + 100, storage=True, link=tiny.link)
     monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0 if by_step else 99)
     relaxer, sampled = relaxer_of(tiny), tiny.cheapest_sample()
-    poor = Judge(relaxer.problem)(priced_dispatch(relaxer.problem, 1e4, HighsSession, Clock()))
+    poor = Evaluator(relaxer.problem)(priced_dispatch(relaxer.problem, 1e4, HighsSession, Clock()))
     assert poor.feasible
     bounds = []
     bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(
@@ -81,6 +81,6 @@ def test_every_plan_is_a_solution_of_the_relaxation(tiny):
     relaxer = relaxer_of(tiny)
     problem, box = relaxer.problem, initial_box(relaxer.problem)
     plan = descend(problem, priced_dispatch(problem, 1e4, HighsSession, Clock()), Start(20), 30, HighsSession, Clock())
-    lifted, program = relaxer.lift(plan.x, Judge(problem).traced(plan.x)[0], box), relaxer.build(box).program
+    lifted, program = relaxer.lift(plan.x, Evaluator(problem).traced(plan.x)[0], box), relaxer.build(box).program
     assert program.admits(lifted)
     assert program.value(lifted) == pytest.approx(plan.cost)

@@ -9,8 +9,8 @@ from random_networks import PATHS, false_claims, known_plans, taking
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.search.points import Judge
-from carbonplan.solvers.convex import solve_whole
+from carbonplan.search.points import Evaluator
+from carbonplan.solvers.convex import solve_milp
 from carbonplan.solvers.highs import HighsSession
 
 
@@ -84,7 +84,7 @@ def test_a_site_that_a_huge_big_m_barely_opens_is_not_rounded_away(sites, nodes)
         row_lower=np.r_[[-np.inf] * (sites + 1), 70],
         row_upper=np.r_[[0.0] * sites, 1, np.inf],
     )
-    found = solve_whole(HighsSession(), program, Clock(), 1e-6, nodes)
+    found = solve_milp(HighsSession(), program, Clock(), 1e-6, nodes)
     assert 70 <= found.bound <= 370 + 1e-6
     assert nodes or found.objective == pytest.approx(370)
 
@@ -130,7 +130,7 @@ def test_a_solvers_rounding_below_zero_earns_nothing_at_the_price_of_shedding():
     n = one_bus(cap=1.0)
     n.add("Generator", "shed", bus="a", p_nom=100, marginal_cost=1e12)
     problem = problem_of(n)
-    assert Judge(problem)(np.array([100.0, 0.0, -1e-10])).cost == 2000
+    assert Evaluator(problem)(np.array([100.0, 0.0, -1e-10])).cost == 2000
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def test_a_step_alone_has_its_storage_full_and_clean():
     """In the calm hour, 30 MW from the battery leave 0.7 t/MWh."""
     for cap, short in ((0.69, True), (0.71, False)):
         alone = Alone(problem_of(town(cap, battery=30)))
-        assert [is_short(alone.cut(step)[0], HighsSession, Clock()) for step in range(3)] == [False, short, False]
+        assert [is_short(alone.extract(step)[0], HighsSession, Clock()) for step in range(3)] == [False, short, False]
 
 
 @pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])

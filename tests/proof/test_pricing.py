@@ -11,13 +11,13 @@ from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.parallel import SERIAL, open_pool
 from carbonplan.proof import bounding
-from carbonplan.proof.blame import Tracer
+from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.blocks import Block, needs_of, take_turns
-from carbonplan.proof.core import Core
 from carbonplan.proof.lagrangian import linear_about
-from carbonplan.proof.local import Local
+from carbonplan.proof.oracle import BlockOracle
+from carbonplan.proof.violation import ViolationScorer
 from carbonplan.search.pinned import simple_plan
-from carbonplan.search.points import Judge
+from carbonplan.search.points import Evaluator
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
@@ -41,26 +41,26 @@ def fork(hours=1):
 def solved_fork():
     problem = problem_of(fork())
     box = initial_box(problem)
-    core = Core.whole(Relaxer(problem), box)
-    local, start = Local(core, box.ends, 1e4), None
+    model = BlockModel.of_all_steps(Relaxer(problem), box)
+    local, start = BlockOracle(model, box.ranges, 1e4), None
     for _ in range(3):  # each goes only so far
-        relaxed, true = local.solve(core.program.cost, start, HighsSession, Clock())
-        start = Tracer(core).values(true)
-    return core, relaxed, true
+        relaxed, true = local.solve(model.program.cost, start, HighsSession, Clock())
+        start = ViolationScorer(model).values(true)
+    return model, relaxed, true
 
 
 def test_a_local_solution_pays_for_the_mix_that_the_relaxation_sorts(solved_fork):
-    core, relaxed, true = solved_fork
-    assert core.program.value(relaxed) < 0.95 * (50 * 20 + 150 * 50)
-    assert core.program.value(true[: core.program.columns]) == pytest.approx(50 * 20 + 150 * 50, rel=1e-4)
+    model, relaxed, true = solved_fork
+    assert model.program.value(relaxed) < 0.95 * (50 * 20 + 150 * 50)
+    assert model.program.value(true[: model.program.columns]) == pytest.approx(50 * 20 + 150 * 50, rel=1e-4)
 
 
 def test_the_bus_that_sorts_its_mix_is_blamed_and_a_true_solution_is_not(solved_fork):
-    core, relaxed, true = solved_fork
-    blame = Tracer(core).blame(relaxed)
-    assert blame.sum() == pytest.approx(1)
-    assert (blame[len(core.flow) :] > 1e-9).tolist() == [True, False, False]
-    assert not Tracer(core).blame(true).any()
+    model, relaxed, true = solved_fork
+    violation_scores = ViolationScorer(model).violation_scores(relaxed)
+    assert violation_scores.sum() == pytest.approx(1)
+    assert (violation_scores[len(model.flow) :] > 1e-9).tolist() == [True, False, False]
+    assert not ViolationScorer(model).violation_scores(true).any()
 
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
@@ -69,7 +69,7 @@ def test_prices_are_found_for_a_battery_that_the_first_ones_leave_free(workers, 
     n = fork(3)
     n.add("StorageUnit", "battery", bus="a", p_nom=50, max_hours=2, efficiency_store=0.8, cyclic_state_of_charge=True)
     problem, optimum = problem_of(n), 3 * (50 * 20 + 150 * 50)
-    plan = simple_plan(Judge(problem), HighsSession, Clock())
+    plan = simple_plan(Evaluator(problem), HighsSession, Clock())
     monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0)
     monkeypatch.setattr(bounding.Prover, "_prices", lambda *_: np.zeros(0))
 
@@ -80,20 +80,20 @@ def test_prices_are_found_for_a_battery_that_the_first_ones_leave_free(workers, 
 
     with open_pool(workers, None) as pool:
         assert 0.97 * optimum < bound(pool) <= optimum * (1 + 1e-6)
-    monkeypatch.setattr("carbonplan.proof.pricing._MOST", 0)
+    monkeypatch.setattr("carbonplan.proof.bundle._MOST", 0)
     assert bound(SERIAL) < 0.8 * optimum
 
 
 def test_further_turns_go_to_the_widest_gaps_that_there_is_time_for():
-    def block(gap, took, hurried=True):
-        return Block(0, None, 100.0, 0.0, 0.0, None, 100.0 - gap, hurried, took)
+    def block(gap, took, timed_out=True):
+        return Block(0, None, 100.0, 0.0, 0.0, None, 100.0 - gap, timed_out, took)
 
-    blocks = [block(1, 1), block(8, 1), block(50, 1, hurried=False), block(90, 6), block(0.5, 1)]
+    blocks = [block(1, 1), block(8, 1), block(50, 1, timed_out=False), block(90, 6), block(0.5, 1)]
     needs = needs_of(blocks, seconds=5, workers=1)
     assert needs == pytest.approx({1: 4, 0: 1})
     slots = []
     take_turns(
-        lambda each, means: slots.append(means.slot.remaining) or each,
+        lambda each, context: slots.append(context.slot.remaining) or each,
         blocks,
         None,
         SERIAL,

@@ -9,12 +9,12 @@ import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.proof.blocks import Block, Means
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
+from carbonplan.proof.blocks import Block, SolveContext
+from carbonplan.proof.branch_and_bound import tighten, tighten_aggregated
 from carbonplan.proof.lagrangian import linear_about, near
-from carbonplan.proof.tightening import Region, Tightener
-from carbonplan.proof.tree import tighten, tighten_roughly
-from carbonplan.search.points import Judge
+from carbonplan.proof.obbt import Obbt, Region
+from carbonplan.search.points import Evaluator
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.solvers.spatial import solve_exactly
@@ -26,20 +26,20 @@ class Case:
     def __init__(self, seed):
         known = next(known_plans(seed, "plain", 4))
         self.relaxer, self.box = Relaxer(known.problem), initial_box(known.problem)
-        lifted = self.relaxer.lift(known.x, Judge(known.problem).traced(known.x)[0], self.box)
+        lifted = self.relaxer.lift(known.x, Evaluator(known.problem).traced(known.x)[0], self.box)
         self.plan, self.cost = lifted[self.relaxer.box_columns], known.cost - known.problem.program.offset
-        self.core = Core.whole(self.relaxer, self.box)
+        self.model = BlockModel.of_all_steps(self.relaxer, self.box)
 
-    def compact(self, ends):
-        return Tightener(self.core, self.box.ends, HighsSession).solve(Region.of(ends), Clock())
+    def compact(self, ranges):
+        return Obbt(self.model, self.box.ranges, HighsSession).solve(Region.of(ranges), Clock())
 
     def textbook(self, box):
         program = linear_about(self.relaxer.build(box).program, None)
         return solve_convex(HighsSession(), program, Clock(), 1e-9).objective - program.offset
 
-    def holds_the_plan(self, ends):
+    def holds_the_plan(self, ranges):
         room = 1e-6 * (1 + abs(self.plan))
-        return ((ends[0] <= self.plan + room) & (self.plan <= ends[1] + room)).all()
+        return ((ranges[0] <= self.plan + room) & (self.plan <= ranges[1] + room)).all()
 
 
 @pytest.fixture(scope="module", params=range(100, 106))
@@ -50,40 +50,40 @@ def case(request):
 @pytest.mark.parametrize("share", [1.0, 0.2])
 def test_the_compact_lp_has_the_optimum_of_the_textbook_one(case, share):
     box = near(case.box, case.plan, share)
-    assert case.compact(box.ends).region.bound == pytest.approx(case.textbook(box), rel=1e-5)
+    assert case.compact(box.ranges).region.bound == pytest.approx(case.textbook(box), rel=1e-5)
 
 
 def test_so_it_has_where_intensities_have_open_ranges(case):
-    ends, flows = case.box.ends, len(case.box.flow_low)
-    opened = np.random.default_rng(0).random(ends.shape) < 0.2
-    ends[:, flows:] = np.where(opened, [[-np.inf], [np.inf]], ends)[:, flows:]
-    box = case.box.with_ends(*ends)
-    core = Core.whole(case.relaxer, box)
-    solved = Tightener(core, ends, HighsSession).solve(Region.of(ends), Clock())
+    ranges, flows = case.box.ranges, len(case.box.flow_low)
+    opened = np.random.default_rng(0).random(ranges.shape) < 0.2
+    ranges[:, flows:] = np.where(opened, [[-np.inf], [np.inf]], ranges)[:, flows:]
+    box = case.box.with_ranges(*ranges)
+    model = BlockModel.of_all_steps(case.relaxer, box)
+    solved = Obbt(model, ranges, HighsSession).solve(Region.of(ranges), Clock())
     assert solved.optimum.objective == pytest.approx(case.textbook(box), rel=1e-5)
 
 
 def test_no_push_and_no_cut_loses_a_plan_under_the_cut_off(case):
     margin, clock = 1e-5 * abs(case.cost), Clock().within(1)
-    means = Means(HighsSession, 1, clock, clock)
-    block = tighten_roughly(Block(0, case.core, case.cost + margin, margin, margin, case.box.ends), means)
-    assert case.holds_the_plan(tighten(block, means, branching=False).ends)
-    unplanned = tighten(Block(0, case.core, np.inf, margin, margin, case.box.ends), means)
+    context = SolveContext(HighsSession, 1, clock, clock)
+    block = tighten_aggregated(Block(0, case.model, case.cost + margin, margin, margin, case.box.ranges), context)
+    assert case.holds_the_plan(tighten(block, context, branching=False).ranges)
+    unplanned = tighten(Block(0, case.model, np.inf, margin, margin, case.box.ranges), context)
     assert -np.inf < unplanned.bound <= case.cost + margin
-    assert case.holds_the_plan(unplanned.ends)
+    assert case.holds_the_plan(unplanned.ranges)
 
 
 def test_an_ends_stake_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
     relaxer = Relaxer(hour_of_ieee39)
     box = initial_box(hour_of_ieee39)
-    tightener = Tightener(Core.whole(relaxer, box), box.ends, HighsSession)
-    solved, slopes = tightener.solve(Region.of(box.ends), Clock()), []
-    values = solved.lean.readout @ solved.optimum.x + solved.lean.constant
-    for at in np.argsort(-solved.stakes, axis=None)[:8]:
-        ends, end = box.ends, np.unravel_index(at, solved.stakes.shape)
-        ends[end] += 1e-4 * (values[end[1]] - ends[end])
-        rise = tightener.solve(Region.of(ends), Clock()).region.bound - solved.region.bound
-        slopes.append(rise / 1e-4 / solved.stakes[end])
+    obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, HighsSession)
+    solved, slopes = obbt.solve(Region.of(box.ranges), Clock()), []
+    values = solved.lp.readout @ solved.optimum.x + solved.lp.constant
+    for at in np.argsort(-solved.scores, axis=None)[:8]:
+        ranges, end = box.ranges, np.unravel_index(at, solved.scores.shape)
+        ranges[end] += 1e-4 * (values[end[1]] - ranges[end])
+        rise = obbt.solve(Region.of(ranges), Clock()).region.bound - solved.region.bound
+        slopes.append(rise / 1e-4 / solved.scores[end])
     assert np.median(slopes) == pytest.approx(1, rel=0.02)
 
 
@@ -99,14 +99,14 @@ def hour_of_ieee39():
 def test_cutting_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
     """Against SCIP's optimum. The cut-off is far above it, so it hides no false bound."""
     relaxer, box, clock = Relaxer(hour_of_ieee39), initial_box(hour_of_ieee39), Clock()
-    core, offset = Core.whole(relaxer, box), relaxer.program.offset
+    model, offset = BlockModel.of_all_steps(relaxer, box), relaxer.program.offset
 
     def proved(branching):
-        block = Block(0, core, np.inf, 0.0, 0.0, box.ends)
-        means = Means(HighsSession, 1, clock.within(60), clock.within(60))
-        return tighten(tighten_roughly(block, means), means, branching)
+        block = Block(0, model, np.inf, 0.0, 0.0, box.ranges)
+        context = SolveContext(HighsSession, 1, clock.within(60), clock.within(60))
+        return tighten(tighten_aggregated(block, context), context, branching)
 
     alone, cut = proved(False), proved(True)
-    optimum = solve_exactly(relaxer.build(box.with_ends(*cut.ends)), "scip", {}, None, 1e-4, clock.within(120))
+    optimum = solve_exactly(relaxer.build(box.with_ranges(*cut.ranges)), "scip", {}, None, 1e-4, clock.within(120))
     assert alone.bound + offset < 0.98 * optimum.bound
     assert 0.995 * optimum.bound < cut.bound + offset <= optimum.objective * (1 + 1e-6)

@@ -10,13 +10,13 @@ import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.transfers import flow_ranges
 from carbonplan.solvers.highs import HighsSession
 
 
 def plain(problem):
-    program, flows, _ = Core.whole(Relaxer(problem), initial_box(problem)).plain
+    program, flows, _ = BlockModel.of_all_steps(Relaxer(problem), initial_box(problem)).plain
     session = HighsSession()
     session.load(program)
     return program, flows, session.solve(Clock())

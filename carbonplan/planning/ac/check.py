@@ -162,7 +162,7 @@ def _holding_the_plan(dispatch: Dispatch, recorded: Results, clock: Clock) -> tu
     """The linear model with what must not change held, and the plan as values of its columns."""
     plan, held = recorded_plan(dispatch, recorded)
     program, plan = dispatch.program, np.nan_to_num(plan)
-    pairs = dispatch.either.storage_columns
+    pairs = dispatch.complements.storage_columns
     idle = pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]
     plan[idle], held[idle] = 0.0, True
     shed = dispatch.columns("Generator", "p")[:, dispatch.decisions.shedding.generators]

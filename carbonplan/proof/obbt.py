@@ -17,8 +17,8 @@ import numpy as np
 from carbonplan.arrays import Array, ratio
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.proof.compact import PADDING, Compactor, Lean
-from carbonplan.proof.core import Core
+from carbonplan.proof.block_model import BlockModel
+from carbonplan.proof.compact import PADDING, CompactLp, Compactor
 from carbonplan.rounding import HUGE
 from carbonplan.solvers.backend import Backend, Session, Solution
 
@@ -30,12 +30,12 @@ _NEAR = 0.08
 _CHOSEN, _DROPPED = 0.8, 0.5
 
 # An end is expected to give way as much as it did last time, and by this share of its reach more for each round since.
-_HOPE = 0.1
+_RECOVERY = 0.1
 
 # Rows from which an LP takes long enough for a second thread to help, and from which a push takes simplex thousands of
 # pivots, so that an interior point method is quicker from cold.
 _THREADED_ROWS, _INTERIOR_ROWS = 500, 5000
-_ROOT_GAP, _PUSH_GAP = 1e-5, 1e-3
+_ROOT_GAP, _OBBT_GAP = 1e-5, 1e-3
 
 End = tuple[int, int]  # low or high, and the entry
 Answer = TypeVar("Answer")
@@ -45,15 +45,15 @@ Answer = TypeVar("Answer")
 class Region:
     """Ranges for a block's flows and intensities, and what is known of them. Arrays are over (low or high, entry)."""
 
-    ends: Array
-    hope: Array  # the share of its reach by which an end is expected to give way
-    passed_on: Array  # stakes from the last round's pushes
+    ranges: Array
+    expected_gain: Array  # the share of its reach by which an end is expected to give way
+    inherited: Array  # stakes from the last round's pushes
     bound: float = -np.inf
     earlier: tuple[float, ...] = ()  # its bound before each round
 
     @classmethod
-    def of(cls, ends: Array) -> Region:
-        return cls(ends, np.ones(ends.shape), np.zeros(ends.shape))
+    def of(cls, ranges: Array) -> Region:
+        return cls(ranges, np.ones(ranges.shape), np.zeros(ranges.shape))
 
 
 @dataclass(frozen=True)
@@ -61,52 +61,59 @@ class Solved:
     """A region with the optimum of its LP."""
 
     region: Region
-    lean: Lean
+    lp: CompactLp
     optimum: Solution
-    stakes: Array
+    scores: Array
 
 
-class Tightener:
-    """Shrinks regions within the ranges `ends` of one block. Each round is a `solve`, and then a `push`."""
+class Obbt:
+    """Shrinks regions within the ranges `ranges` of one block. Each round is a `solve`, and then a `tighten`."""
 
-    def __init__(self, core: Core, ends: Array, backend: Backend, threads: int = 1) -> None:
-        self.compactor = Compactor(core, ends)
+    def __init__(self, model: BlockModel, ranges: Array, backend: Backend, threads: int = 1) -> None:
+        self.compactor = Compactor(model, ranges)
         # A solver's environment must keep to the thread that made it.
         self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1) if self.compactor.rows > _THREADED_ROWS]
         self._sessions = [backend(), *(thread.submit(backend).result() for thread in self._threads)]
         self._bases: dict[Session, Any] = {}
-        self._interior = self.compactor.rows > _INTERIOR_ROWS and len(core.balances) > 0
+        self._interior = self.compactor.rows > _INTERIOR_ROWS and len(model.balances) > 0
 
     def solve(self, region: Region, clock: Clock) -> Solved:
-        lean = self.compactor.build(region.ends)
+        lp = self.compactor.build(region.ranges)
         if self._interior:
-            optimum = self._sessions[0].solve_interior(lean.program, clock, _ROOT_GAP, for_bound=True)
+            optimum = self._sessions[0].solve_interior(lp.program, clock, _ROOT_GAP, for_bound=True)
         else:
-            optimum = self._on_each(partial(self._solve_and_keep, lean.under(np.inf), clock))[0]
-        optima = [] if optimum.duals is None else [(lean.program.cost, optimum)]
-        stakes = self.compactor.stakes(lean, optima).sum(axis=2)
-        return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lean, optimum, stakes)
+            optimum = self._on_each(partial(self._solve_and_keep, lp.under(np.inf), clock))[0]
+        optima = [] if optimum.duals is None else [(lp.program.cost, optimum)]
+        scores = self.compactor.scores(lp, optima).sum(axis=2)
+        return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lp, optimum, scores)
 
-    def push(self, solved: Solved, cutoff: float, clock: Clock, wanted: Array | None = None) -> Region:
+    def tighten(self, solved: Solved, cutoff: float, clock: Clock, wanted: Array | None = None) -> Region:
         """Tighten the `wanted` ends of the region that was solved last, or else those with most at stake."""
-        region, lean = replace(solved.region, earlier=(*solved.region.earlier, solved.region.bound)), solved.lean
+        region, lp = replace(solved.region, earlier=(*solved.region.earlier, solved.region.bound)), solved.lp
         if solved.optimum.x is None and solved.optimum.outcome != "unbounded":
             return region
-        work, stakes = _Round(lean, solved.optimum.x, not self._interior), solved.stakes + region.passed_on
+        work, scores = _Round(lp, solved.optimum.x, not self._interior), solved.scores + region.inherited
         distance = work.reach.copy()
         if wanted is None:
-            work.choose(stakes * region.hope, np.isinf(lean.ends) & (region.hope >= 1))
+            work.choose(scores * region.expected_gain, np.isinf(lp.ranges) & (region.expected_gain >= 1))
         else:
             work.waiting &= wanted
         chosen = work.waiting.copy()
-        self._on_each(partial(self._work, work, lean.under(cutoff), clock))
+        self._on_each(partial(self._work, work, lp.under(cutoff), clock))
 
         with np.errstate(invalid="ignore"):
-            moved = np.where(np.isinf(lean.ends), np.isfinite(work.ends), ratio(abs(work.ends - lean.ends), distance))
-        hope = np.where(chosen & ~work.waiting, moved, region.hope + _HOPE).clip(0.01, 1)
-        passed = self.compactor.stakes(lean, [(cost, solution) for _, cost, solution in work.solved])
-        given = np.array([stakes[end] for end, _, _ in work.solved])
-        return replace(region, ends=work.ends, hope=hope, passed_on=passed @ ratio(given, passed.sum(axis=(0, 1))))
+            moved = np.where(
+                np.isinf(lp.ranges), np.isfinite(work.ranges), ratio(abs(work.ranges - lp.ranges), distance)
+            )
+        expected_gain = np.where(chosen & ~work.waiting, moved, region.expected_gain + _RECOVERY).clip(0.01, 1)
+        passed = self.compactor.scores(lp, [(cost, solution) for _, cost, solution in work.solved])
+        given = np.array([scores[end] for end, _, _ in work.solved])
+        return replace(
+            region,
+            ranges=work.ranges,
+            expected_gain=expected_gain,
+            inherited=passed @ ratio(given, passed.sum(axis=(0, 1))),
+        )
 
     def _solve_and_keep(self, program: Program, clock: Clock, session: Session) -> Solution:
         """Start from the last round's optimum, not from its last push."""
@@ -118,7 +125,7 @@ class Tightener:
     def _work(self, work: _Round, program: Program, clock: Clock, session: Session) -> None:
         def minimise(cost: Array) -> Solution:
             if self._interior:
-                return session.solve_interior(replace(program, cost=cost, offset=0.0), clock, _PUSH_GAP, for_bound=True)
+                return session.solve_interior(replace(program, cost=cost, offset=0.0), clock, _OBBT_GAP, for_bound=True)
             return session.minimise(cost, clock)
 
         if not self._interior:
@@ -133,15 +140,15 @@ class Tightener:
 class _Round:
     """The ends that wait to be pushed, from which several threads may take."""
 
-    def __init__(self, lean: Lean, z: Array | None, by_distance: bool) -> None:
-        self._readout, self._constant = lean.readout, lean.constant
+    def __init__(self, lp: CompactLp, z: Array | None, by_distance: bool) -> None:
+        self._readout, self._constant = lp.readout, lp.constant
         self._start, self._by_distance, self._lock = z, by_distance, Lock()
-        self.ends, self._width = lean.ends.copy(), np.nan_to_num(lean.ends[1] - lean.ends[0], posinf=1e9)
+        self.ranges, self._width = lp.ranges.copy(), np.nan_to_num(lp.ranges[1] - lp.ranges[0], posinf=1e9)
         self.reach = self._distance(z)  # how far each end can move at most
-        self._enough = np.where(np.isinf(self.ends), -1.0, _NEAR * self._width)
+        self._enough = np.where(np.isinf(self.ranges), -1.0, _NEAR * self._width)
         self.waiting = (self._width > 10 * PADDING) & (self.reach > self._enough)
         self.solved: list[tuple[End, Array, Solution]] = []
-        self._prospect = np.zeros(self.ends.shape)
+        self._prospect = np.zeros(self.ranges.shape)
 
     def choose(self, prospect: Array, anyway: Array) -> None:
         """Keep the ends that make up most of the `prospect`."""
@@ -164,7 +171,7 @@ class _Round:
             z = solution.x
             if solution.outcome == "optimal" and abs(value := sign * solution.bound + self._constant[which]) <= HUGE:
                 with self._lock:
-                    self.ends[end] = np.clip(value - sign * PADDING * (1 + abs(value)), *self.ends[:, which])
+                    self.ranges[end] = np.clip(value - sign * PADDING * (1 + abs(value)), *self.ranges[:, which])
                     if self._prospect[end] > 0:
                         self.solved.append((end, cost, solution))
 
@@ -182,4 +189,6 @@ class _Round:
             return end
 
     def _distance(self, z: Array | None) -> Array:
-        return np.full(self.ends.shape, np.inf) if z is None else abs(self._readout @ z + self._constant - self.ends)
+        return (
+            np.full(self.ranges.shape, np.inf) if z is None else abs(self._readout @ z + self._constant - self.ranges)
+        )

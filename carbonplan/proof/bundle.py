@@ -18,7 +18,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.parallel import Parts, Pool
 from carbonplan.proof.blocks import Block
 from carbonplan.proof.lagrangian import COUPLING, Split
-from carbonplan.proof.local import Local
+from carbonplan.proof.oracle import BlockOracle
 from carbonplan.solvers import barrier
 from carbonplan.solvers.backend import Backend
 
@@ -34,7 +34,7 @@ _FEWEST, _MOST = 4, 40
 
 
 @dataclass
-class _Offers:
+class _KnownSolutions:
     """The solutions of one block that are known, relaxed and true. The first of each is the plan's."""
 
     block: Block
@@ -51,55 +51,57 @@ class _Offers:
 
     def start(self, which: int) -> Array:
         """The flows and intensities of a true solution."""
-        return self.solutions[1][which][np.append(self.block.core.flow, self.block.core.intensity)]
+        return self.solutions[1][which][np.append(self.block.model.flow, self.block.model.intensity)]
 
     def best(self, change: Array) -> int:
         known = np.array(self.solutions[1])
         return int((known @ self.costs(change) + known**2 @ self.own.curvature).argmin())
 
 
-class Pricer:
+class BundleMethod:
     """Improves the prices of a `split`, whose `blocks` the lifted `plan` is a solution of."""
 
     def __init__(self, split: Split, blocks: list[Block], plan: Array) -> None:
         self.split, self._coupling = split, split.row_block == COUPLING
-        self._rows, self._offers = split.program.keeping_rows(self._coupling), list[_Offers]()
+        self._rows, self._known = split.program.keeping_rows(self._coupling), list[_KnownSolutions]()
         self._shared = split[-1]  # the columns of no step, which the master has as they are
         self._money = _STEP * max(float(np.mean([abs(block.known) for block in blocks])), 1e-9)
         for block in (block for block in blocks if block.number >= 0):
             own = split.column_block == block.number
             program = self._rows.keeping_columns(own, np.zeros(len(own)))
             rows = np.flatnonzero(np.diff(program.matrix.indptr))
-            self._offers.append(_Offers(block, program.keeping_rows(rows), rows))
-            self._offers[-1].add(*[plan[: len(own)][own]] * 2)
+            self._known.append(_KnownSolutions(block, program.keeping_rows(rows), rows))
+            self._known[-1].add(*[plan[: len(own)][own]] * 2)
 
     def run(self, penalty: float, backend: Backend, pool: Pool, clock: Clock) -> Array:
         """The mean of the later rounds' prices, which is steadier than the last. A missed tonne costs `penalty`."""
-        offers, rng, tried = self._offers, np.random.default_rng(0), [np.zeros(self._rows.rows)]
-        parts = Parts(len(offers), lambda at: Local(offers[at].block.core, offers[at].block.ends, penalty))
+        found_for, rng, tried = self._known, np.random.default_rng(0), [np.zeros(self._rows.rows)]
+        parts = Parts(
+            len(found_for), lambda at: BlockOracle(found_for[at].block.model, found_for[at].block.ranges, penalty)
+        )
         for round_ in range(_MOST if self._rows.rows else 0):
             own, change = clock.share(1.0 if round_ else 1 / _FEWEST), tried[-1]
-            ask = partial(Local.solve, backend=backend, clock=own)
+            ask = partial(BlockOracle.solve, backend=backend, clock=own)
             tasks = {
                 at: partial(ask, cost=each.costs(change), start=self._start(each, change, round_, rng))
-                for at, each in enumerate(offers)
+                for at, each in enumerate(found_for)
             }
-            pool.run_on(parts, tasks, lambda at, found: offers[at].add(*found))
+            pool.run_on(parts, tasks, lambda at, found: found_for[at].add(*found))
             if own.expired or (step := self._step(change)) is None:
                 break
             tried.append(step)
         pool.forget(parts)
-        prices = self.split.prices.copy()
-        prices[self._coupling] += np.mean(tried[len(tried) // 2 :], axis=0)
-        return prices
+        multipliers = self.split.multipliers.copy()
+        multipliers[self._coupling] += np.mean(tried[len(tried) // 2 :], axis=0)
+        return multipliers
 
-    def _start(self, offers: _Offers, change: Array, round_: int, rng: np.random.Generator) -> Array | None:
+    def _start(self, found_for: _KnownSolutions, change: Array, round_: int, rng: np.random.Generator) -> Array | None:
         """In turn: the block's best solution, its relaxed one, its best again, and any of a block like it."""
         if round_ % 2 == 0:
-            return offers.start(offers.best(change))
+            return found_for.start(found_for.best(change))
         if round_ % 4 == 1:
             return None
-        alike = [each for each in self._offers if each.block.ends.shape == offers.block.ends.shape]
+        alike = [each for each in self._known if each.block.ranges.shape == found_for.block.ranges.shape]
         other = alike[rng.integers(len(alike))]
         return other.start(int(rng.integers(len(other.solutions[1]))))
 
@@ -108,17 +110,17 @@ class Pricer:
 
         Each column may be shifted, at its price in `centre` and a cost in the square of the shift.
         """
-        rows, shared, first = self._rows, self._shared, self.split.prices[self._coupling]
+        rows, shared, first = self._rows, self._shared, self.split.multipliers[self._coupling]
         steps, width = self.split.column_block >= 0, rows.upper - rows.lower
         moved = steps & (width > 0) & (np.bincount(rows.matrix.indices, minlength=rows.columns) > 0)
         unit = np.where(np.isfinite(width) & (width > 0), width, 1.0)
         shifts, building = (rows.matrix[:, each] @ sp.diags_array(unit[each]) for each in (moved, ~steps))
         uses, costs = [], []
-        for offers in self._offers:
-            place = sp.eye_array(rows.rows, format="csc")[:, offers.rows]
-            for x in map(np.array, offers.solutions):
-                uses.append(place @ sp.csr_array(offers.own.matrix @ x.T))
-                costs.append((x - x[0]) @ offers.own.cost + (x**2 - x[0] ** 2) @ offers.own.curvature)
+        for found_for in self._known:
+            place = sp.eye_array(rows.rows, format="csc")[:, found_for.rows]
+            for x in map(np.array, found_for.solutions):
+                uses.append(place @ sp.csr_array(found_for.own.matrix @ x.T))
+                costs.append((x - x[0]) @ found_for.own.cost + (x**2 - x[0] ** 2) @ found_for.own.curvature)
         mixes = sp.block_diag([sp.csr_array(np.ones((1, len(each)))) for each in costs])
         weights = np.tile(_WEIGHTS, len(costs) // 2)
         own = shared.matrix @ sp.diags_array(unit[~steps])

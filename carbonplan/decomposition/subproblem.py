@@ -20,13 +20,13 @@ from carbonplan.formulation.program import Program, interval, widen
 from carbonplan.formulation.windows import Window
 from carbonplan.solvers.backend import Backend, Outcome, Solution
 from carbonplan.solvers.certificate import usable
-from carbonplan.solvers.convex import solve_whole
+from carbonplan.solvers.convex import solve_milp
 from carbonplan.solvers.presolve import Entries, Reduced, bounded_by
 
 _TANGENTS = 17
 # MW or MWh by which a window may miss a row, and still be taken to meet it.
 _MET = 1e-7
-_ROUGH_GAP, _ROUGH_NODES = 1e-3, 200
+_ROUGH_GAP, _MIP_NODE_LIMIT = 1e-3, 200
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Request:
 
     name: str  # of the LP that `recipe` builds
     recipe: Recipe
-    links: Array
+    linking: Array
     prices: Array  # of moving each link by a unit; infinite if it may not be
     penalty: float  # for missing a row by a MW
     unit: float  # a typical cost
@@ -57,7 +57,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Cut:
+class SubproblemResult:
     """At any links, a window costs at least `bound` plus `slope` times their change."""
 
     outcome: Outcome
@@ -67,25 +67,25 @@ class Cut:
     slope: Array | None = None
     moved: Array = field(default_factory=lambda: np.zeros(0))  # each link
     missed: float = 0.0  # its rows, in all
-    spilt: float = 0.0  # the part of that which is carbon
+    excess_carbon: float = 0.0  # the part of that which is carbon
     duals: Array | None = None  # of its own rows
     used: Array = field(default_factory=lambda: np.zeros(0))  # of each of its shares, which are its last links
 
-    def times(self, weight: float) -> Cut:
+    def times(self, weight: float) -> SubproblemResult:
         """The cut of so many windows like this one."""
         return replace(
             self, value=self.value * weight, bound=self.bound * weight, slope=np.asarray(self.slope) * weight
         )
 
 
-def failure(cuts: Iterable[Cut], clock: Clock) -> Solution | None:
+def failure(results: Iterable[SubproblemResult], clock: Clock) -> Solution | None:
     """What to report if any window has no answer."""
-    for cut in (cut for cut in cuts if cut.outcome != "optimal"):
-        return Solution("stopped" if clock.expired else "unbounded" if cut.outcome == "unbounded" else "failed")
+    for result in (result for result in results if result.outcome != "optimal"):
+        return Solution("stopped" if clock.expired else "unbounded" if result.outcome == "unbounded" else "failed")
     return None
 
 
-class Piece:
+class Subproblem:
     """A window, and the LP that it was last asked about.
 
     With capacities that may move, their rows are no longer bounds. That *elastic* form is solved only when needed.
@@ -93,68 +93,70 @@ class Piece:
 
     def __init__(self, window: Window, ties: Ties) -> None:
         self.window, self.ties = window, ties
-        self._name, self._forms, self._built = "", dict[bool, _Held](), False
+        self._name, self._forms, self._built = "", dict[bool, _PresolvedLp](), False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Piece, (self.window, self.ties)
+        return Subproblem, (self.window, self.ties)
 
-    def price(self, request: Request) -> Cut:
+    def solve(self, request: Request) -> SubproblemResult:
         """The least cost, with what is paid for moves and misses."""
         if request.clock.expired:
-            return Cut("stopped")
+            return SubproblemResult("stopped")
         for elastic in (
             [True] if self._built and np.isfinite(request.prices[self.ties.capacities]).any() else [False, True]
         ):
             lp = self._loaded(request, elastic)
-            cut = lp.cut(request, *lp.at(request, tied=False))
-            if elastic or not (cut.missed and self._would_build(request, cut)):
+            result = lp.solve(request, *lp.at(request, tied=False))
+            if elastic or not (result.missed and self._would_build(request, result)):
                 break
-        self._built = cut.slope is not None and bool(cut.moved[self.ties.capacities].any())
-        return cut
+        self._built = result.slope is not None and bool(result.moved[self.ties.capacities].any())
+        return result
 
-    def settle(self, request: Request, tied: bool, exact: bool) -> Cut:
+    def restore(self, request: Request, tied: bool, exact: bool) -> SubproblemResult:
         """The same, but an `exact` dispatch has whole integers and does only one of each either-or."""
         if request.clock.expired:
-            return Cut("stopped")
-        cut = self._dispatch(self._loaded(request, elastic=False), request, tied, exact)
-        if (cut.missed or cut.moved.any()) and self._would_build(request, cut):
+            return SubproblemResult("stopped")
+        result = self._dispatch(self._loaded(request, elastic=False), request, tied, exact)
+        if (result.missed or result.moved.any()) and self._would_build(request, result):
             return self._dispatch(self._loaded(request, elastic=True), request, tied, exact)
-        return cut
+        return result
 
-    def distance(self, request: Request) -> Cut:
+    def distance(self, request: Request) -> SubproblemResult:
         """A cut on what is paid for moves and misses alone. Links at which it is above zero have no dispatch."""
         if request.clock.expired:
-            return Cut("stopped")
+            return SubproblemResult("stopped")
         lp = self._loaded(request, elastic=False)
-        return lp.cut(request, *lp.at(request, tied=False, priced=False), priced=False)
+        return lp.solve(request, *lp.at(request, tied=False, priced=False), priced=False)
 
-    def _dispatch(self, lp: _Held, request: Request, tied: bool, exact: bool) -> Cut:
-        either, (program, account) = self.window.outline.either, lp.at(request, tied)
+    def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool, exact: bool) -> SubproblemResult:
+        complements, (program, account) = self.window.outline.complements, lp.at(request, tied)
         if exact and lp.integer.any():
             whole = replace(program, integer=lp.integer)
-            x = solve_whole(request.backend(), whole, request.clock, _ROUGH_GAP, _ROUGH_NODES).x
+            x = solve_milp(request.backend(), whole, request.clock, _ROUGH_GAP, _MIP_NODE_LIMIT).x
             program = program if x is None else whole.holding_integers(x)
-        for _ in range(either.groups + 1):
-            cut = lp.cut(request, program, account)
-            if cut.outcome != "optimal" or not exact or cut.moved.any():
-                return cut
-            nearest, slack = either.least(cut.x)
+        for _ in range(complements.groups + 1):
+            result = lp.solve(request, program, account)
+            if result.outcome != "optimal" or not exact or result.moved.any():
+                return result
+            nearest, slack = complements.least(result.x)
             if (slack <= TAKEN_MW).all():
-                return cut
-            program = lp.closing(program, request.links, either.matrix, either.constant, nearest[slack > TAKEN_MW])
-        return Cut("failed")
+                return result
+            program = lp.closing(
+                program, request.linking, complements.matrix, complements.constant, nearest[slack > TAKEN_MW]
+            )
+        return SubproblemResult("failed")
 
-    def _would_build(self, request: Request, cut: Cut) -> bool:
-        if cut.slope is None:
+    def _would_build(self, request: Request, result: SubproblemResult) -> bool:
+        if result.slope is None:
             return False
-        room = np.where(cut.slope < 0, self.ties.ranges[1] - request.links, request.links - self.ties.ranges[0])
-        return bool((self.ties.capacities & (abs(cut.slope) > request.prices) & (room > _MET)).any())
+        room = np.where(result.slope < 0, self.ties.ranges[1] - request.linking, request.linking - self.ties.ranges[0])
+        return bool((self.ties.capacities & (abs(result.slope) > request.prices) & (room > _MET)).any())
 
-    def _loaded(self, request: Request, elastic: bool) -> _Held:
+    def _loaded(self, request: Request, elastic: bool) -> _PresolvedLp:
         if self._name != request.name:
             self._name, self._forms = request.name, {}
         if elastic not in self._forms:
-            self._forms[elastic] = _Held(request, self.window, self.ties, elastic)
+            self._forms[elastic] = _PresolvedLp(request, self.window, self.ties, elastic)
         return self._forms[elastic]
 
 
@@ -167,28 +169,28 @@ class _Account:
     crossing: Array
 
 
-class _Held:
+class _PresolvedLp:
     """An LP presolved once, in which the links move only limits. Most rows on capacities are then bounds."""
 
     def __init__(self, request: Request, window: Window, ties: Ties, elastic: bool) -> None:
         built, own = request.recipe(window), window.outline.program
-        program, links = _with_links(built, ties, request.reach)
-        program, slacks, self._on_carbon = _with_slacks(program, links, ties, built, own.rows)
+        program, linking = _with_linking(built, ties, request.reach)
+        program, slacks, self._on_carbon = _with_slacks(program, linking, ties, built, own.rows)
         self._movable = np.flatnonzero(elastic | ~ties.capacities)
-        program, moves = _with_moves(program, links[self._movable], ties.ranges[:, self._movable])
+        program, moves = _with_moves(program, linking[self._movable], ties.ranges[:, self._movable])
         # A row on one column that has come this far is one whose price is wanted, such as a limit on a last level.
-        spared = np.concatenate([links, slacks, moves, own.matrix[own.bound_rows].indices])
+        spared = np.concatenate([linking, slacks, moves, own.matrix[own.bound_rows].indices])
         reduced = Reduced(program, spared=np.isin(np.arange(program.columns), spared))
-        program, links = reduced.program, np.searchsorted(reduced.columns, links)
-        free = ~np.isin(np.arange(program.columns), links)
+        program, linking = reduced.program, np.searchsorted(reduced.columns, linking)
+        free = ~np.isin(np.arange(program.columns), linking)
         expansion, shift = reduced.expansion(built.program.columns)
-        self._on_columns, self._on_links = expansion[: own.columns, free], expansion[: own.columns, links]
+        self._on_columns, self._on_linking = expansion[: own.columns, free], expansion[: own.columns, linking]
         self._shift, budgets = shift[: own.columns], _budget_rows(built, ties)
         using = built.program.matrix[np.append(ties.rows, budgets)]
-        self._using = using @ expansion[:, free], using @ expansion[:, links]
+        self._using = using @ expansion[:, free], using @ expansion[:, linking]
         self._used = using @ shift - np.append(np.zeros(len(ties.rows)), built.program.row_upper[budgets])
         self._slacks, self._moves = (np.searchsorted(reduced.columns[free], each) for each in (slacks, moves))
-        self._moved, self._link_cost = program.matrix[:, links], program.cost[links]
+        self._moved, self._linking_cost = program.matrix[:, linking], program.cost[linking]
         self._ramps = abs(self._moved) @ ties.loose > 0
 
         program = program.keeping_columns(free, np.zeros(program.columns))
@@ -196,7 +198,7 @@ class _Held:
         self._rows = (count > 0) & ~program.bound_rows
         self._single = Entries.alone_in(program.matrix, program.bound_rows)
         self._limits = program.row_lower, program.row_upper
-        self._lean = program.keeping_rows(self._rows).relaxed()
+        self._lp = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows, own.rows
         # Without limits, these duals are the nodal prices. Getting back those that presolve hid takes memory.
         self._presolved = None if window.outline.nodes else reduced
@@ -206,20 +208,20 @@ class _Held:
 
     def at(self, request: Request, tied: bool, priced: bool = True) -> tuple[Program, _Account]:
         """The LP at the request's links. Unless `priced`, only moves and misses cost anything."""
-        links, prices, cost = request.links, np.tile(request.prices[self._movable], 2), self._lean.cost * priced
+        linking, prices, cost = request.linking, np.tile(request.prices[self._movable], 2), self._lp.cost * priced
         cost[self._slacks], cost[self._moves] = request.penalty, np.nan_to_num(prices, posinf=0.0)
-        used, off = self._moved @ links, self._ramps & (not tied)
+        used, off = self._moved @ linking, self._ramps & (not tied)
         low, high = np.where(off, -np.inf, self._limits[0] - used), np.where(off, np.inf, self._limits[1] - used)
         lower, upper, floors, ceilings = bounded_by(
-            self._lean.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0),
+            self._lp.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0),
             self._single,
             low[self._single.row],
             high[self._single.row],
         )
         program = replace(
-            self._lean,
+            self._lp,
             cost=cost,
-            offset=priced * (self._lean.offset + float(self._link_cost @ links)),
+            offset=priced * (self._lp.offset + float(self._linking_cost @ linking)),
             lower=lower,
             upper=np.maximum(lower, upper),
             row_lower=low[self._rows],
@@ -227,22 +229,24 @@ class _Held:
         )
         return program, _Account(floors, ceilings, (lower - upper).clip(min=0))
 
-    def closing(self, program: Program, links: Array, matrix: sp.csr_array, constant: Array, slacks: Array) -> Program:
+    def closing(
+        self, program: Program, linking: Array, matrix: sp.csr_array, constant: Array, slacks: Array
+    ) -> Program:
         """`program` with those `slacks` of the window's either-ors at zero."""
         rows = matrix[slacks] @ self._on_columns
-        limit = -constant[slacks] - matrix[slacks] @ (self._on_links @ links + self._shift)
+        limit = -constant[slacks] - matrix[slacks] @ (self._on_linking @ linking + self._shift)
         alone = np.diff(rows.indptr) == 1
         entries = Entries.alone_in(rows, alone)
         lower, upper, *_ = bounded_by(program, entries, np.full(alone.sum(), -np.inf), limit[alone])
         return replace(program, lower=lower, upper=upper).with_rows(rows[~alone], -np.inf, limit[~alone])
 
-    def cut(self, request: Request, program: Program, account: _Account, priced: bool = True) -> Cut:
+    def solve(self, request: Request, program: Program, account: _Account, priced: bool = True) -> SubproblemResult:
         """Solve `program`, and charge the penalty for bounds that cross."""
         solution, duals = self._solve(request, program, request.unit if priced else 1.0)
         if (z := solution.x) is None:
-            return Cut(solution.outcome)
+            return SubproblemResult(solution.outcome)
         reduced, full = program.reduced_costs(duals), np.zeros(len(self._rows))
-        full[self._rows] = duals[: self._lean.rows]
+        full[self._rows] = duals[: self._lp.rows]
         raised, lowered = (
             each + request.penalty * (account.crossing > 0) for each in (reduced.clip(min=0), -reduced.clip(max=0))
         )
@@ -250,19 +254,19 @@ class _Held:
             full[entries.row] += pressed[entries.column] / entries.coefficient
         crossed, slack = float(lowered @ account.crossing), z[self._slacks]
         moved = sum_at(
-            np.tile(self._movable, 2), z[self._moves] * np.repeat([1, -1], len(self._movable)), len(request.links)
+            np.tile(self._movable, 2), z[self._moves] * np.repeat([1, -1], len(self._movable)), len(request.linking)
         )
-        return Cut(
+        return SubproblemResult(
             "optimal",
-            self._on_columns @ z + self._on_links @ request.links + self._shift,
+            self._on_columns @ z + self._on_linking @ request.linking + self._shift,
             solution.objective + crossed,
             solution.bound + crossed,
-            self._link_cost * priced - full @ self._moved,
+            self._linking_cost * priced - full @ self._moved,
             moved * (abs(moved) > _MET),
             float(slack[slack > _MET].sum() + account.crossing[account.crossing > _MET].sum()),
             float(slack[self._on_carbon].sum()),
             self._own_duals(full),
-            self._using[0] @ z + self._using[1] @ request.links + self._used,
+            self._using[0] @ z + self._using[1] @ request.linking + self._used,
         )
 
     def _own_duals(self, duals: Array) -> Array:
@@ -276,8 +280,8 @@ class _Held:
     def _solve(self, request: Request, program: Program, scale: float) -> tuple[Solution, Array]:
         """The solution and its duals. The window's own inequalities, such as ramps, join once they are broken."""
         session, duals = request.backend(), np.zeros(program.rows)
-        basis = self._basis if program.rows == self._lean.rows else None
-        rows = np.append(self._watched, np.arange(self._lean.rows, program.rows))
+        basis = self._basis if program.rows == self._lp.rows else None
+        rows = np.append(self._watched, np.arange(self._lp.rows, program.rows))
         while True:
             session.load(program.keeping_rows(rows), scale, basis)
             solution = session.solve(request.clock)
@@ -292,7 +296,7 @@ class _Held:
             rows, basis = np.append(rows, np.flatnonzero(broken)), None
         if solution.x is not None:
             duals[rows] = session.duals()
-            if program.rows == self._lean.rows:
+            if program.rows == self._lp.rows:
                 self._watched, self._basis = rows, session.basis()
         return solution, usable(program, duals)
 
@@ -301,7 +305,7 @@ def _budget_rows(built: Built, ties: Ties) -> Array:
     return built.allowances[ties.allowances] if len(built.allowances) else np.zeros(0, int)
 
 
-def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]:
+def _with_linking(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]:
     """The LP with a column for every link, and those columns."""
     program, curved = built.program, built.program.curvature > 0
     low, high = (end[curved].clip(-reach, reach) for end in (program.lower, program.upper))
@@ -322,15 +326,15 @@ def _with_links(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]
 
 
 def _with_slacks(
-    program: Program, links: Array, ties: Ties, built: Built, own_rows: int
+    program: Program, linking: Array, ties: Ties, built: Built, own_rows: int
 ) -> tuple[Program, Array, Array]:
     """The LP with columns by which rows may be missed. Also gives those columns, and which of them are on carbon.
 
     A row needs none if it holds with everything off, or if it is on one column and so becomes a bound.
     """
     size, row = abs(program.matrix), np.arange(program.rows)
-    own = ~np.isin(np.arange(program.columns), links)
-    count, (least, most) = size.sign() @ own, interval(program.matrix[:, links], *ties.ranges)
+    own = ~np.isin(np.arange(program.columns), linking)
+    count, (least, most) = size.sign() @ own, interval(program.matrix[:, linking], *ties.ranges)
     demands = (least < program.row_lower) | (most > program.row_upper)
     forced = own & ((program.lower > 0) | (program.upper < 0) | ((demands & (count == 1)) @ size > 0))
     on_carbon = np.isin(row, np.append(built.balances, built.allowances))
@@ -343,15 +347,15 @@ def _with_slacks(
     return replace(wider, matrix=widen(program.matrix, wider.columns) + added), slacks, on_carbon[rows]
 
 
-def _with_moves(program: Program, links: Array, ranges: Array) -> tuple[Program, Array]:
-    """The LP with columns that raise the `links` within their `ranges`, then ones that lower them. Also gives those."""
+def _with_moves(program: Program, linking: Array, ranges: Array) -> tuple[Program, Array]:
+    """The LP with columns that raise, then lower, each linking variable within its range; and those columns."""
     moves, each, entries = (
-        program.columns + np.arange(2 * len(links)),
-        np.arange(2 * len(links)),
-        program.matrix[:, links],
+        program.columns + np.arange(2 * len(linking)),
+        np.arange(2 * len(linking)),
+        program.matrix[:, linking],
     )
     wider = program.with_columns(np.zeros(len(moves)), 0.0, np.inf)
     wider = replace(wider, matrix=sp.hstack([program.matrix, entries, -entries], format="csr"))
-    sign, limit = np.repeat([1.0, -1.0], len(links)), np.append(ranges[1], -ranges[0])
-    within = sparse((len(moves), wider.columns), (each, moves, 1.0), (each, np.tile(links, 2), sign))
+    sign, limit = np.repeat([1.0, -1.0], len(linking)), np.append(ranges[1], -ranges[0])
+    within = sparse((len(moves), wider.columns), (each, moves, 1.0), (each, np.tile(linking, 2), sign))
     return wider.with_rows(within[np.isfinite(limit)], -np.inf, limit[np.isfinite(limit)]), moves

@@ -16,14 +16,14 @@ from carbonplan.search.points import Point
 Improve = Callable[[Problem, Array, Array], "Array | None"]
 
 
-class Sweeper:
+class FixAndOptimise:
     """Holds windows of one problem. They are cut once, and each stays with the worker that it first went to."""
 
     def __init__(self, problem: Problem, steps: list[Array], pool: Pool) -> None:
         self.pool, self.windows = pool, Windows(problem, steps)
-        self.parts = Parts(len(steps), self.windows.cut)
+        self.parts = Parts(len(steps), self.windows.extract)
 
-    def sweep(
+    def run(
         self,
         point: Point,
         improve: Improve,

@@ -20,7 +20,7 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover
 from carbonplan.routes.run import Run
 from carbonplan.search.points import Point
-from carbonplan.search.starts import Start, best_descent, typical_price
+from carbonplan.search.starts import Start, best_local_search, typical_price
 
 _STEPS = 3
 _STARTS = [Start(400), Start(20, 2)]
@@ -33,7 +33,7 @@ class _Step:
     box: Box | None = None  # as the last proof left it
 
 
-class Hardest:
+class CriticalSteps:
     """What is known of the steps that have been taken alone."""
 
     def __init__(self, run: Run) -> None:
@@ -49,13 +49,13 @@ class Hardest:
     def search(self, point: Point, clock: Clock) -> None:
         """Take the worst steps of `point` alone, up to the first that is newly found to have no plan."""
         run, problem = self.run, self.run.problem
-        missed = sum_at(problem.node_step, (point.overflow * point.over)[: problem.nodes], problem.steps[-1] + 1)
+        missed = sum_at(problem.node_step, (point.violation * point.over)[: problem.nodes], problem.steps[-1] + 1)
         unit = typical_price(problem, run.origin)
         for step in np.argsort(-missed)[: min(_STEPS, np.count_nonzero(missed))].tolist():
-            if step in self._steps or clock.expired or (cut := self._alone.cut(step)) is None:
+            if step in self._steps or clock.expired or (cut := self._alone.extract(step)) is None:
                 continue
             own, columns = cut
-            best = best_descent(own, point.x[columns], _STARTS, unit, run.backend, clock, any_plan=True)
+            best = best_local_search(own, point.x[columns], _STARTS, unit, run.backend, clock, any_plan=True)
             self._steps[step] = _Step(own, best)
             if not best.feasible:
                 return

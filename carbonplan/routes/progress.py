@@ -15,7 +15,7 @@ from carbonplan.results.result import Progress
 SILENCE = 4.0
 
 
-class Voice:
+class ProgressReporter:
     """Passes on each change, one call at a time. What the listener raises ends the run."""
 
     def __init__(self, listener: Callable[[Progress], None] | None, started: float) -> None:
@@ -25,10 +25,10 @@ class Voice:
         self._error: BaseException | None = None
 
     @property
-    def called_off(self) -> bool:
+    def aborted(self) -> bool:
         return self._error is not None
 
-    def say(self, **changes: Any) -> Progress:
+    def report(self, **changes: Any) -> Progress:
         with self._lock:
             if self._error is not None:
                 raise self._error
@@ -47,10 +47,10 @@ class Voice:
         if step != self._now.step or done < self._now.done:
             self._counting_since = self._started + self._now.seconds if done else time.time()
         remaining = (time.time() - self._counting_since) * (total - done) / done if done else None
-        self.say(step=step, done=done, total=total, remaining=remaining)
+        self.report(step=step, done=done, total=total, remaining=remaining)
 
     @contextmanager
-    def speaking(self) -> Iterator[None]:
+    def repeating(self) -> Iterator[None]:
         """Break any silence, from a thread of its own."""
         over = threading.Event()
 
@@ -58,7 +58,7 @@ class Voice:
             while not over.wait(SILENCE / 4):
                 if time.time() - self._started - self._now.seconds > SILENCE:
                     with suppress(Exception):  # it is raised again at the run's next word
-                        self.say()
+                        self.report()
 
         thread = threading.Thread(target=repeat, daemon=True)
         thread.start()

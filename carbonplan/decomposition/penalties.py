@@ -12,8 +12,8 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.pieces import Cut
-from carbonplan.decomposition.strides import Strides
+from carbonplan.decomposition.stabilisation import Stabilisation
+from carbonplan.decomposition.subproblem import SubproblemResult
 from carbonplan.formulation.program import Program
 
 # The first tolls: on a miss, in median capital costs; on a level or a share, in running costs; and on a capacity, in
@@ -24,7 +24,7 @@ _HIGHEST = 4.0**7
 
 
 @dataclass(frozen=True)
-class Tolls:
+class Penalties:
     """The `penalty` on a miss and the `prices` of the links. Each window has `factors` on the three kinds of toll."""
 
     layout: Layout
@@ -33,21 +33,23 @@ class Tolls:
     factors: Array  # for misses, for levels and shares, and for capacities
 
     @classmethod
-    def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Tolls:
+    def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Penalties:
         """The same for all windows, with the price of `levels` for a MW over a step."""
         prices = np.where(layout.capacities, capacities, levels / layout.unit)
         return cls(layout, penalty, prices, np.ones((len(layout), 3)))
 
     @classmethod
-    def first(cls, layout: Layout, strides: Strides) -> Tolls:
-        return cls.even(layout, _MISS * strides.dear, _LEVEL * strides.running, _CAPACITY * strides.worth)
+    def first(cls, layout: Layout, stabilisation: Stabilisation) -> Penalties:
+        return cls.even(
+            layout, _MISS * stabilisation.dear, _LEVEL * stabilisation.running, _CAPACITY * stabilisation.worth
+        )
 
-    def within(self, program: Program) -> Tolls:
+    def within(self, program: Program) -> Penalties:
         """With no move of a link that `program` leaves no choice."""
         lower, upper = program.implied_bounds()
         return replace(self, prices=np.where(lower < upper, self.prices, np.inf))
 
-    def raised(self, where: Array, factor: float) -> Tolls:
+    def raised(self, where: Array, factor: float) -> Penalties:
         """Itself, if none of the factors that are marked can rise."""
         where = where & (self.factors < _HIGHEST)
         return replace(self, factors=self.factors * np.where(where, factor, 1.0)) if where.any() else self
@@ -55,10 +57,10 @@ class Tolls:
     def of(self, window: int) -> tuple[Array, float]:
         """The prices of a window's links, and its penalty."""
         ties, factors = self.layout.ties[window], self.factors[window]
-        return self.prices[ties.links] * factors[1 + ties.capacities], self.penalty * factors[0]
+        return self.prices[ties.linking] * factors[1 + ties.capacities], self.penalty * factors[0]
 
-    def owed(self, window: int, cut: Cut) -> Array:
+    def owed(self, window: int, result: SubproblemResult) -> Array:
         """What a window pays of each kind, before its factors."""
         ties = self.layout.ties[window]
-        moves = abs(cut.moved) * np.nan_to_num(self.prices[ties.links], posinf=0.0)
-        return np.array([self.penalty * cut.missed, moves @ ~ties.capacities, moves @ ties.capacities])
+        moves = abs(result.moved) * np.nan_to_num(self.prices[ties.linking], posinf=0.0)
+        return np.array([self.penalty * result.missed, moves @ ~ties.capacities, moves @ ties.capacities])

@@ -20,7 +20,7 @@ SLIVER = 1e-3
 
 
 @dataclass(frozen=True)
-class Core:
+class BlockModel:
     """One block of a relaxation without what depends on the box. Its ranges are the box's `entries`."""
 
     program: Program
@@ -37,7 +37,7 @@ class Core:
     balanced: Array  # the node of each, among `intensity`
 
     @classmethod
-    def of(cls, relaxer: Relaxer, split: Split, block: int, plan: Array | None) -> Core:
+    def of(cls, relaxer: Relaxer, split: Split, block: int, plan: Array | None) -> BlockModel:
         """The `block` of a split of `relaxer.bare`, with quadratic costs most accurate at the lifted `plan`."""
         own, bare = split.column_block == block, split.relaxation
         rows, place = (split.row_block == block) & ~bare.rows_of("flow"), renumber(own)
@@ -62,11 +62,11 @@ class Core:
         )
 
     @classmethod
-    def whole(cls, relaxer: Relaxer, box: Box, plan: Array | None = None) -> Core:
+    def of_all_steps(cls, relaxer: Relaxer, box: Box, plan: Array | None = None) -> BlockModel:
         """All steps as one block. Its costs lack the problem's constant."""
         return cls.of(relaxer, Split.of(relaxer.bare(box), None), 0, plan)
 
-    def minimising(self, entries: Array) -> Core:
+    def minimising(self, entries: Array) -> BlockModel:
         """With the sum of those of the box's `entries` that are its intensities as the only cost."""
         cost = np.zeros(self.program.columns)
         cost[self.intensity] = np.isin(self.entries[len(self.flow) :], entries)
@@ -82,7 +82,7 @@ class Core:
         program = program.keeping_rows(abs(program.matrix) @ ~own == 0).keeping_columns(own, np.zeros(len(own)))
         return program, flows, splits[:, self.parts[0::2]].indices
 
-    def coarse(self) -> Core:
+    def coarse(self) -> BlockModel:
         """With the carbon balances added up into one row: all that is emitted must go somewhere.
 
         What flows between nodes cancels, which leaves little more than plain OPF.
@@ -104,24 +104,24 @@ class Core:
         )
 
 
-def in_parts(core: Core) -> tuple[Program, Array, sp.csr_array, Array]:
+def in_parts(model: BlockModel) -> tuple[Program, Array, sp.csr_array, Array]:
     """The program with each flow, and each column that is a flow, as forward less backward. Also the rows that
     it keeps, and the way back to its columns.
     """
-    program, size = core.program, (core.program.columns,) * 2
-    entries = program.matrix[core.splits].tocoo()
-    own = ~np.isin(entries.col, core.parts)
-    own &= np.bincount(entries.row[own], minlength=len(core.splits))[entries.row] == 1
-    own &= program.row_upper[core.splits][entries.row] == 0  # or a dear shedding's cost would come as a difference
+    program, size = model.program, (model.program.columns,) * 2
+    entries = program.matrix[model.splits].tocoo()
+    own = ~np.isin(entries.col, model.parts)
+    own &= np.bincount(entries.row[own], minlength=len(model.splits))[entries.row] == 1
+    own &= program.row_upper[model.splits][entries.row] == 0  # or a dear shedding's cost would come as a difference
     chosen = np.flatnonzero(own)[np.unique(entries.col[own], return_index=True)[1]]
-    rows, columns, factors = core.splits[entries.row[chosen]], entries.col[chosen], entries.data[chosen]
-    gone = np.isin(np.arange(program.columns), np.append(columns, core.flow))
+    rows, columns, factors = model.splits[entries.row[chosen]], entries.col[chosen], entries.data[chosen]
+    gone = np.isin(np.arange(program.columns), np.append(columns, model.flow))
     solved, staying = program.matrix[rows].tocoo(), np.flatnonzero(~gone)
     expansion = sparse(
         size,
         (staying, staying, 1.0),
         (columns[solved.row], solved.col, -solved.data / factors[solved.row] * ~gone[solved.col]),
-        (core.flow[:, None], core.parts.reshape(-1, 2), np.array([1.0, -1.0])),
+        (model.flow[:, None], model.parts.reshape(-1, 2), np.array([1.0, -1.0])),
     )
     kept, shift = ~np.isin(np.arange(program.rows), rows), np.zeros(program.columns)
     bounds = np.where(gone, 0.0, program.lower), np.where(gone, 0.0, program.upper)

@@ -28,33 +28,33 @@ _GENEROUS = 3.0
 # Share of what is built that a round keeps at the least, and the multiple that it adds at the most.
 _KEPT, _ADDED = 0.35, 2.0
 # The pace at the start and at the most, and its factors when a link goes on, when it turns, and after a bad round.
-_FIRST_PACE, _TOP_PACE, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
+_FIRST_STEP, _LARGEST_STEP, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 # How much a level itself is held back, beside its difference.
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.
-_WATER = 0.5
+_LEVEL_VALUE = 0.5
 
 
-class Strides:
+class Stabilisation:
     """The size and the pace of each link, and of each difference between a window's two levels of a tank."""
 
     def __init__(self, layout: Layout, tank: Array, opening: Array) -> None:
-        whole, program = layout.whole, layout.program
+        problem, program = layout.problem, layout.program
         more = 0, program.columns - len(layout.columns)
         self._program, self._shares = program, layout.shares
         self._capacities = layout.capacities & np.isfinite(program.lower)
         self._opening = np.pad(opening[layout.columns], more, constant_values=np.nan)
-        self._timed = np.pad(whole.column_step[layout.columns] >= 0, more)
+        self._timed = np.pad(problem.column_step[layout.columns] >= 0, more)
 
-        self.running = running_cost(whole)
+        self.running = running_cost(problem)
         self.demand = _demand(layout)
         costs = program.cost[self._capacities & ~program.integer & (program.cost > 0)]
         self.capital = float(np.median(costs)) if len(costs) else self.running
         self.dear = max(self.capital, self.running)
-        self._throughput = self.demand * len(whole.steps) / len(layout)
+        self._throughput = self.demand * len(problem.steps) / len(layout)
         self._carried = self._throughput * layout.unit
         self.worth = np.where(
-            layout.capacities, program.cost.clip(min=0.05 * self.capital), _WATER * self.running / layout.unit
+            layout.capacities, program.cost.clip(min=0.05 * self.capital), _LEVEL_VALUE * self.running / layout.unit
         )
         """The money that a unit of each link stands for."""
         usual = min(_USUAL, _TOGETHER / max(len(costs), 1)) * self.demand * (self.capital / self.worth).clip(*_BY_COST)
@@ -64,7 +64,7 @@ class Strides:
         self.unit = self._usual.clip(min=1e-9)
 
         tank = np.pad(tank[layout.columns], more, constant_values=-1)
-        pairs = np.vstack([_level_pairs(ties.links, tank) for ties in layout.ties])
+        pairs = np.vstack([_level_pairs(ties.linking, tank) for ties in layout.ties])
         self._tank, self._pairs = tank, pairs
         self._later, each = pairs[:, 1], np.arange(len(pairs))
         self._differences = sparse((len(pairs), program.columns), (each[:, None], pairs, np.array([-1.0, 1.0])))
@@ -78,42 +78,42 @@ class Strides:
         _, first = np.unique(self._tank, return_index=True)
         return float(((high - low) / self._carried)[first[self._tank[first] >= 0]].sum())
 
-    def restart(self, boldness: float = 1.0) -> None:
-        self._pace = np.full(self._program.columns + len(self._later), boldness * _FIRST_PACE)
-        self._last = np.zeros(len(self._pace))
+    def restart(self, initial_step: float = 1.0) -> None:
+        self._step_size = np.full(self._program.columns + len(self._later), initial_step * _FIRST_STEP)
+        self._last = np.zeros(len(self._step_size))
 
     def start(self, built: bool) -> Array:
         """Links with some of everything `built`, or nothing. Cyclic tanks are half full, and shares even."""
         program = self._program
-        links = program.nearest_zero() + _GENEROUS * self._usual * (self._capacities & built)
-        links = links.clip(program.lower, program.upper)
-        low, high = self._ranges(links)
-        middle = np.where(np.isfinite(high - low), (low.clip(-1e300) + high.clip(max=1e300)) / 2, links)
+        linking = program.nearest_zero() + _GENEROUS * self._usual * (self._capacities & built)
+        linking = linking.clip(program.lower, program.upper)
+        low, high = self._ranges(linking)
+        middle = np.where(np.isfinite(high - low), (low.clip(-1e300) + high.clip(max=1e300)) / 2, linking)
         levels = np.where(np.isnan(self._opening), middle, self._opening).clip(low, high)
-        return self.shared_out(np.where(self._timed, levels, links))
+        return self.shared_out(np.where(self._timed, levels, linking))
 
-    def shared_out(self, links: Array) -> Array:
-        """`links` with what each row that has shares leaves over, or lacks, spread evenly over them."""
+    def shared_out(self, linking: Array) -> Array:
+        """`linking` with what each row that has shares leaves over, or lacks, spread evenly over them."""
         program, count = self._program, self._program.matrix @ self._shares
         limit = np.where(np.isinf(program.row_upper), program.row_lower, program.row_upper)
-        even = np.divide(limit - program.matrix @ links, count, out=np.zeros(program.rows), where=count > 0)
-        return links + self._shares * (even @ program.matrix)
+        even = np.divide(limit - program.matrix @ linking, count, out=np.zeros(program.rows), where=count > 0)
+        return linking + self._shares * (even @ program.matrix)
 
-    def seeded(self, links: Array, boldness: float) -> Array:
-        least = np.where(self._capacities, self._program.lower, 0.0) + boldness * _SEED * self._usual
-        return np.where(self._capacities, np.maximum(links, least), links)
+    def seeded(self, linking: Array, initial_step: float) -> Array:
+        least = np.where(self._capacities, self._program.lower, 0.0) + initial_step * _SEED * self._usual
+        return np.where(self._capacities, np.maximum(linking, least), linking)
 
-    def without_traces(self, links: Array) -> Array:
+    def without_traces(self, linking: Array) -> Array:
         lower = self._program.lower
-        return np.where(self._capacities & (links - lower < _TRACE * self._usual), lower, links)
+        return np.where(self._capacities & (linking - lower < _TRACE * self._usual), lower, linking)
 
-    def calmed(self, links: Array, moves: Array) -> Array:
-        """`links` with all levels of each tank drawn towards rest, by as much as takes its `moves` off its swings."""
+    def damped(self, linking: Array, moves: Array) -> Array:
+        """`linking` with all levels of each tank drawn towards rest, by as much as takes its `moves` off its swings."""
         tanks, later = self._tank.max() + 2, self._tank[self._later]
         (moved, swing), rest = np.zeros((2, tanks)), np.nan_to_num(self._opening)
         np.maximum.at(moved, self._tank, abs(moves) * (self._tank >= 0))
-        np.maximum.at(swing, later, abs(self._differences @ links))
-        return links + ratio(moved, np.maximum(swing, moved))[self._tank] * (rest - links)
+        np.maximum.at(swing, later, abs(self._differences @ linking))
+        return linking + ratio(moved, np.maximum(swing, moved))[self._tank] * (rest - linking)
 
     def sampled(self, program: Program, used: Array, weight: float) -> Program:
         """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.
@@ -127,31 +127,31 @@ class Strides:
         cycles = used[self._pairs].all(axis=1) & np.isnan(self._opening[self._later])
         return program.with_rows(self._differences[cycles], 0.0, 0.0)
 
-    def spread(self, links: Array, used: Array) -> Array:
+    def spread(self, linking: Array, used: Array) -> Array:
         """The links of a sample for all windows: each tank at its mean level, and the shares even."""
         known = used & (self._tank >= 0)
         tanks = self._tank.max() + 2
-        mean = ratio(sum_at(self._tank[known], links[known], tanks), np.bincount(self._tank[known], minlength=tanks))
+        mean = ratio(sum_at(self._tank[known], linking[known], tanks), np.bincount(self._tank[known], minlength=tanks))
         levels = np.where(np.isnan(self._opening), mean[self._tank], self._opening)
-        return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), links))
+        return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), linking))
 
-    def around(self, links: Array, program: Program, wanted: Array) -> tuple[Program, sp.csr_array]:
+    def around(self, linking: Array, program: Program, wanted: Array) -> tuple[Program, sp.csr_array]:
         """`program` with the bounds of one round, and the Hessian that holds its step back.
 
         A capacity counts as large as what any window `wanted` more of it.
         """
-        low, high = self._ranges(links)
-        size = np.where(self._timed & np.isfinite(high - low), high - low, abs(links) + self._usual)
+        low, high = self._ranges(linking)
+        size = np.where(self._timed & np.isfinite(high - low), high - low, abs(linking) + self._usual)
         size = (
-            np.where(self._capacities, np.maximum(links - program.lower, wanted), size).clip(min=0)
+            np.where(self._capacities, np.maximum(linking - program.lower, wanted), size).clip(min=0)
             + 1e-4 * self._usual
             + 1e-9
         )
         lower = np.where(
-            self._capacities, program.lower + _KEPT * (links - program.lower).clip(0, 1e300), program.lower
+            self._capacities, program.lower + _KEPT * (linking - program.lower).clip(0, 1e300), program.lower
         )
-        upper = np.minimum(program.upper, links + _ADDED * size)
-        own, across = np.split(self._pace, [len(links)])
+        upper = np.minimum(program.upper, linking + _ADDED * size)
+        own, across = np.split(self._step_size, [len(linking)])
         held = sp.diags_array(self._firmness * self.worth / (own * size))
         steady = sp.diags_array(
             self.worth[self._later] / (across * size[self._later].clip(max=self._carried[self._later]))
@@ -162,30 +162,32 @@ class Strides:
     def moved(self, step: Array, as_promised: bool) -> None:
         """Speed up the links that keep their direction, and slow down those that turn."""
         step = np.append(step, self._differences @ step)
-        self._pace *= np.select([step * self._last < 0, step * self._last > 0], [_TURNED, _ON if as_promised else 1], 1)
-        self._pace, self._last = self._pace.clip(max=_TOP_PACE), step
+        self._step_size *= np.select(
+            [step * self._last < 0, step * self._last > 0], [_TURNED, _ON if as_promised else 1], 1
+        )
+        self._step_size, self._last = self._step_size.clip(max=_LARGEST_STEP), step
 
     def failed(self) -> None:
-        self._pace *= _BAD
+        self._step_size *= _BAD
 
-    def _ranges(self, links: Array) -> tuple[Array, Array]:
-        """What the tanks can hold with the capacities of `links`."""
-        program = self._program.holding(self._capacities, links)
+    def _ranges(self, linking: Array) -> tuple[Array, Array]:
+        """What the tanks can hold with the capacities of `linking`."""
+        program = self._program.holding(self._capacities, linking)
         own = program.keeping_rows(abs(program.matrix) @ self._timed > 0)
-        return replace(own, cost=np.zeros(len(links))).implied_bounds()
+        return replace(own, cost=np.zeros(len(linking))).implied_bounds()
 
 
 def _demand(layout: Layout) -> float:
     """MW in a typical step: the constants of its equations, each in the units of its largest term."""
-    program = layout.whole.program
+    program = layout.problem.program
     constants = np.where(program.row_lower == program.row_upper, abs(program.row_lower), 0.0)
     constants = ratio(constants, abs(program.matrix).max(axis=1).toarray())
     typical = np.median([constants[places.rows].sum() for places in layout.places])
-    return float(typical * len(layout) / len(layout.whole.steps)) or 1.0
+    return float(typical * len(layout) / len(layout.problem.steps)) or 1.0
 
 
-def _level_pairs(links: Array, tank: Array) -> Array:
-    levels = links[tank[links] >= 0]
+def _level_pairs(linking: Array, tank: Array) -> Array:
+    levels = linking[tank[linking] >= 0]
     levels = levels[np.argsort(tank[levels], kind="stable")]
     same = tank[levels[1:]] == tank[levels[:-1]]
     return np.column_stack([levels[:-1][same], levels[1:][same]])

@@ -16,7 +16,7 @@ from carbonplan.rounding import HUGE, SMALL, rounding_error
 _MOST_ENTRIES = 12
 
 
-def reach(program: Program, timed: Array, home: Array, tank: Array, linked: Array) -> tuple[sp.csr_array, Array]:
+def level_limits(program: Program, timed: Array, home: Array, tank: Array, linked: Array) -> tuple[sp.csr_array, Array]:
     """Rows ``matrix @ x <= limit`` on the `linked` columns that every solution meets. Each row has a `home` window.
 
     They are the sums of a tank's balances over a window, with every other column at its most helpful.

@@ -11,9 +11,9 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.search.linearisation import Linearisation
-from carbonplan.search.points import Judge, Point
+from carbonplan.search.points import Evaluator, Point
 from carbonplan.solvers.backend import Backend, Solution
-from carbonplan.solvers.convex import settle
+from carbonplan.solvers.convex import enforce_complementarity
 
 # Shares of the predicted gain: a step is taken above the first, and the region shrinks below the second
 # and grows above the third.
@@ -27,14 +27,14 @@ _PATIENCE = 6
 _RAISES, _RAISE = 8, 20.0
 
 # Share of the flows that a kick pushes.
-_KICKED = 0.3
+_PERTURBED = 0.3
 
 # Trust radii of the forced steps out of a trap.
 _ESCAPE_RADII = 0.02 * 1.5 ** np.arange(10)
 
 
 @dataclass(frozen=True)
-class Effort:
+class SlpSettings:
     """How a run starts and when it stops."""
 
     penalty: float  # per weighted tonne over a hard limit
@@ -43,61 +43,61 @@ class Effort:
     steps: int = 60
 
 
-class Descent:
+class TrustRegionSlp:
     """Improves dispatches of one problem, with integer columns held where they are."""
 
     def __init__(self, problem: Problem, backend: Backend, x: Array) -> None:
-        self.problem, self.judge, self.session = problem, Judge(problem), backend()
+        self.problem, self.evaluator, self.session = problem, Evaluator(problem), backend()
         self.linearisation = Linearisation(problem, x)
-        self._watched = np.zeros(problem.either.groups, bool)
+        self._watched = np.zeros(problem.complements.groups, bool)
 
-    def run(self, x: Array, effort: Effort, clock: Clock) -> Point:
+    def run(self, x: Array, settings: SlpSettings, clock: Clock) -> Point:
         """The cheapest plan met on the way down from `x` or, failing that, the nearest miss."""
-        point = self._best = self.judge(x)
-        penalty, radius = np.full(len(point.overflow), effort.penalty), effort.radius
+        point = self._best = self.evaluator(x)
+        penalty, radius = np.full(len(point.violation), settings.penalty), settings.radius
         raised = np.zeros(len(penalty), bool)
         for _ in range(_RAISES):
-            before, point = point, self._descend(point, penalty, replace(effort, radius=radius), clock)
+            before, point = point, self._descend(point, penalty, replace(settings, radius=radius), clock)
             best = self._best
             if point.feasible or clock.expired or (best.feasible and best.cost <= point.cost * (1 + 1e-5)):
                 break
             over = point.over
-            trapped = (over & raised & (point.overflow > before.overflow / 2))[: self.problem.nodes]
+            trapped = (over & raised & (point.violation > before.violation / 2))[: self.problem.nodes]
             penalty, radius = penalty * np.where(over, _RAISE, 2.0), 0.05
             raised |= over
             if trapped.any():
-                point = self._escape(point, trapped, penalty, effort.penalty, clock)
+                point = self._escape(point, trapped, penalty, settings.penalty, clock)
         return self._best
 
     def restore(self, x: Array, penalty: float, clock: Clock) -> Array:
         """A dispatch that meets the linear rows, as short a step as will do from an `x` that breaks some."""
-        point = self.judge(x)
+        point = self.evaluator(x)
         for radius in (0.1, 0.5, 4.0):
-            program = self.local_program(point, radius, np.full(len(point.overflow), penalty), hopeful=True)
+            program = self.local_program(point, radius, np.full(len(point.violation), penalty), optimistic=True)
             if (found := self.solve(program, clock).x) is not None:
                 return found[: len(x)]
         return x
 
-    def kick(self, x: Array, rng: np.random.Generator, price: float, penalty: float, clock: Clock) -> Array:
+    def perturb(self, x: Array, rng: np.random.Generator, price: float, penalty: float, clock: Clock) -> Array:
         """A dispatch one long step from `x` under random costs on the flows, which turns some of them round."""
-        problem, point = self.problem, self.judge(x)
-        program = self.local_program(point, 0.5, np.full(len(point.overflow), penalty / 10), hopeful=True)
-        push = rng.normal(size=problem.flows.size) * (rng.random(problem.flows.size) < _KICKED)
+        problem, point = self.problem, self.evaluator(x)
+        program = self.local_program(point, 0.5, np.full(len(point.violation), penalty / 10), optimistic=True)
+        push = rng.normal(size=problem.flows.size) * (rng.random(problem.flows.size) < _PERTURBED)
         cost = program.cost.copy()
         cost[: len(x)] += price * problem.node_weight.max(initial=0.0) * (problem.flows.matrix.T @ push)
-        kicked = self.solve(replace(program, cost=cost), clock).x
-        return x if kicked is None else kicked[: len(x)]
+        perturbed = self.solve(replace(program, cost=cost), clock).x
+        return x if perturbed is None else perturbed[: len(x)]
 
-    def _descend(self, point: Point, penalty: Array, effort: Effort, clock: Clock) -> Point:
+    def _descend(self, point: Point, penalty: Array, settings: SlpSettings, clock: Clock) -> Point:
         """Step until neither way of linearising promises a gain, or the last few steps have brought none."""
-        radius, stalls, merits = effort.radius, 0, []
-        for step in range(effort.steps):
-            program = self.local_program(point, radius, penalty, hopeful=step % 2 == 0)
+        radius, stalls, merits = settings.radius, 0, []
+        for step in range(settings.steps):
+            program = self.local_program(point, radius, penalty, optimistic=step % 2 == 0)
             solution = self.solve(program, clock)
             if clock.expired:
                 break
             if solution.x is None:
-                radius = radius / 4 if self.problem.either.holds(point.x) else min(radius * 4, 1.0)
+                radius = radius / 4 if self.problem.complements.holds(point.x) else min(radius * 4, 1.0)
                 stalls += 1
                 if stalls > 4:
                     break
@@ -105,12 +105,12 @@ class Descent:
 
             merit = point.merit(penalty)
             promised, trial = merit - solution.objective, self._trial(solution, point)
-            small = effort.tolerance * abs(point.cost - self.problem.program.offset) + 1e-9
+            small = settings.tolerance * abs(point.cost - self.problem.program.offset) + 1e-9
             if promised > small and merit - trial.merit(penalty) < _GOOD * promised:
                 trial = min(trial, self._corrected(program, solution, point, clock), key=lambda p: p.merit(penalty))
             gained = merit - trial.merit(penalty)
             restoring = not point.feasible and promised > 0.1 * (merit - point.cost)
-            if gained > _ACCEPT * max(promised, 0) or not self.problem.either.holds(point.x):
+            if gained > _ACCEPT * max(promised, 0) or not self.problem.complements.holds(point.x):
                 point = trial
             merits.append(point.merit(penalty))
             crawling = len(merits) > _PATIENCE and merits[-_PATIENCE] - merits[-1] < _PATIENCE * small
@@ -132,21 +132,21 @@ class Descent:
         A load that only coal reaches overflows by the same tonnes whatever happens nearby, so no penalty has a slope.
         """
         for radius in _ESCAPE_RADII:
-            program = self.local_program(point, radius, penalty, hopeful=True)
+            program = self.local_program(point, radius, penalty, optimistic=True)
             push = np.zeros(program.columns)
-            push[: len(point.x)] = price * self.judge.culprits(point.x, trapped)
+            push[: len(point.x)] = price * self.evaluator.emission_gradient(point.x, trapped)
             solution = self.solve(replace(program, cost=program.cost + push), clock)
             if solution.x is None:
                 break
             before, point = point, self._trial(solution, point)
-            trapped = trapped & (point.overflow > before.overflow * 0.9)[: len(trapped)]
+            trapped = trapped & (point.violation > before.violation * 0.9)[: len(trapped)]
             if not trapped.any():
                 break
         return point
 
-    def local_program(self, point: Point, radius: float, penalty: Array, hopeful: bool = False) -> Program:
+    def local_program(self, point: Point, radius: float, penalty: Array, optimistic: bool = False) -> Program:
         """The LP about `point`, integers held."""
-        program = self.linearisation.at(point, radius, penalty, hopeful, self._watched)
+        program = self.linearisation.at(point, radius, penalty, optimistic, self._watched)
         if not program.integer.any():
             return program
         return program.holding_integers(point.x)
@@ -155,15 +155,17 @@ class Descent:
         """Solve `program`, or the last one again, so that every either-or holds."""
         if program is not None:
             self.session.load(program)
-        rows = self.linearisation.either_rows
-        solution, forced = settle(self.session, self.problem.either, rows, self.session.guess(clock), clock)
+        rows = self.linearisation.complement_rows
+        solution, forced = enforce_complementarity(
+            self.session, self.problem.complements, rows, self.session.guess(clock), clock
+        )
         self._watched |= forced
         return solution
 
     def _trial(self, solution: Solution, near: Point) -> Point:
         if solution.x is None:
             return replace(near, cost=np.inf, feasible=False)
-        point = self.judge(solution.x[: self.problem.program.columns], near)
+        point = self.evaluator(solution.x[: self.problem.program.columns], near)
         self._best = min(self._best, point, key=lambda each: each.rank)
         return point
 

@@ -89,7 +89,7 @@ def generated(grid: str, seed: int, snapshots: int = 1) -> pypsa.Network:
     n.generators["marginal_cost"] = fuel["cost"] * rng.uniform(0.8, 1.2, len(fuel))
     n.loads["p_set"] *= 0.75
     if snapshots > 1:
-        n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="2h"))
+        n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="h"))
         shape = 0.85 + 0.15 * np.sin(np.arange(snapshots) * np.pi / 6)
         n.loads_t["p_set"] = pd.DataFrame(np.outer(shape, n.loads["p_set"]), n.snapshots, n.loads.index)
         windy = fuel.index[fuel["factor"] == 0]

@@ -354,7 +354,8 @@ def _plain_plan(dispatch, plain, rng):
         completed = solve_convex(HighsSession(), rest.keeping_rows(np.diff(rest.matrix.indptr) > 0), Clock(), 1e-9).x
         assert completed is not None, "our rows cut off PyPSA's plan"
         x[own_columns] = completed
-    return None if x is None else plain.rounded(x)
+    # A fuel curve's true fuel may break PyPSA's limit on CO2, which counts it.
+    return None if x is None or theirs.broken_rows(x).any() else plain.rounded(x)
 
 
 def _limit(n, flow, rng):
@@ -364,7 +365,7 @@ def _limit(n, flow, rng):
     chosen = rng.random(traced.shape[1]) < 0.6
     chosen[0] = True
     caps = np.where(chosen & ~np.isnan(traced), np.fmax.reduce(traced) if rng.integers(2) else traced, np.nan)
-    n.buses_t["co2_intensity_max"] = tables.frame(caps + 1e-7, tables.buses)
+    n.buses_t["co2_intensity_max"] = tables.frame(_plausible(caps) + 1e-7, tables.buses)
     n.loads["co2_budget"] = np.nan
     if rng.random() < 0.4:
         rate = consumption(flow.accounts.traced)[0][:, 0] * np.nan_to_num(traced[:, 0]) * tables.hours("generators")
@@ -396,7 +397,7 @@ def _add_rules(n, storage, rng):
             worst = pd.Series(np.fmax.reduce(standing.traced), flow.accounts.tables.names(limit.component))
             worst = (worst + 1e-7 * (1 + abs(worst))).reindex(static.index.get_level_values(-1)).to_numpy()
             if limit.rule.is_mean:
-                static[limit.rule.attribute] = worst if limit.rule.name == "cap" else (1 - worst).clip(0, 1)
+                static[limit.rule.attribute] = _plausible(worst) if limit.rule.name == "cap" else (1 - worst).clip(0, 1)
             else:
                 static["constant"] = np.where(np.isnan(worst), static["constant"], worst)
     for component in ("Bus", "Load", "Link"):
@@ -404,6 +405,11 @@ def _add_rules(n, storage, rng):
         for span in static.columns.intersection(["co2_averaging", "clean_averaging"]):
             if np.isnan(Tables(n).values(component, MODIFIERS[span])).all():
                 del static[span]
+
+
+def _plausible(caps):
+    """Without those so high that they would be refused as lacking a unit."""
+    return np.where(caps < 1.9, caps, np.nan)
 
 
 def _has_energy(tables, component):

@@ -76,6 +76,6 @@ def _pools(problem: Problem) -> Array:
     pool = components(pipes.tail[joins], pipes.head[joins], problem.nodes)
     emitting = arcs.head[(arcs.head != NOWHERE) & arcs.emits & (arcs.factor != 0)]
     apart = components(pipes.tail, pipes.head, problem.nodes).astype(int)  # such as two traced quantities
-    pool = np.where(limited | np.isin(pool, pool[emitting]), pool, -1 - step - apart * (step.max() + 1))
+    pool = np.where(limited | np.isin(pool, pool[emitting]), pool, -1 - step - apart * (step.max(initial=0) + 1))
     _, first, number = np.unique(pool, return_index=True, return_inverse=True)
     return first[number]

@@ -20,6 +20,9 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.rounding import HUGE
 
+# t/MWh. Branch and bound takes a range within its tolerance for a point, and may then find a feasible MILP infeasible.
+_NARROWEST = 1e-5
+
 
 @dataclass(frozen=True)
 class Relaxation:
@@ -59,7 +62,8 @@ class Relaxer:
 
     def build(self, box: Box, segments: int = 1, split: Array | None = None) -> Relaxation:
         """The relaxation on `box`, with the intensities of the nodes in `split` (default: all) in `segments` pieces."""
-        model, products = Builder(*self._lasting), self._factors
+        model, products, width = Builder(*self._lasting), self._factors, box.intensity_high - box.intensity_low
+        box = replace(box, intensity_high=box.intensity_high + _NARROWEST * ((width > 0) & (width < _NARROWEST)))
         self._add_ranges(model, box)
         self._add_directions(model, box)
         add_envelope(model, "envelope", *products)

@@ -27,9 +27,6 @@ _PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
 # Presolve and the kind of simplex, in turn, after a bad basis, cycling or an inaccurate end.
 _ATTEMPTS = ("choose", _DUAL_SIMPLEX), ("off", _DUAL_SIMPLEX), ("choose", _PRIMAL_SIMPLEX)
 
-# Branch and bound may close a range that is narrower than its tolerance, and so find a feasible MILP infeasible.
-_USUAL_TOLERANCE, _FINE_TOLERANCE = 1e-6, 1e-8
-
 # Rows from which an LP is slow enough to poll for Ctrl-C, which costs a Python call in every iteration.
 _SLOW_ROWS = 20_000
 
@@ -118,10 +115,6 @@ class HighsSession(Session):
         status = self._run(clock)
         if status == _Status.kUnboundedOrInfeasible or (status == _Status.kInfeasible and self._is_doubted(node_limit)):
             status = self._afresh(clock, "off", _DUAL_SIMPLEX)
-        if status == _Status.kInfeasible and integer and node_limit is None:
-            self._set("mip_feasibility_tolerance", _FINE_TOLERANCE)
-            status = self._afresh(clock, "choose", _DUAL_SIMPLEX)
-            self._set("mip_feasibility_tolerance", _USUAL_TOLERANCE)
         for presolve, strategy in _ATTEMPTS:
             if status not in _DECIDED:
                 status = self._afresh(clock, presolve, strategy)

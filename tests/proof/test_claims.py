@@ -28,12 +28,13 @@ def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
 
 
 @pytest.mark.slow
-def test_a_range_narrower_than_the_solvers_tolerance_makes_no_site_impossible():
-    """A cap of 1e-7 t/MWh. By default HiGHS finds no solution with the better site built, and proves 3,676.70."""
-    *_, known = known_plans(3214, "binary", 3)
+@pytest.mark.parametrize(("seed", "plans", "optimum"), [(3214, 3, 3668.229), (4164, 1, 1197414.5)])
+def test_a_range_narrower_than_the_solvers_tolerance_makes_no_site_impossible(seed, plans, optimum):
+    """Caps of 1e-7 t/MWh. On such ranges HiGHS finds no solution with the better site built."""
+    *_, known = known_plans(seed, "binary", plans)
     with taking("binary") as options:
         wrong, result = false_claims(known, **options | {"time_limit": None})
-    assert (wrong, result.lower_bound) == ([], pytest.approx(3668.229, rel=1e-4))
+    assert (wrong, result.lower_bound) == ([], pytest.approx(optimum, rel=1e-4))
 
 
 @pytest.mark.slow

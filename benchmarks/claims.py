@@ -20,7 +20,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from measuring import header, row
-from random_networks import PATHS, false_claims, known_plans, taking
+from random_networks import PATHS, false_claims, known_plans, options_for
 
 # Building PyPSA's model takes longer than all the rest, so each network serves for several plans and their limits.
 PLANS = 5
@@ -32,8 +32,7 @@ def examine(seed: int) -> list[tuple[str, str, list[str]]]:
     path, found = [*PATHS, "plain", "plain"][seed % 10], []
     try:
         for known in known_plans(seed, path, PLANS):
-            with taking(path) as options:
-                wrong, result = false_claims(known, **options)
+            wrong, result = false_claims(known, **options_for(path))
             found.append((path, result.status, wrong))
     except Exception as error:
         found.append((path, "error", [f"{type(error).__name__}: {error}"]))

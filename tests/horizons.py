@@ -1,14 +1,12 @@
 """A small horizon, and a way to send it down the routes for long ones."""
 
-from contextlib import ExitStack
-from unittest.mock import patch
-
 import numpy as np
 import pandas as pd
 from grids import empty
 from random_networks import PATHS
 
 import carbonplan as cp
+from carbonplan.search.strategy import Strategy
 
 
 def zones(tie, steps=12):
@@ -40,7 +38,5 @@ def zones(tie, steps=12):
 
 
 def decomposed(n, route="rounds", **options):
-    with ExitStack() as stack:
-        for name, value in (PATHS[route] | {"decomposition.benders.WINDOW_SIZE": 150}).items():
-            stack.enter_context(patch(f"carbonplan.{name}", value))
-        return cp.optimize(n, **{"workers": 1, "bound_time": 1} | options)
+    strategy = Strategy(**PATHS[route] | {"short_steps": 1})
+    return cp.optimize(n, **{"workers": 1, "bound_time": 1, "strategy": strategy} | options)

@@ -3,8 +3,7 @@
 The plan is that of PyPSA's own model under other, random costs. Any bound above its cost is false.
 """
 
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import numpy as np
@@ -31,12 +30,12 @@ from carbonplan.graph.spans import SPANS
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import working_copy
 from carbonplan.proof.block_model import BlockModel
-from carbonplan.proof.shortage import is_short
 from carbonplan.proof.transfers import flow_ranges
 from carbonplan.pypsa_support import labels_in_matrices, private_copy, quiet_pypsa
 from carbonplan.results.writing import write_dispatch
+from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import Start
+from carbonplan.search.strategy import Context, Start, Strategy
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
@@ -50,51 +49,27 @@ MORE_FEATURES = ("faint sun", "free capacity", "compressor", "methane", "air cap
 
 
 # The sizes at which each way through the package begins, lowered so that a tiny network takes it.
-_LONG = {
-    "routes.choice.MONOLITHIC_NODES": 0,
-    "routes.choice.SHORT_STEPS": 1,
-    "routes.long.TIGHTENED_NODES": 0,
-    "decomposition.horizon.WINDOW_NODES": 12,
-    "decomposition.benders.WINDOW_SIZE": 150,
-}
-# A brief search. A plan near the optimum would hide a false bound behind it.
-_BRIEF = {
-    "search.search._PERTURBED_NODES": 0,
-    "search.search._STARTS": [Start(400, 8, tolerance=0.01)],
-    "search.search._MOVES": 0,
-}
-_BRIEF |= {"search.search.Search._while_worthwhile": lambda *_: ()}
+_LONG = {"monolithic_nodes": 0, "short_steps": 3, "coupled_nodes": 0, "window_nodes": 12, "subproblem_size": 150}
 PATHS = {
     "plain": {},
-    "windows": {"routes.choice.MONOLITHIC_NODES": 0, "search.search.MONOLITHIC_NODES": 0}
-    | {"search.search._WINDOW_NODES": 8, "proof.bounding._ONE_BLOCK_NODES": 0},
+    "windows": {"monolithic_nodes": 0, "window_nodes": 8, "one_block_nodes": 0},
     "rounds": _LONG,
-    "master": _LONG | {"routes.choice.ROUNDS_COLUMNS": 0, "decomposition.stepwise._WORTHWHILE": -1},
+    "master": _LONG | {"rounds_columns": 0, "sample_gain": -1},
     "binary": {},
-    "interior": {"proof.obbt._INTERIOR_ROWS": 0, "proof.bounding._ONE_BLOCK_NODES": 12}
-    | {"proof.bounding._BUNDLE_NODES": 24},
+    "interior": {"interior_size": 0, "one_block_nodes": 12, "coupled_nodes": 24},
     "exact": {},
     "global": {},
 }
+# A plan near the optimum would hide a false bound behind it.
+_BRIEF = Strategy(perturbed_nodes=0, starts=(Start(400, 8, tolerance=0.01),), search_rounds=0, integer_moves=0)
 
 
-@contextmanager
-def taking(path):
-    """Send networks down one of the `PATHS`, and give the options for `optimize`."""
-    with ExitStack() as stack:
-        for name, value in (_BRIEF | PATHS[path]).items():
-            stack.enter_context(patch(f"carbonplan.{name}", value))
-        if path == "rounds":
-            stack.enter_context(patch("carbonplan.routes.long.solve_cold", _by_interior_point))
-        yield (
-            {"method": path, "time_limit": 1.5}
-            if path in ("binary", "exact", "global")
-            else {"bound_time": 0.2 + 0.5 * (path == "interior"), "time_limit": 5}
-        )
-
-
-def _by_interior_point(backend, program, clock, gap):
-    return backend().solve_interior(program, Clock().within(10), gap)
+def options_for(path):
+    """The options for `optimize` that send a network down one of the `PATHS`, with a brief search."""
+    strategy = replace(_BRIEF, **PATHS[path], **({"interior_size": 0} if path == "rounds" else {}))
+    if path in ("binary", "exact", "global"):
+        return {"strategy": strategy, "method": path, "time_limit": 1.5}
+    return {"strategy": strategy, "bound_time": 0.2 + 0.5 * (path == "interior"), "time_limit": 5}
 
 
 def draw(seed, steps=None):
@@ -416,9 +391,14 @@ def _has_energy(tables, component):
     return delivers(tables, component, carries_energy(tables))
 
 
+def is_short(problem):
+    """Whether the pooled relaxation shows too little clean power."""
+    return MonolithicLp(Evaluator(problem), Context(HighsSession)).refutes(Clock())
+
+
 def refuted(known):
     """The quick proofs that hold against a known plan. Its own dispatch must also be a plan of each step alone."""
-    wrong, alone = ["short of clean power"] * is_short(known.problem, HighsSession, Clock()), Alone(known.problem)
+    wrong, alone = ["short of clean power"] * is_short(known.problem), Alone(known.problem)
     for step in known.problem.steps if len(known.problem.steps) > 1 else ():
         if (cut := alone.extract(step)) is not None:
             own, x = cut[0], known.x[cut[1]]

@@ -1,7 +1,7 @@
-"""A long horizon as windows, and the links that they share.
+"""A long horizon as windows, and the linking variables that they share.
 
-A *link* is a capacity or any other column of no single step, a level at a border, or a window's share of a row or an
-allowance that spans several. With the links held, each window is a problem of its own.
+A linking variable is a capacity or any other column of no single step, a level at a border, or a window's share of a
+row or an allowance that spans several. With those fixed, each window is a problem of its own.
 """
 
 from __future__ import annotations
@@ -24,17 +24,17 @@ _FEW = 3
 
 @dataclass(frozen=True)
 class Ties:
-    """How one window depends on the links. Its links are those of `held`, `tied`, `rows` and `allowances`, in turn."""
+    """A window's `linking` variables: those of `held`, `tied`, `rows` and `allowances`, in turn."""
 
     linking: Array
-    held: Array  # its columns that are links
+    held: Array  # its columns that are linking variables
     tied: Array  # its columns that a neighbour's ramps start from
     rows: Array  # its rows, and
-    allowances: Array  # its allowances, whose limit is a link
-    limits: Array  # the lower and upper limit of each of those rows less its link: 0 or infinite
-    ranges: Array  # the least and the most that each link can be
-    loose: Array  # for each link: whether it is that of a ramp, which counts only once the windows are tied
-    capacities: Array  # for each link: whether it is a column of no single step
+    allowances: Array  # its allowances, whose limit is a linking variable
+    limits: Array  # the lower and upper limit of each of those rows less its linking variable: 0 or infinite
+    ranges: Array  # the bounds of each linking variable
+    loose: Array  # for each: whether it is that of a ramp, which counts only once the windows are tied
+    capacities: Array  # for each: whether it is a column of no single step
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class _Shares(Columnar):
 
 
 class Layout:
-    """The windows of a problem, and the `program` on the links: the rows and costs that no window has.
+    """The windows of a problem, and the master's `program`: the rows and costs that no window has.
 
-    The first links are the problem's `columns`. Then come the shares, and last what each soft allowance is over.
+    Its first columns are the problem's `columns`. Then come the shares, and last each soft allowance's excess.
     """
 
     def __init__(self, whole: Problem, steps: list[Array], tank: Array) -> None:
@@ -85,11 +85,11 @@ class Layout:
         shares = np.append(self._row_shares.unit, self._allowance_shares.unit)
         self.shares = np.pad(np.ones(len(shares), bool), (len(self.columns), more[1] - len(shares)))
         self.unit = np.ones(self.program.columns)
-        """How much of each link a MW for a step makes."""
+        """How much of each linking variable a MW for a step makes."""
         self.unit[: len(self.columns) + len(shares)] = np.append(_per_step(program, self.columns, tank), shares)
         least = np.minimum(times(program.cost, program.lower), times(program.cost, program.upper))
         self.floors = sum_at(cutter.of_column[~firm], least[~firm], cutter.count)
-        """What each window costs at the least, whatever the links."""
+        """A lower bound on each window's cost, whatever the linking values."""
         self._ranges = np.array(self.program.implied_bounds())
         self.ties = [self._ties(window) for window in range(cutter.count)]
 
@@ -102,7 +102,7 @@ class Layout:
         return replace(own, outline=_without_what_is_shared(own.outline, self.ties[window], decides))
 
     def windows_with(self, linking: Array) -> set[int]:
-        """The windows that depend on any of the links that are marked."""
+        """The windows that depend on any of the linking variables that are marked."""
         return {window for window, ties in enumerate(self.ties) if linking[ties.linking].any()}
 
     def joined(self, linking: Array, dispatches: list[Array]) -> Array:
@@ -120,7 +120,7 @@ class Layout:
         return sum_at(self._cutter.of_column + 1, (program.cost + program.curvature * x) * x, len(self) + 1)[1:]
 
     def linking_at(self, x: Array, intensity: Array) -> Array:
-        """The links of a dispatch whose nodes have that `intensity`."""
+        """The linking values of a dispatch whose nodes have that `intensity`."""
         whole, rows, budgets, count = self.problem, self._row_shares, self._allowance_shares, len(self)
         entries, terms = whole.program.matrix[rows.row].tocoo(), whole.allowances.terms
         inside = self._cutter.of_column[entries.col] == rows.window[entries.row]
@@ -261,7 +261,7 @@ def _window_of_slacks(whole: Problem, window_of: Array) -> Array:
 
 
 def _without_what_is_shared(own: Problem, ties: Ties, decides: Array) -> Problem:
-    """A window's problem without the links' costs, and without the limits that its shares are to take the place of."""
+    """A window's problem without the master's costs, and without the limits that its shares replace."""
     program, allowances = own.program, own.allowances
     pays = decides.copy()
     pays[ties.held] = False

@@ -1,6 +1,6 @@
-"""How far each tank's level can move in each window, as rows on the links.
+"""Valid inequalities for the master: how far each tank's level can move in each window.
 
-The windows would tell the master as much, but a cut adds up the misses of all tanks, and it would take many rounds.
+Cuts would tell it as much, but one cut adds up the misses of all tanks, and it would take many rounds.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
-"""What a window pays to miss a row, or to move a link for itself.
+"""The penalties of the elastic subproblems: for missing a row, and for moving a linking variable.
 
-At any tolls its cuts stay below its true cost. Low ones make that cost gentle, so that the master takes long steps,
-and they rise only for the windows where the master would rather pay them.
+At any penalties the cuts stay below the true cost. Low ones flatten that cost, so that the master takes long steps, and
+they rise only for the windows that go on paying them.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import SubproblemResult
 from carbonplan.formulation.program import Program
 
-# The first tolls: on a miss, in median capital costs; on a level or a share, in running costs; and on a capacity, in
-# what it costs. One window alone must not find it cheaper to have its own.
+# The first penalties: on a miss, in median capital costs; on a level or a share, in running costs; and on a capacity,
+# in what it costs. One window alone must not find it cheaper to have its own.
 _MISS, _LEVEL, _CAPACITY = 500.0, 2.0, 2.0
 # The multiple of those at which they stop rising, as they would without end on an LP that has no solution.
 _HIGHEST = 4.0**7
@@ -25,7 +25,7 @@ _HIGHEST = 4.0**7
 
 @dataclass(frozen=True)
 class Penalties:
-    """The `penalty` on a miss and the `prices` of the links. Each window has `factors` on the three kinds of toll."""
+    """The `penalty` on a miss and the `prices` of moves. Each window has `factors` on the three kinds."""
 
     layout: Layout
     penalty: float
@@ -45,7 +45,7 @@ class Penalties:
         )
 
     def within(self, program: Program) -> Penalties:
-        """With no move of a link that `program` leaves no choice."""
+        """With an infinite price on each linking variable that `program` fixes."""
         lower, upper = program.implied_bounds()
         return replace(self, prices=np.where(lower < upper, self.prices, np.inf))
 
@@ -55,7 +55,7 @@ class Penalties:
         return replace(self, factors=self.factors * np.where(where, factor, 1.0)) if where.any() else self
 
     def of(self, window: int) -> tuple[Array, float]:
-        """The prices of a window's links, and its penalty."""
+        """The prices of a window's moves, and its penalty on a miss."""
         ties, factors = self.layout.ties[window], self.factors[window]
         return self.prices[ties.linking] * factors[1 + ties.capacities], self.penalty * factors[0]
 

@@ -1,6 +1,7 @@
-"""From links at which the windows nearly meet their rows to links at which they do, at little extra cost.
+"""Feasibility restoration: from linking values at which the subproblems nearly meet their rows to ones at which they
+do.
 
-A window that cannot do with its links says how it would move them, and they are moved so. Its neighbour takes up a
+An elastic subproblem says how it would move its linking variables, and they are moved so. Its neighbour takes up a
 change of level, or passes it on. That gets dearer with each round, until it is cheaper to build.
 """
 
@@ -17,12 +18,13 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Layout
-from carbonplan.decomposition.master import BendersCut, nearest
+from carbonplan.decomposition.master import nearest
 from carbonplan.decomposition.penalties import Penalties
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import Subproblem, SubproblemResult, failure
 from carbonplan.formulation.program import Program
-from carbonplan.solvers.backend import Backend, Solution
+from carbonplan.solvers.backend import Backend
+from carbonplan.solvers.cutting_planes import Cut
 
 logger = logging.getLogger(__name__)
 
@@ -39,13 +41,13 @@ _LARGE_NEED, _MARGIN = 0.3, 1.05
 # Shares of the demand by which a window may miss its rows, and those on carbon. Exact tracing has the last word.
 _ROUNDING, _TRACE = 5e-9, 1e-3
 
-# Is given a question for a piece, the links, the tolls, the windows and a title.
+# Is given a method of `Subproblem`, the linking values, the penalties, the windows and a title.
 Ask = Callable[[Any, Array, Penalties, Iterable[int], str], dict[int, SubproblemResult]]
 
 
 @dataclass(frozen=True)
 class FeasibilityRestoration:
-    """One LP's windows, and the `program` on its links."""
+    """One LP's subproblems, and the master's `program`."""
 
     layout: Layout
     stabilisation: Stabilisation
@@ -54,87 +56,73 @@ class FeasibilityRestoration:
     backend: Backend
     clock: Clock
 
-    def run(self, linking: Array, exact: bool) -> Solution:
-        """A dispatch that meets every row. An `exact` one has whole integers and keeps its ramps over the borders."""
-        layout, whole = self.layout, self.layout.problem.program
-        for tied in (False, True):
-            if isinstance(
-                found := self._accepted_by_all(linking, partial(Subproblem.restore, tied=tied, exact=exact)), Solution
-            ):
-                return found
+    def run(self, linking: Array) -> Array | None:
+        """A dispatch that meets every row, from the `linking` values on; None if none is found."""
+        layout = self.layout
+        for tied in (False, True):  # ramps over the borders seldom bind
+            if (found := self._accepted_by_all(linking, partial(Subproblem.restore, tied=tied))) is None:
+                return None
             linking, x = found
-            if not exact or not whole.broken_rows(x).any():
-                return Solution("optimal", x, whole.value(x))
+            if not layout.problem.program.broken_rows(x).any():
+                return x
             linking[layout.loose] = x[layout.columns[layout.loose[: len(layout.columns)]]]
-        return Solution("failed")
+        return None
 
-    def refute(self, linking: Array) -> Solution:
-        """Cut off links without a dispatch. If none are left, the bound is infinite."""
-        layout, cuts, penalties = self.layout, list[BendersCut](), Penalties.even(self.layout, 1.0, 1.0, np.inf)
+    def refutes(self, linking: Array) -> bool:
+        """Whether feasibility cuts, from the `linking` values on, leave the master without a solution."""
+        layout, cuts, penalties = self.layout, list[Cut](), Penalties.even(self.layout, 1.0, 1.0, np.inf)
         for round_ in range(_ROUNDS):
-            if (
-                found := nearest(self.program, linking, self.stabilisation.worth, self.backend, self.clock, cuts)
-            ).x is None:
-                return found
-            linking = found.x
+            found = nearest(self.program, linking, self.stabilisation.worth, self.backend, self.clock, cuts)
+            if found.x is None:
+                return found.bound == np.inf
+            linking, rounding = found.x, _ROUNDING * self.stabilisation.demand
             results = self.ask(Subproblem.distance, linking, penalties, range(len(layout)), f"refuting {round_ + 1}")
-            off = {
-                window: result
-                for window, result in results.items()
-                if result.bound > _ROUNDING * self.stabilisation.demand
-            }
-            if not off:
+            new = [each.cut(at, layout.ties[at], linking) for at, each in results.items() if each.bound > rounding]
+            if not new:
                 break
-            cuts += [BendersCut.of(layout, window, linking, result) for window, result in off.items()]
-        return Solution("failed")
+            cuts += new
+        return False
 
-    def _accepted_by_all(self, linking: Array, question: Any) -> tuple[Array, Array] | Solution:
-        """Links that no window would move, and the dispatch there."""
+    def _accepted_by_all(self, linking: Array, method: Any) -> tuple[Array, Array] | None:
+        """Linking values that no window would move, and the dispatch there."""
         layout, stabilisation, results = self.layout, self.stabilisation, dict[int, SubproblemResult]()
-        wanted, stale = linking, set(range(len(layout)))
+        wanted, stale, demand = linking, set(range(len(layout))), stabilisation.demand
         for round_ in range(_ROUNDS):
-            if (found := self._allowed(wanted, wanted != linking)).x is None:
-                return Solution("stopped" if self.clock.expired else "failed")
-            before, linking = linking, found.x
-            penalties, title = self._penalties(linking != before, round_), f"settling {round_ + 1}"
-            # More capacity seldom harms a window that was content, so those are asked again only at the end.
+            # The projection undoes the windows' moves only if it must.
+            worth = stabilisation.worth * np.where(wanted != linking, _DEAR, 1.0)
+            if (projected := nearest(self.program, wanted, worth, self.backend, self.clock).x) is None:
+                return None
+            before, linking = linking, projected
+            penalties, title = self._penalties(linking != before, round_), f"restoring {round_ + 1}"
+            # More capacity seldom harms a window that was feasible, so those are solved again only at the end.
             stale |= layout.windows_with(linking != before)
             waiting = layout.windows_with(np.where(layout.capacities, linking < before, linking != before))
             for windows in (waiting | {window for window, result in results.items() if result.moved.any()}, stale):
-                results |= self.ask(question, linking, penalties, sorted(windows), title)
+                results |= self.ask(method, linking, penalties, sorted(windows), title)
                 stale -= windows
-                if any(result.moved.any() for result in results.values()):
+                if moving := sum(result.moved.any() for result in results.values()):
                     break
-            if (outcome := failure(results.values(), self.clock)) is not None:
-                return outcome
-            if any(
-                result.missed
-                > _ROUNDING * stabilisation.demand + min(result.excess_carbon, _TRACE * stabilisation.demand)
-                for result in results.values()
-            ):
-                break
-            if not (moving := sum(result.moved.any() for result in results.values())):
+            missed = (each.missed - min(each.excess_carbon, _TRACE * demand) for each in results.values())
+            if failure(results.values(), self.clock) is not None or max(missed) > _ROUNDING * demand:
+                return None
+            if not moving:
                 return linking, layout.joined(linking, [results[window].x for window in range(len(layout))])
             wanted = self._wanted(linking, results)
-            if round_ >= _PATIENCE:  # a change that nobody takes up would go all round the horizon
+            if round_ >= _PATIENCE:  # a change that no window takes up would go all round the horizon
                 wanted = stabilisation.damped(wanted, (wanted - linking) * _STIFFER ** (round_ - _PATIENCE))
-            logger.debug("Settling: %d windows move links, for %.3g", moving, self.program.cost @ (wanted - linking))
-        return Solution("failed")
+            logger.debug("Restoration: %d windows move, for %.3g", moving, self.program.cost @ (wanted - linking))
+        return None
 
     def _penalties(self, moved: Array, round_: int) -> Penalties:
         layout, stabilisation = self.layout, self.stabilisation
-        step = np.pad(
-            layout.problem.column_step[layout.columns], (0, len(moved) - len(layout.columns)), constant_values=-1
-        )
+        step = np.append(layout.problem.column_step[layout.columns], np.full(len(moved) - len(layout.columns), -1))
         stiff = min(stabilisation.running * _STIFFER**round_, _STIFFEST * stabilisation.dear)
         levels = stiff * np.where(np.isin(step, step[moved & (step >= 0)]), _JUST_MOVED, 1.0)
-        penalties = Penalties.even(
-            layout, _DEAR * _MISS * stabilisation.dear, _DEAR * levels, _DEAR * stabilisation.worth
-        )
-        return penalties.within(self.program)
+        miss, capacities = _DEAR * _MISS * stabilisation.dear, _DEAR * stabilisation.worth
+        return Penalties.even(layout, miss, _DEAR * levels, capacities).within(self.program)
 
     def _wanted(self, linking: Array, results: dict[int, SubproblemResult]) -> Array:
-        """The links with the windows' moves made. What one builds may do for others, so the neediest go first."""
+        """`linking` after the windows' moves. What one builds may do for others, so those that need most go first."""
         layout, wanted, (more, less) = self.layout, linking.copy(), np.zeros((2, len(linking)))
         spent = {
             window: abs(result.moved) @ (self.stabilisation.worth * layout.capacities)[layout.ties[window].linking]
@@ -152,8 +140,3 @@ class FeasibilityRestoration:
             own = layout.ties[window].linking
             wanted[own[layout.shares[own]][: len(result.used)]] = result.used
         return self.stabilisation.shared_out(wanted)
-
-    def _allowed(self, linking: Array, moved: Array) -> Solution:
-        """The nearest links that meet their own rows, which undo what has been `moved` only if they must."""
-        worth = self.stabilisation.worth * np.where(moved, _DEAR, 1.0)
-        return nearest(self.program, linking, worth, self.backend, self.clock)

@@ -1,9 +1,9 @@
-"""How far the master moves each link in a round.
+"""The master's proximal term and step bounds.
 
-A capacity moves by a share of what is built, and never reaches its bound. An asset that is not worth building so
-stays a tiny one, whose slopes say what it would earn; at zero they could be anything. A level moves by a share of
-what its tank holds, and is held back mostly by how much it differs from the level before, so that a whole season
-can be filled at once.
+A capacity moves by a share of what is built, and never reaches its bound. An asset that is not worth building so stays
+a tiny one, whose slopes say what it would earn; at zero they could be anything. A level moves by a share of what its
+tank holds, and is penalised mostly for its difference from the level before, so that a whole season can be filled at
+once.
 """
 
 from __future__ import annotations
@@ -16,10 +16,10 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, ratio, sparse, sum_at
 from carbonplan.decomposition.layout import Layout
 from carbonplan.formulation.program import Program
-from carbonplan.search.starts import running_cost
+from carbonplan.search.scales import running_cost
 
-# A capacity's usual stride as a share of the demand, for one of median cost; the most that they are together; and how
-# far its own cost changes that.
+# A capacity's usual size as a share of the demand, for one of median cost; the most that they are together; and how far
+# its own cost changes that.
 _USUAL, _TOGETHER, _BY_COST = 0.05, 6.0, (0.3, 10.0)
 # Shares of that: what a capacity is given when an LP is begun, and under which it is taken for not built in the end.
 _SEED, _TRACE = 0.02, 2e-4
@@ -27,7 +27,8 @@ _SEED, _TRACE = 0.02, 2e-4
 _GENEROUS = 3.0
 # Share of what is built that a round keeps at the least, and the multiple that it adds at the most.
 _KEPT, _ADDED = 0.35, 2.0
-# The pace at the start and at the most, and its factors when a link goes on, when it turns, and after a bad round.
+# The step size at the start and at the most, and its factors when a variable goes on, when it turns, and after a null
+# step.
 _FIRST_STEP, _LARGEST_STEP, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 # How much a level itself is held back, beside its difference.
 _LEVEL = 0.25
@@ -36,7 +37,7 @@ _LEVEL_VALUE = 0.5
 
 
 class Stabilisation:
-    """The size and the pace of each link, and of each difference between a window's two levels of a tank."""
+    """The scale and the step size of each linking variable, and of each difference between a window's two levels."""
 
     def __init__(self, layout: Layout, tank: Array, opening: Array) -> None:
         problem, program = layout.problem, layout.program
@@ -56,7 +57,7 @@ class Stabilisation:
         self.worth = np.where(
             layout.capacities, program.cost.clip(min=0.05 * self.capital), _LEVEL_VALUE * self.running / layout.unit
         )
-        """The money that a unit of each link stands for."""
+        """The money that a unit of each linking variable stands for."""
         usual = min(_USUAL, _TOGETHER / max(len(costs), 1)) * self.demand * (self.capital / self.worth).clip(*_BY_COST)
         self._usual = np.minimum(np.where(layout.capacities, usual, self._carried), program.upper - program.lower)
         self._usual[self._shares] *= 0.1
@@ -83,7 +84,7 @@ class Stabilisation:
         self._last = np.zeros(len(self._step_size))
 
     def start(self, built: bool) -> Array:
-        """Links with some of everything `built`, or nothing. Cyclic tanks are half full, and shares even."""
+        """Linking values with some of everything `built`, or nothing. Cyclic tanks are half full, and shares even."""
         program = self._program
         linking = program.nearest_zero() + _GENEROUS * self._usual * (self._capacities & built)
         linking = linking.clip(program.lower, program.upper)
@@ -116,7 +117,7 @@ class Stabilisation:
         return linking + ratio(moved, np.maximum(swing, moved))[self._tank] * (rest - linking)
 
     def sampled(self, program: Program, used: Array, weight: float) -> Program:
-        """`program` for a sample of windows, which has the `used` links and in which each stands for `weight` of them.
+        """`program` for a sample of windows, which have the `used` columns and each stand for `weight` windows.
 
         Each ends with the levels that it began with, unless they are a stock's.
         """
@@ -128,9 +129,8 @@ class Stabilisation:
         return program.with_rows(self._differences[cycles], 0.0, 0.0)
 
     def spread(self, linking: Array, used: Array) -> Array:
-        """The links of a sample for all windows: each tank at its mean level, and the shares even."""
-        known = used & (self._tank >= 0)
-        tanks = self._tank.max() + 2
+        """A sample's linking values for all windows: each tank at its mean level, and the shares even."""
+        known, tanks = used & (self._tank >= 0), self._tank.max() + 2
         mean = ratio(sum_at(self._tank[known], linking[known], tanks), np.bincount(self._tank[known], minlength=tanks))
         levels = np.where(np.isnan(self._opening), mean[self._tank], self._opening)
         return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), linking))
@@ -142,32 +142,25 @@ class Stabilisation:
         """
         low, high = self._ranges(linking)
         size = np.where(self._timed & np.isfinite(high - low), high - low, abs(linking) + self._usual)
-        size = (
-            np.where(self._capacities, np.maximum(linking - program.lower, wanted), size).clip(min=0)
-            + 1e-4 * self._usual
-            + 1e-9
-        )
-        lower = np.where(
-            self._capacities, program.lower + _KEPT * (linking - program.lower).clip(0, 1e300), program.lower
-        )
+        built = np.where(self._capacities, linking - program.lower, 0.0).clip(min=0)
+        size = np.where(self._capacities, np.maximum(built, wanted), size).clip(min=0) + 1e-4 * self._usual + 1e-9
+        lower = program.lower + _KEPT * built
         upper = np.minimum(program.upper, linking + _ADDED * size)
         own, across = np.split(self._step_size, [len(linking)])
         held = sp.diags_array(self._firmness * self.worth / (own * size))
-        steady = sp.diags_array(
-            self.worth[self._later] / (across * size[self._later].clip(max=self._carried[self._later]))
-        )
+        swing = np.minimum(size, self._carried)[self._later]
+        steady = sp.diags_array(self.worth[self._later] / (across * swing))
         hessian = held + self._differences.T @ steady @ self._differences
         return replace(program, lower=np.minimum(lower, upper), upper=upper), hessian
 
-    def moved(self, step: Array, as_promised: bool) -> None:
-        """Speed up the links that keep their direction, and slow down those that turn."""
+    def serious_step(self, step: Array, as_predicted: bool) -> None:
+        """Lengthen the steps of the variables that keep their direction, and shorten those that turn."""
         step = np.append(step, self._differences @ step)
-        self._step_size *= np.select(
-            [step * self._last < 0, step * self._last > 0], [_TURNED, _ON if as_promised else 1], 1
-        )
+        onward = step * self._last
+        self._step_size *= np.select([onward < 0, onward > 0], [_TURNED, _ON if as_predicted else 1], 1)
         self._step_size, self._last = self._step_size.clip(max=_LARGEST_STEP), step
 
-    def failed(self) -> None:
+    def null_step(self) -> None:
         self._step_size *= _BAD
 
     def _ranges(self, linking: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
-"""One window's LP with its links held. It lives on a worker, and starts each solve from its last basis.
+"""Benders' subproblem: a window's LP at fixed linking values. It stays on a worker, and keeps its basis.
 
-Any links have a cost. The window may *move* a link for itself, at a price, and at a higher one it may *miss* a row.
+It is elastic: it may *move* a linking variable for itself at a price, and *miss* a row at a higher one.
 """
 
 from __future__ import annotations
@@ -15,18 +15,18 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, sparse, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Ties
-from carbonplan.formulation.problem import TAKEN_MW
+from carbonplan.formulation.problem import TAKEN_MW, Complementarities
 from carbonplan.formulation.program import Program, interval, widen
 from carbonplan.formulation.windows import Window
 from carbonplan.solvers.backend import Backend, Outcome, Solution
 from carbonplan.solvers.certificate import usable
-from carbonplan.solvers.convex import solve_milp
+from carbonplan.solvers.convex import solve_roughly
+from carbonplan.solvers.cutting_planes import Cut
 from carbonplan.solvers.presolve import Entries, Reduced, bounded_by
 
 _TANGENTS = 17
 # MW or MWh by which a window may miss a row, and still be taken to meet it.
 _MET = 1e-7
-_ROUGH_GAP, _MIP_NODE_LIMIT = 1e-3, 200
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Request:
     name: str  # of the LP that `recipe` builds
     recipe: Recipe
     linking: Array
-    prices: Array  # of moving each link by a unit; infinite if it may not be
+    prices: Array  # of moving each linking variable by a unit; infinite if it may not move
     penalty: float  # for missing a row by a MW
     unit: float  # a typical cost
     reach: float  # MW that no column is expected to exceed
@@ -58,24 +58,31 @@ class Request:
 
 @dataclass(frozen=True)
 class SubproblemResult:
-    """At any links, a window costs at least `bound` plus `slope` times their change."""
+    """At any linking values, a window costs at least `bound` plus `slope` times their change."""
 
     outcome: Outcome
     x: Array = field(default_factory=lambda: np.zeros(0))
     value: float = np.inf
     bound: float = -np.inf
     slope: Array | None = None
-    moved: Array = field(default_factory=lambda: np.zeros(0))  # each link
+    moved: Array = field(default_factory=lambda: np.zeros(0))  # each linking variable
     missed: float = 0.0  # its rows, in all
     excess_carbon: float = 0.0  # the part of that which is carbon
     duals: Array | None = None  # of its own rows
-    used: Array = field(default_factory=lambda: np.zeros(0))  # of each of its shares, which are its last links
+    used: Array = field(
+        default_factory=lambda: np.zeros(0)
+    )  # of each of its shares, which are its last linking variables
 
     def times(self, weight: float) -> SubproblemResult:
-        """The cut of so many windows like this one."""
-        return replace(
-            self, value=self.value * weight, bound=self.bound * weight, slope=np.asarray(self.slope) * weight
-        )
+        """The result of so many windows like this one."""
+        slope = np.asarray(self.slope) * weight
+        return replace(self, value=self.value * weight, bound=self.bound * weight, slope=slope)
+
+    def cut(self, window: int, ties: Ties, linking: Array) -> Cut:
+        """The cut, given all `linking` values at which the `window` was solved."""
+        slope = np.asarray(self.slope)
+        constant = self.bound - float(slope @ linking[ties.linking])
+        return Cut(window, ties.linking[slope != 0], slope[slope != 0], constant, self.duals)
 
 
 def failure(results: Iterable[SubproblemResult], clock: Clock) -> Solution | None:
@@ -102,9 +109,8 @@ class Subproblem:
         """The least cost, with what is paid for moves and misses."""
         if request.clock.expired:
             return SubproblemResult("stopped")
-        for elastic in (
-            [True] if self._built and np.isfinite(request.prices[self.ties.capacities]).any() else [False, True]
-        ):
+        builds_again = self._built and np.isfinite(request.prices[self.ties.capacities]).any()
+        for elastic in [True] if builds_again else [False, True]:
             lp = self._loaded(request, elastic)
             result = lp.solve(request, *lp.at(request, tied=False))
             if elastic or not (result.missed and self._would_build(request, result)):
@@ -112,38 +118,36 @@ class Subproblem:
         self._built = result.slope is not None and bool(result.moved[self.ties.capacities].any())
         return result
 
-    def restore(self, request: Request, tied: bool, exact: bool) -> SubproblemResult:
-        """The same, but an `exact` dispatch has whole integers and does only one of each either-or."""
+    def restore(self, request: Request, tied: bool) -> SubproblemResult:
+        """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders."""
         if request.clock.expired:
             return SubproblemResult("stopped")
-        result = self._dispatch(self._loaded(request, elastic=False), request, tied, exact)
+        result = self._dispatch(self._loaded(request, elastic=False), request, tied)
         if (result.missed or result.moved.any()) and self._would_build(request, result):
-            return self._dispatch(self._loaded(request, elastic=True), request, tied, exact)
+            return self._dispatch(self._loaded(request, elastic=True), request, tied)
         return result
 
     def distance(self, request: Request) -> SubproblemResult:
-        """A cut on what is paid for moves and misses alone. Links at which it is above zero have no dispatch."""
+        """A feasibility cut: on the cost of moves and misses alone, which is zero wherever there is a dispatch."""
         if request.clock.expired:
             return SubproblemResult("stopped")
         lp = self._loaded(request, elastic=False)
         return lp.solve(request, *lp.at(request, tied=False, priced=False), priced=False)
 
-    def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool, exact: bool) -> SubproblemResult:
+    def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool) -> SubproblemResult:
         complements, (program, account) = self.window.outline.complements, lp.at(request, tied)
-        if exact and lp.integer.any():
-            whole = replace(program, integer=lp.integer)
-            x = solve_milp(request.backend(), whole, request.clock, _ROUGH_GAP, _MIP_NODE_LIMIT).x
-            program = program if x is None else whole.holding_integers(x)
+        if lp.integer.any():
+            milp = replace(program, integer=lp.integer)
+            x = solve_roughly(request.backend, milp, request.clock).x
+            program = program if x is None else milp.holding_integers(x)
         for _ in range(complements.groups + 1):
             result = lp.solve(request, program, account)
-            if result.outcome != "optimal" or not exact or result.moved.any():
+            if result.outcome != "optimal" or result.moved.any():
                 return result
             nearest, slack = complements.least(result.x)
             if (slack <= TAKEN_MW).all():
                 return result
-            program = lp.closing(
-                program, request.linking, complements.matrix, complements.constant, nearest[slack > TAKEN_MW]
-            )
+            program = lp.closing(program, request.linking, complements, nearest[slack > TAKEN_MW])
         return SubproblemResult("failed")
 
     def _would_build(self, request: Request, result: SubproblemResult) -> bool:
@@ -170,7 +174,7 @@ class _Account:
 
 
 class _PresolvedLp:
-    """An LP presolved once, in which the links move only limits. Most rows on capacities are then bounds."""
+    """An LP presolved once, in which the linking values change only limits. Most rows on capacities are then bounds."""
 
     def __init__(self, request: Request, window: Window, ties: Ties, elastic: bool) -> None:
         built, own = request.recipe(window), window.outline.program
@@ -207,17 +211,13 @@ class _PresolvedLp:
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
 
     def at(self, request: Request, tied: bool, priced: bool = True) -> tuple[Program, _Account]:
-        """The LP at the request's links. Unless `priced`, only moves and misses cost anything."""
+        """The LP at the request's linking values. Unless `priced`, only moves and misses cost anything."""
         linking, prices, cost = request.linking, np.tile(request.prices[self._movable], 2), self._lp.cost * priced
         cost[self._slacks], cost[self._moves] = request.penalty, np.nan_to_num(prices, posinf=0.0)
         used, off = self._moved @ linking, self._ramps & (not tied)
         low, high = np.where(off, -np.inf, self._limits[0] - used), np.where(off, np.inf, self._limits[1] - used)
-        lower, upper, floors, ceilings = bounded_by(
-            self._lp.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0),
-            self._single,
-            low[self._single.row],
-            high[self._single.row],
-        )
+        held, single = self._lp.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0), self._single
+        lower, upper, floors, ceilings = bounded_by(held, single, low[single.row], high[single.row])
         program = replace(
             self._lp,
             cost=cost,
@@ -229,12 +229,10 @@ class _PresolvedLp:
         )
         return program, _Account(floors, ceilings, (lower - upper).clip(min=0))
 
-    def closing(
-        self, program: Program, linking: Array, matrix: sp.csr_array, constant: Array, slacks: Array
-    ) -> Program:
-        """`program` with those `slacks` of the window's either-ors at zero."""
-        rows = matrix[slacks] @ self._on_columns
-        limit = -constant[slacks] - matrix[slacks] @ (self._on_linking @ linking + self._shift)
+    def closing(self, program: Program, linking: Array, complements: Complementarities, slacks: Array) -> Program:
+        """`program` with those `slacks` of the window's complementarities at zero."""
+        rows = complements.matrix[slacks] @ self._on_columns
+        limit = -complements.constant[slacks] - complements.matrix[slacks] @ (self._on_linking @ linking + self._shift)
         alone = np.diff(rows.indptr) == 1
         entries = Entries.alone_in(rows, alone)
         lower, upper, *_ = bounded_by(program, entries, np.full(alone.sum(), -np.inf), limit[alone])
@@ -247,15 +245,13 @@ class _PresolvedLp:
             return SubproblemResult(solution.outcome)
         reduced, full = program.reduced_costs(duals), np.zeros(len(self._rows))
         full[self._rows] = duals[: self._lp.rows]
-        raised, lowered = (
-            each + request.penalty * (account.crossing > 0) for each in (reduced.clip(min=0), -reduced.clip(max=0))
-        )
+        charged = request.penalty * (account.crossing > 0)
+        raised, lowered = reduced.clip(min=0) + charged, charged - reduced.clip(max=0)
         for entries, pressed in ((account.floors, raised), (account.ceilings, -lowered)):
             full[entries.row] += pressed[entries.column] / entries.coefficient
         crossed, slack = float(lowered @ account.crossing), z[self._slacks]
-        moved = sum_at(
-            np.tile(self._movable, 2), z[self._moves] * np.repeat([1, -1], len(self._movable)), len(request.linking)
-        )
+        up, down = np.split(z[self._moves], 2)
+        moved = sum_at(self._movable, up - down, len(request.linking))
         return SubproblemResult(
             "optimal",
             self._on_columns @ z + self._on_linking @ request.linking + self._shift,
@@ -306,7 +302,7 @@ def _budget_rows(built: Built, ties: Ties) -> Array:
 
 
 def _with_linking(built: Built, ties: Ties, reach: float) -> tuple[Program, Array]:
-    """The LP with a column for every link, and those columns."""
+    """The LP with a column for every linking variable, and those columns."""
     program, curved = built.program, built.program.curvature > 0
     low, high = (end[curved].clip(-reach, reach) for end in (program.lower, program.upper))
     program = program.with_tangents(np.linspace(low, high, _TANGENTS))
@@ -319,10 +315,8 @@ def _with_linking(built: Built, ties: Ties, reach: float) -> tuple[Program, Arra
     rows = np.append(ties.rows, _budget_rows(built, ties))
     program = replace(program, matrix=program.matrix - sparse(program.matrix.shape, (rows, shared[: len(rows)], 1.0)))
     each = np.arange(len(tied))
-    program = program.with_rows(
-        sparse((len(tied), program.columns), (each, ties.tied, 1.0), (each, tied, -1.0)), 0.0, 0.0
-    )
-    return program, np.concatenate([ties.held, tied, shared])
+    equal = sparse((len(tied), program.columns), (each, ties.tied, 1.0), (each, tied, -1.0))
+    return program.with_rows(equal, 0.0, 0.0), np.concatenate([ties.held, tied, shared])
 
 
 def _with_slacks(
@@ -349,11 +343,8 @@ def _with_slacks(
 
 def _with_moves(program: Program, linking: Array, ranges: Array) -> tuple[Program, Array]:
     """The LP with columns that raise, then lower, each linking variable within its range; and those columns."""
-    moves, each, entries = (
-        program.columns + np.arange(2 * len(linking)),
-        np.arange(2 * len(linking)),
-        program.matrix[:, linking],
-    )
+    each, entries = np.arange(2 * len(linking)), program.matrix[:, linking]
+    moves = program.columns + each
     wider = program.with_columns(np.zeros(len(moves)), 0.0, np.inf)
     wider = replace(wider, matrix=sp.hstack([program.matrix, entries, -entries], format="csr"))
     sign, limit = np.repeat([1.0, -1.0], len(linking)), np.append(ranges[1], -ranges[0])

@@ -1,4 +1,4 @@
-"""A coarse relaxation that is hardly larger than plain OPF: carbon is balanced for pools of nodes.
+"""An aggregated relaxation that is hardly larger than plain OPF: carbon is balanced for pools of nodes.
 
 Within a step, each grid with limits is a pool, and clean storage is another. All that flows between two pools is one
 variable, between the sums of its powers times the ends of their intensities' ranges. Where a grid has one cap, or one
@@ -7,26 +7,44 @@ budget, for all its buses, this loses little against McCormick's envelopes.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, components, sparse, sum_at
-from carbonplan.formulation.flows import Terms, carbon_balance, distinct, is_two_way, part_ranges
-from carbonplan.formulation.problem import Problem
+from carbonplan.arrays import Array, components, shared_label, sparse, sum_at
+from carbonplan.formulation.flows import Flows, Terms, carbon_balance, distinct, is_two_way, part_ranges
+from carbonplan.formulation.problem import Allowances, Problem
 from carbonplan.formulation.program import Program, widen
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE, Kind
 
 
-def pooled(problem: Problem) -> tuple[Program, Array]:
-    """The relaxation, whose first columns and rows are the problem's. Also the rows of the nodes and the allowances."""
+@dataclass(frozen=True)
+class Pooled:
+    """The relaxation as a program whose first columns and rows are the problem's."""
+
+    program: Program
+    rows: Array  # of the nodes, and then of the allowances
+    column_step: Array
+
+    def without_nodes(self, problem: Problem) -> Problem:
+        """The relaxation as a problem that has the flows of `problem`, and nothing to trace."""
+        none, flows = np.zeros(0, int), Flows(widen(problem.flows.matrix, self.program.columns), problem.flows.constant)
+        nodes = dict.fromkeys(("kinds", "node_step"), none) | dict.fromkeys(("cap", "node_weight"), np.zeros(0))
+        linear = replace(problem, program=self.program, column_step=self.column_step, flows=flows)
+        return replace(linear, arcs=problem.arcs[none], allowances=Allowances.none(), **nodes)  # type: ignore[arg-type]
+
+
+def pooled(problem: Problem) -> Pooled:
+    """The pooled relaxation of `problem`."""
     allowances, nodes = problem.allowances, problem.nodes
     balance = carbon_balance(problem.arcs, by_outflow=problem.kinds != Kind.JUNCTION)
     spent = replace(allowances.terms, row=allowances.terms.row + nodes)
     terms = Terms.join([replace(balance, row=_pools(problem)[balance.row]), spent]).collected()
-    program, parts, constant = _with_parts(problem, np.unique(terms.flow))
+    used = np.unique(terms.flow)
+    split = used[is_two_way(problem.flow_low, problem.flow_high)[used]]
+    program, parts, constant = _with_parts(problem, split)
     rows, linear, mixed = nodes + len(allowances.limit), terms[terms.node == NOWHERE], terms[terms.node != NOWHERE]
 
     # Products that count alike in every row become one variable.
@@ -48,15 +66,15 @@ def pooled(problem: Problem) -> tuple[Program, Array]:
     limit = np.append(np.zeros(nodes), allowances.limit) - direct @ constant
     matrix = sp.hstack([direct @ parts, sums.matrix.T, excess], format="csr")
     program = program.with_columns(allowances.price[soft], 0.0, np.inf)
-    return program.with_rows(
-        matrix, np.where(np.arange(rows) < nodes, limit, -np.inf), limit
-    ), program.rows + np.arange(rows)
+    program = program.with_rows(matrix, np.where(np.arange(rows) < nodes, limit, -np.inf), limit)
+    of_sums = shared_label(member, problem.node_step[products[:, 0]], sums.size)
+    steps = np.concatenate([problem.column_step, problem.flow_step[split], of_sums, np.full(len(soft), -1)])
+    return Pooled(program, program.rows - rows + np.arange(rows), steps)
 
 
-def _with_parts(problem: Problem, used: Array) -> tuple[Program, sp.csr_array, Array]:
-    """The program with the forward part of each `used` flow that has two. Every part is ``matrix @ x + constant``."""
+def _with_parts(problem: Problem, split: Array) -> tuple[Program, sp.csr_array, Array]:
+    """The program with the forward part of each flow in `split`. Every part is ``matrix @ x + constant``."""
     flows, low, high = problem.flows, problem.flow_low, problem.flow_high
-    split = used[is_two_way(low, high)[used]]
     program = problem.program.with_columns(np.zeros(len(split)), 0.0, high[split])
     forward = sparse((flows.size, program.columns), (split, problem.program.columns + np.arange(len(split)), 1.0))
     signed = widen(flows.matrix, program.columns)

@@ -13,7 +13,7 @@ from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE, Kind
 
-# MW within which an alternative of an `Complementarities` counts as taken: a solver's feasibility tolerance, with room.
+# MW within which an alternative of `Complementarities` counts as taken: a solver's feasibility tolerance, with room.
 TAKEN_MW = 1e-6
 
 
@@ -180,6 +180,10 @@ class Problem:
         """Weighted tonnes per unit of each column, with two-way flows taken to run forward."""
         forward = self.flow_high > 0
         return self.flows.matrix.T @ np.where(forward, self.emission[0::2], -self.emission[1::2])
+
+    def priced(self, carbon_price: float) -> Program:
+        """The program with that price on each tonne generated."""
+        return replace(self.program, cost=self.program.cost + carbon_price * self.linear_emission)
 
     @cached_property
     def steps(self) -> Array:

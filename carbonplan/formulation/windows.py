@@ -28,7 +28,7 @@ class Places:
     nodes: Array
     allowances: Array
     terms: Array  # of those
-    slacks: Array  # of the either-or groups
+    slacks: Array  # of the complementarities
     upstream: Array  # for each arc from outside, the node that it comes from
 
 

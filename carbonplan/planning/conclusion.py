@@ -88,10 +88,8 @@ def conclude(
             continue
         if flow.accounts.compliance.met and not _broken_own_rows(run, plan, flow):
             run.returned, found = plan, Prices.unknown(run.problem)
-            if plan.cost - run.best.plans[-1].cost > run.options.gap * abs(plan.cost):
-                run.note(
-                    f"A plan that costs {amount(run.best.plan.cost)} failed verification, so this is an earlier one."
-                )
+            if plan.cost - (least := run.best.plans[-1].cost) > run.options.gap * abs(plan.cost):
+                run.note(f"A plan that costs {amount(least)} failed verification, so this is an earlier one.")
             with run.surviving("Pricing"):
                 # What follows takes less time than writing the plan did.
                 found = prices or _prices(route, untrimmed, clock.within(clock.remaining - (time.time() - began)))

@@ -30,6 +30,7 @@ from carbonplan.routes.options import Options, check_workers
 from carbonplan.routes.progress import ProgressReporter
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
+from carbonplan.search.strategy import Strategy
 from carbonplan.solvers.gurobi import release_licences
 from carbonplan.solvers.helper import dismiss_helpers
 from carbonplan.solvers.options import share_out
@@ -72,10 +73,12 @@ def solve(
     folder: str | os.PathLike[str] | None = None,
     extra_functionality: ExtraFunctionality | None = None,
     progress: Callable[[Progress], None] | None = None,
+    strategy: Strategy | None = None,
     **given: Any,
 ) -> Finished:
     """What `carbonplan.optimize` does."""
     options, warm = Options.of(**given), warm or Warm()
+    strategy = strategy or Strategy()
     check_workers(workers)
     options, started = replace(options, solver_name=solver_for(options)), time.time()
     clock, reporter = Clock().within(options.time_limit), ProgressReporter(progress, started)
@@ -87,16 +90,16 @@ def solve(
             return formulate(inputs.dispatch(extra_functionality, ac), options.storage, options.carbon_price)
 
         def started_on(formulation: Formulation) -> Route:
-            run = Run(formulation, options, pool, working, started, shared_out, reporter)
+            run = Run(formulation, options, pool, working, started, shared_out, reporter, strategy)
             stack.callback(run.background.stop)
             return kind(run)
 
         inputs = prepared(n, options)
         options, formulation = inputs.options, formulated(inputs)
-        kind = route_for(formulation.problem)
+        kind = route_for(formulation.problem, strategy)
         # Writing and verifying a plan takes about as long as building the model did.
         working = clock.within(clock.remaining - min(time.time() - started, 0.2 * clock.remaining))
-        if workers is None and kind.in_processes(formulation.problem, options):
+        if workers is None and kind.in_processes(formulation.problem, options, strategy):
             workers = min(cores(), len(formulation.problem.steps))
         pool = stack.enter_context(open_pool(workers, scheduler, clock, tidy=_tidy))
 

@@ -74,34 +74,13 @@ class BlockModel:
 
     @cached_property
     def plain(self) -> tuple[Program, Flows, Array]:
-        """The block without carbon, the flows that its columns settle, and their places among `flow`."""
+        """The block without carbon, the flows that its columns determine, and their places among `flow`."""
         program, ours = self.program, np.concatenate([self.flow, self.parts, self.intensity, self.carbon])
         own, splits = ~np.isin(np.arange(program.columns), ours), program.matrix[self.splits]
         assert not program.cost[ours].any(), "only PyPSA's own rows may be priced"
         flows = Flows(-splits[:, own], program.row_lower[self.splits])
         program = program.keeping_rows(abs(program.matrix) @ ~own == 0).keeping_columns(own, np.zeros(len(own)))
         return program, flows, splits[:, self.parts[0::2]].indices
-
-    def coarse(self) -> BlockModel:
-        """With the carbon balances added up into one row: all that is emitted must go somewhere.
-
-        What flows between nodes cancels, which leaves little more than plain OPF.
-        """
-        program, rows = self.program, self.balances
-        total = sp.csr_array(program.matrix[rows].sum(axis=0)[None])
-        total.data[abs(total.data) < 1e-9] = 0.0
-        total.eliminate_zeros()
-        others = ~np.isin(np.arange(program.rows), rows)
-        limits = program.row_lower[rows].sum(), program.row_upper[rows].sum()
-        program = program.keeping_rows(others).with_rows(total, *limits)
-        return replace(
-            self,
-            program=program,
-            rows=rows[:0],
-            splits=renumber(others)[self.splits],
-            balances=rows[:0],
-            balanced=rows[:0],
-        )
 
 
 def in_parts(model: BlockModel) -> tuple[Program, Array, sp.csr_array, Array]:

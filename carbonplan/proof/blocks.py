@@ -10,11 +10,12 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.parallel import SERIAL, Pool
+from carbonplan.parallel import SERIAL
 from carbonplan.processes import cores
 from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.guard import is_false
-from carbonplan.solvers.backend import Backend
+from carbonplan.proof.obbt import Obbt
+from carbonplan.search.strategy import Context
 
 # A block gets another turn if that can be this many times as long as its last.
 _LONGER = 2.0
@@ -56,39 +57,41 @@ class Block:
 
 
 @dataclass(frozen=True)
-class SolveContext:
+class Turn:
     """What a block is given. It tightens until its `slot` ends, but may finish an LP for a bound until `clock` does."""
 
-    backend: Backend
+    context: Context
     threads: int
     clock: Clock
     slot: Clock
 
+    def obbt(self, block: Block, ranges: Array) -> Obbt:
+        return Obbt(block.model, ranges, self.context, self.threads)
+
 
 def take_turns(
-    work: Callable[[Block, SolveContext], Block],
+    work: Callable[[Block, Turn], Block],
     blocks: list[Block],
-    backend: Backend,
-    pool: Pool,
+    context: Context,
     clock: Clock,
     share: float,
     needs: dict[int, float] | None = None,
 ) -> list[Block]:
-    """Give blocks slots in a `share` of the time, by their `needs` or all alike. What one leaves is passed on."""
+    """The blocks after `work`. Each has a slot in a `share` of the time, by its `needs` or all alike."""
+    pool = context.pool
     blocks, clock = blocks.copy(), clock.branch()
-    needs = needs or {at: float(len(block.model.carbon) > 0) for at, block in enumerate(blocks)}
+    needs = needs or {at: float(block.number >= 0) for at, block in enumerate(blocks)}
     order, alone = list(needs), np.count_nonzero(list(needs.values())) <= 1
     threads, slots = min(pool.workers, cores()) if alone else 1, _slots(list(needs.values()), pool.workers)
-    context = [SolveContext(backend, threads, clock, clock.share(share * each)) for each in slots]
+    turns = [Turn(context.for_worker(), threads, clock, clock.share(share * each)) for each in slots]
 
     def done(at: int, block: Block) -> None:
         blocks[order[at]] = block
         if block.bound == np.inf:
             clock.halt()
 
-    (SERIAL if alone else pool).run(
-        [partial(work, blocks[at], own) for at, own in zip(order, context, strict=True)], done
-    )
+    tasks = [partial(work, blocks[at], turn) for at, turn in zip(order, turns, strict=True)]
+    (SERIAL if alone else pool).run(tasks, done)
     return blocks
 
 

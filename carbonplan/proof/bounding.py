@@ -10,48 +10,31 @@ import numpy as np
 
 from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
+from carbonplan.formulation.pooled import pooled
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, initial_box, narrowed
-from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.parallel import Pool
+from carbonplan.formulation.relaxation import Relaxation, Relaxer
 from carbonplan.proof.block_model import BlockModel
-from carbonplan.proof.blocks import Block, SolveContext, needs_of, take_turns
-from carbonplan.proof.branch_and_bound import tighten, tighten_aggregated, tighten_in_turn
+from carbonplan.proof.blocks import Block, Turn, needs_of, take_turns
+from carbonplan.proof.branch_and_bound import tighten, tighten_in_turn, tighten_once
 from carbonplan.proof.bundle import BundleMethod
 from carbonplan.proof.guard import is_false
-from carbonplan.proof.lagrangian import Split, near, solve_blocks
+from carbonplan.proof.lagrangian import Split, solve_blocks
 from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.proof.quick import bound_plainly, bound_quickly
 from carbonplan.search.points import Evaluator, Point
-from carbonplan.search.starts import typical_price
-from carbonplan.solvers.backend import Backend
+from carbonplan.search.scales import typical_price
+from carbonplan.search.strategy import Context, Strategy
 from carbonplan.tolerances import BOUND_TOLERANCE
 
-# Nodes up to which several steps are bounded as one block from the start.
-_ONE_BLOCK_NODES = 48
-
-# Nodes up to which an LP over all steps is worth its time, for the prices of the rows that couple them.
-_BUNDLE_NODES = 6000
-
-# The part of each range, on either side of the plan, on which that LP is solved a second time. On the whole box it
-# underprices carbon. On a tiny one its duals are erratic, and under them the blocks run far from the plan: they are
-# left out if they are this many times as large as the whole box's.
-_NEIGHBOURHOOD, _ERRATIC = 0.35, 5.0
-
-# Share of the time that the coarse round may take. Over several steps it gets half that, and those LPs the same again.
-_ROUGH_SHARE = 0.8
-
-# Share of the rest in which those prices are improved. There a tonne that a block misses costs so many typical prices.
-_BUNDLE_SHARE, _PENALTY = 0.15, 300.0
+# What a tonne that a block misses costs in the bundle method's oracle, in typical prices.
+_PENALTY = 300.0
 
 # Of the rest, a little is kept in hand: one block without a bound would leave the sum without one.
 _TIGHTENING_SHARE = 0.98
 
 # Equal shares of that time which a block's first turn may take. Or a slow one uses up what the quick ones have left.
 _FIRST_TURN = 1.5
-
-# Share of what the steps leave over that their MILPs may take. The rest is for all steps as one block.
-_MILP_SHARE = 0.4
 
 # A node is split into segments once its products are off by this share of the worst in its step.
 _INEXACT = 0.4
@@ -61,8 +44,9 @@ _MOST_SEGMENTS = 64
 TryDispatch = Callable[[Array], bool]
 
 
-def in_one_block(problem: Problem) -> bool:
-    return len(problem.steps) <= 1 or problem.nodes <= _ONE_BLOCK_NODES
+def in_one_block(problem: Problem, strategy: Strategy) -> bool:
+    """Whether all steps are bounded together from the start."""
+    return len(problem.steps) <= 1 or problem.nodes <= strategy.one_block_nodes
 
 
 class Prover:
@@ -75,14 +59,13 @@ class Prover:
         self,
         relaxer: Relaxer,
         best: Point | None,
-        backend: Backend,
-        pool: Pool,
-        gap: float,
-        on_bound: Callable[[float], None],
+        context: Context,
+        gap: float = 0.0,
+        on_bound: Callable[[float], None] = lambda _: None,
         box: Box | None = None,
     ) -> None:
         self.relaxer, self.problem = relaxer, relaxer.problem
-        self.backend, self.pool, self.on_bound = backend, pool, on_bound
+        self.context, self.on_bound = context, on_bound
         plan = best if best is not None and best.feasible else None
         self.cost = np.inf if plan is None else plan.cost
         self.tolerance = 0.0 if plan is None else max(gap, 1e-7) * abs(plan.cost) * 0.99
@@ -102,7 +85,7 @@ class Prover:
             blocks = self._tighten(multipliers, clock)
             if any(block.timed_out for block in blocks):
                 return
-            self._branch(blocks, multipliers, clock.share(_MILP_SHARE), lambda _: False)
+            self._branch(blocks, multipliers, clock.share(self.context.strategy.milp_share), lambda _: False)
         blocks = self._tighten(None, clock)
         self.box = self._box(blocks) if blocks else self.box
         if blocks and not self._over(clock):
@@ -112,7 +95,7 @@ class Prover:
 
     def run_quickly(self, clock: Clock, slot: Clock, plain_duals: Array) -> None:
         """Give each step one LP on ranges from plain OPF's duals, and more only until the `slot` ends."""
-        split = Split.of(self.relaxer.bare(self.box), plain_duals)
+        split = self._split(self.relaxer.bare(self.box), plain_duals)
         blocks = self._share_out(bound_plainly, split, self._blocks(split), clock)
         if self.bound > -np.inf and not self._over(clock):
             gaps = np.array([block.gap for block in blocks])
@@ -121,7 +104,7 @@ class Prover:
             self._share_out(bound_quickly, split, blocks, clock, share, needs)
 
     def tightened(self, clock: Clock, plain_duals: Array) -> tuple[Box, Array | None]:
-        """Ranges around the plan. If they come with prices, they hold only for each step's block under those."""
+        """Ranges around the plan. If they come with multipliers, they hold only for each step's block under those."""
         multipliers = self._prepare(clock, plain_duals)
         return self._box(self._tighten(multipliers, clock, branching=False)), multipliers
 
@@ -129,43 +112,57 @@ class Prover:
         return self.bound >= self.cost - self.tolerance or clock.expired
 
     def _prepare(self, clock: Clock, plain_duals: Array) -> Array | None:
-        """Shrink the box on the coarse LP. If the steps are to be bounded apart, give the prices for that."""
-        apart = not in_one_block(self.problem)
-        if apart and self.problem.nodes > _BUNDLE_NODES:
-            return plain_duals
-        if self.problem.limited:
-            split = Split.of(self.relaxer.bare(self.box), plain_duals if apart else None)
-            blocks = self._blocks(split, cut_off=not apart)  # so that the box holds under any prices
-            blocks = self._share_out(tighten_aggregated, split, blocks, clock, _ROUGH_SHARE / (1 + apart))
-            self.box = narrowed(self._box(blocks), self.problem)
-        if not apart:
+        """Shrink the flows' ranges on the pooled relaxation. If the steps are bounded apart, give the multipliers."""
+        strategy, problem = self.context.strategy, self.problem
+        if in_one_block(problem, strategy):
+            self._tighten_flows(None, clock, strategy.pooled_share)
             return None
-        multipliers, plan = self._multipliers(clock.share(_ROUGH_SHARE / 2), plain_duals), self._plan()
-        if plan is None or self._over(clock) or not self.problem.limited:
+        if problem.nodes > strategy.coupled_nodes:
+            return plain_duals
+        self._tighten_flows(plain_duals, clock, strategy.pooled_share / 2)
+        multipliers, plan = self._coupled_duals(clock.share(strategy.pooled_share / 2), plain_duals), self._plan()
+        if plan is None or self._over(clock) or not problem.limited:
             return multipliers
-        split = Split.of(self.relaxer.bare(self.box), multipliers)
-        penalty = _PENALTY * typical_price(self.problem) * self.problem.node_weight.max()
-        bundle = BundleMethod(split, self._blocks(split), plan)
-        return bundle.run(penalty, self.backend, self.pool, clock.share(_BUNDLE_SHARE))
+        split = self._split(self.relaxer.bare(self.box), multipliers)
+        bundle = BundleMethod(split, self._blocks(split), plan, self.context)
+        return bundle.run(
+            _PENALTY * typical_price(problem) * problem.node_weight.max(), clock.share(strategy.bundle_share)
+        )
 
-    def _multipliers(self, clock: Clock, otherwise: Array) -> Array:
-        """The mean duals of the LP over all steps, on the whole box and near the plan."""
+    def _tighten_flows(self, multipliers: Array | None, clock: Clock, share: float) -> None:
+        """OBBT on the pooled relaxation. Blocks under `multipliers` have no cut-off, so the ranges hold under any."""
+        if not self.problem.limited:
+            return
+        problem = replace(self.problem, flow_low=self.box.flow_low, flow_high=self.box.flow_high)
+        relaxer = Relaxer(pooled(problem).without_nodes(problem), self.relaxer.cutoff)
+        ranges, plan = self.box.ranges, self._plan()
+        split = self._split(relaxer.bare(self.box.with_ranges(*ranges[:, : problem.flows.size])), multipliers)
+        plan = None if plan is None else np.pad(plan[: problem.program.columns], (0, split.program.columns))
+        known, blocks = self.cost - split.constant if multipliers is None else np.inf, []
+        for number in np.unique(split.column_block):
+            model = BlockModel.of(relaxer, split, number, plan)
+            blocks.append(Block(number, model, known, self._rounding, self.tolerance, ranges[:, model.entries]))
+        for block in self._share_out(tighten_once, split, blocks, clock, share):
+            ranges[:, block.model.entries] = block.ranges
+        self.box = narrowed(self.box.with_ranges(*ranges), self.problem)
+
+    def _coupled_duals(self, clock: Clock, otherwise: Array) -> Array:
+        """The duals of McCormick's LP over all steps."""
         if self._over(clock):
             return otherwise
-        boxes, plan = [self.box], self._plan()
-        if plan is not None:
-            boxes.append(near(self.box, plan[self.relaxer.box_columns], _NEIGHBOURHOOD))
-        model = BlockModel.of_all_steps(self.relaxer, self.box, plan)
-        answers = self.pool.map([partial(_bound_and_duals, model, box.ranges, self.backend, clock) for box in boxes])
-        self._note(answers[0][0] + self.problem.program.offset)
-        found = [duals for _, duals in answers if duals is not None]
-        found = [duals for duals in found if abs(duals).sum() <= _ERRATIC * abs(found[0]).sum()]
-        return np.mean(found, axis=0) if found else otherwise
+        model = BlockModel.of_all_steps(self.relaxer, self.box, self._plan())
+        obbt = Obbt(model, self.box.ranges, self.context)
+        optimum, rows = obbt.solve(Region.of(self.box.ranges), clock).optimum, obbt.compactor.places
+        self._note(optimum.bound + self.problem.program.offset)
+        return otherwise if optimum.duals is None else sum_at(rows, optimum.duals[: len(rows)], model.rows[-1] + 1)
+
+    def _split(self, relaxation: Relaxation, multipliers: Array | None) -> Split:
+        return Split.of(relaxation, multipliers, self.context.strategy.short_steps)
 
     def _tighten(self, multipliers: Array | None, clock: Clock, branching: bool = True) -> list[Block]:
         if self._over(clock):
             return []
-        split = Split.of(self.relaxer.bare(self.box), multipliers)
+        split = self._split(self.relaxer.bare(self.box), multipliers)
         blocks = self._blocks(split)
         # A step at which some dispatch meets the caps cannot be impossible by itself.
         blocks = [block for block in blocks if np.isin(self._missed, block.model.entries).any()] or blocks
@@ -173,18 +170,18 @@ class Prover:
             return self._refute(split, blocks, clock)
         if multipliers is None or self.cost == np.inf or not branching:
             return self._share_out(partial(tighten, branching=branching), split, blocks, clock)
-        if self.problem.nodes > _BUNDLE_NODES:  # for the blocks that the time does not reach
+        if self.problem.nodes > self.context.strategy.coupled_nodes:  # for the blocks that the time does not reach
             blocks = self._share_out(bound_plainly, split, blocks, clock)
-        most = _FIRST_TURN * clock.remaining * self.pool.workers / len(blocks)
+        most = _FIRST_TURN * clock.remaining * self.context.pool.workers / len(blocks)
         blocks = self._share_out(partial(tighten_in_turn, most=most), split, blocks, clock)
-        while not self._over(clock) and (needs := needs_of(blocks, clock.remaining, self.pool.workers)):
+        while not self._over(clock) and (needs := needs_of(blocks, clock.remaining, self.context.pool.workers)):
             blocks = self._share_out(tighten_in_turn, split, blocks, clock, needs=needs)
         return blocks
 
     def _refute(self, split: Split, blocks: list[Block], clock: Clock) -> list[Block]:
-        """Tighten with the missed intensities in place of the cost, so that the stakes are those that matter."""
+        """Tighten with the missed intensities in place of the cost, so that the dual scores are those that matter."""
         aimed = [replace(block, model=block.model.minimising(self._missed)) for block in blocks]
-        aimed = take_turns(tighten, aimed, self.backend, self.pool, clock, _TIGHTENING_SHARE)
+        aimed = take_turns(tighten, aimed, self.context, clock, _TIGHTENING_SHARE)
         blocks = [
             replace(after, model=block.model, bound=np.inf if after.bound == np.inf else -np.inf)
             for block, after in zip(blocks, aimed, strict=True)
@@ -196,25 +193,25 @@ class Prover:
         """The plan in the relaxation's columns."""
         return None if self._lift is None else self._lift(self.box)
 
-    def _blocks(self, split: Split, cut_off: bool = True) -> list[Block]:
+    def _blocks(self, split: Split) -> list[Block]:
         plan, numbers, ranges, blocks = self._plan(), np.unique(split.column_block), self.box.ranges, []
         tolerance = self.tolerance / len(numbers)
         for number in numbers:
             model, own = BlockModel.of(self.relaxer, split, number, plan), split.column_block == number
-            known = split.program.value(plan[: len(own)] * own) if plan is not None and cut_off else np.inf
+            known = split.program.value(plan[: len(own)] * own) if plan is not None else np.inf
             blocks.append(Block(number, model, known, self._rounding, tolerance, ranges[:, model.entries]))
         return blocks
 
     def _share_out(
         self,
-        work: Callable[[Block, SolveContext], Block],
+        work: Callable[[Block, Turn], Block],
         split: Split,
         blocks: list[Block],
         clock: Clock,
         share: float = _TIGHTENING_SHARE,
         needs: dict[int, float] | None = None,
     ) -> list[Block]:
-        blocks = take_turns(work, blocks, self.backend, self.pool, clock, share, needs)
+        blocks = take_turns(work, blocks, self.context, clock, share, needs)
         self._note(_total(split, blocks))
         return blocks
 
@@ -224,8 +221,8 @@ class Prover:
         gap = self.tolerance / abs(self.cost) / 2 if 0 < abs(self.cost) < np.inf else 1e-3
         while not self._over(clock) and segments <= _MOST_SEGMENTS:
             relaxation = self.relaxer.build(self._box(blocks), segments, inexact)
-            split, open_ = Split.of(relaxation, multipliers), [block for block in blocks if not block.closed]
-            solutions = solve_blocks([split[block.number] for block in open_], gap, self.backend, self.pool, clock)
+            split, open_ = self._split(relaxation, multipliers), [block for block in blocks if not block.closed]
+            solutions = solve_blocks([split[block.number] for block in open_], gap, self.context, clock)
             values = np.zeros(relaxation.program.columns)
             for block, solution in zip(open_, solutions, strict=True):
                 block.accept(solution.bound, block.cutoff)
@@ -263,11 +260,3 @@ def _total(split: Split, blocks: list[Block]) -> float:
     if np.inf in bounds:
         return np.inf
     return float(split.constant + sum(bounds)) if len(blocks) == len(np.unique(split.column_block)) else -np.inf
-
-
-def _bound_and_duals(model: BlockModel, ranges: Array, backend: Backend, clock: Clock) -> tuple[float, Array | None]:
-    obbt = Obbt(model, ranges, backend)
-    optimum, rows = obbt.solve(Region.of(ranges), clock).optimum, obbt.compactor.places
-    return optimum.bound, None if optimum.duals is None else sum_at(
-        rows, optimum.duals[: len(rows)], model.rows[-1] + 1
-    )

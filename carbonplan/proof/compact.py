@@ -1,4 +1,4 @@
-"""The relaxation's LP in the form that simplex re-solves fastest, and what each end of a range costs its bound.
+"""McCormick's LP in the form that simplex re-solves fastest, and the dual score of each bound of a range.
 
 An envelope is a tetrahedron. Writing the power as a *dirty* share, carried at the top of the intensity's range, and a
 *clean* one, carried at the bottom, turns two of its four planes into bounds. It also takes out the degeneracy of an
@@ -7,7 +7,6 @@ idle flow, at which all planes meet.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,7 +25,7 @@ PADDING = 1e-6
 
 @dataclass(frozen=True)
 class CompactLp:
-    """The LP on one set of `ranges`. Its solution z gives the core's columns as ``expansion @ z + shift``."""
+    """The LP on one set of `ranges`. Its solution z gives the block's columns as ``expansion @ z + shift``."""
 
     program: Program
     ranges: Array  # over (low or high, entry)
@@ -50,7 +49,7 @@ class CompactLp:
 
 
 class Compactor:
-    """Builds the LPs of a core on any ranges within `ranges`. All have one shape, so a basis carries over."""
+    """Builds the LPs of a block on any ranges within `ranges`. All have one shape, so a basis carries over."""
 
     def __init__(self, model: BlockModel, ranges: Array) -> None:
         self.flows, self._parts, self._intensity = len(model.flow), model.parts, model.intensity
@@ -80,7 +79,8 @@ class Compactor:
         self._enveloped = np.flatnonzero(widest.upper[self._carbon] > 2 * SLIVER)
         self._free = widest.lower < widest.upper
         self._free[0] |= not self._free.any()  # solvers refuse a program with no column
-        self.rows = self._program.rows + len(self._directed) + 2 * len(self._enveloped)
+        self.size = self._program.rows + len(self._directed) + 2 * len(self._enveloped) + int(self._free.sum())
+        """The rows and columns of each LP."""
 
     def build(self, ranges: Array) -> CompactLp:
         program, k = self._program, self._enveloped
@@ -132,33 +132,29 @@ class Compactor:
         return CompactLp(lp.keeping_columns(self._free, held), ranges, expansion, shift, *readout)
 
     def columns(self, lp: CompactLp, z: Array) -> Array:
-        """A solution in the core's own columns."""
+        """A solution in the block's own columns."""
         return np.asarray(self._meaning @ (lp.expansion @ z + lp.shift)[: len(self._offset)] + self._offset)
 
     def costs(self, lp: CompactLp, cost: Array) -> Array:
-        """A cost on the core's own columns, on those of `lp` and but for a constant."""
+        """A cost on the block's own columns, on those of `lp` and but for a constant."""
         return np.asarray(cost @ self._meaning @ lp.expansion[: len(self._offset)])
 
-    def scores(self, lp: CompactLp, optima: Sequence[tuple[Array, Solution]]) -> Array:
-        """To first order, by how much each of some optima would rise if an end moved in as far as its solution.
+    def scores(self, lp: CompactLp, optimum: Solution) -> Array:
+        """To first order, by how much the `optimum` would rise if each bound moved in as far as the solution.
 
-        They come with their costs, and the answer is over (low or high, entry, optimum). A plane is the product of the
-        distances to two ends, so both are given its dual times that product.
+        A McCormick inequality is the product of the distances to two bounds, so both get its dual times that product.
         """
-        program, k, scores = lp.program, self._enveloped, np.zeros((*lp.ranges.shape, len(optima)))
-        if not optima:
+        program, k, scores = lp.program, self._enveloped, np.zeros(lp.ranges.shape)
+        if optimum.x is None or optimum.duals is None:
             return scores
-        cost, z, duals = (np.array(each).T for each in zip(*((c, s.x, s.duals) for c, s in optima), strict=True))
-        on_cost = duals[program.rows :].sum(axis=0) / lp.cost_size  # a push has the cost as one more row
-        duals, x = duals[: program.rows], lp.expansion @ z + lp.shift[:, None]
-        reduced, own = np.zeros((2, *x.shape))
-        reduced[self._free] = (cost - program.matrix.T @ duals - program.cost[:, None] * on_cost).clip(min=0)
-        own[self._free] = z
+        duals, x = optimum.duals[: program.rows], lp.expansion @ optimum.x + lp.shift
+        reduced, own = np.zeros((2, len(x)))
+        reduced[self._free], own[self._free] = program.reduced_costs(duals).clip(min=0), optimum.x
         of_ways, of_shares = np.split(abs(duals[self._program.rows :]), [len(self._directed)])
 
         node, part, powers = self._node[k], self._part[k], np.array(part_ranges(*lp.ranges[:, : self.flows]))
         position = own[self._intensity[node]].clip(0, 1)
-        distance = np.nan_to_num(abs(x[self._power[k]] - powers[:, part, None]), posinf=0.0)
+        distance = np.nan_to_num(abs(x[self._power[k]] - powers[:, part]), posinf=0.0)
         planes = np.array([reduced[np.array([self._carbon[k], self._power[k]])], np.split(of_shares, 2)])
         planes *= distance[:, None] * np.array([position, 1 - position])  # over the power's end, then the intensity's
         for side in (0, 1):
@@ -167,8 +163,8 @@ class Compactor:
 
         ways, ranges = self._parts.reshape(-1, 2)[self._directed, ::-1].T, lp.ranges[:, self._directed]
         most = np.nan_to_num(ranges * [[-1], [1]], posinf=0.0).clip(min=0)
-        distance = np.nan_to_num(abs(ranges[..., None] - (x[ways[1]] - x[ways[0]])), posinf=0.0)
-        slope = ratio(smaller(most.T), most**2)[..., None] * x[ways].clip(min=0)  # of the direction's row in an end
+        distance = np.nan_to_num(abs(ranges - (x[ways[1]] - x[ways[0]])), posinf=0.0)
+        slope = ratio(smaller(most.T), most**2) * x[ways].clip(min=0)  # of the direction's row in an end
         scores[:, self._directed] += of_ways * slope * distance
         return scores
 

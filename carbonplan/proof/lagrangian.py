@@ -1,6 +1,6 @@
-"""Split a relaxation into one block for each step, with the rows that couple steps priced.
+"""Lagrangian relaxation (Geoffrion, 1974) of the rows that couple steps, which leaves one block for each step.
 
-Whatever the prices, the blocks' optima and a constant add up to a valid bound.
+Whatever the multipliers, the blocks' optima and a constant add up to a valid bound.
 """
 
 from __future__ import annotations
@@ -13,17 +13,13 @@ import numpy as np
 from carbonplan.arrays import Array, shared_label, sparse, times
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxation
-from carbonplan.parallel import Pool
+from carbonplan.search.strategy import Context
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.convex import solve_convex
 
 # The block of a row that has columns of several.
 COUPLING = -2
-
-# Cutting a block out takes time in the size of the whole, so a long horizon has several steps in each.
-_MOST_BLOCKS = 240
 
 # Where quadratic costs get tangents, as shares of the column's range on either side of the plan.
 _TANGENTS = np.array([0.0, 0.01, -0.01, 0.03, -0.03, 0.1, -0.1, 0.2, -0.2, 0.35, -0.35, 0.6, -0.6])[:, None]
@@ -41,8 +37,8 @@ class Split:
     relaxation: Relaxation
 
     @classmethod
-    def of(cls, relaxation: Relaxation, multipliers: Array | None) -> Split:
-        """Split by step with `multipliers` on the first rows; with None, leave everything in one block."""
+    def of(cls, relaxation: Relaxation, multipliers: Array | None, most: int = 1) -> Split:
+        """Split by step, into at `most` so many blocks, with `multipliers` on the first rows. None leaves one block."""
         program = relaxation.program
         if multipliers is None:
             whole = np.zeros(program.columns, int), np.zeros(program.rows, int)
@@ -50,7 +46,7 @@ class Split:
         entries = program.matrix.tocoo()
         steps = np.append(relaxation.column_step.astype(int), -1)
         step = np.unique(steps, return_inverse=True)[1][:-1] - 1  # a window's from 0
-        column_block = step // (max(step.max(), 0) // _MOST_BLOCKS + 1)
+        column_block = step // (max(step.max(), 0) // most + 1)
         row_block = shared_label(entries.row, column_block[entries.col] + 1, program.rows) - 1
         price = np.append(multipliers, np.zeros(program.rows - len(multipliers))) * (row_block == COUPLING)
         limit = np.where(price > 0, program.row_lower, program.row_upper)
@@ -82,25 +78,17 @@ def linear_about(program: Program, x: Array | None) -> Program:
     return linear.with_rows(rows, start, start)
 
 
-def near(box: Box, centre: Array, share: float) -> Box:
-    """The part of `box` within a `share` of each range of `centre`."""
-    reach = share * np.where(np.isfinite(box.high - box.low), box.high - box.low, abs(centre) + 1)
-    return box.with_ranges(np.maximum(box.low, centre - reach), np.minimum(box.high, centre + reach))
-
-
-def solve_blocks(programs: list[Program], gap: float, backend: Backend, pool: Pool, clock: Clock) -> list[Solution]:
+def solve_blocks(programs: list[Program], gap: float, context: Context, clock: Clock) -> list[Solution]:
     """Solve each block's MILP in its share of the time."""
-    seconds = clock.remaining * min(pool.workers / max(len(programs), 1), 1.0)
-    return pool.map([partial(_solve, program, gap, backend, clock, seconds) for program in programs])
+    seconds = clock.remaining * min(context.pool.workers / max(len(programs), 1), 1.0)
+    return context.pool.map([partial(_solve, program, gap, context.backend, clock, seconds) for program in programs])
 
 
-def solve_apart(
-    relaxation: Relaxation, multipliers: Array, backend: Backend, pool: Pool, clock: Clock, gap: float
-) -> Solution:
+def solve_apart(relaxation: Relaxation, multipliers: Array, context: Context, clock: Clock, gap: float) -> Solution:
     """The blocks' solutions side by side, and their bound. The rows that couple them need not hold."""
-    split, x = Split.of(relaxation, multipliers), np.zeros(relaxation.program.columns)
+    split, x = Split.of(relaxation, multipliers, context.strategy.short_steps), np.zeros(relaxation.program.columns)
     blocks = np.unique(split.column_block)
-    solutions = solve_blocks([split[block] for block in blocks], gap, backend, pool, clock)
+    solutions = solve_blocks([split[block] for block in blocks], gap, context, clock)
     bounds = [solution.bound for solution in solutions]
     bound = np.inf if np.inf in bounds else split.constant + sum(bounds)
     for block, solution in zip(blocks, solutions, strict=True):

@@ -1,6 +1,7 @@
-"""Bound tightening: push flows and intensities to their extremes among the solutions that beat a cut-off.
+"""Optimisation-based bound tightening (OBBT; Gleixner et al., 2017) of the flows and intensities.
 
-Few ends matter. The LP's duals tell which hold its bound down, and the duals of a push tell which hold that end out.
+Each LP minimises or maximises one of them among the solutions under a cut-off. Few of these *ends* of the ranges
+matter, and the duals of the relaxation tell which.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from carbonplan.formulation.program import Program
 from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.compact import PADDING, CompactLp, Compactor
 from carbonplan.rounding import HUGE
-from carbonplan.solvers.backend import Backend, Session, Solution
+from carbonplan.search.strategy import Context
+from carbonplan.solvers.backend import Session, Solution
 
 # An end that some solution comes this near to, as a share of the range, is not worth an LP.
 _NEAR = 0.08
@@ -29,12 +31,9 @@ _NEAR = 0.08
 # show that it has less than the second share of the least of them to give.
 _CHOSEN, _DROPPED = 0.8, 0.5
 
-# An end is expected to give way as much as it did last time, and by this share of its reach more for each round since.
+# An end is expected to move as much as it did last time, and by this share of its reach more for each round since.
 _RECOVERY = 0.1
 
-# Rows from which an LP takes long enough for a second thread to help, and from which a push takes simplex thousands of
-# pivots, so that an interior point method is quicker from cold.
-_THREADED_ROWS, _INTERIOR_ROWS = 500, 5000
 _ROOT_GAP, _OBBT_GAP = 1e-5, 1e-3
 
 End = tuple[int, int]  # low or high, and the entry
@@ -46,14 +45,13 @@ class Region:
     """Ranges for a block's flows and intensities, and what is known of them. Arrays are over (low or high, entry)."""
 
     ranges: Array
-    expected_gain: Array  # the share of its reach by which an end is expected to give way
-    inherited: Array  # stakes from the last round's pushes
+    expected_gain: Array  # the share of its reach by which an end is expected to move
     bound: float = -np.inf
     earlier: tuple[float, ...] = ()  # its bound before each round
 
     @classmethod
     def of(cls, ranges: Array) -> Region:
-        return cls(ranges, np.ones(ranges.shape), np.zeros(ranges.shape))
+        return cls(ranges, np.ones(ranges.shape))
 
 
 @dataclass(frozen=True)
@@ -69,13 +67,14 @@ class Solved:
 class Obbt:
     """Shrinks regions within the ranges `ranges` of one block. Each round is a `solve`, and then a `tighten`."""
 
-    def __init__(self, model: BlockModel, ranges: Array, backend: Backend, threads: int = 1) -> None:
-        self.compactor = Compactor(model, ranges)
+    def __init__(self, model: BlockModel, ranges: Array, context: Context, threads: int = 1) -> None:
+        self.compactor, backend = Compactor(model, ranges), context.backend
         # A solver's environment must keep to the thread that made it.
-        self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1) if self.compactor.rows > _THREADED_ROWS]
+        self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1)]
         self._sessions = [backend(), *(thread.submit(backend).result() for thread in self._threads)]
         self._bases: dict[Session, Any] = {}
-        self._interior = self.compactor.rows > _INTERIOR_ROWS and len(model.balances) > 0
+        # On a large LP each solve takes simplex thousands of pivots, so an interior point method is quicker from cold.
+        self._interior = self.compactor.size > context.strategy.interior_size and len(model.balances) > 0
 
     def solve(self, region: Region, clock: Clock) -> Solved:
         lp = self.compactor.build(region.ranges)
@@ -83,16 +82,15 @@ class Obbt:
             optimum = self._sessions[0].solve_interior(lp.program, clock, _ROOT_GAP, for_bound=True)
         else:
             optimum = self._on_each(partial(self._solve_and_keep, lp.under(np.inf), clock))[0]
-        optima = [] if optimum.duals is None else [(lp.program.cost, optimum)]
-        scores = self.compactor.scores(lp, optima).sum(axis=2)
+        scores = self.compactor.scores(lp, optimum)
         return Solved(replace(region, bound=max(region.bound, float(optimum.bound))), lp, optimum, scores)
 
     def tighten(self, solved: Solved, cutoff: float, clock: Clock, wanted: Array | None = None) -> Region:
-        """Tighten the `wanted` ends of the region that was solved last, or else those with most at stake."""
+        """The region that was solved last, with its `wanted` ends tightened, or else those of highest score."""
         region, lp = replace(solved.region, earlier=(*solved.region.earlier, solved.region.bound)), solved.lp
         if solved.optimum.x is None and solved.optimum.outcome != "unbounded":
             return region
-        work, scores = _Round(lp, solved.optimum.x, not self._interior), solved.scores + region.inherited
+        work, scores = _Round(lp, solved.optimum.x, not self._interior), solved.scores
         distance = work.reach.copy()
         if wanted is None:
             work.choose(scores * region.expected_gain, np.isinf(lp.ranges) & (region.expected_gain >= 1))
@@ -102,23 +100,14 @@ class Obbt:
         self._on_each(partial(self._work, work, lp.under(cutoff), clock))
 
         with np.errstate(invalid="ignore"):
-            moved = np.where(
-                np.isinf(lp.ranges), np.isfinite(work.ranges), ratio(abs(work.ranges - lp.ranges), distance)
-            )
+            moved = ratio(abs(work.ranges - lp.ranges), distance)
+        moved = np.where(np.isinf(lp.ranges), np.isfinite(work.ranges), moved)
         expected_gain = np.where(chosen & ~work.waiting, moved, region.expected_gain + _RECOVERY).clip(0.01, 1)
-        passed = self.compactor.scores(lp, [(cost, solution) for _, cost, solution in work.solved])
-        given = np.array([scores[end] for end, _, _ in work.solved])
-        return replace(
-            region,
-            ranges=work.ranges,
-            expected_gain=expected_gain,
-            inherited=passed @ ratio(given, passed.sum(axis=(0, 1))),
-        )
+        return replace(region, ranges=work.ranges, expected_gain=expected_gain)
 
     def _solve_and_keep(self, program: Program, clock: Clock, session: Session) -> Solution:
-        """Start from the last round's optimum, not from its last push."""
-        session.load(program, basis=self._bases.get(session))
-        solution = session.solve(clock)
+        """Start from the basis of the last round's relaxation, not from that of its last OBBT solve."""
+        solution = session.loaded(program, basis=self._bases.get(session)).solve(clock)
         self._bases[session] = session.basis()
         return solution
 
@@ -138,7 +127,7 @@ class Obbt:
 
 
 class _Round:
-    """The ends that wait to be pushed, from which several threads may take."""
+    """The ends that wait for an LP, from which several threads may take."""
 
     def __init__(self, lp: CompactLp, z: Array | None, by_distance: bool) -> None:
         self._readout, self._constant = lp.readout, lp.constant
@@ -147,7 +136,6 @@ class _Round:
         self.reach = self._distance(z)  # how far each end can move at most
         self._enough = np.where(np.isinf(self.ranges), -1.0, _NEAR * self._width)
         self.waiting = (self._width > 10 * PADDING) & (self.reach > self._enough)
-        self.solved: list[tuple[End, Array, Solution]] = []
         self._prospect = np.zeros(self.ranges.shape)
 
     def choose(self, prospect: Array, anyway: Array) -> None:
@@ -172,8 +160,6 @@ class _Round:
             if solution.outcome == "optimal" and abs(value := sign * solution.bound + self._constant[which]) <= HUGE:
                 with self._lock:
                     self.ranges[end] = np.clip(value - sign * PADDING * (1 + abs(value)), *self.ranges[:, which])
-                    if self._prospect[end] > 0:
-                        self.solved.append((end, cost, solution))
 
     def _next(self, z: Array | None) -> End | None:
         """For simplex, the end nearest to the last solution, as it takes fewest pivots."""
@@ -189,6 +175,6 @@ class _Round:
             return end
 
     def _distance(self, z: Array | None) -> Array:
-        return (
-            np.full(self.ranges.shape, np.inf) if z is None else abs(self._readout @ z + self._constant - self.ranges)
-        )
+        if z is None:
+            return np.full(self.ranges.shape, np.inf)
+        return np.asarray(abs(self._readout @ z + self._constant - self.ranges))

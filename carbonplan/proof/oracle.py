@@ -1,4 +1,4 @@
-"""What a block would do under some costs: as its relaxation sees it, and near there in truth. Nothing is proved."""
+"""The oracle of the bundle method: a block's McCormick optimum under given costs, and a true solution by SLP."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from carbonplan.formulation.program import Program
 from carbonplan.proof.block_model import BlockModel
 from carbonplan.proof.compact import CompactLp, Compactor
 from carbonplan.proof.violation import ViolationScorer
+from carbonplan.search.slp import Schedule, Step, sequential_lp
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import IDLE_MW
 
@@ -47,22 +48,35 @@ class BlockOracle:
             return None, None
         relaxed, self._basis = compactor.columns(lp, z), session.basis()
         start = ViolationScorer(self.model).values(relaxed) if start is None else start
-        return relaxed, self._descend(start.clip(*self.ranges), cost, backend, clock)
+        return relaxed, self._local_optimum(start.clip(*self.ranges), cost, backend, clock)
 
-    def _descend(self, values: Array, cost: Array, backend: Backend, clock: Clock) -> Array | None:
-        """Move the flows and intensities by LPs in which each product is its tangent plane."""
-        model, session, radii, repeats = self.model, backend(), list(_RADII), _REPEATS
+    def _local_optimum(self, values: Array, cost: Array, backend: Backend, clock: Clock) -> Array | None:
+        """The end of an SLP from those flows and intensities, with each product as its tangent; None if it misses."""
+        model, session, repeats = self.model, backend(), _REPEATS
         cost, forward = np.append(cost, self._elastic.cost[len(cost) :]), np.zeros(len(model.flow), bool)
-        while radii:
-            flow = values[: len(forward)]
-            forward = np.where(abs(flow) < IDLE_MW, ~forward, flow > 0)  # one that stands still tries the other way
-            session.load(replace(self._about(values, forward, radii[0]), cost=cost))
-            if (x := session.guess(clock).x) is None:
-                return None
-            x[model.flow] = x[model.parts[0::2]] - x[model.parts[1::2]]
-            values, misses = x[np.append(model.flow, model.intensity)], x[model.program.columns :].sum() > _MISSED
-            radii, repeats = (radii, repeats - 1) if misses and repeats else (radii[1:], repeats)
-        return None if misses else x
+        entries, start = np.append(model.flow, model.intensity), np.ones(self._elastic.columns)
+        start[entries] = values
+
+        def solve(x: Array, radius: float) -> Step[Array]:
+            flow = x[model.flow]
+            forward[:] = np.where(abs(flow) < IDLE_MW, ~forward, flow > 0)  # one that stands still tries the other way
+            found = session.loaded(replace(self._about(x[entries], forward, radius), cost=cost)).guess(clock).x
+            if found is not None:
+                found[model.flow] = found[model.parts[0::2]] - found[model.parts[1::2]]
+            return Step(found)
+
+        def misses(x: Array) -> bool:
+            return x is start or x[model.program.columns :].sum() > _MISSED
+
+        def revise(radii: list[float], _: Array, step: Step[Array]) -> list[float]:
+            nonlocal repeats
+            if step.trial is not None and misses(step.trial) and repeats:
+                repeats -= 1
+                return radii
+            return [] if step.trial is None else radii[1:]
+
+        end = sequential_lp(solve, Schedule(_RADII, revise), start, clock)
+        return None if misses(end) else end
 
     def _about(self, values: Array, forward: Array, radius: float) -> Program:
         model, program, flows = self.model, self._elastic, len(forward)
@@ -75,9 +89,8 @@ class BlockOracle:
         intensity, power = values[flows + model.node], parts_of(values[:flows])[model.part]
         planes = matrix.data[matrix.indptr[model.program.rows] :].reshape(-1, 3)
         planes[:, 1], planes[:, 2] = intensity, power
-        floor, ceiling = (
-            np.append(end, intensity * power) for end in (model.program.row_lower, model.program.row_upper)
-        )
+        floor = np.append(model.program.row_lower, intensity * power)
+        ceiling = np.append(model.program.row_upper, intensity * power)
         return replace(program, lower=lower, upper=upper, matrix=matrix, row_lower=floor, row_upper=ceiling)
 
     @cached_property

@@ -9,52 +9,50 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.proof.blocks import Block, SolveContext
-from carbonplan.proof.obbt import Obbt, Region
+from carbonplan.proof.blocks import Block, Turn
+from carbonplan.proof.obbt import Region
 from carbonplan.proof.transfers import flow_ranges
 
 # The share of plain OPF's gap that is aimed to be left. The ranges need hold only for what is cheaper than that.
 # After the first LP, the aim is to close at most the second share of what that leaves: a lower one shrinks the ranges.
 _AIM, _REACH = 0.45, 0.25
 
-# The ends that a round pushes, and the share of the way to the aim that it must gain for another to follow.
+# The ends that a round tightens, and the share of the way to the aim that it must gain for another to follow.
 _OBBT_SOLVES, _GAIN = 4, 0.02
 
 
-def bound_plainly(block: Block, context: SolveContext) -> Block:
+def bound_plainly(block: Block, turn: Turn) -> Block:
     """Solve the block without carbon."""
     program = block.model.plain[0]
     if not program.columns:
         block.accept(program.offset, block.cutoff)
         return block
-    session = context.backend()
-    session.load(program)
-    solution = session.solve(context.clock)
+    solution = turn.context.backend().loaded(program).solve(turn.clock)
     block.accept(solution.bound, block.cutoff)
     block.duals = solution.duals
     return block
 
 
-def bound_quickly(block: Block, context: SolveContext) -> Block:
-    """One LP on the ranges that the duals of `bound_plainly` give, then pushes of a few ends while the slot lasts."""
-    if block.duals is None or block.closed or context.clock.expired or not len(block.model.carbon):
+def bound_quickly(block: Block, turn: Turn) -> Block:
+    """One LP on the ranges that the duals of `bound_plainly` give, then OBBT on a few ends while the slot lasts."""
+    if block.duals is None or block.closed or turn.clock.expired or not len(block.model.carbon):
         return block
     aim = block.known - _AIM * block.gap
-    region = Region.of(_narrowed(block.ranges, block, aim, context.clock))
-    obbt, began = Obbt(block.model, region.ranges, context.backend), time.time()
+    region = Region.of(_narrowed(block.ranges, block, aim, turn.clock))
+    obbt, began = turn.obbt(block, region.ranges), time.time()
     while True:
-        solved, before, first = obbt.solve(region, context.clock), block.bound, not region.earlier
+        solved, before, first = obbt.solve(region, turn.clock), block.bound, not region.earlier
         block.accept(solved.region.bound, aim)
         stalled = not first and block.bound - before <= _GAIN * (aim - before)
-        if stalled or block.bound >= aim or context.slot.remaining <= time.time() - began:
+        if stalled or block.bound >= aim or turn.slot.remaining <= time.time() - began:
             return block
         scores, began, earlier_aim = solved.scores * solved.region.expected_gain, time.time(), aim
         if first:
             aim = min(aim, block.bound + _REACH * block.gap)
         wanted = (scores > 0) & (scores >= np.sort(scores, None)[-_OBBT_SOLVES:][0])
-        region = obbt.tighten(solved, aim, context.clock, wanted)
+        region = obbt.tighten(solved, aim, turn.clock, wanted)
         if aim < earlier_aim:
-            region = replace(region, ranges=_narrowed(region.ranges, block, aim, context.clock))
+            region = replace(region, ranges=_narrowed(region.ranges, block, aim, turn.clock))
 
 
 def _narrowed(ranges: Array, block: Block, cutoff: float, clock: Clock) -> Array:

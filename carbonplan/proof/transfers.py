@@ -1,8 +1,8 @@
-"""The ranges of all flows at once, from transfer factors and a knapsack in place of an LP for each end.
+"""The ranges of all flows at once, from power transfer distribution factors (PTDF) and a knapsack in place of OBBT.
 
-Transfer factors write a flow in what is injected. The injections must balance, and the reduced costs say how far each
-may stray from plain OPF under a cut-off. All that only chooses multipliers on the rows. Each end is worked out from
-them as in `solvers.certificate`, so it holds whatever the rows stand for.
+The factors write a flow in what is injected. The injections must balance, and the reduced costs say how far each may
+stray from plain OPF under a cut-off. All that only chooses multipliers on the rows. Each end is worked out from them as
+in `solvers.certificate`, so it holds whatever the rows stand for.
 """
 
 from __future__ import annotations

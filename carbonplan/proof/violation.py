@@ -1,8 +1,8 @@
-"""Which ranges let a relaxed dispatch get around the caps.
+"""Violation scores: which ranges let a relaxed dispatch get around the caps.
 
-The duals see one envelope at a time, and show nothing at stake where a dispatch has several ways to cheat. So it is
-traced, and what that leaves over the caps is followed upstream: to the nodes that send out a mix which they do not
-have, and to the flows that run both ways.
+The duals see one envelope at a time, and are zero where a dispatch has several ways around a cap. So it is traced, and
+what that leaves over the caps is followed upstream: to the nodes that send out a mix which they do not have, and to the
+flows that run both ways.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from carbonplan.proof.block_model import SLIVER, BlockModel
 # t/MWh over a cap from which it counts as missed.
 _MISSED = 1e-4
 
-# A node's blame also falls on the flows that leave it, so many times over.
+# A node's score also falls on the flows that leave it, so many times over.
 _ON_FLOWS = 3.0
 
 
@@ -30,7 +30,7 @@ class ViolationScorer:
         self._columns, self._node = np.append(model.carbon, model.intensity), np.append(model.node, self._nodes)
         entries = model.program.matrix[model.balances][:, self._columns].tocoo()
         self._row, self._term, self._size = model.balanced[entries.row], entries.col, entries.data
-        self._given = ~np.isin(self._nodes, model.balanced)  # such as a tank, whose balance is priced
+        self._given = ~np.isin(self._nodes, model.balanced)  # such as a tank, whose balance couples steps
         own = self._row == self._node[self._term]
         self._weight = sum_at(self._term[own], -self._size[own], len(self._node))
         self._weight[: len(model.node)] += self._given[model.node]

@@ -1,31 +1,28 @@
-"""The one place that asks how large or long a problem is."""
+"""The choice of a route, by the size and the length of a problem."""
 
 from __future__ import annotations
 
 from carbonplan.formulation.problem import Problem
-from carbonplan.routes.long import Decomposed, Rounds
+from carbonplan.routes.master import Decomposed
+from carbonplan.routes.rounds import Rounds
 from carbonplan.routes.route import Route
 from carbonplan.routes.short import ByWindows, Monolithic
-from carbonplan.search.search import MONOLITHIC_NODES
-
-# Steps, and nodes, up to which a horizon that nothing ties together is short.
-SHORT_STEPS, _SHORT_NODES = 250, 30_000
-# Capacities times steps up to which plain OPF is quick by simplex.
-_SHORT_CHOICES = 10_000
-# An interior point method takes time with the columns, and with the capacities beyond a few. Up to so many columns
-# with that few, its exact LPs are worth their time.
-ROUNDS_COLUMNS, _FEW_CAPACITIES = 250_000, 40
+from carbonplan.search.strategy import Strategy
 
 
-def route_for(problem: Problem) -> type[Route]:
+def route_for(problem: Problem, strategy: Strategy) -> type[Route]:
     steps, capacities = len(problem.steps), int(problem.shared.sum())
+    is_short = steps <= strategy.short_steps
+    # An interior point method takes time with the columns, and with the capacities beyond a few.
+    fits = problem.program.columns * max(capacities / strategy.few_capacities, 1) <= strategy.rounds_columns
     if not problem.limited:
-        if problem.program.integer.any() or (steps <= SHORT_STEPS and capacities * steps <= _SHORT_CHOICES):
+        # Simplex slows down with the entries of the capacity columns.
+        if problem.program.integer.any() or (is_short and capacities * steps < strategy.interior_size):
             return Monolithic
-    elif steps < 2 or problem.nodes <= MONOLITHIC_NODES:
+    elif steps < 2 or problem.nodes <= strategy.monolithic_nodes:
         return Monolithic
-    elif problem.separable and steps <= SHORT_STEPS and problem.nodes <= _SHORT_NODES:
+    elif problem.separable and is_short and fits:
         return ByWindows
-    elif problem.separable and not problem.stores_much:  # sweeps do it all, and the master has little to decide
+    elif problem.separable and not problem.stores_much:  # fix-and-optimise does it all
         return Decomposed
-    return Rounds if problem.program.columns * max(capacities / _FEW_CAPACITIES, 1) <= ROUNDS_COLUMNS else Decomposed
+    return Rounds if fits else Decomposed

@@ -19,8 +19,10 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover
 from carbonplan.routes.run import Run
+from carbonplan.search.local import local_search
 from carbonplan.search.points import Point
-from carbonplan.search.starts import Start, best_local_search, typical_price
+from carbonplan.search.scales import typical_price
+from carbonplan.search.strategy import Start
 
 _STEPS = 3
 _STARTS = [Start(400), Start(20, 2)]
@@ -42,9 +44,8 @@ class CriticalSteps:
     @property
     def open(self) -> list[_Step]:
         """Those that have no plan even so, the furthest from one first."""
-        return sorted(
-            (step for step in self._steps.values() if not step.best.feasible), key=lambda step: step.best.rank
-        )[::-1]
+        steps = [step for step in self._steps.values() if not step.best.feasible]
+        return sorted(steps, key=lambda step: step.best.rank, reverse=True)
 
     def search(self, point: Point, clock: Clock) -> None:
         """Take the worst steps of `point` alone, up to the first that is newly found to have no plan."""
@@ -52,10 +53,10 @@ class CriticalSteps:
         missed = sum_at(problem.node_step, (point.violation * point.over)[: problem.nodes], problem.steps[-1] + 1)
         unit = typical_price(problem, run.origin)
         for step in np.argsort(-missed)[: min(_STEPS, np.count_nonzero(missed))].tolist():
-            if step in self._steps or clock.expired or (cut := self._alone.extract(step)) is None:
+            if step in self._steps or clock.expired or (alone := self._alone.extract(step)) is None:
                 continue
-            own, columns = cut
-            best = best_local_search(own, point.x[columns], _STARTS, unit, run.backend, clock, any_plan=True)
+            own, columns = alone
+            best = local_search(own, point.x[columns], _STARTS, unit, run.backend, clock, any_plan=True)
             self._steps[step] = _Step(own, best)
             if not best.feasible:
                 return
@@ -65,7 +66,7 @@ class CriticalSteps:
         run, steps = self.run, self.open
         for step in steps:
             if not (run.best.gap_closed or clock.expired):
-                prover = Prover(Relaxer(step.problem), step.best, run.backend, run.pool, 0.0, lambda _: None, step.box)
+                prover = Prover(Relaxer(step.problem), step.best, run.context, box=step.box)
                 prover.run(clock.share(1.0 if step is steps[-1] else 2 / 3), np.zeros(0), lambda _: False)
                 step.box = prover.box
                 run.best.prove(np.inf if prover.bound == np.inf else -np.inf)

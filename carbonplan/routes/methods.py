@@ -45,7 +45,7 @@ def binary(route: Route) -> None:
         options, prices = run.options, None
         large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and route.tightens
         if run.problem.limited and (large if options.strengthen is None else options.strengthen):
-            prover = Prover(relaxer, run.best.plan, run.backend, run.pool, options.gap, run.best.prove)
+            prover = Prover(relaxer, run.best.plan, run.context, options.gap, run.best.prove)
             box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
         relaxation = relaxer.build(box, options.segments)
         root = solve_cold(run.backend, relaxation.program.relaxed(), clock, options.gap)
@@ -53,7 +53,7 @@ def binary(route: Route) -> None:
             solution = solve_convex(run.backend(), relaxation.program, clock, options.gap / 2)
         else:
             run.note("The snapshots' MILPs were solved apart, with what ties them together priced.")
-            solution = solve_apart(relaxation, prices, run.backend, run.pool, clock, options.gap / 2)
+            solution = solve_apart(relaxation, prices, run.context, clock, options.gap / 2)
             root = replace(root, bound=-np.inf)  # these ranges hold for each snapshot alone, and not for all at once
         if solution.outcome == "stopped" and solution.x is None and root.x is not None:
             run.note("The MILP had no solution when it was stopped, so the dispatch before repair is its LP's.")
@@ -69,11 +69,8 @@ def global_(route: Route) -> None:
 
     def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
         relaxation, solver = relaxer.build(box), str(run.options.solver_name)
-        start = (
-            None
-            if run.best.plan is None
-            else relaxer.lift(run.best.plan.x, run.evaluator.traced(run.best.plan.x)[0], box)
-        )
+        plan = run.best.plan
+        start = None if plan is None else relaxer.lift(plan.x, run.evaluator.traced(plan.x)[0], box)
         gap, options = run.options.gap * 0.9, run.solver_options.get(solver, {})
         return relaxation, solve_exactly(relaxation, solver, options, start, gap, clock)
 
@@ -86,7 +83,7 @@ def exact(route: Route) -> None:
 
     run, problem, program = route.run, route.problem, route.problem.program
     run.background.collect(run.clock, first_only=True)
-    helper = Search(problem, run.origin, run.backend, run.pool, lambda _: None)
+    helper = Search(problem, run.origin, run.context)
     x = helper.best.x
     with run.stage("search"):
         if program.integer.any():
@@ -150,7 +147,7 @@ def installed_global_solver() -> str | None:
 
 def _relax_and_repair(route: Route, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution]]) -> None:
     """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow."""
-    run, early = route.run, route.run.clock.share(0.3)
+    run, early = route.run, route.run.clock.share(route.strategy.start_share)
     search(route, early)
     if run.best.plan is None and early.expired:
         search(route, run.clock, thorough=False)
@@ -175,7 +172,7 @@ def _bounded_box(run: Run, relaxer: Relaxer) -> Box:
     """Ranges from the data. A flow that they leave unlimited gets its big-M from an LP, or is refused."""
     box = initial_box(relaxer.problem, relaxer.cutoff)
     if (open_ := np.isinf(box.flow_high - box.flow_low)).any() and run.problem.limited:
-        obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, run.backend)
+        obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, run.context)
         solved, wanted = obbt.solve(Region.of(box.ranges), run.clock), np.pad(open_, (0, run.problem.nodes))
         box = box.with_ranges(*obbt.tighten(solved, relaxer.cutoff - relaxer.program.offset, run.clock, wanted).ranges)
         if (unbounded := run.formulation.without_big_m(box)) and solved.region.bound < np.inf and not run.clock.expired:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -19,18 +20,15 @@ from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.bounding import Prover, TryDispatch
 from carbonplan.routes.options import Options
 from carbonplan.routes.run import Run
-from carbonplan.search.pinned import NO_LOWER_LIMIT
+from carbonplan.search.monolithic import NO_LOWER_LIMIT
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices
-from carbonplan.search.starts import any_dispatch
+from carbonplan.search.strategy import Strategy
 from carbonplan.solvers.backend import Solution
+from carbonplan.solvers.convex import solve_roughly
 
 # Gap to which a problem without integers or limits is solved: only quadratic costs make it more than zero.
 CONVEX_GAP = 1e-9
-# Seconds that a proof of infeasibility gets even with a `bound_time` of 0, and then the search for the nearest miss.
-LEAST_PROOF_SECONDS = 2.0
-# Share of the search's time that the bound leaves free under a time limit, for pricing the plan.
-_PRICING_SHARE = 0.1
 
 
 class Route(ABC):
@@ -41,10 +39,10 @@ class Route(ABC):
     plain_opf_is_exact: ClassVar[bool] = True  # whether its duals can serve as prices
 
     def __init__(self, run: Run) -> None:
-        self.run, self.problem = run, run.problem
+        self.run, self.problem, self.strategy = run, run.problem, run.strategy
 
     @classmethod
-    def in_processes(cls, problem: Problem, options: Options) -> bool:
+    def in_processes(cls, problem: Problem, options: Options, strategy: Strategy) -> bool:
         """Whether its tasks spend enough time in Python, where threads take turns, to be worth starting processes."""
         return True
 
@@ -81,7 +79,7 @@ def take_first_plan(run: Run, find: Callable[[Clock], Point | None]) -> None:
     """Unless the run has a plan or a start already. Without one, try the quickest proof that there is none."""
     if run.best.plan is None and not run.starts and not run.best.gap_closed:
         run.doing("first plan")
-        if (plan := find(run.clock.share(0.8))) is not None:
+        if (plan := find(run.clock.share(run.strategy.first_plan_share))) is not None:
             run.best.offer(plan)
         elif not run.clock.expired and out_of_reach(run.problem):
             run.best.prove(np.inf)
@@ -92,7 +90,10 @@ def take_plain_opf(run: Run, solution: Solution) -> None:
         raise InputError(NO_LOWER_LIMIT)
     if solution.outcome == "unbounded":
         run.note("Without the limits on carbon the cost has no lower limit, so there is no plain OPF to compare with.")
-        if run.best.plan is None and (x := any_dispatch(run.problem, run.backend, run.clock)) is not None:
+        program = run.problem.program
+        endless = np.isinf(np.where(program.cost < 0, program.upper, program.lower))
+        bounded = replace(program, cost=program.cost * ~endless)
+        if run.best.plan is None and (x := solve_roughly(run.backend, bounded, run.clock).x) is not None:
             run.best.offer(run.evaluator(x))
     if solution.outcome == "failed" and run.best.plan is None:
         cause = solution.cause or "look for extreme values among the inputs"
@@ -104,14 +105,12 @@ def take_plain_opf(run: Run, solution: Solution) -> None:
 
 
 def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
-    return run.clock.within(min(seconds, run.clock.remaining - _PRICING_SHARE * run.seconds["search"]))
+    return run.clock.within(min(seconds, run.clock.remaining - run.strategy.pricing_time * run.seconds["search"]))
 
 
 def run_prover(run: Run, best: Point | None, clock: Clock, try_dispatch: TryDispatch) -> Box:
     """Go on from the ranges that the last proof left, and give those that this one leaves."""
-    prover = Prover(
-        Relaxer(run.problem, run.best.cutoff), best, run.backend, run.pool, run.options.gap, run.best.prove, run.box
-    )
+    prover = Prover(Relaxer(run.problem, run.best.cutoff), best, run.context, run.options.gap, run.best.prove, run.box)
     prover.run(clock, run.plain_prices, try_dispatch)
     run.box = prover.box
     return prover.box

@@ -27,6 +27,7 @@ from carbonplan.routes.options import Options
 from carbonplan.routes.progress import ProgressReporter
 from carbonplan.search.incumbent import Incumbent
 from carbonplan.search.points import Evaluator, Point
+from carbonplan.search.strategy import Context, Strategy
 from carbonplan.solvers.backend import Backend, Solution
 from carbonplan.solvers.options import SolverOptions, backend_of
 from carbonplan.tolerances import IDLE_MW
@@ -45,6 +46,7 @@ class Run:
     started: float
     solver_options: SolverOptions
     reporter: ProgressReporter
+    strategy: Strategy
     checkpoint: Checkpoint | None = None
     starts: list[Array] = field(default_factory=list)  # dispatches of similar problems
     thorough: bool = True  # whether to search from scratch as well
@@ -79,6 +81,10 @@ class Run:
     @property
     def backend(self) -> Backend:
         return backend_of(self.options.solver_name, self.solver_options)
+
+    @cached_property
+    def context(self) -> Context:
+        return Context(self.backend, self.pool, self.strategy, self.doing)
 
     @property
     def plain_prices(self) -> Array:

@@ -13,12 +13,10 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import runs_of
 from carbonplan.proof.bounding import in_one_block
-from carbonplan.proof.shortage import is_short
 from carbonplan.routes.critical_steps import CriticalSteps
 from carbonplan.routes.options import Options
 from carbonplan.routes.route import (
     CONVEX_GAP,
-    LEAST_PROOF_SECONDS,
     Route,
     leaving_time_for_prices,
     run_prover,
@@ -27,11 +25,13 @@ from carbonplan.routes.route import (
     tighten,
 )
 from carbonplan.search.fix_and_optimise import FixAndOptimise
-from carbonplan.search.pinned import simple_plan
+from carbonplan.search.local import priced_dispatch
+from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices, prices_by_window
-from carbonplan.search.search import Search
-from carbonplan.search.starts import priced_dispatch, typical_price
+from carbonplan.search.scales import typical_price
+from carbonplan.search.search import Search, WindowedSearch
+from carbonplan.search.strategy import Strategy
 from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_convex
 
@@ -46,22 +46,22 @@ class Monolithic(Route):
     """Every LP has all the steps."""
 
     name, tightens = "whole", True
-    by_windows: ClassVar[bool] = False
+    searcher: ClassVar[type[Search]] = Search
 
     @classmethod
-    def in_processes(cls, problem: Problem, options: Options) -> bool:
+    def in_processes(cls, problem: Problem, options: Options, strategy: Strategy) -> bool:
         """Only the proof of many small blocks does. The workers start while the first plan is sought."""
         proving = options.method in ("auto", "exact") and options.power_flow == "dc" and problem.limited
-        return proving and options.bound_time >= _PROCESS_SECONDS and not in_one_block(problem)
+        return proving and options.bound_time >= _PROCESS_SECONDS and not in_one_block(problem, strategy)
 
     def begin(self) -> bool:
         run = self.run
         run.background.submit(self._plain_opf, partial(take_plain_opf, run), run.clock)
         if self.problem.limited:
-            take_first_plan(run, partial(simple_plan, run.evaluator, run.backend))
+            take_first_plan(run, self._lp.first_plan)
             if run.best.plan is None and not (run.best.gap_closed or run.clock.expired):
                 run.doing("clean supply")
-                if is_short(self.problem, run.backend, run.clock.share(0.3)):
+                if self._lp.refutes(run.clock.share(self.strategy.refutation_share)):
                     run.best.prove(np.inf)
         run.doing("plain OPF")
         run.background.collect(run.clock)
@@ -69,13 +69,13 @@ class Monolithic(Route):
 
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run, search = self.run, self._search
-        if run.best.plan is None and run.thorough and not (run.best.gap_closed or self.by_windows):
+        if run.best.plan is None and run.thorough and not run.best.gap_closed and self.searcher is Search:
             price = _CLEAN_PRICE * typical_price(self.problem, run.origin)
             x = priced_dispatch(self.problem, price, run.backend, clock)
             if x is not None and self._by_steps(clean := run.evaluator(x)):
-                self._refute(clean, clock, LEAST_PROOF_SECONDS)
+                self._refute(clean, clock, self.strategy.least_proof_seconds)
         if run.best.bound == np.inf:
-            search.run(clock.within(LEAST_PROOF_SECONDS), thorough=False)
+            search.run(clock.within(self.strategy.least_proof_seconds), thorough=False)
         elif run.starts and not run.best.gap_closed:
             self._from_starts(clock)
         elif not run.best.gap_closed:
@@ -88,14 +88,14 @@ class Monolithic(Route):
     def prove(self, repair: bool = True) -> None:
         run, seconds = self.run, self.run.options.bound_time
         if run.best.plan is None:  # with neither plan nor proof, the search's time would have been for nothing
-            seconds = max(seconds, LEAST_PROOF_SECONDS)
+            seconds = max(seconds, self.strategy.least_proof_seconds)
             longer = max(seconds, run.seconds["search"] if run.options.bound_time else 0.0)
             if run.best.closest is None or not self._by_steps(run.best.closest):
                 seconds = longer
             elif not run.best.gap_closed:
                 with run.stage("bound"):
                     self._refute(run.best.closest, run.clock, longer)
-                seconds = LEAST_PROOF_SECONDS if self._critical.open else seconds
+                seconds = self.strategy.least_proof_seconds if self._critical.open else seconds
         tighten(run, leaving_time_for_prices(run, seconds), self.repair if repair else None)
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -108,13 +108,17 @@ class Monolithic(Route):
 
         def hopeless() -> bool:
             if run.best.plan is None and run.best.bound < np.inf:
-                self._refute(search.best, run.clock, max(time.time() - began, LEAST_PROOF_SECONDS))
+                self._refute(search.best, run.clock, max(time.time() - began, self.strategy.least_proof_seconds))
             return run.best.bound == np.inf
 
-        search = Search(run.problem, run.origin, run.backend, run.pool, run.best.offer, None, hopeless, self.by_windows)
+        search = self.searcher(run.problem, run.origin, run.context, run.best.offer, hopeless=hopeless)
         if run.resumed:
             search.offer(run.best.plans)
         return search
+
+    @cached_property
+    def _lp(self) -> MonolithicLp:
+        return MonolithicLp(self.run.evaluator, self.run.context)
 
     @cached_property
     def _critical(self) -> CriticalSteps:
@@ -122,7 +126,7 @@ class Monolithic(Route):
 
     def _by_steps(self, missing: Point) -> bool:
         """Whether a proof that there is no plan is best sought in single steps."""
-        return not in_one_block(self.problem) and missing.within_allowances
+        return not in_one_block(self.problem, self.strategy) and missing.within_allowances
 
     def _refute(self, missing: Point, clock: Clock, seconds: float) -> None:
         """Spend so many `seconds` on a proof that there is no plan, where a dispatch is `missing` its limits."""
@@ -139,7 +143,7 @@ class Monolithic(Route):
         if run.thorough and search.best.feasible:
             ends += search.vary(clock)
         elif run.thorough:
-            if (plan := simple_plan(run.evaluator, run.backend, clock.share(0.3))) is not None:
+            if (plan := self._lp.first_plan(clock.share(self.strategy.start_share))) is not None:
                 run.best.offer(plan)
             search.run(clock)
         run.from_starts = [point.cost for point in ends if point.feasible]
@@ -156,14 +160,14 @@ class Monolithic(Route):
 class ByWindows(Monolithic):
     """A day or so of a large grid, which is searched a few steps at a time and priced step by step."""
 
-    name, by_windows = "windows", True
+    name, searcher = "windows", WindowedSearch
 
     @classmethod
-    def in_processes(cls, problem: Problem, options: Options) -> bool:
+    def in_processes(cls, problem: Problem, options: Options, strategy: Strategy) -> bool:
         return False
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
         if self.global_rows.any():
             return super().prices(plan, clock)
-        by_window = FixAndOptimise(self.problem, runs_of(self.problem.steps, 1), self.run.pool)
-        return prices_by_window(by_window, plan, typical_price(self.problem, plan.x), self.run.backend, clock)
+        by_window = FixAndOptimise(self.run.evaluator, runs_of(self.problem.steps, 1), self.run.context)
+        return prices_by_window(by_window, plan, typical_price(self.problem, plan.x), clock)

@@ -12,9 +12,8 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import MIP_NODE_LIMIT, ROUGH_GAP
 from carbonplan.solvers.backend import Backend
-from carbonplan.solvers.convex import solve_milp
+from carbonplan.solvers.convex import ROUGH_GAP, solve_roughly
 
 # Bounds to force on a few integer columns: column -> (lower, upper).
 Move = dict[int, tuple[float, float]]
@@ -41,11 +40,10 @@ def choose_integers(
     problem: Problem, x: Array, move: Move, penalty: float, backend: Backend, clock: Clock
 ) -> Array | None:
     """Make `move` and let a MILP, on the problem linearised about `x`, choose everything else."""
-    evaluator = Evaluator(problem)
-    point, unwatched = evaluator(x), np.zeros(problem.complements.groups, bool)
-    program = Linearisation(problem, x).at(point, 4.0, np.full(len(point.violation), penalty), True, unwatched)
+    point, unwatched = Evaluator(problem)(x), np.zeros(problem.complements.groups, bool)
+    program = Linearisation(problem, x).at(point, 4.0, penalty, True, unwatched)
     lower, upper = program.lower.copy(), program.upper.copy()
     for column, bounds in move.items():
         lower[column], upper[column] = bounds
-    chosen = solve_milp(backend(), replace(program, lower=lower, upper=upper), clock, ROUGH_GAP / 10, MIP_NODE_LIMIT).x
+    chosen = solve_roughly(backend, replace(program, lower=lower, upper=upper), clock, ROUGH_GAP / 10).x
     return None if chosen is None else chosen[: len(x)]

@@ -35,12 +35,8 @@ class Linearisation:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem = problem
-        program, flows, allowances, complements = (
-            problem.program,
-            problem.flows,
-            problem.allowances,
-            problem.complements,
-        )
+        program, flows = problem.program, problem.flows
+        allowances, complements = problem.allowances, problem.complements
         two_way = np.flatnonzero(is_two_way(problem.flow_low, problem.flow_high) & problem.limited)
         self.terms = Terms.join([problem.balance, replace(allowances.terms, row=allowances.terms.row + problem.nodes)])
         self._limit = np.append(np.zeros(problem.nodes), allowances.limit)
@@ -82,9 +78,8 @@ class Linearisation:
         self._parts = sp.vstack([along, helper[each] + sp.diags_array(uses_flow) @ along], format="csr")
         constant = sign * flows.constant[each]
         self._part_constant = np.append(constant, uses_flow * constant)
-        pairs, self._pair = np.unique(
-            self.terms.row.astype(int) * 2 * flows.size + self.terms.part, return_inverse=True
-        )
+        keys = self.terms.row.astype(int) * 2 * flows.size + self.terms.part
+        pairs, self._pair = np.unique(keys, return_inverse=True)
         self._pair_row, self._pair_part = np.divmod(pairs, 2 * flows.size)
 
         moves = np.isin(np.arange(program.columns), flows.matrix.indices) | (program.curvature > 0)
@@ -93,12 +88,12 @@ class Linearisation:
         factors = problem.balance.coefficient[(problem.balance.node == NOWHERE) & (problem.balance.part > 1)]
         self._intensity_reach = max(np.quantile(abs(factors), 0.9) if len(factors) else 1.0, 1e-3)
 
-    def at(self, point: Point, radius: float, penalty: Array, optimistic: bool, watched: Array) -> Program:
+    def at(self, point: Point, radius: float, penalty: Array | float, optimistic: bool, watched: Array) -> Program:
         """The LP in a trust region of relative `radius` about `point`.
 
         A flow that stands still gets credit for bringing cleaner power if `optimistic`, at the price of
-        a false charge for running the other way. Either-or groups that are `watched` keep
-        their present alternative unless the point lies between two.
+        a false charge for running the other way. Complementarities that are `watched` keep
+        their present zero side, unless the point has two.
         """
         base, problem, columns = self._base, self.problem, self.problem.program.columns
         matrix, limit = self._carbon_rows(problem.flows.at(point.x), point.intensity, optimistic)
@@ -108,7 +103,7 @@ class Linearisation:
         upper[:columns] = np.minimum(upper[:columns], x + radius * self._reach)
         lower[self.intensity_columns] = point.intensity - radius * self._intensity_reach
         upper[self.intensity_columns] = np.minimum(point.intensity + radius * self._intensity_reach, problem.cap)
-        penalty = np.where(self._uncapped, penalty.max(initial=0.0), penalty)
+        penalty = np.where(self._uncapped, np.max(penalty, initial=0.0), penalty)
         cost[self._slack_columns] = penalty * self._slack_weight + self._slack_price
         if watched.any():
             complements = problem.complements
@@ -137,17 +132,14 @@ class Linearisation:
         helpers = self.helper_columns
         unused = np.bincount(matrix.indices, minlength=base.columns)[helpers] == 0
         upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.complement_rows] = 0.0, -np.inf, -np.inf
-        return self._with_carbon_rows(
-            replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor), matrix, limit
-        )
+        program = replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor)
+        return self._with_carbon_rows(program, matrix, limit)
 
     def _with_carbon_rows(self, program: Program, matrix: sp.csr_array, limit: Array) -> Program:
         """Where a row rewards intensity, the balances are equations, and making up carbon is penalised too."""
         nodes = self._slack_columns[: len(self._surplus_columns)]
-        program.cost[self._surplus_columns], program.upper[self._surplus_columns] = (
-            program.cost[nodes],
-            program.upper[nodes],
-        )
+        program.cost[self._surplus_columns] = program.cost[nodes]
+        program.upper[self._surplus_columns] = program.upper[nodes]
         return program.with_rows(matrix, np.where(np.arange(len(limit)) < len(nodes), limit, -np.inf), limit)
 
     def lifted(self, program: Program, x: Array, intensity: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Judge a dispatch: its cost, its intensities, and how far it is from meeting the limits."""
+"""Evaluate a dispatch: its cost, its intensities, and how far it is from meeting the limits."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ class Point:
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        """Sorts plans before the rest; plans by cost and the rest by overflow, and ties in a fixed order."""
+        """Sorts plans before the rest; plans by cost and the rest by violation, and ties in a fixed order."""
         return not self.feasible, self.cost if self.feasible else float(self.violation.sum()), float(self.x @ self.x)
 
 
@@ -78,7 +78,7 @@ class Evaluator:
         self._starts = np.searchsorted(entries // nodes, np.arange(nodes + 1)).astype(np.int32)
 
     def __call__(self, x: Array, near: Point | None = None) -> Point:
-        """Judge `x`. A point `near` it tells which caps are likely to clip."""
+        """The point of `x`. A point `near` it tells which caps are likely to clip."""
         problem, allowances, x = self.problem, self.problem.allowances, self.problem.program.snapped(x)
         parts = parts_of(problem.flows.at(x))
         system = self._system(parts)

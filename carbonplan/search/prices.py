@@ -15,8 +15,8 @@ from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Setting, Window
 from carbonplan.search.fix_and_optimise import FixAndOptimise
 from carbonplan.search.linearisation import Linearisation
+from carbonplan.search.local import LocalSearch
 from carbonplan.search.points import Point
-from carbonplan.search.slp import TrustRegionSlp
 from carbonplan.solvers.backend import Backend
 from carbonplan.tolerances import CAP_TOLERANCE
 
@@ -40,23 +40,21 @@ class Prices:
 
     @classmethod
     def unknown(cls, problem: Problem) -> Prices:
-        return cls(
-            *(np.full(size, np.nan) for size in (problem.program.rows, problem.nodes, len(problem.allowances.limit)))
-        )
+        sizes = problem.program.rows, problem.nodes, len(problem.allowances.limit)
+        return cls(*(np.full(size, np.nan) for size in sizes))
 
 
 def any_binds(problem: Problem, plan: Point) -> bool:
     """Whether `plan` is at one of its limits. If not, its prices are those of plain OPF."""
     allowances, parts, near = problem.allowances, parts_of(problem.flows.at(plan.x)), 10 * CAP_TOLERANCE
     left = allowances.limit - allowances.used(plan.intensity, parts)
-    return bool(
-        (left <= near * allowances.size(plan.intensity, parts)).any() or (plan.intensity >= problem.cap - near).any()
-    )
+    used_up = left <= near * allowances.size(plan.intensity, parts)
+    return bool(used_up.any() or (plan.intensity >= problem.cap - near).any())
 
 
-def prices_by_window(by_window: FixAndOptimise, plan: Point, unit: float, backend: Backend, clock: Clock) -> Prices:
+def prices_by_window(by_window: FixAndOptimise, plan: Point, unit: float, clock: Clock) -> Prices:
     """Each window's prices with the rest held. An allowance that several share gets the mean of theirs."""
-    windows = by_window.windows
+    windows, context = by_window.windows, by_window.context
     prices, counts = Prices.unknown(windows.whole), np.zeros(len(windows.whole.allowances.limit))
     total = counts.copy()
 
@@ -67,9 +65,8 @@ def prices_by_window(by_window: FixAndOptimise, plan: Point, unit: float, backen
         counts[places.allowances] += 1
 
     settings = enumerate(windows.settings(plan.x, plan.intensity, guarded=False))
-    by_window.pool.run_on(
-        by_window.parts, {at: partial(_of_window, own, unit, backend, clock) for at, own in settings}, priced
-    )
+    tasks = {at: partial(_of_window, own, unit, context.backend, clock) for at, own in settings}
+    context.pool.run_on(by_window.parts, tasks, priced)
     np.divide(total, counts, out=prices.allowances, where=counts > 0)
     return prices
 
@@ -106,9 +103,8 @@ def local_prices(problem: Problem, x: Array, unit: float, backend: Backend, cloc
     """Prices at the plan `x`; NaN if the clock stops first."""
     if clock.expired:
         return Prices.unknown(problem)
-    slp = TrustRegionSlp(problem, backend, x)
-    point = slp.evaluator(x)
-    program = slp.local_program(point, _RADIUS, np.full(len(point.violation), _PENALTY * unit))
-    room = np.clip(_ROOM_TONNES / slp.evaluator.traced(x)[1], *_ROOM)
-    solved = slp.solve(loosened(slp.linearisation, program, room), clock).x is not None
-    return prices_of(slp.linearisation, program, slp.session.duals() if solved else None)
+    search = LocalSearch(problem, backend, x, clock)
+    program = search.program(search.evaluator(x), _RADIUS, _PENALTY * unit, optimistic=False)
+    room = np.clip(_ROOM_TONNES / search.evaluator.traced(x)[1], *_ROOM)
+    solved = search.solve(loosened(search.linearisation, program, room)).x is not None
+    return prices_of(search.linearisation, program, search.session.duals() if solved else None)

@@ -21,7 +21,7 @@ from carbonplan.formulation.program import Program, widen
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import running_cost, typical_price
+from carbonplan.search.scales import running_cost, typical_price
 from carbonplan.solvers.backend import Backend
 from carbonplan.solvers.convex import solve_cold
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
@@ -21,7 +22,8 @@ _COARSEST = 64
 
 # Simplex iterations for each row and column, and to spare. A solve that needs more is going round in circles.
 _PIVOTS, _SPARE_PIVOTS = 20, 5000
-_EXACT_GAP = 1e-8
+# The gap of an LP whose solution is to be a plan. An interior point leaves a trace of everything running.
+EXACT_GAP = 1e-8
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class Session(ABC):
         ends = {end: getattr(program, end).copy() for end in ("row_lower", "row_upper")}
         self.program, self.scale = replace(program, **ends), scale or cost_scale(program.cost)
         self._load(basis)
+
+    def loaded(self, program: Program, scale: float | None = None, basis: Any = None) -> Session:
+        """This session, after `load`."""
+        self.load(program, scale, basis)
+        return self
 
     def minimise(self, cost: Array, clock: Clock) -> Solution:
         """Solve the LP again for a `cost` whose entries are of one size. Only an optimum has a bound."""
@@ -118,6 +125,13 @@ class Session(ABC):
         """
 
     @abstractmethod
+    def solve_quadratic(self, program: Program, hessian: sp.sparray | None, gap: float, iterations: int) -> Solution:
+        """Solve a well-scaled program with ``x @ hessian @ x / 2`` added to its cost, by an interior point method.
+
+        Whatever the outcome, the solution has the last iterate and its duals. Nothing is proved.
+        """
+
+    @abstractmethod
     def _load(self, basis: Any) -> None: ...
 
     @abstractmethod
@@ -138,8 +152,8 @@ Backend = Callable[[], Session]
 
 
 def meets_rows(program: Program, x: Array, gap: float) -> bool:
-    """Whether `x` is as accurate as a solution to `gap` should be. One to `_EXACT_GAP` must do for a plan."""
-    return not program.broken_rows(x, looser=1.0 if gap <= _EXACT_GAP else max(gap / _EXACT_GAP, 1e3)).any()
+    """Whether `x` is as accurate as a solution to `gap` should be. One to `EXACT_GAP` must do for a plan."""
+    return not program.broken_rows(x, looser=1.0 if gap <= EXACT_GAP else max(gap / EXACT_GAP, 1e3)).any()
 
 
 def cost_scale(cost: Array) -> float:

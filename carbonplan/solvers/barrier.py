@@ -28,29 +28,12 @@ def solve(matrix: sp.csr_array, given: Any, gap: float, hessian: Any = None, mos
     settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-9, 1e-11
     equations, inequalities = sp.csc_matrix(matrix[equal]), sp.csc_matrix(matrix[~equal])
     rows = equations, floor[equal], inequalities, floor[~equal], ceiling[~equal]
-    solver.setup(
-        _hessian(given) if hessian is None else sp.csc_matrix(hessian),
-        given["cost"],
-        *rows,
-        given["lower"],
-        given["upper"],
-    )
+    curvature = sp.csc_matrix(sp.diags_array(2 * given["curvature"]))
+    curvature.eliminate_zeros()
+    curvature = curvature if hessian is None else sp.csc_matrix(curvature + hessian)
+    solver.setup(curvature, given["cost"], *rows, given["lower"], given["upper"])
     names = {"PIQP_SOLVED": "solved", "PIQP_PRIMAL_INFEASIBLE": "infeasible"}
     status, result, duals = solver.solve().name, solver.result, np.zeros(len(equal))
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
     near = result.info.duality_gap_rel < _NEAR_GAP and result.info.primal_res_rel < _NEAR_RESIDUAL
     return names.get(status, "solved" if near else status), np.array(result.x), duals
-
-
-def solve_scaled(matrix: sp.csr_array, given: Any, *options: Any) -> Answer:
-    """The same, with each row divided by its largest entry."""
-    size = 1 / abs(matrix).max(axis=1).toarray().clip(min=1e-12)
-    given = given | {end: given[end] * size for end in ("row_lower", "row_upper")}
-    status, x, duals = solve(sp.csr_array(sp.diags_array(size) @ matrix), given, *options)
-    return status, x, duals * size
-
-
-def _hessian(given: Any) -> sp.csc_matrix:
-    hessian = sp.csc_matrix(sp.diags_array(2 * given["curvature"]))
-    hessian.eliminate_zeros()
-    return hessian

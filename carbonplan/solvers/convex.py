@@ -1,4 +1,4 @@
-"""Solve a program with quadratic costs and either-or conditions, on a solver that knows neither."""
+"""Solve a program with quadratic costs or big-Ms, on a solver that takes neither well."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.problem import TAKEN_MW, Complementarities
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Backend, Session, Solution
 
@@ -19,7 +18,9 @@ _TANGENT_ROUNDS = 40
 _FAR = 1e6
 
 # Rows and columns from which an interior point method is worth its start, and its solution being no vertex.
-_INTERIOR_SIZE = 20_000
+INTERIOR_SIZE = 20_000
+
+ROUGH_GAP, _ROUGH_NODE_LIMIT = 1e-3, 500
 
 # How deep to branch on integers that a solver takes for whole, before all are rounded and held.
 _MOST_LEAKS = 6
@@ -28,11 +29,18 @@ _MOST_LEAKS = 6
 _BIG_M = 1e6
 
 
-def solve_cold(backend: Backend, program: Program, clock: Clock, gap: float, node_limit: int | None = None) -> Solution:
+def solve_cold(
+    backend: Backend, program: Program, clock: Clock, gap: float, interior_size: int = INTERIOR_SIZE
+) -> Solution:
     """Solve a program that resembles none before it, by the method that suits its size."""
-    if program.integer.any() or program.rows + program.columns < _INTERIOR_SIZE:
-        return solve_convex(backend(), program, clock, gap, node_limit)
+    if program.integer.any() or program.rows + program.columns < interior_size:
+        return solve_convex(backend(), program, clock, gap)
     return backend().solve_interior(program, clock, gap)
+
+
+def solve_roughly(backend: Backend, program: Program, clock: Clock, gap: float = ROUGH_GAP) -> Solution:
+    """A solution near the optimum, for a start. A MILP gets few nodes."""
+    return solve_convex(backend(), program, clock, gap, _ROUGH_NODE_LIMIT)
 
 
 def solve_convex(
@@ -50,14 +58,11 @@ def solve_convex(
         solution = solve_milp(session, linear, clock, gap, node_limit)
         if solution.x is None:
             return solution if best.x is None else replace(best, outcome="stopped")
-        x, duals = (
-            program.snapped(solution.x[: program.columns]),
-            None if solution.duals is None else solution.duals[: program.rows],
-        )
+        x = program.snapped(solution.x[: program.columns])
+        duals = None if solution.duals is None else solution.duals[: program.rows]
         cost, bound = program.value(x), max(best.bound, solution.bound)
-        best = replace(
-            Solution(solution.outcome, x, cost) if cost <= best.objective else best, bound=bound, duals=duals
-        )
+        best = Solution(solution.outcome, x, cost) if cost <= best.objective else best
+        best = replace(best, bound=bound, duals=duals)
         if cost - solution.objective <= gap * abs(cost) + 1e-9 or not curved.any():
             break
         linear = linear.with_rows(*program.tangent_rows(x[curved][None]), np.inf)
@@ -117,23 +122,3 @@ def _beside_big_m(program: Program) -> Array:
     size = abs(program.matrix)
     others, entries = size @ ~program.integer, size[:, free].tocoo()
     return np.unique(free[entries.col[(others[entries.row] > 0) & (entries.data > _BIG_M * others[entries.row])]])
-
-
-def enforce_complementarity(
-    session: Session, complements: Complementarities, rows: Array, solution: Solution, clock: Clock
-) -> tuple[Solution, Array]:
-    """Re-solve until every either-or holds, each time closing the slack that is nearest to zero.
-
-    `rows` are the slacks' rows in the session's program. Also gives the groups that had to be forced.
-    """
-    forced = np.zeros(complements.groups, bool)
-    while solution.x is not None:
-        nearest, slack = complements.least(solution.x)
-        open_ = (slack > TAKEN_MW) & ~forced
-        if not open_.any():
-            break
-        forced |= open_
-        closing = nearest[open_]
-        session.set_row_bounds(rows[closing], -complements.constant[closing], -complements.constant[closing])
-        solution = session.guess(clock)
-    return solution, forced

@@ -6,11 +6,12 @@ import logging
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
@@ -19,6 +20,7 @@ from carbonplan.errors import SolverError, import_extra
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Session, Solution, meets_rows
 from carbonplan.solvers.convex import solve_convex
+from carbonplan.solvers.interior import solve_quadratic
 
 logger = logging.getLogger(__name__)
 
@@ -96,6 +98,19 @@ class GurobiSession(Session):
     def solve_interior(self, program: Program, clock: Clock, gap: float, for_bound: bool = False) -> Solution:
         self._method = {"Method": _BARRIER, "Crossover": 0, "BarConvTol": gap}
         return solve_convex(self, program, clock, gap)
+
+    def solve_quadratic(self, program: Program, hessian: sp.sparray | None, gap: float, iterations: int) -> Solution:
+        """PIQP takes over where Gurobi has no solution. Its free licence refuses all but the smallest of these."""
+        self.load(program.relaxed(), 1.0)
+        quadratic = sp.csr_array(sp.diags_array(program.curvature) + (0 if hessian is None else hessian / 2))
+        if quadratic.count_nonzero():
+            self._model.setMObjective(quadratic, program.cost, 0.0)
+        self._set(Method=_BARRIER, Crossover=0, BarConvTol=gap)
+        with suppress(SolverError):
+            self._run(Clock())
+            if self._model.Status == self._gurobi.GRB.OPTIMAL:
+                return Solution("optimal", self._x.X, duals=self.duals())
+        return solve_quadratic(program, hessian, gap, iterations)
 
     def _load(self, basis: Any) -> None:
         program, basis = self.program, basis or self.basis()

@@ -8,14 +8,15 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import SolverError
 from carbonplan.formulation.program import Program
 from carbonplan.solvers.backend import Session, Solution
-from carbonplan.solvers.convex import solve_convex
-from carbonplan.solvers.interior import solve_interior
+from carbonplan.solvers.convex import INTERIOR_SIZE, solve_convex
+from carbonplan.solvers.interior import solve_interior, solve_quadratic
 
 logger = logging.getLogger(__name__)
 
@@ -26,9 +27,6 @@ _DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
 _PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
 # Presolve and the kind of simplex, in turn, after a bad basis, cycling or an inaccurate end.
 _ATTEMPTS = ("choose", _DUAL_SIMPLEX), ("off", _DUAL_SIMPLEX), ("choose", _PRIMAL_SIMPLEX)
-
-# Rows from which an LP is slow enough to poll for Ctrl-C, which costs a Python call in every iteration.
-_SLOW_ROWS = 20_000
 
 
 class HighsSession(Session):
@@ -62,6 +60,10 @@ class HighsSession(Session):
             return solution
         self._set("simplex_dual_edge_weight_strategy", _CHOSEN_BY_HIGHS)
         return solve_convex(self, program, clock, gap)
+
+    def solve_quadratic(self, program: Program, hessian: sp.sparray | None, gap: float, iterations: int) -> Solution:
+        """By PIQP, as HiGHS has only an active set method for them."""
+        return solve_quadratic(program, hessian, gap, iterations)
 
     def _load(self, basis: Any) -> None:
         highs, program, matrix = self._highs, self.program, self.program.matrix
@@ -159,7 +161,7 @@ class HighsSession(Session):
 
         if self.branches:
             highs.cbMipInterrupt.subscribe(poll)
-        elif self._shape[0] > _SLOW_ROWS:
+        elif self._shape[0] > INTERIOR_SIZE:  # a poll for Ctrl-C costs a Python call in every iteration
             highs.cbSimplexInterrupt.subscribe(poll)
             highs.cbIpmInterrupt.subscribe(poll)
         try:

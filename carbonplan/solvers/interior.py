@@ -16,6 +16,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import SolverError
 from carbonplan.formulation.program import Program
+from carbonplan.solvers import barrier
 from carbonplan.solvers.backend import Solution, meets_rows, middle_order
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
 from carbonplan.solvers.helper import ask
@@ -54,6 +55,13 @@ def solve_interior(program: Program, clock: Clock, gap: float, for_bound: bool =
     return Solution("failed")
 
 
+def solve_quadratic(program: Program, hessian: sp.sparray | None, gap: float, iterations: int) -> Solution:
+    """`Session.solve_quadratic` by PIQP, in this process."""
+    rows = 1 / abs(program.matrix).max(axis=1).toarray().clip(min=1e-12)
+    status, x, duals = barrier.solve(*_scaled(program, rows, np.ones(program.columns), 1.0), gap, hessian, iterations)
+    return Solution("optimal" if status == "solved" else "stopped", np.nan_to_num(x), duals=np.nan_to_num(duals * rows))
+
+
 def _holds(program: Program, solution: Solution, gap: float, for_bound: bool) -> bool:
     """PIQP's tolerances are relative to the largest number, so one huge store can hide any error."""
     assert solution.x is not None
@@ -64,19 +72,19 @@ def _holds(program: Program, solution: Solution, gap: float, for_bound: bool) ->
 
 
 def _solve_in(units: tuple[float, float], reduced: Reduced, clock: Clock, gap: float) -> Solution:
-    lean, began = reduced.program, time.time()
-    rows, columns, money = _scales(lean, *units)
-    answer = ask([*_scaled(lean, rows, columns, money), gap], clock, keep=lean.rows < _SMALL_ROWS)
+    program, began = reduced.program, time.time()
+    rows, columns, money = _scales(program, *units)
+    answer = ask([*_scaled(program, rows, columns, money), gap], clock, keep=program.rows < _SMALL_ROWS)
     if answer is None:
         return Solution("stopped")
     status, z, duals = answer[0], answer[1] * columns, answer[2] * rows * money
-    logger.debug("PIQP on %d x %d: %s in %.1f s", lean.rows, lean.columns, status, time.time() - began)
+    logger.debug("PIQP on %d x %d: %s in %.1f s", program.rows, program.columns, status, time.time() - began)
 
     if status != "solved" or not np.isfinite(z).all():
         # That a program is unbounded, or infeasible without a proof, is left to simplex to confirm.
-        return Solution.infeasible() if proves_infeasible(lean, duals) else Solution("failed")
-    z = z.clip(lean.lower, lean.upper)
-    cost, bound = lean.value(z), dual_bound(lean, duals, z)
+        return Solution.infeasible() if proves_infeasible(program, duals) else Solution("failed")
+    z = z.clip(program.lower, program.upper)
+    cost, bound = program.value(z), dual_bound(program, duals, z)
     x, duals = reduced.restore(z, duals)
     return Solution("optimal", x, cost, bound, duals)
 

@@ -19,7 +19,7 @@ from carbonplan.graph.tables import Tables
 from carbonplan.io.profiles import read_profile
 from carbonplan.planning.marginal import marginal_of
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import typical_price
+from carbonplan.search.scales import typical_price
 from carbonplan.units import parse_intensity, parse_share
 
 if TYPE_CHECKING:

@@ -1,21 +1,22 @@
 import pytest
 
-from carbonplan.decomposition import benders
+from carbonplan.decomposition.benders import BendersLp
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.parallel import SERIAL
+from carbonplan.search.points import Evaluator
+from carbonplan.search.strategy import Context, Strategy
 from carbonplan.solvers.highs import HighsSession
 
 
 @pytest.fixture
-def in_windows(monkeypatch):
-    """Cuts a network of twelve steps into three windows."""
+def in_windows():
+    """Benders' method on a network of twelve steps, in three windows."""
 
-    def result(n):
+    def benders(n, backend=HighsSession):
         built = formulate(Dispatch(n), "water_tank", 0.0)
-        monkeypatch.setattr(benders, "WINDOW_SIZE", 4**2 * built.problem.program.columns / 12)
-        method = benders.Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
-        assert len(method.layout) == 3
-        return method
+        strategy = Strategy(subproblem_size=4**2 * built.problem.program.columns / 12)
+        lp = BendersLp(Evaluator(built.problem), Context(backend, strategy=strategy), built.dispatch.levels())
+        assert len(lp.layout) == 3
+        return lp
 
-    return result
+    return benders

@@ -8,13 +8,9 @@ from horizons import decomposed, zones
 
 import carbonplan as cp
 from carbonplan.clock import Clock
-from carbonplan.decomposition import recipes
-from carbonplan.decomposition.benders import Benders
-from carbonplan.formulation.build import formulate
-from carbonplan.formulation.dispatch import Dispatch
-from carbonplan.parallel import SERIAL
 from carbonplan.routes import checkpoint
-from carbonplan.solvers.highs import HighsSession
+from carbonplan.search.horizon_lp import Plain
+from carbonplan.search.strategy import Effort
 
 
 @pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "sites", "co2 limit", "periods", "scenarios"])
@@ -92,7 +88,7 @@ def test_the_master_carries_a_summer_into_the_winter():
 
 
 @pytest.mark.slow
-def test_many_tanks_are_settled_without_building_for_all_their_misses_at_each():
+def test_many_tanks_are_restored_without_building_for_all_their_misses_at_each():
     def islands():
         rng, n, names = np.random.default_rng(3), empty("abcdefgh", 24), list("abcdefgh")
         sunny = rng.uniform(0.3, 1, (24, 8)) * (rng.random((24, 8)) < 0.6)
@@ -117,13 +113,11 @@ def test_under_a_budget_the_first_plan_gives_each_window_the_share_that_it_needs
     assert next(progress for progress in seen if progress.objective is not None).lower_bound is None
 
 
-def test_penalties_stop_rising_on_an_lp_without_a_solution():
+def test_penalties_stop_rising_on_an_lp_without_a_solution(in_windows):
     n = zones("storage")
     n.generators["p_nom"] = 10.0
-    built = formulate(Dispatch(n), "water_tank", 0.0)
-    benders = Benders(built.problem, built.dispatch.levels(), HighsSession, SERIAL, lambda *_: None)
-    lp = recipes.plain(benders.layout)
-    costs = [benders.solve(lp, benders.master(lp), Clock(), 1e-3, 12).objective for _ in range(3)]
+    lp = in_windows(n)
+    costs = [lp.solve(Plain("priced", 1.0), Clock(), Effort(1e-3, 12)).objective for _ in range(3)]
     assert costs[2] == pytest.approx(costs[1], rel=1e-3)
 
 

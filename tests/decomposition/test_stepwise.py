@@ -7,10 +7,11 @@ from horizons import decomposed, zones
 import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.decomposition import stepwise
-from carbonplan.decomposition.master import BendersCut
-from carbonplan.search.pinned import simple_plan
+from carbonplan.search.local import local_search
+from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import Start, descend
+from carbonplan.search.strategy import Context, Start
+from carbonplan.solvers.cutting_planes import Cut
 from carbonplan.solvers.highs import HighsSession
 
 
@@ -18,14 +19,14 @@ from carbonplan.solvers.highs import HighsSession
 def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, in_windows):
     method, rng = in_windows(zones(tie)), np.random.default_rng(0)
     layout = method.layout
-    first = simple_plan(Evaluator(layout.problem), HighsSession, Clock())
-    other = descend(layout.problem, first.x, Start(400), 50.0, HighsSession, Clock())
+    first = MonolithicLp(Evaluator(layout.problem), Context(HighsSession)).first_plan(Clock())
+    other = local_search(layout.problem, first.x, [Start(400)], 50.0, HighsSession, Clock())
     assert other.feasible
     linking = layout.linking_at(other.x, other.intensity)
     for window, (own, ties) in enumerate(zip(layout.places, layout.ties, strict=True)):
         for size in (0.0, 30.0):
-            cut = BendersCut(window, ties.linking, rng.uniform(-size, size / 3, len(ties.linking)), 0.0, None)
-            given = first.x[own.columns], np.zeros(len(own.upstream)), HighsSession, Clock(), 1.0
+            cut = Cut(window, ties.linking, rng.uniform(-size, size / 3, len(ties.linking)), 0.0, None)
+            given = first.x[own.columns], np.zeros(len(own.upstream)), Context(HighsSession), Clock(), 1.0
             result = stepwise._lagrangian_cut(cut, *given, method.parts[window])
             assert -np.inf < result.value(linking) <= layout.costs(other.x)[window] + 1e-3
 
@@ -38,7 +39,7 @@ def test_they_close_much_of_the_gap_of_a_meshed_grid_that_the_windows_leave(monk
         n.buses["co2_intensity_max"] += 0.25
         with monkeypatch.context() as patched:
             if not steps:
-                patched.setattr("carbonplan.routes.long.bound_by_steps", lambda *_: -np.inf)
+                patched.setattr("carbonplan.routes.master.bound_by_steps", lambda *_: -np.inf)
             return decomposed(n, "master", bound_time=60).gap
 
     assert 0 < gap(steps=True) < 0.85 * gap(steps=False)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from grids import one_bus
-from random_networks import known_plans, taking
+from random_networks import known_plans, options_for
 
 import carbonplan as cp
 from carbonplan.formulation.build import formulate
@@ -47,7 +47,6 @@ def test_the_other_nodes_keep_their_intensities_and_get_no_dirtier_from_the_clea
 def test_a_small_buyer_with_no_plant_of_its_own_has_the_grid_cleaned():
     """Half of the 102 MW must be gas, on average."""
     n = with_buyer(2.0, hours=4)
-    with taking("rounds") as options:
-        result = cp.optimize(n, workers=1, **options)
+    result = cp.optimize(n, workers=1, **options_for("rounds"))
     assert (result.route, result.objective) == ("rounds", pytest.approx(4 * 102 * 35, rel=1e-4))
     assert result.lower_bound <= 4 * 102 * 35

@@ -10,7 +10,8 @@ from grids import ROOT, empty, one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.solvers import convex, gurobi, interior
+from carbonplan.search.strategy import Strategy
+from carbonplan.solvers import gurobi, interior
 
 
 def fail(*_, **__):
@@ -69,12 +70,11 @@ def test_an_interior_point_that_is_wrong_gives_way_to_simplex(lie, monkeypatch):
             raise cp.SolverError("the interior point solver ended early")
         return lie, np.zeros(request[0].shape[1]), np.zeros(request[0].shape[0])
 
-    monkeypatch.setattr(convex, "_INTERIOR_SIZE", 0)
     monkeypatch.setattr(interior, "ask", answer)
     n = one_bus(hours=2, cap=0.7)
     n.add("Generator", "oil", bus="a", p_nom=50, co2_factor=0.8, marginal_cost=90)
-    first = cp.optimize(n, workers=1, bound_time=0).history["objective"].dropna().iloc[0]
-    assert first == pytest.approx(7000)
+    result = cp.optimize(n, workers=1, bound_time=0, strategy=Strategy(interior_size=0))
+    assert result.history["objective"].dropna().iloc[0] == pytest.approx(7000)
 
 
 def test_a_huge_store_buys_its_balance_no_tolerance():

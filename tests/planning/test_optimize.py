@@ -12,8 +12,7 @@ from brute_force import Tiny
 from grids import assert_same_tables, at, best_known, independent_check, one_bus, shared, tables_of
 
 import carbonplan as cp
-from carbonplan.routes import choice
-from carbonplan.search import search
+from carbonplan.search.strategy import Strategy
 
 RUNS = [("auto", "highs"), ("binary", "highs"), ("exact", "highs"), ("global", "scip")]
 RUNS += [("auto", "gurobi"), ("binary", "gurobi"), ("global", "gurobi")]
@@ -208,13 +207,9 @@ def test_the_model_does_not_depend_on_the_order_of_sets():
 
 
 @pytest.mark.slow
-def test_windows_reach_the_plan_of_the_whole_horizon(monkeypatch, solved_ieee39):
-    monkeypatch.setattr(search, "MONOLITHIC_NODES", 100)
-    monkeypatch.setattr(choice, "MONOLITHIC_NODES", 100)
-
-    monkeypatch.setattr(search, "_WINDOW_NODES", 170)
+def test_windows_reach_the_plan_of_the_whole_horizon(solved_ieee39):
     n = cp.read("ieee39")
-    result = cp.optimize(n, bound_time=0)
+    result = cp.optimize(n, bound_time=0, strategy=Strategy(monolithic_nodes=100, window_nodes=170))
     assert (result.route, result.objective) == ("windows", pytest.approx(solved_ieee39[1].objective, rel=0.015))
 
     assert n.buses_t.marginal_price.notna().all().all()

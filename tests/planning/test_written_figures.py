@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from grids import empty, one_bus
 from horizons import decomposed, zones
-from random_networks import taking
+from random_networks import options_for
 
 import carbonplan as cp
 from carbonplan.graph.editing import drop_limits
@@ -41,8 +41,7 @@ def by_pypsa(n):
 def test_global_constraints_have_pypsas_prices_where_no_limit_binds(route, tie, cap):
     n = constrained(tie, cap)
     right = by_pypsa(n).global_constraints["mu"]
-    with taking(route):
-        cp.optimize(n, workers=1, bound_time=0)
+    cp.optimize(n, workers=1, bound_time=0, strategy=options_for(route)["strategy"])
     assert (right < -1).all()
     assert n.global_constraints["mu"].to_dict() == pytest.approx(right.to_dict(), rel=1e-3)
 
@@ -56,8 +55,7 @@ def test_a_global_constraint_has_its_price_beside_a_cap_that_binds(route):
     n.add("Load", "island", bus="b", p_set=10)
     n.add("Generator", ["diesel", "wind"], bus="b", carrier=["gas", "wind"], p_nom=20, marginal_cost=[10, 90])
     n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=900.0)
-    with taking(route):
-        cp.optimize(n, workers=1, bound_time=0)
+    cp.optimize(n, workers=1, bound_time=0, strategy=options_for(route)["strategy"])
     assert n.global_constraints.at["co2", "mu"] == pytest.approx(-50, rel=1e-2)
 
 
@@ -74,8 +72,7 @@ def test_a_limit_on_the_atmosphere_has_its_price(route, scenarios):
     n.add("GlobalConstraint", "co2", type="co2_atmosphere", sense="<=", constant=200.0)
     if scenarios:
         n.set_scenarios({"calm": 0.25, "windy": 0.75})
-    with taking(route):
-        cp.optimize(n, workers=1)
+    cp.optimize(n, workers=1, strategy=options_for(route)["strategy"])
     assert n.global_constraints["mu"].tolist() == pytest.approx([-25, -75] if scenarios else [-100], rel=1e-3)
     if not scenarios:
         assert n.buses_t.marginal_price[["a", "far", "gas"]].mean().tolist() == pytest.approx([80, 80, 20], rel=1e-2)

@@ -10,11 +10,11 @@ from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
-from carbonplan.parallel import SERIAL
 from carbonplan.proof import bounding
 from carbonplan.proof.blocks import Block
+from carbonplan.search.local import local_search, priced_dispatch
 from carbonplan.search.points import Evaluator
-from carbonplan.search.starts import Start, descend, priced_dispatch
+from carbonplan.search.strategy import Context, Start, Strategy
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
@@ -40,23 +40,21 @@ def test_the_optimum_lies_between_bound_and_plan(tiny):
 
 @each_kind
 @pytest.mark.parametrize("by_step", [False, True])
-def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step, monkeypatch):
+def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step):
     """With the optimum as the cut-off a false bound would stay hidden behind it."""
     if by_step and tiny.hours == 1:
         tiny = Tiny(tiny.seed + 100, storage=True, link=tiny.link)
-    monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0 if by_step else 99)
+    context = Context(HighsSession, strategy=Strategy(one_block_nodes=0 if by_step else 99))
     relaxer, sampled = relaxer_of(tiny), tiny.cheapest_sample()
     poor = Evaluator(relaxer.problem)(priced_dispatch(relaxer.problem, 1e4, HighsSession, Clock()))
     assert poor.feasible
     bounds = []
-    bounding.Prover(relaxer, poor, HighsSession, SERIAL, 1e-4, bounds.append).run(
-        Clock().within(1), np.zeros(0), lambda _: False
-    )
+    bounding.Prover(relaxer, poor, context, 1e-4, bounds.append).run(Clock().within(1), np.zeros(0), lambda _: False)
     assert -np.inf < max(bounds) <= sampled * (1 + 1e-6)
 
 
 def test_a_blocks_bound_above_its_share_of_the_plan_is_reported_and_discarded(false_bounds):
-    block = Block(0, None, known=100.0, rounding=0.01, tolerance=0.0, ends=None)
+    block = Block(0, None, known=100.0, rounding=0.01, tolerance=0.0, ranges=None)
     block.accept(np.inf, cutoff=90.0)
     block.accept(np.inf, cutoff=100.0)
     block.accept(105.0, cutoff=100.0)
@@ -80,7 +78,8 @@ def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
 def test_every_plan_is_a_solution_of_the_relaxation(tiny):
     relaxer = relaxer_of(tiny)
     problem, box = relaxer.problem, initial_box(relaxer.problem)
-    plan = descend(problem, priced_dispatch(problem, 1e4, HighsSession, Clock()), Start(20), 30, HighsSession, Clock())
+    x = priced_dispatch(problem, 1e4, HighsSession, Clock())
+    plan = local_search(problem, x, [Start(20)], 30, HighsSession, Clock())
     lifted, program = relaxer.lift(plan.x, Evaluator(problem).traced(plan.x)[0], box), relaxer.build(box).program
     assert program.admits(lifted)
     assert program.value(lifted) == pytest.approx(plan.cost)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from grids import empty, one_bus, problem_of
-from random_networks import PATHS, false_claims, known_plans, taking
+from random_networks import PATHS, false_claims, known_plans, options_for
 
 import carbonplan as cp
 from carbonplan.clock import Clock
@@ -21,8 +21,7 @@ from carbonplan.solvers.highs import HighsSession
 def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
     path, cases = list(PATHS)[seed % len(PATHS)], 0
     for known in known_plans(seed, path, 3):
-        with taking(path) as options:
-            assert false_claims(known, **options)[0] == []
+        assert false_claims(known, **options_for(path))[0] == []
         cases += 1
     assert cases
 
@@ -32,8 +31,7 @@ def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
 def test_a_range_narrower_than_the_solvers_tolerance_makes_no_site_impossible(seed, plans, optimum):
     """Caps of 1e-7 t/MWh. On such ranges HiGHS finds no solution with the better site built."""
     *_, known = known_plans(seed, "binary", plans)
-    with taking("binary") as options:
-        wrong, result = false_claims(known, **options | {"time_limit": None})
+    wrong, result = false_claims(known, **options_for("binary") | {"time_limit": None})
     assert (wrong, result.lower_bound) == ([], pytest.approx(optimum, rel=1e-4))
 
 
@@ -93,8 +91,7 @@ def test_a_site_that_a_huge_big_m_barely_opens_is_not_rounded_away(sites, nodes)
 @pytest.mark.slow
 def test_the_masters_bound_holds_beside_a_huge_big_m():
     *_, known = known_plans(1035, "master", 2)
-    with taking("master") as options:
-        assert false_claims(known, **options)[0] == []
+    assert false_claims(known, **options_for("master"))[0] == []
 
 
 def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxation():

@@ -7,16 +7,13 @@ import pandas as pd
 import pytest
 from grids import empty, problem_of
 from horizons import decomposed, zones
-from random_networks import known_plans, refuted
+from random_networks import is_short, known_plans, refuted
 
 import carbonplan as cp
-from carbonplan.clock import Clock
 from carbonplan.formulation.alone import Alone
-from carbonplan.proof import bounding
-from carbonplan.proof.shortage import is_short
-from carbonplan.routes.long import Rounds
+from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.search import Search
-from carbonplan.solvers.highs import HighsSession
+from carbonplan.search.strategy import Strategy
 
 
 def town(cap, wind=(80, 0, 40), battery=100):
@@ -33,7 +30,7 @@ def town(cap, wind=(80, 0, 40), battery=100):
 
 @pytest.mark.parametrize(("cap", "short"), [(0.59, True), (0.61, False)])
 def test_clean_power_is_added_up_over_the_horizon(cap, short):
-    assert is_short(problem_of(town(cap)), HighsSession, Clock()) == short
+    assert is_short(problem_of(town(cap))) == short
 
 
 def test_a_shortage_ends_the_wait_for_the_first_plan_of_a_long_horizon(monkeypatch):
@@ -45,7 +42,7 @@ def test_a_shortage_ends_the_wait_for_the_first_plan_of_a_long_horizon(monkeypat
             time.sleep(0.0 if clock.expired else 0.1)
         stopped.append(clock.expired)
 
-    monkeypatch.setattr(Rounds, "first_plan", never)
+    monkeypatch.setattr(MonolithicLp, "first_plan", never)
     result = decomposed(n, workers=2)
     assert (result.route, result.status, stopped) == ("rounds", "infeasible", [True])
 
@@ -54,7 +51,7 @@ def test_a_step_alone_has_its_storage_full_and_clean():
     """In the calm hour, 30 MW from the battery leave 0.7 t/MWh."""
     for cap, short in ((0.69, True), (0.71, False)):
         alone = Alone(problem_of(town(cap, battery=30)))
-        assert [is_short(alone.extract(step)[0], HighsSession, Clock()) for step in range(3)] == [False, short, False]
+        assert [is_short(alone.extract(step)[0]) for step in range(3)] == [False, short, False]
 
 
 @pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
@@ -73,11 +70,10 @@ def test_a_step_that_has_no_plan_alone_is_proved_before_the_horizon_is_searched(
     n.add("Load", ["b", "c"], bus=["b", "c"], p_set=100)
     n.buses["co2_intensity_max"] = [np.nan, 0.25, np.nan]
     searches, run = [], Search.run
-    monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0)
     monkeypatch.setattr(
         Search, "run", lambda self, clock, thorough=True: searches.append(thorough) or run(self, clock, thorough)
     )
-    assert not is_short(problem_of(n), HighsSession, Clock())
-    result = cp.optimize(n)
+    assert not is_short(problem_of(n))
+    result = cp.optimize(n, strategy=Strategy(one_block_nodes=0))
     assert (result.status, searches) == ("infeasible", [False])
     assert result.max_cap_excess == pytest.approx(80 / 200 - 0.25, abs=1e-4)

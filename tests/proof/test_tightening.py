@@ -1,4 +1,4 @@
-"""The compact LP against the relaxation as it is defined, and its stakes against finite differences."""
+"""The compact LP against the relaxation as it is defined, and its dual scores against finite differences."""
 
 import numpy as np
 import pytest
@@ -10,14 +10,17 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.ranges import initial_box
 from carbonplan.formulation.relaxation import Relaxer
 from carbonplan.proof.block_model import BlockModel
-from carbonplan.proof.blocks import Block, SolveContext
-from carbonplan.proof.branch_and_bound import tighten, tighten_aggregated
-from carbonplan.proof.lagrangian import linear_about, near
+from carbonplan.proof.blocks import Block, Turn
+from carbonplan.proof.branch_and_bound import tighten, tighten_once
+from carbonplan.proof.lagrangian import linear_about
 from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.search.points import Evaluator
+from carbonplan.search.strategy import Context
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.solvers.spatial import solve_exactly
+
+CONTEXT = Context(HighsSession)
 
 
 class Case:
@@ -31,7 +34,7 @@ class Case:
         self.model = BlockModel.of_all_steps(self.relaxer, self.box)
 
     def compact(self, ranges):
-        return Obbt(self.model, self.box.ranges, HighsSession).solve(Region.of(ranges), Clock())
+        return Obbt(self.model, self.box.ranges, CONTEXT).solve(Region.of(ranges), Clock())
 
     def textbook(self, box):
         program = linear_about(self.relaxer.build(box).program, None)
@@ -49,7 +52,9 @@ def case(request):
 
 @pytest.mark.parametrize("share", [1.0, 0.2])
 def test_the_compact_lp_has_the_optimum_of_the_textbook_one(case, share):
-    box = near(case.box, case.plan, share)
+    low, high = case.box.ranges
+    reach = share * np.where(np.isfinite(high - low), high - low, abs(case.plan) + 1)
+    box = case.box.with_ranges(np.maximum(low, case.plan - reach), np.minimum(high, case.plan + reach))
     assert case.compact(box.ranges).region.bound == pytest.approx(case.textbook(box), rel=1e-5)
 
 
@@ -59,24 +64,24 @@ def test_so_it_has_where_intensities_have_open_ranges(case):
     ranges[:, flows:] = np.where(opened, [[-np.inf], [np.inf]], ranges)[:, flows:]
     box = case.box.with_ranges(*ranges)
     model = BlockModel.of_all_steps(case.relaxer, box)
-    solved = Obbt(model, ranges, HighsSession).solve(Region.of(ranges), Clock())
+    solved = Obbt(model, ranges, CONTEXT).solve(Region.of(ranges), Clock())
     assert solved.optimum.objective == pytest.approx(case.textbook(box), rel=1e-5)
 
 
-def test_no_push_and_no_cut_loses_a_plan_under_the_cut_off(case):
+def test_neither_obbt_nor_branching_loses_a_plan_under_the_cut_off(case):
     margin, clock = 1e-5 * abs(case.cost), Clock().within(1)
-    context = SolveContext(HighsSession, 1, clock, clock)
-    block = tighten_aggregated(Block(0, case.model, case.cost + margin, margin, margin, case.box.ranges), context)
-    assert case.holds_the_plan(tighten(block, context, branching=False).ranges)
-    unplanned = tighten(Block(0, case.model, np.inf, margin, margin, case.box.ranges), context)
+    turn = Turn(CONTEXT, 1, clock, clock)
+    block = tighten_once(Block(0, case.model, case.cost + margin, margin, margin, case.box.ranges), turn)
+    assert case.holds_the_plan(tighten(block, turn, branching=False).ranges)
+    unplanned = tighten(Block(0, case.model, np.inf, margin, margin, case.box.ranges), turn)
     assert -np.inf < unplanned.bound <= case.cost + margin
     assert case.holds_the_plan(unplanned.ranges)
 
 
-def test_an_ends_stake_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
+def test_an_ends_dual_score_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
     relaxer = Relaxer(hour_of_ieee39)
     box = initial_box(hour_of_ieee39)
-    obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, HighsSession)
+    obbt = Obbt(BlockModel.of_all_steps(relaxer, box), box.ranges, CONTEXT)
     solved, slopes = obbt.solve(Region.of(box.ranges), Clock()), []
     values = solved.lp.readout @ solved.optimum.x + solved.lp.constant
     for at in np.argsort(-solved.scores, axis=None)[:8]:
@@ -96,15 +101,15 @@ def hour_of_ieee39():
 
 
 @pytest.mark.slow
-def test_cutting_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
+def test_branching_closes_a_gap_that_tightening_alone_leaves_open(hour_of_ieee39):
     """Against SCIP's optimum. The cut-off is far above it, so it hides no false bound."""
     relaxer, box, clock = Relaxer(hour_of_ieee39), initial_box(hour_of_ieee39), Clock()
     model, offset = BlockModel.of_all_steps(relaxer, box), relaxer.program.offset
 
     def proved(branching):
         block = Block(0, model, np.inf, 0.0, 0.0, box.ranges)
-        context = SolveContext(HighsSession, 1, clock.within(60), clock.within(60))
-        return tighten(tighten_aggregated(block, context), context, branching)
+        turn = Turn(CONTEXT, 1, clock.within(60), clock.within(60))
+        return tighten(tighten_once(block, turn), turn, branching)
 
     alone, cut = proved(False), proved(True)
     optimum = solve_exactly(relaxer.build(box.with_ranges(*cut.ranges)), "scip", {}, None, 1e-4, clock.within(120))

@@ -1,4 +1,4 @@
-"""What steers the proof: the blame for missed caps, the blocks' prices and turns, and the tangents of a cost."""
+"""What steers the proof: violation scores, the blocks' multipliers and turns, and the tangents of a cost."""
 
 import numpy as np
 import pytest
@@ -16,8 +16,9 @@ from carbonplan.proof.blocks import Block, needs_of, take_turns
 from carbonplan.proof.lagrangian import linear_about
 from carbonplan.proof.oracle import BlockOracle
 from carbonplan.proof.violation import ViolationScorer
-from carbonplan.search.pinned import simple_plan
+from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator
+from carbonplan.search.strategy import Context, Strategy
 from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 
@@ -55,7 +56,7 @@ def test_a_local_solution_pays_for_the_mix_that_the_relaxation_sorts(solved_fork
     assert model.program.value(true[: model.program.columns]) == pytest.approx(50 * 20 + 150 * 50, rel=1e-4)
 
 
-def test_the_bus_that_sorts_its_mix_is_blamed_and_a_true_solution_is_not(solved_fork):
+def test_the_bus_that_sorts_its_mix_has_a_violation_score_and_a_true_solution_none(solved_fork):
     model, relaxed, true = solved_fork
     violation_scores = ViolationScorer(model).violation_scores(relaxed)
     assert violation_scores.sum() == pytest.approx(1)
@@ -64,24 +65,23 @@ def test_the_bus_that_sorts_its_mix_is_blamed_and_a_true_solution_is_not(solved_
 
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_prices_are_found_for_a_battery_that_the_first_ones_leave_free(workers, monkeypatch):
-    """Under prices of zero the battery gives its 50 MW for nothing in each hour, which is a quarter of the cost."""
+def test_multipliers_are_found_for_a_battery_that_the_first_ones_leave_free(workers, monkeypatch):
+    """Under multipliers of zero the battery gives its 50 MW for nothing in each hour: a quarter of the cost."""
     n = fork(3)
     n.add("StorageUnit", "battery", bus="a", p_nom=50, max_hours=2, efficiency_store=0.8, cyclic_state_of_charge=True)
     problem, optimum = problem_of(n), 3 * (50 * 20 + 150 * 50)
-    plan = simple_plan(Evaluator(problem), HighsSession, Clock())
-    monkeypatch.setattr(bounding, "_ONE_BLOCK_NODES", 0)
-    monkeypatch.setattr(bounding.Prover, "_prices", lambda *_: np.zeros(0))
+    plan = MonolithicLp(Evaluator(problem), Context(HighsSession)).first_plan(Clock())
+    monkeypatch.setattr(bounding.Prover, "_coupled_duals", lambda *_: np.zeros(0))
 
-    def bound(pool):
-        prover = bounding.Prover(Relaxer(problem, 1.01 * plan.cost), plan, HighsSession, pool, 1e-4, lambda _: None)
-        prover._tighten(prover._prepare(Clock(), np.zeros(0)), Clock().within(30))
+    def bound(pool, **shares):
+        context = Context(HighsSession, pool, Strategy(one_block_nodes=0, **shares))
+        prover = bounding.Prover(Relaxer(problem, 1.01 * plan.cost), plan, context, 1e-4)
+        prover._tighten(prover._prepare(Clock().within(600), np.zeros(0)), Clock().within(30))
         return prover.bound
 
     with open_pool(workers, None) as pool:
         assert 0.97 * optimum < bound(pool) <= optimum * (1 + 1e-6)
-    monkeypatch.setattr("carbonplan.proof.bundle._MOST", 0)
-    assert bound(SERIAL) < 0.8 * optimum
+    assert bound(SERIAL, bundle_share=0.0) < 0.8 * optimum
 
 
 def test_further_turns_go_to_the_widest_gaps_that_there_is_time_for():
@@ -93,10 +93,9 @@ def test_further_turns_go_to_the_widest_gaps_that_there_is_time_for():
     assert needs == pytest.approx({1: 4, 0: 1})
     slots = []
     take_turns(
-        lambda each, context: slots.append(context.slot.remaining) or each,
+        lambda each, turn: slots.append(turn.slot.remaining) or each,
         blocks,
-        None,
-        SERIAL,
+        Context(HighsSession),
         Clock().within(1000),
         1,
         needs,

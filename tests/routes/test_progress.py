@@ -5,20 +5,20 @@ import time
 
 import pytest
 
-from carbonplan.routes import reporter
+from carbonplan.routes import progress
 
 
 def test_silence_is_broken(monkeypatch):
-    monkeypatch.setattr(reporter, "SILENCE", 0.01)
+    monkeypatch.setattr(progress, "SILENCE", 0.01)
     heard = threading.Event()
-    with reporter.ProgressReporter(lambda _: heard.set(), time.time()).repeating():
+    with progress.ProgressReporter(lambda _: heard.set(), time.time()).repeating():
         assert heard.wait(30)
 
 
 def test_the_estimate_goes_by_the_pace_so_far(monkeypatch):
     now, heard = [0.0], []
     monkeypatch.setattr(time, "time", lambda: now[0])
-    speaker = reporter.ProgressReporter(heard.append, 0.0)
+    speaker = progress.ProgressReporter(heard.append, 0.0)
     speaker.step("windows", 0, 10)
     now[0] = 6.0
     speaker.step("windows", 2, 10)

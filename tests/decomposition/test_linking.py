@@ -1,4 +1,4 @@
-"""What the master knows of the links before any window has spoken, and how links are settled."""
+"""Benders' master before any cut, its solvers, and feasibility restoration."""
 
 from dataclasses import replace
 
@@ -7,7 +7,9 @@ import pytest
 from grids import empty
 
 from carbonplan.clock import Clock
-from carbonplan.decomposition import recipes
+from carbonplan.search.horizon_lp import PLAIN
+from carbonplan.search.strategy import Effort
+from carbonplan.solvers.gurobi import GurobiSession
 from carbonplan.solvers.highs import HighsSession
 
 
@@ -46,7 +48,7 @@ def test_the_master_knows_how_far_a_tank_can_fill_in_a_window(in_windows, kind, 
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_links_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
+def test_the_linking_values_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
     rng = np.random.default_rng(seed)
     n, growing = town(rng.uniform(5, 15, 12)), {"p_nom_extendable": seed % 2 == 0, "p_nom": 6, "p_nom_max": 9}
     n.snapshot_weightings["stores"] = rng.uniform(1, 3, 12)
@@ -57,30 +59,30 @@ def test_the_links_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
     lake = {"max_hours": 20, "inflow": rng.uniform(0, 4, 12), "state_of_charge_initial": 30, "standing_loss": 0.01}
     n.add("StorageUnit", "lake", bus="a", efficiency_dispatch=0.8, **lake | growing)
     layout = in_windows(n).layout
-    for _ in range(5):  # costs on the links alone drive them to their extremes
+    for _ in range(5):  # costs on the linking variables alone drive them to their extremes
         cost = np.zeros(layout.problem.program.columns)
         cost[layout.columns] = rng.normal(size=len(layout.columns))
         x = least(layout.problem.program, cost).x
         assert layout.program.admits(x[layout.columns])
 
 
-def test_settling_builds_what_the_neediest_window_lacks_and_no_more(in_windows):
+def test_restoration_builds_what_the_neediest_window_lacks_and_no_more(in_windows):
     method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
-    method.linking = np.array([12.0])
-    x = method.restore(recipes.plain(method.layout), Clock()).x
+    method._linking = np.array([12.0])
+    x = method.exact(PLAIN, Clock()).x
     assert method.layout.problem.program.admits(x)
     assert 30 <= x[method.layout.columns].item() <= 31
 
 
-def test_settling_takes_energy_from_a_neighbour_before_it_builds(in_windows):
+def test_restoration_takes_energy_from_a_neighbour_before_it_builds(in_windows):
     """12 MW of gas serve 14 MW in the second window, if the battery brings 8 MWh along."""
     n = town(np.repeat([8.0, 14.0, 8.0], 4))
     n.generators["capital_cost"] = 1e5
     n.add("StorageUnit", "battery", bus="a", p_nom=5, max_hours=10, cyclic_state_of_charge=True)
     method = in_windows(n)
     layout = method.layout
-    method.linking = np.where(layout.capacities, 12.0, 20.0)
-    x = method.restore(recipes.plain(layout), Clock()).x
+    method._linking = np.where(layout.capacities, 12.0, 20.0)
+    x = method.exact(PLAIN, Clock()).x
     assert layout.problem.program.admits(x)
     assert x[layout.columns[layout.capacities]].item() == pytest.approx(12)
 
@@ -88,8 +90,15 @@ def test_settling_takes_energy_from_a_neighbour_before_it_builds(in_windows):
 def test_a_single_round_gives_a_bound(in_windows):
     """Where nothing is built, the cuts say that each MW more would save without end."""
     method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)))
-    lp, method.linking = recipes.plain(method.layout), np.array([1.0])
-    master = method.master(lp)
-    method.descend(lp, master, Clock(), 1e-3, 1)
-    (bound,) = method.bounds(lp, master, Clock(), 1e-3, 0)
-    assert 0 < bound <= 30 * 100 + 240 * 50
+    method._linking = np.array([1.0])
+    method.solve(PLAIN, Clock(), Effort(1e-3, 1))
+    assert 0 < method.separate(PLAIN, Clock(), 1e-3, 0) <= 30 * 100 + 240 * 50
+
+
+def test_gurobi_serves_the_master_too(in_windows, monkeypatch):
+    """30 MW of gas at 100 each, and 240 MWh at 50."""
+    pytest.importorskip("gurobipy")
+    monkeypatch.setattr("carbonplan.solvers.barrier.solve", lambda *_: pytest.fail("PIQP was called"))
+    method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)), GurobiSession)
+    assert method.solve(PLAIN, Clock(), Effort(1e-5, 40)).objective == pytest.approx(15_000, rel=1e-3)
+    assert method.separate(PLAIN, Clock(), 1e-5, 5) == pytest.approx(15_000, rel=1e-3)

@@ -1,0 +1,172 @@
+"""The route for a horizon too large for one LP: Benders' method solves each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from carbonplan.arrays import Array
+from carbonplan.clock import Clock
+from carbonplan.decomposition.benders import FIRST_PLAN, ROUNDS_SHARE, BendersLp
+from carbonplan.decomposition.stepwise import bound_by_steps
+from carbonplan.routes.long import LongRoute
+from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan, take_plain_opf
+from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, POOLED, Lp, Plain, Relaxed
+from carbonplan.search.points import Point
+from carbonplan.search.prices import Prices, any_binds
+from carbonplan.search.restrictions import lowest_in_each_grid
+from carbonplan.search.strategy import NEARBY, Effort, HorizonStrategy, Start
+from carbonplan.solvers.backend import Solution
+from carbonplan.solvers.convex import solve_cold
+
+# Share of a window's demand from which what the tanks can carry over a border is worth planning.
+_STORED = 0.02
+# The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
+_NEAR_PLAIN = 1.5
+# Rounds of separation for the bound on a network without limits.
+_SEPARATIONS = 10
+# The effort for the prices of global constraints, and its seconds at the least.
+_PRICING, _PRICING_SECONDS = Effort(CONVEX_GAP, 20), 30.0
+
+
+class Decomposed(LongRoute):
+    """Every stage uses all workers, so they run in turn."""
+
+    name, plain_opf_is_exact = "master", False
+
+    @cached_property
+    def lp(self) -> BendersLp:  # type: ignore[override]
+        return BendersLp(self.run.evaluator, self.run.context, self.run.formulation.dispatch.levels())
+
+    @property
+    def tuning(self) -> HorizonStrategy:
+        return self.strategy.master
+
+    @property
+    def search_clock(self) -> Clock:
+        share = self.strategy.master_search_share if self.run.options.bound_time else self.strategy.search_share
+        return self.run.clock.share(share)
+
+    def begin(self) -> bool:
+        run = self.run
+        if self.problem.limited:
+            take_first_plan(run, self.lp.first_plan)
+        if run.best.plan is None and not run.starts:
+            self._plain_opf(run.clock)
+            self._refute(run.clock.share(self.strategy.refutation_share))
+        return run.best.closest is not None or bool(run.starts)
+
+    def start(self, clock: Clock) -> None:
+        """SLP from the dispatch under a carbon price, unless the first plan is a better start."""
+        if (plan := self.run.best.plan) is not None and self._is_good_start(plan, clock):
+            return
+        point = self.priced(self.lp, self.tuning.start, clock)
+        if point is not None and self._is_coupled:
+            self.mended(self.slp.run(point, self.tuning.radii, clock), clock)
+        elif point is not None:
+            self.offer(self.lp.exact(PLAIN, clock))
+
+    def improve(self, point: Point, clock: Clock) -> Point:
+        self.windows.release()
+        return super().improve(point, clock) if self._is_coupled or not point.feasible else point
+
+    def sampled_pass(self, point: Point, starts: Sequence[Start], number: int, clock: Clock) -> Point:
+        self.lp.release()
+        return super().sampled_pass(point, starts, number, clock)
+
+    def repair(self, x: Array, clock: Clock) -> Point:
+        point = self.run.evaluator(self.problem.program.rounded(x))
+        point = self.fix_and_optimise(point, NEARBY, clock, point.feasible)
+        return min(self.improve(point, clock), point, key=lambda each: each.rank)
+
+    def prove(self, repair: bool = True) -> None:
+        """Each relaxation is nowhere cheaper than the one before, so it begins with that one's cuts."""
+        run, problem, strategy = self.run, self.problem, self.strategy
+        if not problem.limited:
+            return
+        self.windows.release()
+        with run.stage("bound"):
+            clock = leaving_time_for_prices(run, np.inf)
+            self._plain_opf(clock.share(0.45 if run.options.bound_time else 1.0))
+            self._refute(clock)
+            if run.options.bound_time:
+                self._bound(POOLED, clock)
+            uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
+            if run.options.bound_time and uneven:
+                clock = self.bound_clock(strategy.relaxation_time)
+                if not run.best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
+                    self._bound(MCCORMICK, clock)
+                if not run.best.gap_closed and run.best.plan is not None:
+                    run.best.prove(bound_by_steps(self.lp, run.best.plan, self.bound_clock(strategy.stepwise_time)))
+            self.lp.release()
+
+    def prices(self, plan: Point, clock: Clock) -> Prices:
+        run, rows, duals = self.run, self.global_rows, self.run.uncapped.duals
+        if rows.any():
+            seconds = max(_PRICING_SECONDS, 1.5 * self.strategy.pricing_time * run.seconds["search"])
+            duals = self._duals_at(plan, clock.share(0.6).within(seconds))
+        if not self.problem.limited and duals is not None:
+            return replace(Prices.unknown(self.problem), rows=duals)
+        prices = super().prices(plan, clock)
+        prices.rows[rows] = np.nan if duals is None else duals[rows]
+        return prices
+
+    @cached_property
+    def _is_coupled(self) -> bool:
+        """Whether the master has anything to decide that fix-and-optimise cannot."""
+        return bool(self.problem.shared.any() or self.lp.layout.shares.any() or self.lp.stabilisation.stored > _STORED)
+
+    def _is_good_start(self, plan: Point, clock: Clock) -> bool:
+        """Whether `plan` builds nothing, and nothing is to be built or it is not far dearer than plain OPF."""
+        built = (plan.x - self.problem.program.nearest_zero())[self.problem.shared]
+        if not self._is_coupled or not np.allclose(built, 0.0):
+            return not self._is_coupled
+        self._plain_opf(clock.share(self.strategy.start_share))
+        return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
+
+    def _plain_opf(self, clock: Clock) -> None:
+        """Unless it is solved already. Without limits it is the whole search, and has a plan after a few rounds."""
+        run, lp, limited = self.run, self.lp, self.problem.limited
+        if run.uncapped.x is not None:
+            return
+        lp.start_from_sample(PLAIN, clock)
+        effort = self.tuning.baseline if limited else self.tuning.plain
+        effort = replace(effort, gap=max(effort.gap, run.options.gap / 2))
+        for each in [effort] if limited else [replace(effort, rounds=FIRST_PLAN.rounds), effort]:
+            found = lp.solve(PLAIN, clock.share(ROUNDS_SHARE), each)
+            run.best.prove(found.bound)
+            point = None if found.x is None else lp.exact(PLAIN, clock)
+            if point is not None and (cost := self.problem.program.value(point.x)) < run.uncapped.objective:
+                take_plain_opf(run, Solution("optimal", point.x, cost, duals=found.duals))
+                self.offer(point)
+        if run.uncapped.x is not None:
+            run.best.prove(lp.separate(PLAIN, clock, effort.gap, 0 if limited else _SEPARATIONS))
+        elif run.best.plan is None and not clock.expired:  # one LP has the last word on why there is no solution
+            solve = partial(solve_cold, run.backend, self.problem.program, clock, CONVEX_GAP)
+            take_plain_opf(run, Solution.infeasible() if lp.refutes(clock, PLAIN) else solve())
+            self.offer(None if run.uncapped.x is None else run.evaluator(run.uncapped.x))
+
+    def _refute(self, clock: Clock) -> None:
+        best = self.run.best
+        if self.problem.limited and best.plan is None and not best.gap_closed and self.lp.refutes(clock):
+            best.prove(np.inf)
+
+    def _bound(self, lp: Relaxed, clock: Clock) -> None:
+        best, effort = self.run.best, self.tuning.relaxation
+        if not best.gap_closed:
+            best.prove(self.lp.bound(lp, clock, replace(effort, gap=max(effort.gap, best.gap)), best.plan))
+
+    def _duals_at(self, plan: Point, clock: Clock) -> Array | None:
+        """Duals over the whole horizon. The search's master stops before its cuts enclose the plan, so this goes on."""
+        program = self.problem.program
+        lp: Lp = Plain(PLAIN.title, x=plan.x)
+        if any_binds(self.problem, plan):
+            lp = self.slp.linearised(plan, self.tuning.later_radii[0], np.inf)
+        elif program.columns <= self.strategy.priced_columns:  # the master's have been 3 % off
+            return solve_cold(self.run.backend, program.holding_integers(plan.x), clock, CONVEX_GAP).duals
+        duals = self.lp.solve(lp, clock, _PRICING, plan).duals
+        self.lp.release()
+        return duals

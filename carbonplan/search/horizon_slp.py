@@ -1,0 +1,160 @@
+"""SLP on a long horizon, which moves intensities, capacities and seasonal storage together.
+
+Only the intensities have a trust region. Any error costs the full penalty, so a ratio test would refuse nearly every
+step. All are taken, on a schedule of radii, and a last LP with the intensities pinned gives the plan.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from carbonplan.arrays import Array, ratio, sum_at
+from carbonplan.clock import Clock
+from carbonplan.formulation.flows import parts_of
+from carbonplan.formulation.ranges import intensity_ranges
+from carbonplan.formulation.remote import remote_nodes
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.search.horizon_lp import HorizonLp, Linearised
+from carbonplan.search.points import Point
+from carbonplan.search.restrictions import working_caps
+from carbonplan.search.slp import Schedule, Step, sequential_lp
+from carbonplan.search.strategy import HorizonStrategy
+
+logger = logging.getLogger(__name__)
+
+# Share of the cost from which a step's gain shows that the radius holds it back. It then doubles, up to the widest.
+_HELD_BACK, _WIDEST = 0.07, 16.0
+# The radius under which a step only closes in on a plan.
+_SMALL = 0.1
+# The penalty rises by this factor when small steps do not halve an excess whose penalty is this share of the cost.
+_RAISE, _UNACCOUNTED = 10.0, 2e-3
+# The price of carbon that a subproblem passes on to the next, in typical prices.
+_BORDER_PRICE = 4.0
+# Share of the nodes that must be remote for LPs without them to be worth their errors.
+_MANY = 0.25
+# Those errors have misled if the plan is dearer by this share than the last wide step. These radii then follow.
+_MISLED, _WIDE, _MENDING_RADII = 0.01, 0.25, (1.0, 0.5, 0.12, 0.04, 0.012)
+
+
+class HorizonSlp:
+    """Runs on one problem, with its integer columns held where the start has them."""
+
+    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float) -> None:
+        self.lp, self.strategy, self.unit = lp, strategy, unit
+        self.problem = problem = lp.problem
+        self._low, self._high = intensity_ranges(problem, problem.cap)
+        caps, dirtiest = working_caps(problem), self._high[np.isfinite(self._high)].max(initial=1e-3)
+        self.scale = max(float(np.median(caps[np.isfinite(caps)])) if np.isfinite(caps).any() else dirtiest / 3, 0.03)
+        """The t/MWh by which an intensity may move under a radius of 1, unless it is itself larger."""
+        # A tonne in the hour that sets a capacity is worth a year of the plant that avoids it.
+        dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
+        self.penalty = max(400 * unit, dearest / problem.node_weight.max(initial=1e-9) / min(self.scale * 2, 1.0))
+        self._holds_remote = False
+        self._wide: Point  # where the last wide step ended
+
+    def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
+        """A plan from any start or, failing that, a near miss."""
+        self._holds_remote = False
+        for schedule in (radii, *self.strategy.retries):
+            point = self._descend(point, schedule, clock)
+            if point.feasible or clock.expired:
+                break
+            self.penalty *= _RAISE
+        return point
+
+    def run_without_remote(self, point: Point, clock: Clock) -> Point:
+        """The same, but where many nodes are remote, the LPs take their intensities as last traced."""
+        if remote_nodes(self.problem, point.x).mean() <= _MANY:
+            return self.run(point, self.strategy.radii, clock)
+        self._holds_remote, self._wide, penalty = True, point, self.penalty
+        found = self._descend(point, self.strategy.radii, clock)
+        if clock.expired or (found.feasible and found.cost < self._wide.cost + _MISLED * abs(self._wide.cost)):
+            return found
+        self.penalty = penalty
+        return min(self.run(self._wide, _MENDING_RADII, clock), found, key=lambda each: each.rank)
+
+    def linearised(self, point: Point, radius: float, penalty: float) -> Linearised:
+        """The LP about `point` within a `radius`."""
+        centre = point.intensity.clip(self._low, self._high)
+        reach = radius * np.maximum(self.scale, abs(centre))
+        low, high = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
+        remote = remote_nodes(self.problem, point.x) if radius and self._holds_remote else None
+        title = "intensities free" if radius else "intensities pinned"
+        return Linearised(title, centre, low, high, radius, penalty, remote=remote, x=point.x)
+
+    def _descend(self, start: Point, radii: Sequence[float], clock: Clock) -> Point:
+        """Steps within the `radii`, and then the pinned LP. A plan from which the first gains too little is kept."""
+        strategy, left, done, seconds = self.strategy, len(radii), 0, 0.0
+        enough = start.cost - strategy.least_gain * abs(start.cost) if start.feasible else np.inf
+
+        def solve(point: Point, radius: float) -> Step[Point]:
+            nonlocal seconds
+            if not strategy.step.rounds:
+                self.lp.context.doing("whole horizon, rounds", done, done + left)
+            began = time.time()
+            # Benders' method has a solution whenever it stops, and an interior point method only at its end.
+            step = self._step(point, radius, clock.share(1 / (left + 1) if strategy.step.rounds else 0.6))
+            seconds = time.time() - began
+            return Step(None) if point is start and step.objective > enough else step
+
+        def revise(radii: list[float], point: Point, step: Step[Point]) -> list[float]:
+            nonlocal left, done
+            radii = [] if step.trial is None and point is start and enough < np.inf else self._next(radii, point, step)
+            # Leave time for the pinned LP, and spread the steps that fit over the radii.
+            fitting = int(np.clip(clock.remaining / seconds - 1.5, 0, len(radii)))
+            radii = [radii[at] for at in np.linspace(len(radii) - 1, 0, fitting).round().astype(int)[::-1]]
+            left, done = len(radii), done + 1
+            return radii
+
+        end = sequential_lp(solve, Schedule(radii, revise), start, clock)
+        if end is start and radii and enough < np.inf:
+            return start
+        self.lp.context.doing("intensities pinned")
+        return self.lp.exact(self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE), clock) or end
+
+    def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
+        # A small step leaves room in each budget for its error, which is no more than the last one's.
+        margin = self._overdrawn(point) if radius < _SMALL else 0.0
+        lp = replace(
+            self.linearised(point, radius, self.penalty), margin=margin, border_price=_BORDER_PRICE * self.unit
+        )
+        if (solution := self.lp.solve(lp, clock, self.strategy.step, point)).x is None:
+            return Step(None)
+        trial = self.lp.evaluator(self.problem.complements.netted(solution.x), point)
+        excess = trial.violation.sum()
+        logger.debug("radius %g: cost %.6g, %.3g t over", radius, trial.cost, excess)
+        if radius >= _WIDE:
+            self._wide = trial
+        stuck = radius < _SMALL and excess > point.violation.sum() / 2
+        if stuck and self.penalty * excess > _UNACCOUNTED * abs(trial.cost):
+            self.penalty *= _RAISE
+        return Step(trial, solution.objective)
+
+    def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
+        """The radii that follow a `step` from `point` within the first of `radii`."""
+        trial = step.trial or point
+        change = abs(trial.cost - point.cost) + self.penalty * trial.violation.sum()
+        if change < 2 * self.strategy.step.gap * abs(trial.cost):
+            return radii[1:][-1:] if self._overdrawn(trial).any() else []
+        if radii[0] < _WIDEST and step.objective < point.cost - _HELD_BACK * abs(point.cost):
+            return [2 * radii[0], *(radii[1:] or radii)]
+        return radii[1:]
+
+    def _overdrawn(self, point: Point) -> Array:
+        """The tonnes by which `point` is over each hard allowance."""
+        allowances = self.problem.allowances
+        return allowances.excess(point.intensity, parts_of(self.problem.flows.at(point.x))) * allowances.hard
+
+    def _within_budgets(self, point: Point) -> Point:
+        """`point` with the intensities under each overdrawn budget scaled down to fit, as no dispatch moves a pin."""
+        terms, excess = self.problem.allowances.terms, self._overdrawn(point)
+        terms = terms[(terms.node != NOWHERE) & (terms.coefficient > 0)]
+        spent = terms.values(abs(point.intensity), parts_of(self.problem.flows.at(point.x)))
+        share = np.zeros(self.problem.nodes)
+        np.maximum.at(share, terms.node, ratio(excess, sum_at(terms.row, spent, len(excess)))[terms.row])
+        return replace(point, intensity=point.intensity - share * abs(point.intensity))

@@ -183,6 +183,10 @@ class BendersLp(HorizonLp):
         self._sample(lp, own, None, "on a sample")
         return not own.expired
 
+    def raise_level_penalties(self) -> None:
+        """Make it dearer for every window to move its levels, so that restoration starts from a small mismatch."""
+        self._penalties = self._penalties.raised(np.tile([False, True, False], (len(self.layout), 1)), 2 * _RAISE)
+
     def release(self) -> None:
         """Free the workers' memory."""
         self._earlier, self._built = [], None

@@ -20,7 +20,7 @@ from carbonplan.formulation.ranges import Box
 from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.rounding import HUGE
 
-# t/MWh. Branch and bound takes a range within its tolerance for a point, and may then find a feasible MILP infeasible.
+# Branch and bound takes a range within its tolerance for a point, and may then find a feasible MILP infeasible.
 _NARROWEST = 1e-5
 
 
@@ -62,9 +62,10 @@ class Relaxer:
 
     def build(self, box: Box, segments: int = 1, split: Array | None = None) -> Relaxation:
         """The relaxation on `box`, with the intensities of the nodes in `split` (default: all) in `segments` pieces."""
-        model, products, width = Builder(*self._lasting), self._factors, box.intensity_high - box.intensity_low
-        box = replace(box, intensity_high=box.intensity_high + _NARROWEST * ((width > 0) & (width < _NARROWEST)))
+        model, products = Builder(*self._lasting), self._factors
         self._add_ranges(model, box)
+        width = model.upper - model.lower
+        model.upper[(width > 0) & (width < _NARROWEST)] += _NARROWEST
         self._add_directions(model, box)
         add_envelope(model, "envelope", *products)
         if segments > 1:

@@ -29,8 +29,10 @@ class Effect:
 
     Attributes
     ----------
-    uncapped_emissions, avoided
-        Tonnes that plain OPF generates, and how many fewer the plan does.
+    uncapped_emissions
+        Tonnes that plain OPF generates.
+    avoided
+        How many fewer the plan does.
     cost_per_tonne
         The added cost over the tonnes avoided, each period's weighted as its costs are; None if none are avoided.
     limits

@@ -26,6 +26,8 @@ from carbonplan.solvers.convex import solve_cold
 _STORED = 0.02
 # The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
 _NEAR_PLAIN = 1.5
+# Share of the cost from which restoration's part shows that the penalties had not made the windows agree.
+_DEAR_RESTORATION = 3e-3
 # Rounds of separation for the bound on a network without limits.
 _SEPARATIONS = 10
 # The effort for the prices of global constraints, and its seconds at the least.
@@ -120,7 +122,7 @@ class Decomposed(LongRoute):
         return bool(self.problem.shared.any() or self.lp.layout.shares.any() or self.lp.stabilisation.stored > _STORED)
 
     def _is_good_start(self, plan: Point, clock: Clock) -> bool:
-        """Whether `plan` builds nothing, and nothing is to be built or it is not far dearer than plain OPF."""
+        """Whether `plan` builds nothing, and is not far dearer than plain OPF."""
         built = (plan.x - self.problem.program.nearest_zero())[self.problem.shared]
         if not self._is_coupled or not np.allclose(built, 0.0):
             return not self._is_coupled
@@ -136,18 +138,26 @@ class Decomposed(LongRoute):
         effort = self.tuning.baseline if limited else self.tuning.plain
         effort = replace(effort, gap=max(effort.gap, run.options.gap / 2))
         for each in [effort] if limited else [replace(effort, rounds=FIRST_PLAN.rounds), effort]:
-            found = lp.solve(PLAIN, clock.share(ROUNDS_SHARE), each)
-            run.best.prove(found.bound)
-            point = None if found.x is None else lp.exact(PLAIN, clock)
-            if point is not None and (cost := self.problem.program.value(point.x)) < run.uncapped.objective:
-                take_plain_opf(run, Solution("optimal", point.x, cost, duals=found.duals))
-                self.offer(point)
+            predicted = self._plain_plan(clock, each)
+        if not limited and _DEAR_RESTORATION * abs(predicted) < abs(run.uncapped.objective - predicted) < np.inf:
+            lp.raise_level_penalties()
+            self._plain_plan(clock, effort)
         if run.uncapped.x is not None:
             run.best.prove(lp.separate(PLAIN, clock, effort.gap, 0 if limited else _SEPARATIONS))
         elif run.best.plan is None and not clock.expired:  # one LP has the last word on why there is no solution
             solve = partial(solve_cold, run.backend, self.problem.program, clock, CONVEX_GAP)
             take_plain_opf(run, Solution.infeasible() if lp.refutes(clock, PLAIN) else solve())
             self.offer(None if run.uncapped.x is None else run.evaluator(run.uncapped.x))
+
+    def _plain_plan(self, clock: Clock, effort: Effort) -> float:
+        """Offer a dispatch of plain OPF. Returns the master's cost before feasibility restoration."""
+        run, found = self.run, self.lp.solve(PLAIN, clock.share(ROUNDS_SHARE), effort)
+        run.best.prove(found.bound)
+        point = None if found.x is None else self.lp.exact(PLAIN, clock)
+        if point is not None and (cost := self.problem.program.value(point.x)) < run.uncapped.objective:
+            take_plain_opf(run, Solution("optimal", point.x, cost, duals=found.duals))
+            self.offer(point)
+        return found.objective
 
     def _refute(self, clock: Clock) -> None:
         best = self.run.best

@@ -55,6 +55,7 @@ class HorizonSlp:
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         self.penalty = max(400 * unit, dearest / problem.node_weight.max(initial=1e-9) / min(self.scale * 2, 1.0))
         self._holds_remote = False
+        self._lowest = np.inf  # the objective of any step in this schedule
         self._wide: Point  # where the last wide step ended
 
     def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
@@ -90,6 +91,7 @@ class HorizonSlp:
     def _descend(self, start: Point, radii: Sequence[float], clock: Clock) -> Point:
         """Steps within the `radii`, and then the pinned LP. A plan from which the first gains too little is kept."""
         strategy, left, done, seconds = self.strategy, len(radii), 0, 0.0
+        self._lowest = start.cost
         enough = start.cost - strategy.least_gain * abs(start.cost) if start.feasible else np.inf
 
         def solve(point: Point, radius: float) -> Step[Point]:
@@ -137,12 +139,13 @@ class HorizonSlp:
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """The radii that follow a `step` from `point` within the first of `radii`."""
-        trial = step.trial or point
+        trial, lowest = step.trial or point, self._lowest
+        self._lowest = min(lowest, step.objective)
         change = abs(trial.cost - point.cost) + self.penalty * trial.violation.sum()
         if change < 2 * self.strategy.step.gap * abs(trial.cost):
             return radii[1:][-1:] if self._overdrawn(trial).any() else []
-        if radii[0] < _WIDEST and step.objective < point.cost - _HELD_BACK * abs(point.cost):
-            return [2 * radii[0], *(radii[1:] or radii)]
+        if radii[1:] and radii[0] < _WIDEST and step.objective < lowest - _HELD_BACK * abs(lowest):
+            return [2 * radii[0], *radii[1:]]
         return radii[1:]
 
     def _overdrawn(self, point: Point) -> Array:

@@ -89,6 +89,10 @@ def solve_milp(
             best = replace(best, outcome="stopped")
         return replace(best, bound=max(bound, min(each.bound for each in answers)))
 
+    if program.integer.any():  # implied bounds need not be whole
+        lower = np.where(program.integer, np.ceil(program.lower - 1 / _BIG_M), program.lower)
+        upper = np.where(program.integer, np.floor(program.upper + 1 / _BIG_M), program.upper)
+        program = replace(program, lower=lower, upper=upper)
     relaxed = None
     if len(loose := _beside_big_m(program)):
         session.load(program.relaxed())

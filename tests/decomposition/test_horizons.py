@@ -37,7 +37,9 @@ def test_each_rule_holds_on_each_route(rule):
         if rule == "clean share":
             n.loads["clean_share_min"] = [np.nan, 0.85]
         elif rule == "daily mean":
-            n.snapshots = pd.date_range("2030-03-01", periods=12, freq="4h")
+            demand, wind = n.loads_t.p_set.to_numpy(), n.generators_t.p_max_pu.to_numpy()
+            n.snapshots = pd.date_range("2030-03-01 18:00", periods=12, freq="h")
+            n.loads_t.p_set[:], n.generators_t.p_max_pu[:] = demand, wind
             n.loads.loc["b", ["co2_intensity_max", "co2_averaging"]] = [0.15, "day"]
         elif rule == "imports":
             n.add("GlobalConstraint", "b", type="co2_imports", zone="bus=b", constant=100)

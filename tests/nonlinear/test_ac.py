@@ -72,8 +72,9 @@ def test_verify_ac_measures_what_ac_breaks_and_leaves_the_plan(rich):
 
 @pytest.mark.slow
 def test_verify_ac_holds_capacities_and_commitment(three_bus):
-    three_bus.add("Generator", "new", bus="city", p_nom_extendable=True, p_nom_max=20, capital_cost=1)
+    three_bus.add("Generator", "new", bus="city", p_nom_extendable=True, p_nom_max=20, capital_cost=1, co2_factor=0)
     three_bus.add("Generator", "idle", bus="city", p_nom=50, committable=True, p_min_pu=0.1, marginal_cost=500)
+    three_bus.generators.loc["idle", "co2_factor"] = 0.0
     cp.optimize(three_bus, bound_time=0)
     moved = cp.verify_ac(three_bus).redispatch.iloc[0]
     assert moved[["new", "idle"]].tolist() == pytest.approx([0, 0], abs=1e-3)

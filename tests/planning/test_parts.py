@@ -31,13 +31,13 @@ def stored(component, periods=False, **more):
 @pytest.mark.parametrize(
     ("component", "periods", "more", "overlap"),
     [
-        ("StorageUnit", False, {"state_of_charge_initial": 50}, 1),
+        ("StorageUnit", False, {"state_of_charge_initial": 50, "co2_intensity_initial": 0}, 1),
         ("StorageUnit", False, {"cyclic_state_of_charge": True}, 0),
         ("Store", False, {"e_cyclic": True, "e_min_pu": 0.2}, 1),
-        ("Store", True, {"e_initial": 30}, 0),
-        ("Store", True, {"e_initial": 30, "e_initial_per_period": True}, 1),
+        ("Store", True, {"e_initial": 30, "co2_intensity_initial": 0}, 0),
+        ("Store", True, {"e_initial": 30, "co2_intensity_initial": 0, "e_initial_per_period": True}, 1),
         ("StorageUnit", True, {"cyclic_state_of_charge_per_period": True}, 0),
-        ("Store", True, {"e_initial": 30, "build_year": 2040}, 0),
+        ("Store", True, {"e_initial": 30, "co2_intensity_initial": 0, "build_year": 2040}, 0),
     ],
 )
 @pytest.mark.slow

@@ -27,9 +27,9 @@ def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "plans", "optimum"), [(3214, 3, 3668.229), (4164, 1, 1197414.5)])
-def test_a_range_narrower_than_the_solvers_tolerance_makes_no_site_impossible(seed, plans, optimum):
-    """Caps of 1e-7 t/MWh. On such ranges HiGHS finds no solution with the better site built."""
+@pytest.mark.parametrize(("seed", "plans", "optimum"), [(3214, 3, 3668.229), (4164, 1, 1197414.5), (4384, 4, 0.763329)])
+def test_a_narrow_range_makes_no_site_impossible(seed, plans, optimum):
+    """Caps of 1e-7 t/MWh, or a binary under 0.004. HiGHS found no solution with the better site built."""
     *_, known = known_plans(seed, "binary", plans)
     wrong, result = false_claims(known, **options_for("binary") | {"time_limit": None})
     assert (wrong, result.lower_bound) == ([], pytest.approx(optimum, rel=1e-4))

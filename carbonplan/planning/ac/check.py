@@ -51,12 +51,16 @@ class ACCheck:
     status
         ``feasible``: an AC point that meets every hard limit. ``limits_broken``: one that does not.
         ``no_solution``: IPOPT found none.
-    network, flow
-        A copy of the network at the AC point, and its carbon flow with losses.
+    network
+        A copy of the network at the AC point.
+    flow
+        Its carbon flow, with losses.
     redispatch
         MW by which each generator departs from the plan in each snapshot.
-    voltage_margin, thermal_margin
-        Per unit to each bus's nearer limit, and the unused share of each branch's rating, at the worst snapshot.
+    voltage_margin
+        Per unit to each bus's nearer limit, at the worst snapshot.
+    thermal_margin
+        The unused share of each branch's rating, at the worst snapshot.
     breaches
         Each carbon limit that the AC point exceeds, and by how much.
     """

@@ -25,6 +25,7 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in Path(folder).iterdir()}
 
 
+@pytest.mark.slow
 def test_solve_then_trace_then_verify(capfd):
     assert main(["solve", "three_bus", "-o", "out", "--cap", "850 g/kWh", "--storage", "load_generator"]) == 0
     said = capfd.readouterr()
@@ -114,6 +115,7 @@ def test_a_missing_extra_names_its_install_command(module, flags, monkeypatch, c
     assert 'pip install ".[' in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_terminal_and_in_tables(capsys):
     n = one_bus(cap=0.7)
     n.add(

@@ -38,6 +38,7 @@ def test_a_file_of_the_user_s_is_refused_before_the_solve(name, monkeypatch, cap
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_a_file_that_was_edited_or_appears_meanwhile_is_the_user_s(monkeypatch, tmp_path):
     assert run("solve case.nc") == 0
     with Path("out/ledger.csv").open("a") as ledger:
@@ -54,6 +55,7 @@ def test_a_file_that_was_edited_or_appears_meanwhile_is_the_user_s(monkeypatch, 
 
 
 @pytest.mark.parametrize("summary", ["lists them", "has no list", "is gone"])
+@pytest.mark.slow
 def test_a_new_plan_takes_the_old_one_s_tables_with_it(summary):
     assert run("solve case.nc") == run("trace out --by bus") == 0
     assert {"limits.csv", "zones.csv", "zone_intensity.csv"} < {*contents()}
@@ -69,6 +71,7 @@ def test_a_new_plan_takes_the_old_one_s_tables_with_it(summary):
     assert {*contents()} == {"summary.json", "report.html", "network.nc", "ledger.csv", "sites.csv", "redispatch.csv"}
 
 
+@pytest.mark.slow
 def test_a_study_leaves_the_plan_and_a_plan_the_study():
     assert run("solve case.nc") == 0
     plan = contents()["network.nc"]
@@ -77,6 +80,7 @@ def test_a_study_leaves_the_plan_and_a_plan_the_study():
     assert (run("solve case.nc"), "sweep.csv" in contents()) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_plan_that_was_edited_in_place_stays_beside_its_solution():
     assert run("solve case.nc") == 0
     n = cp.read("out")
@@ -87,6 +91,7 @@ def test_a_plan_that_was_edited_in_place_stays_beside_its_solution():
     assert (run("solve out"), contents()["network-before.nc"]) == (0, edited)
 
 
+@pytest.mark.slow
 def test_any_title_survives_the_saving():
     n, titles = one_bus(), ["Capex (EUR/kW)", "Capex (EUR_kW)", "i", "t_min", "pw_loss", "Größe " * 60 + "x"]
     for at, title in enumerate(titles):

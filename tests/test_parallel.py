@@ -76,6 +76,7 @@ def test_ctrl_c_does_not_wait_for_workers():
     assert answers == [0, "here"]
 
 
+@pytest.mark.slow
 def test_a_worker_is_given_time_to_end_its_own_children(tmp_path):
     def tidy():
         time.sleep(0.4)

@@ -99,13 +99,13 @@ class LongRoute(Route):
         steps = runs_of(self.problem.steps, window_width(self.problem, self.strategy.window_nodes))
         return FixAndOptimise(self.run.evaluator, steps, self.run.context)
 
-    def priced(self, lp: HorizonLp, effort: Effort, clock: Clock) -> Point | None:
-        """The dispatch without limits under a carbon price."""
+    def priced(self, lp: HorizonLp, effort: Effort, clock: Clock, exact: bool = False) -> Point | None:
+        """The dispatch without limits under a carbon price. Unless `exact`, it may miss its rows a little."""
         priced = Plain("under a carbon price", _START_PRICE * self.unit)
         self.run.doing(priced.title)
         if (x := lp.solve(priced, clock.share(self.strategy.start_share), effort).x) is None:
             return None
-        return lp.exact(priced, clock) if self.problem.program.integer.any() else self.run.evaluator(x)
+        return lp.exact(priced, clock) if exact or self.problem.program.integer.any() else self.run.evaluator(x)
 
     def sampled_pass(self, point: Point, starts: Sequence[Start], number: int, clock: Clock) -> Point:
         """`point` after fix-and-optimise on a sample of the windows, and on the rest if that promises enough."""

@@ -65,11 +65,11 @@ class Decomposed(LongRoute):
         """SLP from the dispatch under a carbon price, unless the first plan is a better start."""
         if (plan := self.run.best.plan) is not None and self._is_good_start(plan, clock):
             return
-        point = self.priced(self.lp, self.tuning.start, clock)
+        point = self.priced(self.lp, self.tuning.start, clock, exact=not self._is_coupled)
         if point is not None and self._is_coupled:
             self.mended(self.slp.run(point, self.tuning.radii, clock), clock)
-        elif point is not None:
-            self.offer(self.lp.exact(PLAIN, clock))
+        else:
+            self.offer(point)
 
     def improve(self, point: Point, clock: Clock) -> Point:
         self.windows.release()

@@ -60,7 +60,7 @@ class HorizonSlp:
 
     def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
         """A plan from any start or, failing that, a near miss."""
-        self._holds_remote = False
+        self._holds_remote &= not radii
         for schedule in (radii, *self.strategy.retries):
             point = self._descend(point, schedule, clock)
             if point.feasible or clock.expired:

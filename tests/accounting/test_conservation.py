@@ -56,6 +56,7 @@ def test_a_fuel_with_another_use_is_not_counted_again_at_the_turbine(bus, port):
     assert at(traced(n), "a") == pytest.approx(0.4 / 0.98)
 
 
+@pytest.mark.slow
 def test_a_cap_holds_behind_a_compressor():
     n = gas_chain(True, False)
     n.add("Generator", "wind", bus="a", carrier="wind", p_nom=200, marginal_cost=100)
@@ -70,6 +71,7 @@ def test_a_port_does_not_erase_what_making_hydrogen_has_emitted():
 
 @pytest.mark.parametrize("sink", ["Store", "Generator"])
 @pytest.mark.parametrize("carrier", ["ch4", "piped", "NOx"])
+@pytest.mark.slow
 def test_a_by_product_takes_no_share_of_the_carbon(carrier, sink, caplog):
     n = gas_chain(False, True)
     n.add("Bus", "side", carrier=carrier)
@@ -85,6 +87,7 @@ def test_a_by_product_takes_no_share_of_the_carbon(carrier, sink, caplog):
 
 
 @pytest.mark.parametrize(("carrier", "buyer"), [("heat", "Load"), ("methane", "Load"), ("heat", "Generator")])
+@pytest.mark.slow
 def test_an_output_that_is_used_keeps_its_share(carrier, buyer):
     n = gas_chain(False, True, port=0)
     n.add("Bus", "side", carrier=carrier)
@@ -114,6 +117,7 @@ def test_a_supply_that_cannot_run_changes_nothing(absent):
 
 @pytest.mark.parametrize("carrier", ["H2", "gas"])
 @pytest.mark.parametrize(("size", "cost"), [(0, 500), (100, 15 * 25 + 5 * 10)])
+@pytest.mark.slow
 def test_a_turbine_is_as_clean_as_the_fuel_that_it_gets(carrier, size, cost):
     n = empty("a")
     n.add("Bus", "fuel", carrier=carrier)
@@ -141,6 +145,7 @@ GAINS = {
 
 
 @pytest.mark.parametrize("name", GAINS)
+@pytest.mark.slow
 def test_power_from_nothing_is_refused_under_a_limit(name):
     n = one_bus(cap=0.5)
     n.add("Bus", "b")
@@ -149,6 +154,7 @@ def test_power_from_nothing_is_refused_under_a_limit(name):
         cp.optimize(n)
 
 
+@pytest.mark.slow
 def test_a_heat_pump_is_no_such_gain():
     n = one_bus(cap=0.7)
     with_heat(n, 0.3)
@@ -156,6 +162,7 @@ def test_a_heat_pump_is_no_such_gain():
     assert cp.optimize(n, bound_time=0).objective == pytest.approx(110 * 35, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_traced_power_that_no_source_made_meets_no_limit():
     n = one_bus(load=5)
     n.add("Bus", "b")

@@ -68,6 +68,7 @@ def test_generation_is_what_the_atmosphere_gains_in_every_snapshot(gas, oil, own
     assert_conserved(flow)
 
 
+@pytest.mark.slow
 def test_a_use_without_a_port_takes_the_largest_factor_and_says_so(caplog):
     n = sector_coupled(0.2, 0, hours=1)
     n.add("Generator", "import", bus="EU gas", p_nom=100, marginal_cost=0.5)
@@ -77,6 +78,7 @@ def test_a_use_without_a_port_takes_the_largest_factor_and_says_so(caplog):
     assert "Generator 'import'" in caplog.text
 
 
+@pytest.mark.slow
 def test_pypsa_eurs_limit_on_the_atmosphere_holds_unless_the_user_adds_it():
     def own(n, _):
         n.model.add_constraints(n.model["Store-e"].sel(name="air").isel(snapshot=-1) <= 15, name="GlobalConstraint-CO2")

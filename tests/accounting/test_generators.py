@@ -52,6 +52,7 @@ def test_shedding_beyond_the_loads_leaves_the_intensity_unknown_and_is_not_clean
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])
+@pytest.mark.slow
 def test_a_load_that_only_coal_can_reach_is_shed_whole(method):
     n = with_shedding(coal_only(), "a", cost=21)  # which could dilute the coal at its source
     result = cp.optimize(n, method)
@@ -62,6 +63,7 @@ def test_a_load_that_only_coal_can_reach_is_shed_whole(method):
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.5])
+@pytest.mark.slow
 def test_a_budget_counts_what_is_served(shift):
     n = with_shedding(one_bus(hours=2), cost=40)
     n.add("Generator", "contract", bus="a", p_nom=10, marginal_cost=30, sheds_load=True)
@@ -71,6 +73,7 @@ def test_a_budget_counts_what_is_served(shift):
     assert result.lower_bound > 0.99 * result.objective
 
 
+@pytest.mark.slow
 def test_a_row_of_ones_own_is_a_limit_too():
     def cap(n, _):
         n.model.add_constraints(n.model["Bus-co2_intensity"].sel(name="b") <= 0.5)
@@ -80,6 +83,7 @@ def test_a_row_of_ones_own_is_a_limit_too():
     assert cp.optimize(n, extra_functionality=cap, bound_time=0).objective == pytest.approx(10_000, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_attribute_overrules_the_carrier_and_survives_files(tmp_path):
     n = coal_only()
     n.add("Generator", "diesel", bus="b", carrier="load", p_nom=50, marginal_cost=60, sheds_load=False, co2_factor=0)
@@ -102,6 +106,7 @@ def test_every_output_says_what_is_shed(tmp_path, capsys):
     assert "1 of 2 plans shed load" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_ac_check_sheds_nothing_more_to_cover_the_losses():
     n = coal_only(1.0)
     n.lines["r"] = 1.0
@@ -126,6 +131,7 @@ def redispatch(**twin):
     "twin",
     [{}, {"name": "down"}, {"efficiency": 1}, {"name": "down", "efficiency": 1}, {"p_max_pu": 0.2}, {"p_min_pu": -1.5}],
 )
+@pytest.mark.slow
 def test_a_plant_that_is_turned_down_emits_its_net_output(twin):
     n = redispatch(**twin)
     n.buses["co2_intensity_max"] = 0.8
@@ -135,6 +141,7 @@ def test_a_plant_that_is_turned_down_emits_its_net_output(twin):
     assert_conserved(result.flow)
 
 
+@pytest.mark.slow
 def test_a_carbon_price_and_marginal_emissions_follow_the_net_output():
     n = redispatch()
     assert cp.optimize(n, carbon_price=30).objective == pytest.approx(100 * 40)

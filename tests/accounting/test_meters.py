@@ -33,6 +33,7 @@ def air_capture(n):
         (lambda n: n.add("Generator", "out", bus="a", p_nom=50, p_min_pu=-1, p_max_pu=-1), 100, 100 * 20 + 50 * 100),
     ],
 )
+@pytest.mark.slow
 def test_a_zones_budget_counts_all_that_its_ledger_does(change, limit, cost):
     n = town(limit)
     change(n)
@@ -41,7 +42,8 @@ def test_a_zones_budget_counts_all_that_its_ledger_does(change, limit, cost):
     assert result.flow.ledger(by="country").at["X", "loads"] == pytest.approx(limit, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", [20, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(21, 32))])
+@pytest.mark.parametrize("seed", [20, *(seed for seed in range(21, 32))])
+@pytest.mark.slow
 def test_limits_and_ledgers_agree_on_random_networks(seed):
     n = next(known_plans(seed, "plain", 3)).dispatch.tables.network
     drop_limits(n)

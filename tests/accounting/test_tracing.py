@@ -98,6 +98,7 @@ def test_optimised_losses_of_lines_and_transformers(three_bus):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("storage", ["water_tank", "load_generator"])
+@pytest.mark.slow
 def test_carbon_is_conserved_on_random_grids(seed, storage):
     n = Tiny(seed, storage=True, link=True).network()
     n.generators_t.marginal_cost["coal"] = [10.0, 40.0]

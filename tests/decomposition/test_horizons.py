@@ -66,6 +66,7 @@ def without_limits(n):
 
 
 @pytest.mark.parametrize("tie", ["capacities", "co2 limit", "periods", "scenarios"])
+@pytest.mark.slow
 def test_without_limits_the_master_closes_in_on_pypsas_optimum(tie):
     n = without_limits(zones(tie))
     n.optimize(include_objective_constant=False, log_to_console=False, multi_investment_periods=tie == "periods")
@@ -115,6 +116,7 @@ def test_under_a_budget_the_first_plan_gives_each_window_the_share_that_it_needs
     assert next(progress for progress in seen if progress.objective is not None).lower_bound is None
 
 
+@pytest.mark.slow
 def test_penalties_stop_rising_on_an_lp_without_a_solution(in_windows):
     n = zones("storage")
     n.generators["p_nom"] = 10.0
@@ -123,6 +125,7 @@ def test_penalties_stop_rising_on_an_lp_without_a_solution(in_windows):
     assert costs[2] == pytest.approx(costs[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_windows_raise_the_bound_above_plain_opf():
     n = zones("storage")
     n.buses["co2_intensity_max"] = 0.5
@@ -168,6 +171,7 @@ def test_a_large_grids_first_plan_builds_nothing_if_it_need_not():
     assert first >= cp.optimize(n, bound_time=0).objective * (1 - 1e-6) > result.objective
 
 
+@pytest.mark.slow
 def test_the_first_plan_comes_before_any_descent_and_before_plain_opf():
     seen = []
     cp.optimize(zones("capacities"), workers=1, bound_time=0, progress=seen.append)

@@ -34,6 +34,7 @@ def add_cavern(n, **power):
 
 
 @pytest.mark.parametrize(("kind", "most"), [("battery", 4 * 5 * 0.9), ("cavern", 4 * 5 * 0.7)])
+@pytest.mark.slow
 def test_the_master_knows_how_far_a_tank_can_fill_in_a_window(in_windows, kind, most):
     n = town()
     if kind == "battery":
@@ -48,6 +49,7 @@ def test_the_master_knows_how_far_a_tank_can_fill_in_a_window(in_windows, kind, 
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_the_linking_values_of_any_dispatch_meet_the_masters_rows(in_windows, seed):
     rng = np.random.default_rng(seed)
     n, growing = town(rng.uniform(5, 15, 12)), {"p_nom_extendable": seed % 2 == 0, "p_nom": 6, "p_nom_max": 9}
@@ -74,6 +76,7 @@ def test_restoration_builds_what_the_neediest_window_lacks_and_no_more(in_window
     assert 30 <= x[method.layout.columns].item() <= 31
 
 
+@pytest.mark.slow
 def test_restoration_takes_energy_from_a_neighbour_before_it_builds(in_windows):
     """12 MW of gas serve 14 MW in the second window, if the battery brings 8 MWh along."""
     n = town(np.repeat([8.0, 14.0, 8.0], 4))

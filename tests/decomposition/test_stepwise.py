@@ -16,6 +16,7 @@ from carbonplan.solvers.highs import HighsSession
 
 
 @pytest.mark.parametrize("tie", ["storage", "capacities", "co2 limit", "budget"])
+@pytest.mark.slow
 def test_at_any_slope_a_cut_from_one_plan_is_under_another(tie, in_windows):
     method, rng = in_windows(zones(tie)), np.random.default_rng(0)
     layout = method.layout

@@ -22,6 +22,7 @@ def optimum(model):
     return model.objective.value
 
 
+@pytest.mark.slow
 def test_the_big_m_rows_of_one_line_print_with_its_name(three_bus, tmp_path):
     before, model = tables_of(three_bus), cp.create_model(three_bus)
     assert_same_tables(before, tables_of(three_bus))
@@ -34,6 +35,7 @@ def test_the_big_m_rows_of_one_line_print_with_its_name(three_bus, tmp_path):
         assert (tmp_path / f"model.{suffix}").stat().st_size
 
 
+@pytest.mark.slow
 def test_on_one_bus_it_is_exact_and_takes_a_row_of_ones_own():
     n = one_bus(cap=0.7)
     n.generators["constant_cost"] = 3.0

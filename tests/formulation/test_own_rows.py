@@ -25,6 +25,7 @@ def adding(row):
 
 
 @each_method
+@pytest.mark.slow
 def test_a_row_on_one_bus_is_its_cap(three_bus, method):
     del three_bus.buses["co2_intensity_max"]
     cap = adding(lambda m: m["Bus-co2_intensity"].sel(name="city") <= 0.55)
@@ -33,6 +34,7 @@ def test_a_row_on_one_bus_is_its_cap(three_bus, method):
 
 
 @pytest.mark.parametrize("attribute", [np.nan, 0.9, 0.7])
+@pytest.mark.slow
 def test_a_row_on_one_bus_is_priced_as_its_cap(attribute):
     """A t/MWh more lets 100 t through, and gas saves each for 50. The other town's attribute keeps its own price."""
     n = two_towns()

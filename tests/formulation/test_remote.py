@@ -30,7 +30,8 @@ def test_a_grid_is_remote_from_a_small_buyer(demand, remote):
     assert remote_nodes(built.problem, x)[:2].tolist() == [remote, False]
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4))])
+@pytest.mark.parametrize("seed", [2, *(seed for seed in (0, 4))])
+@pytest.mark.slow
 def test_the_other_nodes_keep_their_intensities_and_get_no_dirtier_from_the_cleanest(seed):
     known, rng = next(known_plans(seed, "rounds", 3)), np.random.default_rng(seed)
     intensity, throughput = Evaluator(known.problem).traced(known.x)
@@ -44,6 +45,7 @@ def test_the_other_nodes_keep_their_intensities_and_get_no_dirtier_from_the_clea
         assert (least <= intensity[kept] + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_a_small_buyer_with_no_plant_of_its_own_has_the_grid_cleaned():
     """Half of the 102 MW must be gas, on average."""
     n = with_buyer(2.0, hours=4)

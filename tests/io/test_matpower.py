@@ -28,6 +28,7 @@ def for_pypower(path):
     return case | {"version": "2", "baseMVA": 100.0, "gen": np.pad(case["gen"], ((0, 0), (0, 11)))}
 
 
+@pytest.mark.slow
 def test_the_dc_cost_equals_pypowers():
     n, expected = cp.read(CASE), rundcopf(for_pypower(CASE), QUIET)
     assert cp.optimize(n, gap=1e-8).objective == pytest.approx(expected["f"], rel=1e-6)
@@ -64,6 +65,7 @@ def test_commas_windows_line_ends_and_a_fuel_list(tmp_path):
     assert_same_tables(tables_of(cp.read(CASE)), tables_of(cp.read(tmp_path / "case.m")))
 
 
+@pytest.mark.slow
 def test_a_dc_line_with_its_losses(tmp_path):
     (tmp_path / "case.m").write_text(CASE.read_text() + "mpc.dcline = [1 4 1 0 0 0 0 1 1 40 40 0 0 0 0 1 0.05];")
     n = cp.read(tmp_path / "case.m")
@@ -123,6 +125,7 @@ def test_infinite_limits_and_repeated_cost_points(tmp_path, coal, costs, expecte
     assert cp.optimize(n).objective == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_dispatchable_load_is_capped_and_may_have_a_curve(tmp_path):
     """Its first 60 MW are worth 100 each and the rest 25, which pays for coal but not for half of it wind."""
     costs = "2 0 0 2 10 0; 2 0 0 2 50 0; 1 0 0 3 -100 -7000 -60 -6000 0 0"

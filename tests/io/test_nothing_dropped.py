@@ -144,6 +144,7 @@ def test_matpower_arithmetic_fuels_by_name_factors_and_other_fields(tmp_path, ca
     assert cp.read(tmp_path / "a.m").generators["co2_factor"].item() == 0.82
 
 
+@pytest.mark.slow
 def test_output_never_destroys_an_input(tmp_path, capsys):
     own, quick = tmp_path / "network.nc", ["--bound-time", "0", "-o", str(tmp_path)]
     one_bus(cap=0.7).export_to_netcdf(own)
@@ -157,6 +158,7 @@ def test_output_never_destroys_an_input(tmp_path, capsys):
     ] == [0.7, 0.9]
 
 
+@pytest.mark.slow
 def test_a_folder_of_inputs_and_results_is_read_as_the_command_needs(tmp_path, capsys):
     here = str(folder(tmp_path))
     assert main(["solve", here, "--cap", "0.9", "--bound-time", "0", "-o", here]) == 0

@@ -73,6 +73,7 @@ def test_a_bad_row_is_named(n, tmp_path, rows, message):
 
 
 @pytest.mark.parametrize("saved", ["folder", "network.nc"])
+@pytest.mark.slow
 def test_every_rule_travels_through_files(n, tmp_path, saved):
     n.add("Load", ["east", "west"], bus="a", p_set=10, shift_max_pu=0.5, shift_group="1", shift_span="snapshot")
     n.add("Load", "steel", bus="H2", p_set=7)

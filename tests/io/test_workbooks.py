@@ -173,6 +173,7 @@ def test_what_pypsa_s_models_export_is_no_slip(tmp_path):
     assert (n.generators.loc["c", "vom_cost"], n.carriers.index.tolist()) == (2, ["coal"])
 
 
+@pytest.mark.slow
 def test_pypsa_s_workbook_is_its_network(tmp_path):
     n = one_bus(2, cap=0.7)
     n.meta = {"run": {"year": 2030}}

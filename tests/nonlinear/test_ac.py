@@ -35,6 +35,7 @@ def assert_pf_reproduces(solved):
             np.testing.assert_allclose(found, expected[found.columns], atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_ac_plan_meets_its_cap_with_losses_and_has_no_bound(rich, caplog):
     with caplog.at_level(logging.WARNING):
         result = cp.optimize(rich, power_flow="ac")
@@ -56,6 +57,7 @@ def test_ac_prices_match_a_finite_difference(three_bus):
     assert (cp.optimize(three_bus, power_flow="ac").objective - cost) / 0.1 == pytest.approx(price, rel=0.01)
 
 
+@pytest.mark.slow
 def test_verify_ac_measures_what_ac_breaks_and_leaves_the_plan(rich):
     cp.optimize(rich, bound_time=0)
     rich.buses.loc["city", "co2_intensity_max"] = 0.5
@@ -88,6 +90,7 @@ def test_a_plan_without_an_ac_point_is_reported(three_bus):
     assert (cp.verify_ac(three_bus).status, cp.optimize(three_bus, power_flow="ac").status) == ("no_solution",) * 2
 
 
+@pytest.mark.slow
 def test_a_line_without_impedance_is_refused_by_name(three_bus):
     three_bus.lines.loc["mine-city", ["r", "x"]] = 0.0
     with pytest.raises(cp.InputError, match="Line 'mine-city': AC power flow needs an impedance"):

@@ -77,6 +77,7 @@ def test_a_delayed_link_delivers_the_carbon_of_its_departure(cyclic, converts):
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact"])
+@pytest.mark.slow
 def test_a_turbine_passes_all_its_carbon_on_beyond_the_largest_factor(method):
     n = with_fuel(town(0.3))
     n.add("Link", "turbine", bus0="fuel", bus1="b", p_nom=1000, efficiency=0.5)
@@ -85,6 +86,7 @@ def test_a_turbine_passes_all_its_carbon_on_beyond_the_largest_factor(method):
 
 
 @pytest.mark.parametrize("component", ["Link", "Process"])
+@pytest.mark.slow
 def test_combined_heat_and_power_shares_carbon_by_energy(component):
     n = with_fuel(town(0.1))
     n.add("Bus", "heat", carrier="heat")
@@ -97,6 +99,7 @@ def test_combined_heat_and_power_shares_carbon_by_energy(component):
 
 
 @pytest.mark.parametrize("declared_on_fuel", [0.0, 0.2])
+@pytest.mark.slow
 def test_a_tonne_sent_to_the_atmosphere_is_counted_once(declared_on_fuel):
     n = with_atmosphere(with_fuel(town(0.3), declared_on_fuel))
     n.add("Link", "turbine", bus0="fuel", bus1="b", bus2="co2 atmosphere", p_nom=1000, efficiency=0.5, efficiency2=0.2)
@@ -105,6 +108,7 @@ def test_a_tonne_sent_to_the_atmosphere_is_counted_once(declared_on_fuel):
     assert np.isnan(at(flow, "co2 atmosphere"))
 
 
+@pytest.mark.slow
 def test_capture_makes_a_negative_cap_reachable():
     n = with_atmosphere(with_fuel(town(-0.2), 0.0))
     n.generators.loc["wind", "marginal_cost"] = 5
@@ -113,6 +117,7 @@ def test_capture_makes_a_negative_cap_reachable():
     assert solve(n, 60 * 5 + 80 * 10).emissions["generation"] == pytest.approx(-20)
 
 
+@pytest.mark.slow
 def test_air_capture_is_a_consumer_with_negative_emissions():
     n = with_atmosphere(one_bus(cap=0.7))
     ports = {"bus1": "co2 atmosphere", "bus2": "co2 stored", "efficiency": -2, "efficiency2": 2}
@@ -121,6 +126,7 @@ def test_air_capture_is_a_consumer_with_negative_emissions():
     assert (tonnes(flow, "dac", "generation"), tonnes(flow, "dac", "loads")) == pytest.approx((-20, 7 - 20))
 
 
+@pytest.mark.slow
 def test_a_hydrogen_loop_concentrates_carbon():
     n = empty("a", 2)
     n.add("Bus", "h2", carrier="hydrogen")
@@ -133,6 +139,7 @@ def test_a_hydrogen_loop_concentrates_carbon():
     assert at(solve(n, 10 + 20 + 500), "h2") == pytest.approx([0.8, 0.8], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stock_of_fuel_is_emitted_as_it_is_drawn_down():
     n = with_fuel(town(0.3))
     n.remove("Generator", "well")
@@ -143,6 +150,7 @@ def test_a_stock_of_fuel_is_emitted_as_it_is_drawn_down():
     )
 
 
+@pytest.mark.slow
 def test_a_reservoir_with_inflow_and_spill():
     n = one_bus(hours=2, cap=0.4)
     n.add("StorageUnit", "dam", bus="a", p_nom=30, p_min_pu=0, max_hours=1, inflow=[100, 0])
@@ -151,6 +159,7 @@ def test_a_reservoir_with_inflow_and_spill():
 
 
 @pytest.mark.parametrize(("storage", "cost"), [("water_tank", 7000), ("load_generator", 130 * 35 + 70 * 20)])
+@pytest.mark.slow
 def test_only_the_load_generator_model_lets_a_battery_clean_power(storage, cost):
     n = one_bus(hours=2, cap=0.7)
     n.add("StorageUnit", "battery", bus="a", p_nom=40)
@@ -170,6 +179,7 @@ def test_a_carbon_price_earns_an_exporting_generator_nothing():
     solve(n, 150 * 30 - 50 * 35 + 50 * 30 + 50 * 14, carbon_price=10)
 
 
+@pytest.mark.slow
 def test_a_battery_never_burns_power_by_charging_and_discharging_at_once():
     n = empty("a", 1)
     n.add("Generator", "paid to run", bus="a", carrier="wind", p_nom=100, marginal_cost=-10)
@@ -181,6 +191,7 @@ def test_a_battery_never_burns_power_by_charging_and_discharging_at_once():
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact"])
+@pytest.mark.slow
 def test_commitment_with_quadratic_costs(method):
     n = one_bus(hours=2, load=[100, 40], cap=0.7)
     n.generators.loc["coal", ["committable", "p_min_pu", "start_up_cost", "up_time_before"]] = [True, 0.1, 100, 0]
@@ -196,6 +207,7 @@ def test_ramps_hold_with_hourly_caps():
     solve(n, 10_000 - 30 * (50 + 20))
 
 
+@pytest.mark.slow
 def test_piecewise_costs_and_a_generators_fuel_curve():
     n = town(0.3)
     curve = {"marginal_cost": {0.0: 0.0, 0.2: 10.0, 1.0: 30.0}, "efficiency": {0.0: 0.0, 0.2: 0.8, 1.0: 0.5}}
@@ -204,6 +216,7 @@ def test_piecewise_costs_and_a_generators_fuel_curve():
     assert tonnes(solve(n, 200 + 30 * (output - 20) + 100 * (100 - output)), "engine") == pytest.approx(30)
 
 
+@pytest.mark.slow
 def test_a_links_efficiency_curve():
     n = with_fuel(town(0.2))
     n.add("Link", "turbine", bus0="fuel", bus1="b", p_nom=200, efficiency={0.0: 0.0, 0.25: 0.6, 1.0: 0.45})
@@ -219,6 +232,7 @@ def test_islands_with_uneven_weightings_and_a_negative_load():
     assert solve(n, 4 * (3500 + 2 * 5 + 14 * 15)).emissions["generation"] == pytest.approx(7 * 72)
 
 
+@pytest.mark.slow
 def test_a_phase_shifter_steers_clean_power(three_bus):
     three_bus.remove("Line", "mine-harbour")
     three_bus.add(
@@ -234,6 +248,7 @@ def test_a_phase_shifter_steers_clean_power(three_bus):
     solve(three_bus, 15_000 - 30 * (150 + 37.5))  # the city's 82.5 t allow it 37.5 MW of coal, as if it were alone
 
 
+@pytest.mark.slow
 def test_losses_stay_on_their_curve_though_dumping_would_pay(three_bus):
     three_bus.generators.loc["coal plant", "marginal_cost"] = -200
     result = cp.optimize(three_bus, transmission_losses={"mode": "tangents", "segments": 6}, bound_time=0)
@@ -246,6 +261,7 @@ def test_losses_stay_on_their_curve_though_dumping_would_pay(three_bus):
     assert result.max_cap_excess <= 1e-5
 
 
+@pytest.mark.slow
 def test_periods_have_their_own_budgets_lifetimes_and_tanks():
     n = one_bus(hours=2)
     n.set_investment_periods([2030, 2040])
@@ -266,6 +282,7 @@ def test_periods_have_their_own_budgets_lifetimes_and_tanks():
     assert n.loads_t["mu_co2_budget"]["town"].tolist() == pytest.approx([50] * 4)
 
 
+@pytest.mark.slow
 def test_scenarios_share_a_capacity_and_each_meets_the_cap():
     n = one_bus(cap=0.3)
     n.add("Generator", "wind", bus="a", carrier="wind", p_nom_extendable=True, capital_cost=90)

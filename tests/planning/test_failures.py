@@ -28,6 +28,7 @@ def fail(*_, **__):
         "planning.conclusion.effect_of",
     ],
 )
+@pytest.mark.slow
 def test_a_failure_after_the_first_plan_is_a_note(three_bus, monkeypatch, target):
     monkeypatch.setattr(f"carbonplan.{target}", fail)
     result = cp.optimize(three_bus, bound_time=0.2)
@@ -88,12 +89,14 @@ def test_a_huge_store_buys_its_balance_no_tolerance():
     assert dispatch.program.admits(x)
 
 
+@pytest.mark.slow
 def test_highs_takes_another_count_of_threads():
     for options in ({"threads": 2}, {"threads": 1}):
         result = cp.optimize(one_bus(hours=3, cap=0.7), workers=1, solver_options=options)
         assert result.objective == pytest.approx(10_500)
 
 
+@pytest.mark.slow
 def test_what_only_a_limit_on_carbon_bounds_is_not_unbounded():
     def sell(n, _):
         sold = n.model.add_variables(lower=0, name="sold")
@@ -153,6 +156,7 @@ def test_pypsas_new_components_api_gives_the_same_plan(tmp_path):
 
 
 @pytest.mark.parametrize("way", ["solver_options", "env"])
+@pytest.mark.slow
 def test_a_gurobi_licence_reaches_its_environment_and_no_result(way, three_bus, monkeypatch):
     gurobipy, seen = pytest.importorskip("gurobipy"), {}
 

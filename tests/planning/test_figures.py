@@ -27,6 +27,7 @@ def test_the_cost_per_tonne_does_not_depend_on_the_periods_weightings(weights):
     assert [effect.cost_per_tonne, effect.limits["price"].item()] == pytest.approx([50, 50], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_dispatch_is_the_balance_of_electricity():
     n = one_bus(hours=2, load=[100, 200])
     n.generators["p_nom"] = [140.0, 0.0]

@@ -15,6 +15,7 @@ each_method = pytest.mark.parametrize("method", ["auto", "binary", "exact"])
 
 @each_method
 @pytest.mark.parametrize("owner", ["loads", "buses"])
+@pytest.mark.slow
 def test_a_budget_is_spent_where_gas_is_dearest(owner, method):
     n = one_bus(hours=2)
     n.generators_t.marginal_cost["gas"] = [50, 80]
@@ -30,6 +31,7 @@ def test_a_budget_is_spent_where_gas_is_dearest(owner, method):
     [(10, 2300, [30], "exact"), (10, 2300, [30], "binary"), (80, 3500, [], "auto")],
 )
 @pytest.mark.parametrize("limit", [{"co2_intensity_max": 0.7}, {"co2_budget": 70.0}])
+@pytest.mark.slow
 def test_a_soft_limit_is_exceeded_only_where_that_is_cheaper(limit, penalty, cost, excess, method):
     n = one_bus()
     for name, value in limit.items():
@@ -40,6 +42,7 @@ def test_a_soft_limit_is_exceeded_only_where_that_is_cheaper(limit, penalty, cos
     assert not result.breaches["hard"].any()
 
 
+@pytest.mark.slow
 def test_an_impossible_budget_names_the_load():
     n = one_bus()
     n.loads["co2_budget"] = 30.0
@@ -50,6 +53,7 @@ def test_an_impossible_budget_names_the_load():
 
 
 @each_method
+@pytest.mark.slow
 def test_a_load_that_pays_for_its_carbon_moves_to_clean_hours_of_the_same_day(method):
     n = one_bus(hours=4)
     n.set_snapshots(pd.date_range("2030-03-01 22:00", periods=4, freq="h"))
@@ -121,6 +125,7 @@ def test_the_choice_of_sites_equals_enumeration():
 
 
 @each_method
+@pytest.mark.slow
 def test_modules_stay_whole(method):
     n = one_bus(cap=0.25)
     n.add(
@@ -144,6 +149,7 @@ def test_lines_without_a_maximum_get_their_big_m_from_the_data(three_bus, method
     assert cp.optimize(three_bus, method).objective == pytest.approx(10_500 + 200, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flow_without_any_limit_is_refused_by_name(three_bus):
     three_bus.add("Link", ["there", "back"], bus0="mine", bus1="harbour", p_nom=np.inf, p_min_pu=-1)
     with pytest.raises(cp.InputError, match=r"Link 'there'.*big-M"):

@@ -26,6 +26,7 @@ def triangle():
     return n
 
 
+@pytest.mark.slow
 def test_behind_a_full_line_it_is_negative():
     n = triangle()
     n.optimize()
@@ -34,6 +35,7 @@ def test_behind_a_full_line_it_is_negative():
     assert_same_tables(before, tables_of(n))
 
 
+@pytest.mark.slow
 def test_under_a_cap_more_demand_comes_at_the_cap_and_if_pypsa_ignored_it_at_coal():
     n = one_bus(cap=0.7)
     cp.optimize(n)
@@ -42,6 +44,7 @@ def test_under_a_cap_more_demand_comes_at_the_cap_and_if_pypsa_ignored_it_at_coa
     assert cp.marginal_emissions(n).item() == pytest.approx(1.0, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_carbon_price_of_a_plan_is_remembered_and_tied_plants_share():
     n = one_bus(load=100)
     cp.optimize(n, carbon_price=80)
@@ -92,6 +95,7 @@ def test_the_command_line_puts_it_in_the_ledger_the_network_and_the_page(tmp_pat
     assert 'id="marginal"' in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_result_says_what_the_limits_bought_and_who_now_pays(three_bus):
     """Plain OPF burns 300 t. With 150 MW of gas it is 210 t, for 4,500 more."""
     effect = cp.optimize(three_bus, bound_time=0).effect
@@ -118,6 +122,7 @@ def test_a_result_says_what_the_limits_bought_and_who_now_pays(three_bus):
     assert effect.now_paying[["name", "change"]].to_numpy().tolist() == [["free", pytest.approx(10, abs=1e-3)]]
 
 
+@pytest.mark.slow
 def test_the_clean_share_follows_energy_through_storage_and_judges_a_turbine_by_its_output():
     n = one_bus(hours=2, load=[40, 100])
     n.remove("Generator", ["coal", "gas"])

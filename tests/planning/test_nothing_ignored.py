@@ -119,6 +119,7 @@ def test_a_stored_plan_is_traced_as_it_was_solved(caplog):
     assert "g/kWh" in caplog.text
 
 
+@pytest.mark.slow
 def test_snapshots_out_of_order_are_refused_with_storage_unless_the_year_only_begins_elsewhere():
     n = one_bus(4)
     times = n.snapshots
@@ -131,6 +132,7 @@ def test_snapshots_out_of_order_are_refused_with_storage_unless_the_year_only_be
 
 
 @pytest.mark.parametrize(("bus", "link", "efficiency"), [("b", "x", 0.5), ("b", "OCGT 1", 0.7), ("fuel", "x", 0.9)])
+@pytest.mark.slow
 def test_a_fuel_bus_needs_its_carrier(bus, link, efficiency):
     n = empty(["a", bus])
     n.add("Generator", "well", bus=bus, carrier="gas", p_nom=500, marginal_cost=1)
@@ -154,6 +156,7 @@ def test_a_factor_on_a_link_s_carrier_is_not_passed_over():
 
 
 @pytest.mark.parametrize("scenarios", [False, True])
+@pytest.mark.slow
 def test_the_limit_on_co2_counts_own_factors_and_imports(scenarios):
     """The import brings 10 t. Of the other 80 MW, 40 are coal at 0.9 and 40 are gas at 0.4."""
     n = one_bus()
@@ -167,6 +170,7 @@ def test_the_limit_on_co2_counts_own_factors_and_imports(scenarios):
     assert n.global_constraints["mu"].sum() == pytest.approx(-60)
 
 
+@pytest.mark.slow
 def test_the_limit_on_co2_gives_no_credit_for_exports():
     n = one_bus()
     n.add("Generator", "market", bus="a", co2_factor=0.9, p_nom=50, p_min_pu=-1, marginal_cost=60)
@@ -187,6 +191,7 @@ def with_a_turbine():
     return n
 
 
+@pytest.mark.slow
 def test_the_limit_on_co2_counts_ports_and_that_on_the_atmosphere_misses_no_plant():
     n = with_a_turbine()
     limit_co2(n, 20)
@@ -200,6 +205,7 @@ def test_the_limit_on_co2_counts_ports_and_that_on_the_atmosphere_misses_no_plan
 
 @pytest.mark.parametrize("on", ["loads", "buses", "zone", "system"])
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.slow
 def test_a_rolling_loop_shares_one_budget(on, order):
     n = one_bus(2)
     if on in ("loads", "buses"):
@@ -213,6 +219,7 @@ def test_a_rolling_loop_shares_one_budget(on, order):
     assert (n.global_constraints["constant"].tolist(), "co2_budget" in n.loads_t) == (before, False)
 
 
+@pytest.mark.slow
 def test_a_budget_that_cannot_be_shared_is_refused():
     n = one_bus(3)
     solve(n)
@@ -226,6 +233,7 @@ def test_a_budget_that_cannot_be_shared_is_refused():
         solve(n, snapshots=n.snapshots[:1])
 
 
+@pytest.mark.slow
 def test_each_period_has_its_own_budget_and_totals_count_its_years():
     n = one_bus()
     n.investment_periods = [2030, 2035]
@@ -238,6 +246,7 @@ def test_each_period_has_its_own_budget_and_totals_count_its_years():
     assert solve(n, snapshots=n.snapshots[1:]).objective == pytest.approx(10 * 3500)
 
 
+@pytest.mark.slow
 def test_each_bus_has_its_own_days():
     """Gas runs only at 23:00 UTC. One town has its next hour in the same day, and the other has not."""
     n = empty("ab", 2)
@@ -257,6 +266,7 @@ def test_each_bus_has_its_own_days():
     np.testing.assert_allclose(n.loads_t.p, [[100, 50], [0, 50]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tracing_takes_the_plan_s_storage_model():
     n = one_bus(2)
     n.add("StorageUnit", "cells", bus="a", p_nom=100, cyclic_state_of_charge=True)
@@ -268,6 +278,7 @@ def test_tracing_takes_the_plan_s_storage_model():
     assert cp.trace(n).tanks.sizes["tank"] == 1
 
 
+@pytest.mark.slow
 def test_the_outages_that_are_left_out_are_named(tmp_path, capsys):
     n = cp.read("three_bus")
     n.lines["s_nom"] = 1000.0

@@ -39,6 +39,7 @@ def test_the_solvers_agree_on_the_global_optimum():
     assert 0.99 < results[0].objective / tiny.cheapest_sample() <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_binary_reports_how_far_its_own_dispatch_broke_the_caps(three_bus):
     result = cp.optimize(three_bus, "binary")
     assert result.before_repair["max_cap_excess"] > 0.01
@@ -76,6 +77,7 @@ def test_extra_functionality_holds_in_every_method(three_bus, method):
 
 
 @pytest.mark.parametrize("method", ["auto", "binary", "exact", "global"])
+@pytest.mark.slow
 def test_an_unreachable_cap_is_proved_and_located_and_the_network_untouched(three_bus, method):
     three_bus.buses.loc["city", "co2_intensity_max"] = 0.3
     before, result = tables_of(three_bus), cp.optimize(three_bus, method)
@@ -95,6 +97,7 @@ def test_no_time_gives_no_solution_and_never_zeros(three_bus):
     assert (result.status, result.objective, three_bus.generators_t.p.empty) == ("no_solution", None, True)
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_the_best_plan_so_far():
     sent = []
 
@@ -215,6 +218,7 @@ def test_windows_reach_the_plan_of_the_whole_horizon(solved_ieee39):
     assert n.buses_t.marginal_price.notna().all().all()
 
 
+@pytest.mark.slow
 def test_a_second_solve_replaces_the_first(three_bus):
     cp.optimize(three_bus, bound_time=0)
     three_bus.buses["co2_intensity_max"] = np.nan

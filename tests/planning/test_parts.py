@@ -58,12 +58,14 @@ def test_the_joined_plan_of_a_rolling_loop_is_a_plan_of_the_whole(component, per
     assert model.solve(output_flag=False) == ("ok", "optimal")
 
 
+@pytest.mark.slow
 def test_an_idle_snapshot_is_a_solved_one():
     n = one_bus(hours=4, load=[50, 0, 50, 50])
     n.add("StorageUnit", "battery", bus="a", p_nom=50, state_of_charge_initial=50)
     assert sum(cp.optimize(n, snapshots=part).objective for part in (n.snapshots[:2], n.snapshots[2:])) == 2000
 
 
+@pytest.mark.slow
 def test_ramps_do_not_start_from_a_snapshot_that_was_never_solved():
     n = one_bus(hours=4)
     n.generators["ramp_limit_up"] = 0.1

@@ -59,6 +59,7 @@ def test_outages_give_pypsas_security_constrained_optimum(outages):
     assert 1000 < cp.optimize(ring(), branch_outages=outages).objective == pytest.approx(reference.objective)
 
 
+@pytest.mark.slow
 def test_an_outage_that_splits_the_grid_is_named():
     n = ring()
     n.add("Bus", "e", v_nom=100)
@@ -70,6 +71,7 @@ def test_an_outage_that_splits_the_grid_is_named():
     assert "'spur' would split" in cp.optimize(n, branch_outages=True).notes[0]
 
 
+@pytest.mark.slow
 def test_pypsas_model_options_pass_through(three_bus):
     options = {"cycle_basis_method": "paton", "meshed_thresholds": [1], "model_kwargs": {}, "assign_all_duals": True}
     three_bus.generators.loc["gas plant", "p_nom"] = 400
@@ -79,6 +81,7 @@ def test_pypsas_model_options_pass_through(three_bus):
         cp.optimize(three_bus, snapshot=three_bus.snapshots)
 
 
+@pytest.mark.slow
 def test_the_model_left_on_the_network_is_the_one_solved_and_solves_again():
     n = ring(hours=2)
     n.generators_t.marginal_cost["coal"] = [10.0, 25.0]
@@ -93,6 +96,7 @@ def test_the_model_left_on_the_network_is_the_one_solved_and_solves_again():
     assert n.objective == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_linopys_scaling_changes_nothing():
     def scale(n, _):
         n.model.objective.scaling, n.model["Generator-p"].scaling = 1e-3, 50.0
@@ -119,6 +123,7 @@ def test_runs_in_threads_do_not_disturb_each_other():
         ("exact", None, {"max_iter": "500", "tol": "1e-8"}),
     ],
 )
+@pytest.mark.slow
 def test_solver_options_are_taken_and_unknown_ones_refused(method, solver, options):
     assert cp.optimize(one_bus(cap=0.7), method, solver, solver_options=options).objective == pytest.approx(
         3500, rel=1e-5
@@ -127,6 +132,7 @@ def test_solver_options_are_taken_and_unknown_ones_refused(method, solver, optio
         cp.optimize(one_bus(), method, solver, solver_options={"no_such_thing": 1})
 
 
+@pytest.mark.slow
 def test_a_solver_option_has_its_effect(three_bus, caplog):
     with caplog.at_level(logging.INFO, "carbonplan"):
         assert "Maximum_Iterations" in cp.optimize(three_bus, "exact", solver_options={"max_iter": 1}).notes[0]

@@ -56,6 +56,7 @@ def two_countries():
 
 
 @pytest.mark.parametrize("share", [0, 0.6, 1])
+@pytest.mark.slow
 def test_a_clean_share_takes_as_much_wind(share):
     n = with_wind()
     n.loads["clean_share_min"] = share
@@ -75,6 +76,7 @@ def test_a_clean_share_has_a_price_per_mwh():
 
 
 @pytest.mark.parametrize(("span", "cost"), [("year", 4000 + 100 * 10), ("snapshot", 4000 + 50 * 10 + 50 * 40)])
+@pytest.mark.slow
 def test_a_yearly_score_is_met_in_the_cheap_hours(span, cost):
     n = with_wind(2, pd.Series([30.0, 60.0], one_bus(2).snapshots))
     n.loads[["clean_share_min", "clean_averaging"]] = [0.5, span]
@@ -90,6 +92,7 @@ def test_a_clean_share_holds_beside_a_cap():
     assert {*result.effect.limits["limit"]} == {"cap", "clean_share"}
 
 
+@pytest.mark.slow
 def test_a_battery_gives_back_the_share_that_it_took():
     n = with_wind(2, 30, p_max_pu=[1.0, 0.0])
     n.add("StorageUnit", "battery", bus="a", p_nom=200, efficiency_store=0.8)
@@ -98,6 +101,7 @@ def test_a_battery_gives_back_the_share_that_it_took():
 
 
 @pytest.mark.parametrize("as_link", [False, True])
+@pytest.mark.slow
 def test_a_carrier_can_be_left_out_of_what_is_clean(as_link):
     n = with_wind()
     n.add("Carrier", "nuclear")
@@ -122,6 +126,7 @@ def test_a_mark_on_a_converters_carrier_launders_nothing():
     assert score(n, "steel") == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plant_behind_a_fuel_bus_is_not_clean():
     n = with_wind()
     n.add("Bus", ["gas", "co2 atmosphere"], carrier=["gas", "co2"])
@@ -132,6 +137,7 @@ def test_a_plant_behind_a_fuel_bus_is_not_clean():
     assert solved(n).objective == pytest.approx(70 * 10 + 30 * 60, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_links_clean_share_is_of_what_it_takes():
     n = with_electrolyser()
     n.links["clean_share_min"] = 0.4
@@ -225,6 +231,7 @@ def test_a_border_price_falls_on_imported_tonnes(price, cost):
         ({"constant": 0, "penalty": 10}, 1.5 * 5000),
     ],
 )
+@pytest.mark.slow
 def test_a_zones_tonnes_count_for_every_year_of_a_period(given, cost):
     """A tonne a year costs 15 to avoid in 2040 and counts ten times. In 2030 it costs 30 and counts five times."""
     n = two_countries()
@@ -234,6 +241,7 @@ def test_a_zones_tonnes_count_for_every_year_of_a_period(given, cost):
     assert solved(n, multi_investment_periods=True).objective == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_each_scenario_meets_its_own_limits():
     n = two_countries()
     n.add("Generator", "wind", bus="FR", carrier="wind", p_nom=300, marginal_cost=60)
@@ -276,6 +284,7 @@ def test_a_share_that_is_out_of_reach_is_named():
     assert result.breaches.iloc[0][["allowed", "traced"]].tolist() == pytest.approx([0.5, 0.3], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_parts_of_a_horizon_carry_the_clean_share_of_their_storage():
     n = with_wind(2)
     n.add("Carrier", "nuclear", clean=False)

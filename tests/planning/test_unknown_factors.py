@@ -54,6 +54,7 @@ def test_every_source_is_named_at_once(asked):
         solve(n, **options)
 
 
+@pytest.mark.slow
 def test_the_table_in_the_message_mends_them_all(tmp_path, capsys):
     with_every_kind().export_to_netcdf(case := tmp_path / "case.nc")
     assert main(["solve", str(case)]) == 2
@@ -64,6 +65,7 @@ def test_the_table_in_the_message_mends_them_all(tmp_path, capsys):
     assert json.loads((tmp_path / "out/summary.json").read_text())["objective"] == pytest.approx(1430, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_studies_and_other_answers_refuse_too():
     n = with_every_kind(None)
     solve(n)
@@ -130,6 +132,7 @@ def test_an_unknown_source_that_does_not_run_leaves_all_known():
     assert solve(n).emissions["generation"] == pytest.approx(100)
 
 
+@pytest.mark.slow
 def test_an_unknown_opening_charge_stays_unknown_in_a_rolling_loop():
     n = one_bus(2)
     n.add("StorageUnit", "cells", bus="a", p_nom=10, max_hours=2, state_of_charge_initial=20)
@@ -138,6 +141,7 @@ def test_an_unknown_opening_charge_stays_unknown_in_a_rolling_loop():
     assert (emitted["generation"], np.isnan(emitted["loads"])) == (pytest.approx(90), True)
 
 
+@pytest.mark.slow
 def test_the_commands_say_unknown_and_the_saved_plan_stays_so(tmp_path, capsys):
     n = one_bus()
     n.carriers.loc["wind", "co2_emissions"] = np.nan

@@ -30,6 +30,7 @@ def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_result_unpacks_in_linopys_words(three_bus):
     results = {
         ("ok", "optimal"): cp.optimize(one_bus(cap=0.7)),
@@ -52,6 +53,7 @@ def test_options_for_one_large_solve_are_left_out_with_a_warning(solver, caplog)
     assert (result.objective, result.lower_bound) == pytest.approx((3500, 3500), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_log_has_progress_warnings_outcome_and_errors():
     cp.optimize(one_bus(cap=0.7), log_fn="logs/run.log", keep_files=True)
     with pytest.raises(cp.InputError):
@@ -75,6 +77,7 @@ def test_a_hook_sees_what_the_user_set_even_if_it_cannot_be_copied():
 
 
 @pytest.mark.parametrize("file", ["solved.nc", "folder"])
+@pytest.mark.slow
 def test_overwriting_meta_changes_no_marginal_emissions(file, caplog):
     """At 100 a tonne gas is the cheaper, and so serves one more MWh."""
     n = one_bus()

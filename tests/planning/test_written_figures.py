@@ -66,7 +66,7 @@ def test_a_limit_on_the_atmosphere_has_its_price(route, scenarios):
     n.add("Bus", ["gas", "co2 atmosphere", "far"], carrier=["gas", "co2", "AC"])
     n.add("Store", "air", bus="co2 atmosphere", e_nom=1e4)
     n.add("Load", "town", bus="a", p_set=100)
-    n.add("Generator", ["well", "wind"], bus=["gas", "far"], p_nom=500, marginal_cost=[20, 80])
+    n.add("Generator", ["well", "wind"], bus=["gas", "far"], p_nom=500, marginal_cost=[20, 80], co2_factor=[np.nan, 0])
     n.add("Link", "cable", bus0="far", bus1="a", p_nom=400)
     n.add("Link", "turbine", bus0="gas", bus1="a", bus2="co2 atmosphere", efficiency=0.5, efficiency2=0.2, p_nom=400)
     n.add("GlobalConstraint", "co2", type="co2_atmosphere", sense="<=", constant=200.0)

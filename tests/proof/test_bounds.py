@@ -28,6 +28,7 @@ def relaxer_of(tiny, cutoff=np.inf):
 
 
 @each_kind
+@pytest.mark.slow
 def test_the_optimum_lies_between_bound_and_plan(tiny):
     n, sampled = tiny.network(), tiny.cheapest_sample()
     result = cp.optimize(n, bound_time=2)
@@ -40,6 +41,7 @@ def test_the_optimum_lies_between_bound_and_plan(tiny):
 
 @each_kind
 @pytest.mark.parametrize("by_step", [False, True])
+@pytest.mark.slow
 def test_tightening_from_a_poor_plan_never_passes_the_optimum(tiny, by_step):
     """With the optimum as the cut-off a false bound would stay hidden behind it."""
     if by_step and tiny.hours == 1:
@@ -75,6 +77,7 @@ def test_the_bound_does_not_fall_when_segments_are_doubled(tiny):
 
 
 @each_kind
+@pytest.mark.slow
 def test_every_plan_is_a_solution_of_the_relaxation(tiny):
     relaxer = relaxer_of(tiny)
     problem, box = relaxer.problem, initial_box(relaxer.problem)

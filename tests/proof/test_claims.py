@@ -16,8 +16,9 @@ from carbonplan.solvers.highs import HighsSession
 
 @pytest.mark.parametrize(
     "seed",
-    [2] + [pytest.param(seed, marks=pytest.mark.slow) for seed in range(20) if seed != 2],
+    [2] + [seed for seed in range(20) if seed != 2],
 )
+@pytest.mark.slow
 def test_a_known_plan_is_in_the_relaxation_and_under_no_bound(seed):
     path, cases = list(PATHS)[seed % len(PATHS)], 0
     for known in known_plans(seed, path, 3):
@@ -43,6 +44,7 @@ def test_the_check_can_fail():
 
 
 @pytest.mark.parametrize("shedding", [1e7, 1e9, 1e12])
+@pytest.mark.slow
 def test_dear_shedding_on_every_bus_does_not_hide_the_real_costs(shedding):
     n = one_bus(hours=3, load=[100, 350, 50])
     n.add("StorageUnit", "battery", bus="a", p_nom=50, efficiency_store=0.9)
@@ -57,6 +59,7 @@ def test_dear_shedding_on_every_bus_does_not_hide_the_real_costs(shedding):
 
 
 @pytest.mark.parametrize("cap", [None, 0.6])
+@pytest.mark.slow
 def test_a_huge_big_m_builds_no_site_unpaid(cap):
     n = empty("ab")
     n.add("Load", ["a", "b"], bus=["a", "b"], p_set=[60, 40])
@@ -94,6 +97,7 @@ def test_the_masters_bound_holds_beside_a_huge_big_m():
     assert false_claims(known, **options_for("master"))[0] == []
 
 
+@pytest.mark.slow
 def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxation():
     n = one_bus(cap=0.7)
     n.add("Store", "store", bus="a", e_nom=100, e_min_pu=0.5, e_cyclic=True, standing_loss=0.1)
@@ -101,6 +105,7 @@ def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxat
     assert 3500 <= result.lower_bound <= result.objective == pytest.approx(105 * 35, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fuel_curve_runs_on_beyond_the_nominal_power():
     n = empty()
     n.add("Load", "town", bus="a", p_set=105)
@@ -117,6 +122,7 @@ def test_a_fuel_curve_runs_on_beyond_the_nominal_power():
     assert cp.optimize(n).emissions["generation"] == pytest.approx(105 / 0.5 * 0.4)
 
 
+@pytest.mark.slow
 def test_a_load_that_must_take_coal_is_proved_impossible_before_any_search():
     n, seen = one_bus(cap=0.5), []
     n.generators.loc["coal", "p_min_pu"] = 0.2

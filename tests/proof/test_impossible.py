@@ -29,10 +29,12 @@ def town(cap, wind=(80, 0, 40), battery=100):
 
 
 @pytest.mark.parametrize(("cap", "short"), [(0.59, True), (0.61, False)])
+@pytest.mark.slow
 def test_clean_power_is_added_up_over_the_horizon(cap, short):
     assert is_short(problem_of(town(cap))) == short
 
 
+@pytest.mark.slow
 def test_a_shortage_ends_the_wait_for_the_first_plan_of_a_long_horizon(monkeypatch):
     n, stopped = zones("storage"), []
     n.buses["co2_intensity_max"] = 0.01
@@ -47,6 +49,7 @@ def test_a_shortage_ends_the_wait_for_the_first_plan_of_a_long_horizon(monkeypat
     assert (result.route, result.status, stopped) == ("rounds", "infeasible", [True])
 
 
+@pytest.mark.slow
 def test_a_step_alone_has_its_storage_full_and_clean():
     """In the calm hour, 30 MW from the battery leave 0.7 t/MWh."""
     for cap, short in ((0.69, True), (0.71, False)):
@@ -54,13 +57,15 @@ def test_a_step_alone_has_its_storage_full_and_clean():
         assert [is_short(alone.extract(step)[0]) for step in range(3)] == [False, short, False]
 
 
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_neither_proof_holds_where_a_plan_is_known(seed):
     found = [refuted(known) for known in known_plans(seed, "windows", 2)]
     assert found
     assert not any(found)
 
 
+@pytest.mark.slow
 def test_a_step_that_has_no_plan_alone_is_proved_before_the_horizon_is_searched(monkeypatch):
     """There is wind enough for `b`, but in the last hour it reaches `b` only mixed with the coal that `c` needs."""
     n = empty("abc", 3)

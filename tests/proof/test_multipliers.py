@@ -64,7 +64,8 @@ def test_the_bus_that_sorts_its_mix_has_a_violation_score_and_a_true_solution_no
     assert not ViolationScorer(model).violation_scores(true).any()
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_multipliers_are_found_for_a_battery_that_the_first_ones_leave_free(workers, monkeypatch):
     """Under multipliers of zero the battery gives its 50 MW for nothing in each hour: a quarter of the cost."""
     n = fork(3)

@@ -37,9 +37,8 @@ def test_a_reduced_cost_that_is_noise_gives_no_range():
     assert (low.tolist(), high.tolist()) == ([-np.inf, HUGE, -5.0], [np.inf, np.inf, 5.0])
 
 
-@pytest.mark.parametrize(
-    "dusk", [1.2e-16, *(pytest.param(each, marks=pytest.mark.slow) for each in (1e-11, 1e-9, 1e-7))]
-)
+@pytest.mark.parametrize("dusk", [1.2e-16, *(each for each in (1e-11, 1e-9, 1e-7))])
+@pytest.mark.slow
 def test_faint_sun_costs_no_bound(dusk):
     """A tenth of 1,200 MWh must be solar. A MW gives 3 MWh for 150, so 40 MW are built, and gas serves the rest."""
     n = empty("a", 12)

@@ -51,6 +51,7 @@ def case(request):
 
 
 @pytest.mark.parametrize("share", [1.0, 0.2])
+@pytest.mark.slow
 def test_the_compact_lp_has_the_optimum_of_the_textbook_one(case, share):
     low, high = case.box.ranges
     reach = share * np.where(np.isfinite(high - low), high - low, abs(case.plan) + 1)
@@ -78,6 +79,7 @@ def test_neither_obbt_nor_branching_loses_a_plan_under_the_cut_off(case):
     assert case.holds_the_plan(unplanned.ranges)
 
 
+@pytest.mark.slow
 def test_an_ends_dual_score_is_the_slope_of_the_bound_in_it(hour_of_ieee39):
     relaxer = Relaxer(hour_of_ieee39)
     box = initial_box(hour_of_ieee39)

@@ -35,6 +35,7 @@ def exact_ranges(program, flows, cutoff):
     return np.array([[least(flow), -least(-flow)] for flow in flows.matrix.toarray()]).T + flows.constant
 
 
+@pytest.mark.slow
 def test_on_a_triangle_they_follow_from_what_the_dear_plant_may_run():
     """For 600 more, gas may take over 20 of the 90 MW. Two thirds of each plant's power go the direct way."""
     n = empty("abc")
@@ -48,6 +49,7 @@ def test_on_a_triangle_they_follow_from_what_the_dear_plant_may_run():
     assert ((spare >= 0) & (spare < 4)).all()
 
 
+@pytest.mark.slow
 def test_on_a_meshed_grid_they_get_most_of_what_an_lp_for_each_end_would():
     n = cp.read("ieee39")
     n.set_snapshots(n.snapshots[6:7])
@@ -63,6 +65,7 @@ def test_on_a_meshed_grid_they_get_most_of_what_an_lp_for_each_end_would():
 
 
 @pytest.mark.parametrize("seed", range(100, 102))
+@pytest.mark.slow
 def test_they_hold_on_any_network_and_for_any_duals(seed):
     program, flows, solution = plain(next(known_plans(seed, "plain", 4)).problem)
     cutoff, rng = solution.objective + 0.02 * abs(solution.objective), np.random.default_rng(seed)

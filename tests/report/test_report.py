@@ -58,6 +58,7 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     assert shown.count('class="plant"') == 1
 
 
+@pytest.mark.slow
 def test_the_slider_thins_out_to_keep_the_page_small(solved_ieee39, monkeypatch):
     monkeypatch.setattr(map_data, "_MAP_BYTES", 300)
     assert len(map_data.map_data(solved_ieee39[1].flow)["labels"]) == 4

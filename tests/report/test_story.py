@@ -66,6 +66,7 @@ def test_a_penalty_is_no_carriers_cost():
 
 
 @pytest.mark.parametrize("over", ["periods", "scenarios"])
+@pytest.mark.slow
 def test_the_cost_of_an_addition_is_that_of_one_year(over):
     n = with_candidates()
     if over == "periods":
@@ -88,6 +89,7 @@ def test_a_plan_tells_what_was_asked_takes_and_buys(told):
     assert "Bus a cap 0.5 t/MWh 1 14.2" in said
 
 
+@pytest.mark.slow
 def test_without_a_plan_the_limits_hours_and_values_reached_are_named(told):
     n = one_bus(hours=3, cap=0.5)
     n.generators_t.p_max_pu["gas"] = [1, 0.1, 0.2]
@@ -135,6 +137,7 @@ def test_a_years_heat_map_has_months_and_the_range_of_its_data():
     assert [label.get_text() for label in axes.get_xticklabels()][::11] == ["Jan", "Dec"]
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_telling_loses_no_plan(told, tmp_path, monkeypatch):
     monkeypatch.setattr("carbonplan.report.plan_story.binding", lambda _: 1 / 0)
     assert "Every hard limit holds" in told(one_bus(cap=0.7), "solve", "-o", str(tmp_path / "out"))

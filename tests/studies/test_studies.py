@@ -15,6 +15,7 @@ from carbonplan.studies import batch, sweeping
 QUICK = {"bound_time": 0, "workers": 1}
 
 
+@pytest.mark.slow
 def test_a_sweep_by_hand():
     n = one_bus()
     before, table = tables_of(n), cp.sweep(n, [1.0, "700 g/kWh", 0.3, 0.4], **QUICK)
@@ -36,6 +37,7 @@ def test_a_looser_caps_proof_decides_a_tighter_one(monkeypatch):
     assert table["status"].tolist() == ["infeasible", "infeasible", "no_solution"]
 
 
+@pytest.mark.slow
 def test_a_tighter_caps_plan_replaces_a_worse_one(monkeypatch):
     solve = sweeping._Swept.solve
 

@@ -122,10 +122,10 @@ class Decomposed(LongRoute):
         return bool(self.problem.shared.any() or self.lp.layout.shares.any() or self.lp.stabilisation.stored > _STORED)
 
     def _is_good_start(self, plan: Point, clock: Clock) -> bool:
-        """Whether `plan` builds nothing, and is not far dearer than plain OPF."""
+        """Whether there is nothing to build, or `plan` builds nothing and is not far dearer than plain OPF."""
         built = (plan.x - self.problem.program.nearest_zero())[self.problem.shared]
-        if not self._is_coupled or not np.allclose(built, 0.0):
-            return not self._is_coupled
+        if not len(built) or not np.allclose(built, 0.0):
+            return not len(built)
         self._plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
 

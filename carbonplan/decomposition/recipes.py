@@ -82,7 +82,7 @@ def _linearised(by_node: Array, upstream: Array, x: Array | None, running: float
     program.matrix.eliminate_zeros()
     program.cost[linear.intensity_columns] = charges
     program = replace(program, offset=program.offset - float(charges @ centre))
-    program = program if x is None else program.holding_integers(x)
+    program = program if x is None else linear.holding_choices(program, x)
     return Built(with_token(program, problem, running), *np.split(linear.carbon_rows, [problem.nodes]))
 
 

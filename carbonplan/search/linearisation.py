@@ -24,6 +24,8 @@ _TANGENTS = np.array([-0.7, -0.3, -0.1, 0.0, 0.1, 0.3, 0.7])[:, None]
 
 # MW within which a flow stands still, and either direction may be linearised.
 _STILL = 1e-7
+# Share of the typical flow from which a storage unit is taken to have chosen its direction.
+_DECIDED = 1e-3
 
 
 class Linearisation:
@@ -134,6 +136,16 @@ class Linearisation:
         upper[helpers[unused]], floor[self._helper_rows[unused]], floor[self.complement_rows] = 0.0, -np.inf, -np.inf
         program = replace(base, lower=lower, upper=upper, cost=cost, row_lower=floor)
         return self._with_carbon_rows(program, matrix, limit)
+
+    def holding_choices(self, program: Program, x: Array) -> Program:
+        """`program` with the integers of `x`, and with the direction of each unit of storage that runs there.
+
+        Otherwise the LP would flush a tank by charging and discharging at once. A loss that is on its curve stays free.
+        """
+        flows, complements = abs(self.problem.flows.at(x)), self.problem.complements
+        running = x[complements.storage_columns].max(axis=1, initial=0.0) > _DECIDED * np.median(flows[flows > 1e-3])
+        decided = np.append(running, complements.least(x)[1][complements.pairs :] > _DECIDED)
+        return complements.held(program.holding_integers(x), x, decided)
 
     def _with_carbon_rows(self, program: Program, matrix: sp.csr_array, limit: Array) -> Program:
         """Where a row rewards intensity, the balances are equations, and making up carbon is penalised too."""

@@ -30,8 +30,6 @@ NO_LOWER_LIMIT = "the cost has no lower limit: look for a negative cost on an as
 
 # The multiple of the largest flow that any other may reach in one LP.
 _FLOW_GROWTH = 3.0
-# Share of the typical flow from which a storage unit is taken to have chosen its direction.
-_DECIDED = 1e-3
 
 
 class MonolithicLp(HorizonLp):
@@ -110,12 +108,9 @@ class MonolithicLp(HorizonLp):
             return program
         program.row_upper[linear.carbon_rows[problem.nodes :]] -= lp.margin
         # Between buses of nearly one intensity a helper costs next to nothing, and an interior point lets it drift off.
-        flows, helpers, complements = abs(problem.flows.at(lp.x)), linear.helper_columns, problem.complements
-        program.upper[helpers] = program.upper[helpers].clip(max=_FLOW_GROWTH * flows.max())
-        # Storage that runs keeps its direction, or the LP would flush its tank by doing both. Losses stay free.
-        running = lp.x[complements.storage_columns].max(axis=1, initial=0.0) > _DECIDED * np.median(flows[flows > 1e-3])
-        decided = np.append(running, complements.least(lp.x)[1][complements.pairs :] > _DECIDED)
-        return complements.held(program.holding_integers(lp.x), lp.x, decided & (lp.radius > 0))
+        most, helpers = _FLOW_GROWTH * abs(problem.flows.at(lp.x)).max(), linear.helper_columns
+        program.upper[helpers] = program.upper[helpers].clip(max=most)
+        return linear.holding_choices(program, lp.x)
 
     def _dispatch(self, program: Program, clock: Clock, gap: float) -> Solution:
         """The solution in the problem's columns, with what storage charges and discharges at once netted out."""

@@ -105,7 +105,7 @@ class Strategy:
         start=Effort(2e-3, 30),
         step=Effort(2e-4, 12),
         relaxation=Effort(1.5e-3, 20),
-        radii=(1.0, 0.3),
+        radii=(1.0, 0.3, 0.1),
         later_radii=(0.3,),
         least_gain=2e-3,
         first_pass=(Start(20, 2, tolerance=5e-4),),

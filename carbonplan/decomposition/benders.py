@@ -40,11 +40,12 @@ _AS_PREDICTED = 0.3
 # Share of the cost under which the predicted gain means that the master is near its end, and the factor by which
 # penalties then rise if more is paid in them than is left to gain.
 _NEAR, _RAISE = 0.02, 4.0
+_ON_LEVELS = np.array([False, True, False])
 # Every so many windows are solved to see whether an LP is worth beginning.
 SAMPLED = 30
 # Share of the time for the rounds. The rest is for restoration, or for the bound.
 ROUNDS_SHARE = 0.75
-FIRST_PLAN = Effort(1e-3, 3)
+FIRST_PLAN, _BEFORE_RESTORATION = Effort(1e-3, 3), Effort(2e-4, 7)
 # Every so many windows give the capacities a start, with this effort and share of the time.
 _START_SAMPLE, _START, _START_SHARE = 10, Effort(1e-2, 14), 0.2
 # In-out separation (Ben-Ameur and Neto, 2007): its rounds, the share of the way to the master's minimum at which it
@@ -102,6 +103,8 @@ class BendersLp(HorizonLp):
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
         self._linking, self._earlier, bound = found.linking, master.cuts if radius else [], -np.inf
+        if radius:  # a window in a dark week would go on buying its opening level, for less than a plant costs
+            self._penalties = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2)
         if program.integer.any():
             integral = master.solve_milp(found.linking, self.stabilisation.unit, found.cost(self._penalties), clock)
             # Where the cuts give no answer, open every site that is used.
@@ -115,6 +118,8 @@ class BendersLp(HorizonLp):
     def exact(self, lp: Lp, clock: Clock, linking: Array | None = None) -> Point | None:
         """Restores feasibility near the last linking values or, with their capacities held, near `linking`."""
         self._earlier = []
+        if lp.x is not None:  # the last values are another LP's, and windows would each build what they lack
+            self.solve(lp, clock.share(1 - ROUNDS_SHARE), _BEFORE_RESTORATION)
         start = self.stabilisation.without_traces(self._linking) if linking is None else linking
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
         x = self._restoration(lp, program, clock).run(start)
@@ -185,7 +190,7 @@ class BendersLp(HorizonLp):
 
     def raise_level_penalties(self) -> None:
         """Make it dearer for every window to move its levels, so that restoration starts from a small mismatch."""
-        self._penalties = self._penalties.raised(np.tile([False, True, False], (len(self.layout), 1)), 2 * _RAISE)
+        self._penalties = self._penalties.raised(_ON_LEVELS, 2 * _RAISE)
 
     def release(self) -> None:
         """Free the workers' memory."""
@@ -211,7 +216,7 @@ class BendersLp(HorizonLp):
     def _rounds(self, lp: Lp, master: Master, clock: Clock, effort: Effort) -> _Round | Solution:
         """The best round, once the predicted gain is within the `effort`'s gap; or why the first one failed."""
         stabilisation, program = self.stabilisation, master.program
-        size = np.sqrt(min(lp.radius, 1.0)) / 2 if isinstance(lp, Linearised) and lp.radius else 1.0
+        size = np.sqrt(np.clip(lp.radius, 0.04, 1)) / 2 if isinstance(lp, Linearised) and lp.x is not None else 1.0
         start = nearest(program, stabilisation.seeded(self._linking, size), stabilisation.worth, master.backend, clock)
         if start.x is None:
             return replace(start, bound=-np.inf)

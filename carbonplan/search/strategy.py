@@ -102,8 +102,8 @@ class Strategy:
     master: HorizonStrategy = HorizonStrategy(
         plain=Effort(2e-4, 40),
         baseline=Effort(1.5e-3, 16),
-        start=Effort(2e-3, 30),
-        step=Effort(2e-4, 12),
+        start=Effort(1e-2, 30),
+        step=Effort(2e-4, 14),
         relaxation=Effort(1.5e-3, 20),
         radii=(1.0, 0.3, 0.1),
         later_radii=(0.3,),

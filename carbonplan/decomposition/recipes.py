@@ -34,7 +34,7 @@ def recipes_of(lp: Lp, layout: Layout, running: float) -> list[Recipe]:
     if isinstance(lp, CleanOnly):
         return [partial(_clean, lp.dirtiest, running)] * len(layout)
     if isinstance(lp, Linearised):
-        by_node = np.array([lp.centre, lp.low, lp.high, _border_charges(lp, layout)])
+        by_node = np.array([lp.centre, lp.low, *_at_borders(lp, layout)])
         dispatches = [None if lp.x is None else lp.x[own.columns] for own in layout.places]
         return [
             partial(_linearised, by_node[:, own.nodes], lp.centre[own.upstream], x, running)
@@ -53,14 +53,21 @@ def cleanest_of(problem: Problem) -> Array | None:
     return None if problem.allowances.rewarding or not np.isfinite(cleanest).all() else cleanest
 
 
-def _border_charges(lp: Linearised, layout: Layout) -> Array:
-    """The cost of each node's intensity for the carbon that it passes on to another window."""
+def _at_borders(lp: Linearised, layout: Layout) -> tuple[Array, Array]:
+    """The upper end and the cost of each node's intensity, which keep a window from passing its carbon on for free.
+
+    A tonne of an allowance has one price, which may be far from the `border_price`. So without caps none is charged,
+    and what crosses a border may get no dirtier.
+    """
     problem, terms = layout.problem, layout.problem.balance
     if lp.x is None or not lp.border_price:
-        return np.zeros(problem.nodes)
+        return lp.high, np.zeros(problem.nodes)
     passed = terms[(terms.node != NOWHERE) & (layout.of_node[terms.node] != layout.of_node[terms.row])]
     energy = passed.values(np.ones(problem.nodes), parts_of(problem.flows.at(lp.x))) * problem.node_weight[passed.row]
-    return lp.border_price * sum_at(passed.node, energy, problem.nodes)
+    energy = sum_at(passed.node, energy, problem.nodes)
+    if np.isinf(problem.cap).all():
+        return np.where(energy > 0, lp.centre, lp.high), np.zeros(problem.nodes)
+    return lp.high, lp.border_price * energy
 
 
 def _plain(carbon_price: float, window: Window) -> Built:

@@ -146,6 +146,8 @@ class HorizonSlp:
             return radii[1:][-1:] if self._overdrawn(trial).any() else []
         if radii[1:] and radii[0] < _WIDEST and step.objective < lowest - _HELD_BACK * abs(lowest):
             return [2 * radii[0], *radii[1:]]
+        if len(radii) == 1 and radii[0] >= _SMALL and self._overdrawn(trial).any():  # pins mend a budget dearly
+            return [radii[0] / 4]
         return radii[1:]
 
     def _overdrawn(self, point: Point) -> Array:

@@ -10,7 +10,8 @@ import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.routes import checkpoint
 from carbonplan.search.horizon_lp import Plain
-from carbonplan.search.strategy import Effort
+from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.strategy import Effort, Strategy
 
 
 @pytest.mark.parametrize("tie", ["capacities", "storage", "budget", "sites", "co2 limit", "periods", "scenarios"])
@@ -123,6 +124,19 @@ def test_penalties_stop_rising_on_an_lp_without_a_solution(in_windows):
     lp = in_windows(n)
     costs = [lp.solve(Plain("priced", 1.0), Clock(), Effort(1e-3, 12)).objective for _ in range(3)]
     assert costs[2] == pytest.approx(costs[1], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_storage_that_runs_keeps_its_direction_in_a_step(in_windows):
+    lp, effort = in_windows(zones("storage")), Effort(1e-3, 12)
+    charge, discharge = lp.problem.complements.storage_columns.T
+    x = lp.solve(Plain("priced", 1.0), Clock(), effort).x
+    slp, discharged = HorizonSlp(lp, Strategy.master, unit=30.0), []
+    for power in (0.0, 5.0):
+        x[charge], x[discharge] = power, 0.0
+        discharged.append(lp.solve(slp.linearised(lp.evaluator(x), 1.0, np.inf), Clock(), effort).x[discharge].sum())
+    assert discharged[0] > 1
+    assert discharged[1] == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -70,8 +70,8 @@ def test_so_it_has_where_intensities_have_open_ranges(case):
 
 
 def test_neither_obbt_nor_branching_loses_a_plan_under_the_cut_off(case):
-    margin, clock = 1e-5 * abs(case.cost), Clock().within(1)
-    turn = Turn(CONTEXT, 1, clock, clock)
+    margin = 1e-5 * abs(case.cost)
+    turn = Turn(CONTEXT, 1, clock=Clock(), slot=Clock().within(1))
     block = tighten_once(Block(0, case.model, case.cost + margin, margin, margin, case.box.ranges), turn)
     assert case.holds_the_plan(tighten(block, turn, branching=False).ranges)
     unplanned = tighten(Block(0, case.model, np.inf, margin, margin, case.box.ranges), turn)

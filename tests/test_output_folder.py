@@ -1,6 +1,8 @@
 """Only what carbonplan wrote is replaced or removed."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -109,3 +111,18 @@ def test_what_cannot_be_saved_is_found_before_the_solve(monkeypatch, capsys):
     monkeypatch.setattr(single.cp, "optimize", lambda *_, **__: pytest.fail("it was solved"))
     assert run("solve case.nc") == 2
     assert "could not be saved" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_too_little_room_is_told_at_the_start_and_the_answer_is_not_lost():
+    resource = pytest.importorskip("resource")
+    done = subprocess.run(
+        [sys.executable, "-m", "carbonplan", "solve", "three_bus", "--workers", "1", "-o", "out"],
+        capture_output=True,
+        text=True,
+        check=False,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
+    )
+    assert done.returncode == 2
+    assert "no room" in done.stderr
+    assert "10,500" in done.stdout

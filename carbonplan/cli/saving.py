@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 class OutputFolder:
-    """The folder of ``-o``. Making one raises an error for whatever would keep the results of `n` from being saved."""
+    """The folder of ``-o``. Making one raises an error if the results of `n` could never be saved there."""
 
     def __init__(self, n: Network, arguments: Namespace) -> None:
         self._arguments, self._folder, command = arguments, arguments.output, arguments.command
@@ -40,7 +40,9 @@ class OutputFolder:
                 try:
                     write_netcdf(n, trial / "network.nc", arguments.storage)
                 except (ValueError, TypeError, RuntimeError) as error:
-                    raise InputError(f"the plan could not be saved in {self._folder}: {cause_of(error)}") from None
+                    if _has_room(trial):
+                        raise InputError(f"the plan could not be saved in {self._folder}: {cause_of(error)}") from None
+                    logger.warning("%s has no room for the plan. Make some before the run ends", self._folder)
 
     def save(self, outcome: Outcome) -> tuple[str, str]:
         """Write the files into the folder or, if that has become impossible, into a new one among the temporary.
@@ -87,6 +89,15 @@ class OutputFolder:
             if replaces_input and (self._loses_input or "network.nc" not in own):
                 shutil.copy2(target / "network.nc", scratch / _spare_name(target))
             return f"Wrote {', '.join(sorted(file.name for file in scratch.iterdir()))} to {target}"
+
+
+def _has_room(folder: Path) -> bool:
+    """Whether a megabyte more can be written there. netCDF's errors do not tell a full disk from a bad name."""
+    try:
+        (folder / "room").write_bytes(bytes(2**20))
+    except OSError:
+        return False
+    return True
 
 
 def _holds_results(folder: Path) -> bool:

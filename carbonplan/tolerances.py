@@ -6,6 +6,9 @@ CAP_TOLERANCE = 1e-5
 # Share of a budget by which traced tonnes may exceed it; of one tonne, for a smaller budget.
 BUDGET_TOLERANCE = 1e-6
 
+# Share of a limit over several snapshots that may be left, if it is to count as binding.
+USED_UP = 5e-3
+
 # MW up to which a bus counts as idle: its intensity is NaN and no cap binds.
 IDLE_MW = 1e-4
 

@@ -17,7 +17,7 @@ from carbonplan.graph.mixing import NOWHERE
 from carbonplan.graph.rules import CAP, CARBON
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.tables import Tables
-from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW, IMBALANCE_MW
+from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW, IMBALANCE_MW, USED_UP
 
 _COLUMNS = ["limit", "component", "name", "snapshot", "hard", "allowed", "traced", "excess", "excess_tonnes"]
 
@@ -39,7 +39,8 @@ class Standing:
 
     @property
     def binds(self) -> Array:
-        return self.traced >= self.allowed - self.tolerance * (1 if self.limit.rule.is_mean else 10)
+        left = USED_UP * abs(np.nan_to_num(self.allowed, posinf=0.0)) * ~self.limit.by_snapshot
+        return self.traced >= self.allowed - left - self.tolerance * (1 if self.limit.rule.is_mean else 10)
 
 
 @dataclass(frozen=True)

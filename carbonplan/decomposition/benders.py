@@ -10,6 +10,7 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -24,6 +25,7 @@ from carbonplan.decomposition.restoration import FeasibilityRestoration
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import Recipe, Request, Subproblem, SubproblemResult, failure
 from carbonplan.formulation.program import Program
+from carbonplan.formulation.remote import is_local
 from carbonplan.parallel import Parts
 from carbonplan.search.horizon_lp import POOLED, CleanOnly, HorizonLp, Linearised, Lp, Relaxed
 from carbonplan.search.incumbent import relative_gap
@@ -45,12 +47,17 @@ _ON_LEVELS = np.array([False, True, False])
 SAMPLED = 30
 # Share of the time for the rounds. The rest is for restoration, or for the bound.
 ROUNDS_SHARE = 0.75
-FIRST_PLAN, _BEFORE_RESTORATION = Effort(1e-3, 3), Effort(2e-4, 7)
+FIRST_PLAN, _BEFORE_RESTORATION, _AGAIN = Effort(1e-3, 3), Effort(2e-4, 7), Effort(1e-5, 3)
 # Every so many windows give the capacities a start, with this effort and share of the time.
 _START_SAMPLE, _START, _START_SHARE = 10, Effort(1e-2, 14), 0.2
 # In-out separation (Ben-Ameur and Neto, 2007): its rounds, the share of the way to the master's minimum at which it
 # solves the subproblems, and the share of the gap that a round may leave if another is to follow.
 _SEPARATIONS, _OUTWARDS, _STALLED = 5, 0.4, 0.85
+# Under local limits a start has the grid's capacities about right, and usual seeds could cost more than the premium.
+# They then cost this share of the cost under a radius of 1, and less in a shorter step or for a small premium.
+_SEED_MONEY = 0.03
+# There a radius is a share of the grid's intensity, not of a cap. A step under this one is small.
+_SMALL_LOCAL_STEP = 0.1
 # Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
 _BESIDE_THE_GAP = 0.1
 
@@ -81,8 +88,13 @@ class BendersLp(HorizonLp):
         self.parts = Parts(len(layout), lambda window: Subproblem(layout.extract(window), layout.ties[window]))
         self._linking = self.stabilisation.start(built=True)
         self._penalties = Penalties.first(layout, self.stabilisation)
-        self._built: tuple[Lp, str, list[Recipe]] | None = None
-        self._earlier: list[Cut] = []  # of the last SLP step
+        self._is_local = is_local(self.problem)
+        self._seed_money: float | None = None
+        self._built: tuple[str, str, list[Recipe]] = "", "", []
+        self.last_step: Master | None = None
+        """The master of the last SLP step."""
+        self._solved: Lp | None = None
+        self._earlier: list[Cut] = []  # its cuts, if it was an SLP step
 
     @cached_property
     def lower(self) -> Master:
@@ -90,21 +102,24 @@ class BendersLp(HorizonLp):
         return Master(self.layout, self.layout.program, self.context.backend)
 
     def solve(self, lp: Lp, clock: Clock, effort: Effort, start: Point | None = None) -> Solution:
+        """With an `effort` of one round, the capacities stay where the start has them."""
         if start is not None:
             self._linking = self.layout.linking_at(start.x, start.intensity)
-        program, backend, radius = self._program(lp), self.context.backend, 0.0
-        if isinstance(lp, Linearised):
+            radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP
+            self._seed_money = _SEED_MONEY * radius**2 * effort.precision * abs(start.cost) if self._is_local else None
+        program, backend = self._program(lp, self._linking if effort.rounds == 1 else None), self.context.backend
+        step = lp if isinstance(lp, Linearised) and lp.radius else None
+        if step is not None and effort.rounds > 1:
             # A round gives one cut for each window, so many capacities in few windows need more.
             rounds = np.clip(self.problem.shared.sum() // len(self.layout), effort.rounds, 3 * effort.rounds)
-            radius, effort = lp.radius, replace(effort, rounds=int(rounds)) if lp.radius else effort
-        # The last step's cuts steady a small step, and would hold a large one back.
-        cuts = self._earlier if 0 < radius < 1 else ()
-        master = self.lower if lp.is_relaxation else Master(self.layout, program, backend, cuts)
+            effort = replace(effort, rounds=int(rounds))
+        master = self.lower if lp.is_relaxation else Master(self.layout, program, backend, self._ready(step, program))
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
-        self._linking, self._earlier, bound = found.linking, master.cuts if radius else [], -np.inf
-        if radius:  # a window in a dark week would go on buying its opening level, for less than a plant costs
-            self._penalties = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2)
+        self._solved, self._linking, self._earlier, bound = lp, found.linking, master.cuts if step else [], -np.inf
+        if step is not None:
+            # A window in a dark week would go on buying its opening level, for less than a plant costs.
+            self._penalties, self.last_step = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2), master
         if program.integer.any():
             integral = master.solve_milp(found.linking, self.stabilisation.unit, found.cost(self._penalties), clock)
             # Where the cuts give no answer, open every site that is used.
@@ -117,9 +132,9 @@ class BendersLp(HorizonLp):
 
     def exact(self, lp: Lp, clock: Clock, linking: Array | None = None) -> Point | None:
         """Restores feasibility near the last linking values or, with their capacities held, near `linking`."""
-        self._earlier = []
-        if lp.x is not None:  # the last values are another LP's, and windows would each build what they lack
-            self.solve(lp, clock.share(1 - ROUNDS_SHARE), _BEFORE_RESTORATION)
+        # From the values of another LP, or of other margins, windows would each build what they lack.
+        if lp.x is not None and lp is not self._solved:
+            self.solve(lp, clock.share(1 - ROUNDS_SHARE), _AGAIN if self._built[0] == lp.name else _BEFORE_RESTORATION)
         start = self.stabilisation.without_traces(self._linking) if linking is None else linking
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
         x = self._restoration(lp, program, clock).run(start)
@@ -194,18 +209,33 @@ class BendersLp(HorizonLp):
 
     def release(self) -> None:
         """Free the workers' memory."""
-        self._earlier, self._built = [], None
+        self._earlier, self._built = [], ("", "", [])
         self.context.pool.forget(self.parts)
+
+    def _ready(self, step: Linearised | None, program: Program) -> list[Cut]:
+        """Set the scales and the start for an SLP `step`, whose master has that `program`. Returns its first cuts."""
+        if step is None:
+            return []
+        if step.near is not None and self.stabilisation.focus(step.near):
+            self._penalties = Penalties.first(self.layout, self.stabilisation)
+        self._linking = self.layout.within_allowances(self._linking, program)
+        # The last step's cuts steady a small step, and would hold a large one back.
+        is_small = step.radius < (1.0 if step.near is None else _SMALL_LOCAL_STEP)
+        return self._earlier if is_small or self._built[0] == step.name else []
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
         """The master's program, with the integers that `lp` keeps and the capacities of any `held` linking values."""
         layout, program = self.layout, self.layout.program
+        if isinstance(lp, Linearised):
+            margin = np.broadcast_to(lp.margin, len(self.problem.allowances.limit))[layout.spanning]
+            after = program.rows - len(layout.rows) - len(margin)
+            program = replace(program, row_upper=program.row_upper - np.pad(margin, (len(layout.rows), after)))
         if held is not None:
             program = program.holding(layout.capacities, held)
         return program if lp.x is None else program.holding_integers(lp.x[layout.columns])
 
     def _restoration(self, lp: Lp, program: Program, clock: Clock) -> FeasibilityRestoration:
-        ask = partial(self._ask, lp, clock)
+        ask = partial(self._ask_leniently if isinstance(lp, Linearised) and lp.radius else self._ask, lp, clock)
         return FeasibilityRestoration(self.layout, self.stabilisation, program, ask, self.context.backend, clock)
 
     def _sample(self, lp: Lp, clock: Clock, held: Array | None, step: str) -> list[SubproblemResult]:
@@ -216,8 +246,11 @@ class BendersLp(HorizonLp):
     def _rounds(self, lp: Lp, master: Master, clock: Clock, effort: Effort) -> _Round | Solution:
         """The best round, once the predicted gain is within the `effort`'s gap; or why the first one failed."""
         stabilisation, program = self.stabilisation, master.program
-        size = np.sqrt(np.clip(lp.radius, 0.04, 1)) / 2 if isinstance(lp, Linearised) and lp.x is not None else 1.0
-        start = nearest(program, stabilisation.seeded(self._linking, size), stabilisation.worth, master.backend, clock)
+        size = 1.0
+        if isinstance(lp, Linearised) and lp.x is not None:
+            size = np.sqrt(np.clip(lp.radius, 0.04 if lp.near is None else 0.25, 1)) / 2
+        linking = stabilisation.seeded(self._linking, size, self._seed_money)
+        start = nearest(program, linking, stabilisation.worth, master.backend, clock)
         if start.x is None:
             return replace(start, bound=-np.inf)
         if isinstance(best := self._round(lp, master, start.x, clock, "round 1"), Solution):
@@ -229,11 +262,11 @@ class BendersLp(HorizonLp):
             linking = np.asarray(
                 master.step(best.linking, *stabilisation.around(best.linking, program, wanted), cost).x
             )
-            expected, enough = master.value(linking), effort.gap * abs(cost)
+            expected, enough = master.value(linking), effort.gap * effort.precision * abs(cost)
             predicted, paid = cost - expected, self._penalties.factors * best.owed
             logger.debug("%s, round %d: %.6g, predicts %.2g, pays %s", lp.title, round_, cost, predicted, paid.sum(0))
             raised = self._penalties.raised((paid > 0) & (paid.sum(0) > max(2 * predicted, enough / 2)), _RAISE)
-            if predicted < _NEAR * abs(cost) and raised is not self._penalties:
+            if predicted < _NEAR * effort.precision * abs(cost) and raised is not self._penalties:
                 self._penalties, predicted = raised, np.inf
             elif predicted <= enough and (before <= enough or predicted <= enough / 10):
                 break
@@ -262,6 +295,18 @@ class BendersLp(HorizonLp):
         cost = master.program.value(linking) + weight * sum(result.value for result in results.values())
         return _Round(linking, list(results.values()), cost - float((penalties.factors * owed).sum()), owed, wanted)
 
+    def _ask_leniently(
+        self, lp: Lp, clock: Clock, method: Any, linking: Array, penalties: Penalties, windows: Iterable[int], step: str
+    ) -> dict[int, SubproblemResult]:
+        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts."""
+        shares, ties = self.layout.of_allowances, self.layout.ties
+        penalties = replace(penalties, prices=np.where(shares, self._penalties.prices, penalties.prices))
+        results = self._ask(lp, clock, method, linking, penalties, windows, step)
+        return {
+            at: each if each.slope is None else replace(each, moved=each.moved * ~shares[ties[at].linking])
+            for at, each in results.items()
+        }
+
     def _ask(
         self,
         lp: Lp,
@@ -273,10 +318,10 @@ class BendersLp(HorizonLp):
         step: str,
     ) -> dict[int, SubproblemResult]:
         """What a `method` of `Subproblem` gives for each of the `windows`, in their order."""
-        if self._built is None or self._built[0] is not lp:
-            self._built = lp, uuid4().hex, recipes_of(lp, self.layout, self.stabilisation.running)
+        if self._built[0] != lp.name:
+            self._built = lp.name, uuid4().hex, recipes_of(lp, self.layout, self.stabilisation.running)
         _, name, recipes = self._built
-        common = self.stabilisation.running, self.stabilisation.demand, self.context.backend, clock
+        common = self.stabilisation.running, self.stabilisation.demand, self.context.backend, clock, self._is_local
         tasks, results = {}, {}
         for window in windows:
             own, (prices, penalty) = linking[self.layout.ties[window].linking], penalties.of(window)

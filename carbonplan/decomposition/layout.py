@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, among, grouped, shared_label, sparse, sum_at, times
+from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sparse, sum_at, times
 from carbonplan.decomposition.level_limits import level_limits
 from carbonplan.formulation.flows import Columnar, parts_of
 from carbonplan.formulation.problem import Problem
@@ -54,7 +54,7 @@ class Layout:
 
     def __init__(self, whole: Problem, steps: list[Array], tank: Array) -> None:
         self.problem, program = whole, whole.program
-        self._cutter = cutter = Cutter(whole, steps)
+        self._cutter = cutter = Cutter.by_steps(whole, steps)
         home, self._row_shares, firm, loose = _homes(program, cutter.of_column, cutter.count)
         self._spans, self._allowance_shares = _spanning_allowances(whole, cutter)
         self.of_node, self.places = cutter.of_node, list[Places]()
@@ -78,12 +78,15 @@ class Layout:
         self.shared_rows = np.unique(self._row_shares.row)
         self.rows = np.union1d(np.flatnonzero(abs(program.matrix) @ ~firm == 0), self.shared_rows)
         """The problem's rows that are the first of `program`."""
+        self.spanning = np.flatnonzero(self._spans)
+        """The allowances whose rows come next."""
         self.program = self._on_linking(firm).with_rows(moves[:, self.columns], -np.inf, most)
         more = 0, self.program.columns - len(self.columns)
         self.loose = np.pad(~firm[self.columns], more)
         self.capacities = np.pad(cutter.of_column[self.columns] < 0, more)
         shares = np.append(self._row_shares.unit, self._allowance_shares.unit)
         self.shares = np.pad(np.ones(len(shares), bool), (len(self.columns), more[1] - len(shares)))
+        self.of_allowances = self.shares & (self.shares.cumsum() > len(self._row_shares.row))
         self.unit = np.ones(self.program.columns)
         """How much of each linking variable a MW for a step makes."""
         self.unit[: len(self.columns) + len(shares)] = np.append(_per_step(program, self.columns, tank), shares)
@@ -138,6 +141,13 @@ class Layout:
             ]
         )
 
+    def within_allowances(self, linking: Array, program: Program) -> Array:
+        """`linking` with the shares of each hard allowance that `program` finds overdrawn cut in proportion."""
+        rows = len(self.rows) + np.flatnonzero(self.problem.allowances.hard[self.spanning])
+        matrix, shares = program.matrix[rows], linking.clip(min=0) * self.of_allowances
+        cut = ratio((matrix @ linking - program.row_upper[rows]).clip(min=0), matrix @ shares)
+        return linking - shares * (cut.clip(max=1) @ matrix)
+
     def _ties(self, window: int) -> Ties:
         places = self.places[window]
         link = among(self.columns, places.columns)
@@ -171,7 +181,7 @@ class Layout:
         # In a row that is shared out, a level at a border counts in its window's share.
         entries, timed = linking.matrix.tocoo(), self._cutter.of_column[self.columns] >= 0
         direct = ~(np.isin(rows, shares.row)[entries.row] & timed[entries.col])
-        spans = np.flatnonzero(self._spans)
+        spans = self.spanning
         soft = np.flatnonzero(~allowances.hard[spans])
         counts = np.cumsum([len(self.columns), len(shares.row), len(budgets.row), len(soft)])
         columns = np.split(np.arange(counts[-1]), counts[:-1])
@@ -250,7 +260,10 @@ def _spanning_allowances(whole: Problem, cutter: Cutter) -> tuple[Array, _Shares
     spans = (shared_label(row, cutter.of_term, count) < 0) & (np.bincount(row, minlength=count) > 0)
     inside = spans[row] & (cutter.of_term >= 0)
     of, window = np.divmod(np.unique(row[inside].astype(int) * cutter.count + cutter.of_term[inside]), cutter.count)
-    return spans, _Shares(of, window, np.ones(len(of)))
+    worth = np.zeros(count)
+    np.maximum.at(worth, row, np.append(whole.node_weight, 0.0)[whole.allowances.terms.node])
+    hours = ratio(worth, whole.allowances.weight)
+    return spans, _Shares(of, window, np.where(hours > 0, hours, 1.0)[of])
 
 
 def _window_of_slacks(whole: Problem, window_of: Array) -> Array:

@@ -96,6 +96,12 @@ class Master(ProximalMaster):
         duals[layout.rows] += self._duals[: len(layout.rows)]
         return duals
 
+    def allowance_prices(self) -> Array:
+        """What a tonne more of each allowance would save in the last step; NaN for one that a single window has."""
+        layout, prices = self.layout, np.full(len(self.layout.problem.allowances.limit), np.nan)
+        prices[layout.spanning] = -self._duals[len(layout.rows) :][: len(layout.spanning)].clip(max=0) + 0.0
+        return prices
+
     def aggregated(self) -> list[Cut]:
         """Each window's cuts as one on all its linking variables, weighted as in the last solution."""
         sums = [Cut(at, ties.linking, np.zeros(len(ties.linking)), 0.0) for at, ties in enumerate(self.layout.ties)]

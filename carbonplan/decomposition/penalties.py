@@ -16,9 +16,9 @@ from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import SubproblemResult
 from carbonplan.formulation.program import Program
 
-# The first penalties: on a miss, in median capital costs; on a level or a share, in running costs; and on a capacity,
-# in what it costs. One window alone must not find it cheaper to have its own.
-_MISS, _LEVEL, _CAPACITY = 500.0, 2.0, 2.0
+# The first penalties: on a miss, in median capital costs; and on a level or a share, and on a capacity, in what it is
+# worth. One window alone must not find it cheaper to have its own.
+_MISS, _LEVEL, _CAPACITY = 500.0, 4.0, 2.0
 # The multiple of those at which they stop rising, as they would without end on an LP that has no solution.
 _HIGHEST = 4.0**7
 
@@ -40,9 +40,8 @@ class Penalties:
 
     @classmethod
     def first(cls, layout: Layout, stabilisation: Stabilisation) -> Penalties:
-        return cls.even(
-            layout, _MISS * stabilisation.dear, _LEVEL * stabilisation.running, _CAPACITY * stabilisation.worth
-        )
+        prices = np.where(layout.capacities, _CAPACITY, _LEVEL) * stabilisation.worth
+        return cls(layout, _MISS * stabilisation.dear, prices, np.ones((len(layout), 3)))
 
     def within(self, program: Program) -> Penalties:
         """With an infinite price on each linking variable that `program` fixes."""

@@ -15,6 +15,7 @@ from carbonplan.formulation.pooled import pooled
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import initial_box, intensity_ranges
 from carbonplan.formulation.relaxation import Relaxer
+from carbonplan.formulation.remote import without
 from carbonplan.formulation.windows import Window
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import CleanOnly, Linearised, Lp, Plain, Relaxed
@@ -34,10 +35,12 @@ def recipes_of(lp: Lp, layout: Layout, running: float) -> list[Recipe]:
     if isinstance(lp, CleanOnly):
         return [partial(_clean, lp.dirtiest, running)] * len(layout)
     if isinstance(lp, Linearised):
-        by_node = np.array([lp.centre, lp.low, *_at_borders(lp, layout)])
+        remote = np.zeros(layout.problem.nodes) if lp.remote is None else lp.remote
+        by_node = np.array([lp.centre, lp.low, *_at_borders(lp, layout), remote])
+        price = lp.penalty if lp.is_soft else np.inf
         dispatches = [None if lp.x is None else lp.x[own.columns] for own in layout.places]
         return [
-            partial(_linearised, by_node[:, own.nodes], lp.centre[own.upstream], x, running)
+            partial(_linearised, by_node[:, own.nodes], lp.centre[own.upstream], x, price, running)
             for own, x in zip(layout.places, dispatches, strict=True)
         ]
     if isinstance(lp, Relaxed) and (cleanest := cleanest_of(layout.problem)) is not None:
@@ -79,11 +82,13 @@ def _clean(dirtiest: float, running: float, window: Window) -> Built:
     return Built(with_token(without_dirty_sources(problem, dirtiest), problem, running), _NONE, _NONE)
 
 
-def _linearised(by_node: Array, upstream: Array, x: Array | None, running: float, window: Window) -> Built:
-    centre, low, high, charges = by_node
-    problem = replace(window.fed(upstream), cap=high)
+def _linearised(
+    by_node: Array, upstream: Array, x: Array | None, price: float, running: float, window: Window
+) -> Built:
+    centre, low, high, charges, remote = by_node
+    problem = without(replace(window.fed(upstream), cap=high), remote > 0, centre)
     linear = Linearisation(problem, np.zeros(problem.program.columns))
-    program = linear.confined(x, centre, low, high)
+    program = linear.confined(x, centre, low, high, price)
     on_carbon = program.matrix.data[program.matrix.indptr[linear.carbon_rows[0]] :]
     on_carbon[abs(on_carbon) < _FAINT] = 0.0
     program.matrix.eliminate_zeros()

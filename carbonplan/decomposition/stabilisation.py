@@ -34,6 +34,8 @@ _FIRST_STEP, _LARGEST_STEP, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.
 _LEVEL_VALUE = 0.5
+# The factor on that for a local allowance, and for a level near it.
+_NEAR_VALUE = 10.0
 
 
 class Stabilisation:
@@ -42,7 +44,7 @@ class Stabilisation:
     def __init__(self, layout: Layout, tank: Array, opening: Array) -> None:
         problem, program = layout.problem, layout.program
         more = 0, program.columns - len(layout.columns)
-        self._program, self._shares = program, layout.shares
+        self._layout, self._program, self._shares, self._is_focused = layout, program, layout.shares, False
         self._capacities = layout.capacities & np.isfinite(program.lower)
         self._opening = np.pad(opening[layout.columns], more, constant_values=np.nan)
         self._timed = np.pad(problem.column_step[layout.columns] >= 0, more)
@@ -79,6 +81,17 @@ class Stabilisation:
         _, first = np.unique(self._tank, return_index=True)
         return float(((high - low) / self._carried)[first[self._tank[first] >= 0]].sum())
 
+    def focus(self, near: Array) -> bool:
+        """Take the scales for local limits, which have the `near` nodes. Tells whether they are new."""
+        if self._is_focused:
+            return False
+        layout, problem = self._layout, self._layout.problem
+        levels = problem.columns_of(np.append(near, False)[problem.arcs.head])[layout.columns]
+        own = (np.pad(levels, (0, len(self.worth) - len(levels))) & self._timed) | layout.of_allowances
+        self.worth[own] *= _NEAR_VALUE
+        self._is_focused = True
+        return True
+
     def restart(self, initial_step: float = 1.0) -> None:
         self._step_size = np.full(self._program.columns + len(self._later), initial_step * _FIRST_STEP)
         self._last = np.zeros(len(self._step_size))
@@ -100,9 +113,11 @@ class Stabilisation:
         even = np.divide(limit - program.matrix @ linking, count, out=np.zeros(program.rows), where=count > 0)
         return linking + self._shares * (even @ program.matrix)
 
-    def seeded(self, linking: Array, initial_step: float) -> Array:
-        least = np.where(self._capacities, self._program.lower, 0.0) + initial_step * _SEED * self._usual
-        return np.where(self._capacities, np.maximum(linking, least), linking)
+    def seeded(self, linking: Array, initial_step: float, money: float | None) -> Array:
+        """`linking` with a little of every capacity: a share of its usual size, or what so much `money` buys of all."""
+        usual = self._usual * self._capacities
+        share = initial_step * _SEED if money is None else min(money / max(usual @ self.worth, 1e-300), 1.0)
+        return np.where(self._capacities, np.maximum(linking, self._program.lower + share * usual), linking)
 
     def without_traces(self, linking: Array) -> Array:
         lower = self._program.lower

@@ -54,6 +54,7 @@ class Request:
     reach: float  # MW that no column is expected to exceed
     backend: Backend
     clock: Clock
+    for_prices: bool = False  # whether all duals are wanted, as they are without limits
 
 
 @dataclass(frozen=True)
@@ -204,8 +205,8 @@ class _PresolvedLp:
         self._limits = program.row_lower, program.row_upper
         self._lp = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows, own.rows
-        # Without limits, these duals are the nodal prices. Getting back those that presolve hid takes memory.
-        self._presolved = None if window.outline.nodes else reduced
+        # Getting back the duals that presolve hid takes memory.
+        self._presolved = reduced if request.for_prices or not window.outline.nodes else None
         dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
         lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None

@@ -21,7 +21,7 @@ class Alone:
 
     def __init__(self, whole: Problem) -> None:
         self.whole = replace(whole, allowances=Allowances.none())
-        self._cutter = Cutter(self.whole, runs_of(whole.steps, 1))
+        self._cutter = Cutter.by_steps(self.whole, runs_of(whole.steps, 1))
         self._cleanest = intensity_ranges(whole, whole.cap)[0]
 
     def extract(self, step: int) -> tuple[Problem, Array] | None:

@@ -160,6 +160,11 @@ class Problem:
         of_node = np.append(self.node_step.astype(int), -1)
         return np.where(terms.node == NOWHERE, self.flow_step[terms.flow], of_node[terms.node])
 
+    def columns_of(self, arcs: Array) -> Array:
+        """Which columns give the size of the `arcs` that are marked."""
+        flows = np.append(self.arcs.sent[arcs], self.arcs.received[arcs]) // 2
+        return np.bincount(self.flows.matrix[flows].indices, minlength=self.program.columns) > 0
+
     @cached_property
     def shared(self) -> Array:
         """Which columns are decisions for the whole horizon."""

@@ -79,18 +79,22 @@ class Window:
 
 
 class Cutter:
-    """Knows which window each column, node and arc of a problem belongs to; -1 for none."""
+    """Knows which of so many windows each column, node and term of a problem belongs to; -1 for none."""
 
-    def __init__(self, whole: Problem, windows: list[Array]) -> None:
-        self.whole, self.count = whole, len(windows)
-        self._of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1)
-        self._of_step[np.concatenate(windows)] = np.repeat(np.arange(self.count), [len(each) for each in windows])
-        self.of_column = self._of_step[whole.column_step]
-        self.of_node = self._of_step[np.append(whole.node_step.astype(int), -1)]
-        self.of_term = self._of_step[whole.step_of(whole.allowances.terms)]
+    def __init__(self, whole: Problem, count: int, of_column: Array, of_node: Array, of_term: Array) -> None:
+        self.whole, self.count = whole, count
+        self.of_column, self.of_node, self.of_term = of_column, np.append(of_node, -1), of_term
         self.nodes, self.terms = grouped(self.of_node[:-1], self.count), grouped(self.of_term, self.count)
         into, out_of = (grouped(self.of_node[end], self.count) for end in (whole.arcs.head, whole.arcs.tail))
         self.arcs = [np.union1d(*ends) for ends in zip(into, out_of, strict=True)]
+
+    @classmethod
+    def by_steps(cls, whole: Problem, windows: list[Array]) -> Cutter:
+        """For `windows` that are given by their steps."""
+        of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1)
+        of_step[np.concatenate(windows)] = np.repeat(np.arange(len(windows)), [len(each) for each in windows])
+        steps = whole.column_step, whole.node_step.astype(int), whole.step_of(whole.allowances.terms)
+        return cls(whole, len(windows), *(of_step[each] for each in steps))
 
     def flows_of(self, window: int, terms: Array) -> Array:
         arcs, spending = self.whole.arcs, self.whole.allowances.terms
@@ -154,7 +158,7 @@ class Windows:
     """
 
     def __init__(self, whole: Problem, steps: list[Array]) -> None:
-        self.whole, cutter = whole, Cutter(whole, steps)
+        self.whole, cutter = whole, Cutter.by_steps(whole, steps)
         self._cutter, complements = cutter, whole.complements
         free = np.where(self._crossing(), -1, cutter.of_column)
         rows, slacks = whole.program.matrix.tocoo(), complements.matrix.tocoo()

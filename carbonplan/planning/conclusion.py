@@ -30,7 +30,7 @@ from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
 from carbonplan.results.result import Result, Status
-from carbonplan.results.words import amount, counted, shedding_in_words
+from carbonplan.results.words import amount, counted, premium_in_words, shedding_in_words
 from carbonplan.results.writing import (
     at_most_shedding,
     output_by_carrier,
@@ -38,6 +38,7 @@ from carbonplan.results.writing import (
     write_intensity,
     write_prices,
 )
+from carbonplan.routes.baseline import settle_baseline
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.incumbent import relative_gap
@@ -163,6 +164,7 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
             f"The solver's bound of {run.best.bound:,.2f} is above the verified cost, so it is wrong and withheld."
         )
     gap = relative_gap(plan.cost, bound)
+    settle_baseline(run, plan)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
     message = "The global constraints on carbon hold" if on_all_emissions(dispatch.tables).any() else "No limit is set"
     if run.formulation.problem.limited:
@@ -189,10 +191,12 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
             found["effect"] = effect_of(
                 run.formulation, run.evaluator, flow, plan.x, plans["uncapped"][0], added, prices
             )
-    return _result(run, status, message, flow, **found)
+    result = _result(run, status, message, flow, **found)
+    return replace(result, message=f"{message} {premium_in_words(result.summary())}".strip())
 
 
 def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
+    settle_baseline(run, None)
     status: Status = "infeasible" if run.best.bound == np.inf else "no_solution"
     if run.uncapped.outcome == "infeasible":
         message = "The network is infeasible even without carbon limits."
@@ -226,18 +230,20 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
 def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, **found: Any) -> Result:
     if run.clock.interrupted:
         run.notes.append("The run was interrupted.")
-    options = redacted(asdict(run.options))
+    options, plain = redacted(asdict(run.options)), run.uncapped
     options |= options.pop("model")
     if (snapshots := options.get("snapshots")) is not None:
         options["snapshots"] = {"first": snapshots[0], "last": snapshots[-1], "count": len(snapshots)}
     if checked is not None:
         found |= {"breaches": checked.breaches, "max_cap_excess": checked.accounts.compliance.max_cap_excess}
+    is_bounded = plain.x is not None and plain.bound > -np.inf
     return Result(
         status,
         message,
         options,
         run.seconds | {"total": time.time() - run.started},
-        uncapped_objective=None if run.uncapped.x is None else run.uncapped.objective,
+        uncapped_objective=None if plain.x is None else plain.objective,
+        uncapped_lower_bound=min(plain.bound, plain.objective) if is_bounded else None,
         before_repair=run.before_repair,
         model_size=run.model_size,
         history=pd.DataFrame(map(asdict, run.history), columns=["stage", "seconds", "objective", "lower_bound"]),

@@ -20,8 +20,8 @@ from carbonplan.routes.options import Options
 
 _CHECKED = "The plan was checked apart from the solver, by tracing its carbon afresh."
 GAP = (
-    "The gap is the share of a plan's cost that a better plan could save at the very most. It is what has been proved, "
-    "not a saving that anyone has found: a wide gap more often means a short proof than a poor plan."
+    "The gap is the share of a plan's cost that a better plan could save at the very most. Limits on a small part of "
+    "a network add little to its cost, so even a narrow gap may be most of what they add."
 )
 MORE_TIME = "A longer --time-limit narrows it."
 _TRACED = "Each tonne emitted is traced to the loads that take the power, to losses on the way, or into storage."
@@ -80,18 +80,16 @@ def _emits(summary: dict[str, Any]) -> str:
 
 
 def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
-    cost, plain, effect = summary["objective"], result.uncapped_objective, result.effect
-    costs = f"costs {amount(cost)}"
-    emits = _emits(summary)
-    if effect is not None and plain:
-        dearer = round((cost - plain) / abs(plain), 4)
-        costs += f", {per_cent(dearer) if dearer > 0 else 'no'} more than without the limits,"
+    effect, emits = result.effect, _emits(summary)
     if effect is not None and effect.uncapped_emissions > 0:
         cleaner = round(effect.avoided / effect.uncapped_emissions, 4)
         emits += f", {per_cent(abs(cleaner))} {'less' if cleaner > 0 else 'more'}" if cleaner else ""
     which = " that is not soft" if len(result.breaches) else ""
-    start = f"This plan meets every limit{which}. It" if flow.accounts.limits or effect else "This plan"
-    return f"{start} {costs} and {emits}.{shedding_in_words(result.unserved)}"
+    does = f"costs {amount(summary['objective'])} and {emits}.{shedding_in_words(result.unserved)}"
+    if not flow.accounts.limits and not effect:
+        return f"This plan {does}"
+    premium = words.premium_in_words(summary)
+    return f"This plan meets every limit{which}. " + (f"{premium} In all it {does}" if premium else f"It {does}")
 
 
 def _takes(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> Section:

@@ -69,7 +69,10 @@ class Result:
     lower_bound
         No plan costs less.
     uncapped_objective
-        The cost of plain OPF: the same network and carbon price without limits.
+        The cost of plain OPF: the same network and carbon price without limits. None if it was not solved closely
+        enough, and then so is all that follows from it.
+    uncapped_lower_bound
+        No dispatch without limits costs less.
     max_cap_excess
         t/MWh over the hard caps under exact tracing, of the plan or else of the closest dispatch.
     breaches
@@ -120,6 +123,7 @@ class Result:
     route: str | None = None
     costs: pd.DataFrame = field(default_factory=pd.DataFrame)
     timed_out: bool = False
+    uncapped_lower_bound: float | None = None
 
     def __iter__(self) -> Iterator[str]:
         if self.status in ("optimal", "infeasible"):
@@ -140,6 +144,21 @@ class Result:
         return relative_gap(self.objective, self.lower_bound)
 
     @property
+    def premium(self) -> float | None:
+        """What the limits add to the cost in this plan: ``objective - uncapped_objective``."""
+        if self.objective is None or self.uncapped_objective is None:
+            return None
+        return self.objective - self.uncapped_objective
+
+    @property
+    def premium_range(self) -> tuple[float, float] | None:
+        """The least and the most that the limits can truly add, from both problems' plans and bounds."""
+        if self.objective is None or self.uncapped_objective is None:
+            return None
+        least = 0.0 if self.lower_bound is None else max(self.lower_bound - self.uncapped_objective, 0.0)
+        return least, math.inf if self.uncapped_lower_bound is None else self.objective - self.uncapped_lower_bound
+
+    @property
     def emissions(self) -> dict[str, float] | None:
         """Tonnes of `generation`, which equal `loads` + `losses` + `storage`."""
         return None if self.flow is None else {str(name): float(t) for name, t in self.flow.emissions.items()}
@@ -151,12 +170,14 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The contents of ``summary.json``."""
-        plain = ("status", "message", "objective", "lower_bound", "gap", "uncapped_objective", "max_cap_excess")
+        plain = ("status", "message", "objective", "lower_bound", "gap", "max_cap_excess")
+        added = ("premium", "premium_range", "uncapped_objective", "uncapped_lower_bound")
         nested = ("seconds", "emissions", "unserved", "route", "before_repair", "model_size", "options")
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
         tables["costs"] = flat_costs(self.costs).to_dict("records")
-        return summary_of(**{name: getattr(self, name) for name in plain + nested}, **tables, notes=list(self.notes))
+        figures = {name: getattr(self, name) for name in (*plain, *added, *nested)}
+        return summary_of(**figures, **tables, notes=list(self.notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the output folder that apply, by name: `ledger` and `limits` or, without a plan, `misses`."""

@@ -18,6 +18,11 @@ STATUS_WORDS = {
 
 _SCALES = (1e12, " trillion"), (1e9, " billion"), (1e6, " million")
 
+# The share of the cost under which a premium is rounding.
+_NOTHING = 1e-6
+# The shares of a premium that must be proved: for it to be about the least, and for its range not to be wide.
+_PROVED, _WIDE = 0.98, 0.75
+
 Facts = list[tuple[str, str]]
 
 
@@ -52,13 +57,36 @@ def shedding_in_words(unserved: float | None) -> str:
     return f" It sheds {amount(unserved)} MWh of load." if unserved and round(unserved, 1) else ""
 
 
+def premium_in_words(summary: dict[str, Any]) -> str:
+    """What the limits add to the cost, and how much of that is proved; nothing without limits or a baseline."""
+    if not summary.get("effect") or summary.get("premium") is None:
+        return ""
+    premium, least = summary["premium"], summary["premium_range"][0]
+    if premium <= _NOTHING * abs(summary["objective"]):
+        return "The limits add nothing to the cost."
+    said = f"The limits add {_with_share(premium, summary['uncapped_objective'])} to the cost"
+    if least >= _PROVED * premium:
+        return f"{said}, and no plan adds much less."
+    proved = f"at least {amount(outwards(least, up=False))}" if least else "none"
+    wide = ", so this plan may be far from the best" * (least < _WIDE * premium)
+    return f"{said}. Of that, {proved} is proved to be needed{wide}."
+
+
+def _with_share(premium: float, plain: float) -> str:
+    return amount(premium) + (f" ({per_cent(premium / abs(plain), signed=True)})" if plain else "")
+
+
 def cost_facts(summary: dict[str, Any]) -> Facts:
-    cost, plain, found = summary["objective"], summary.get("uncapped_objective"), []
+    cost, plain, found = summary["objective"], summary.get("uncapped_objective", 0.0), []
+    if compared := summary.get("premium") is not None and summary.get("effect"):
+        least, most = summary["premium_range"]
+        up_to = "or more" if most is None else f"to {amount(outwards(most, up=True))}"
+        found.append(("Added by the limits", _with_share(summary["premium"], plain)))
+        found.append(("The best plan would add", f"{amount(outwards(least, up=False))} {up_to}"))
     if cost is not None:
         found.append(("Cost", amount(cost)))
-    if cost is not None and plain is not None and summary.get("effect"):
-        share = f" ({per_cent((cost - plain) / abs(plain), signed=True)})" if plain else ""
-        found += [("Without the limits", amount(plain)), ("Added by the limits", amount(cost - plain) + share)]
+    if compared:
+        found.append(("Without the limits", amount(plain)))
     if shedding_in_words(summary.get("unserved")):
         found.append(("Load shed", f"{amount(summary['unserved'])} MWh"))
     return found

@@ -11,12 +11,14 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.remote import is_local
 from carbonplan.formulation.windows import runs_of
 from carbonplan.routes.route import Route, leaving_time_for_prices
 from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.horizon_lp import HorizonLp, Plain
 from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.local import local_search
+from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, prices_by_window
 from carbonplan.search.scales import typical_price
@@ -43,6 +45,10 @@ class LongRoute(Route):
     def start(self, clock: Clock) -> None:
         """Offer the point from which the passes of fix-and-optimise begin."""
 
+    @abstractmethod
+    def plain_opf(self, clock: Clock) -> None:
+        """Solve the baseline, or wait for it, unless that is done."""
+
     def search(self, clock: Clock, thorough: bool = True) -> None:
         run = self.run
         if run.best.bound == np.inf:
@@ -52,17 +58,23 @@ class LongRoute(Route):
             run.from_starts = [point.cost for point in ends if point.feasible]
             if run.starts and run.thorough and run.best.plan is None:
                 self.offer(self.lp.first_plan(clock.share(self.strategy.start_share)))
-            if not run.starts or (run.thorough and not run.from_starts):
+            if not run.starts or (run.thorough and (self.is_local or not run.from_starts)):
                 self._from_scratch(clock, thorough)
 
     def _from_scratch(self, clock: Clock, thorough: bool) -> None:
         """Stages that an earlier run of this problem has finished are skipped."""
         best, tuning, first = self.run.best, self.tuning, self.run.best.closest
         if "start" not in best.stages:
-            self.start(clock)
+            if self.is_local:
+                self._from_plain(clock)
+            # From plain OPF, no site would be opened that is closed there.
+            if not self.is_local or best.plan is None or self.problem.program.integer[self.problem.shared].any():
+                self.start(clock)
             self._finish("start", clock)
         for number in (number for number in range(1, _PASSES + 1) if f"round {number}" not in best.stages):
-            if (before := best.closest) is None or clock.expired or (before.feasible and not thorough):
+            if (before := best.closest) is None or clock.expired:
+                return
+            if before.feasible and (best.gap_closed or not thorough):
                 return
             if number > 1:
                 self.improve(before, clock)
@@ -71,9 +83,21 @@ class LongRoute(Route):
             )
             self._finish(f"round {number}", clock)
             # Capacities have yet to move if no SLP has improved on the first plan.
-            gained = after.cost < before.cost - tuning.worthwhile * abs(before.cost)
+            gained = after.cost < before.cost - tuning.worthwhile * best.precision * abs(before.cost)
             if before.feasible and not gained and not (number == 1 and before is first and tuning.later_radii):
                 return
+
+    def _from_plain(self, clock: Clock) -> None:
+        """Offer the end of the SLP from plain OPF. If that is a plan, later steps are of the same SLP."""
+        self.plain_opf(clock.share(self.strategy.start_share))
+        if (plain := self.run.uncapped).x is None:
+            return
+        self.offer(point := self.run.evaluator(self.problem.complements.netted(plain.x)))
+        if not self.run.best.gap_closed:
+            slp = LocalSlp(self.lp, self.tuning, self.unit, point)
+            point = slp.start(plain.duals, clock.share(self.strategy.start_share))
+            if self.mended(slp.run(point, self.tuning.local_radii, clock), clock) is self.run.best.plan:
+                self.slp = slp
 
     def improve(self, point: Point, clock: Clock) -> Point:
         """The end of an SLP from `point`, in small steps if that is a plan."""
@@ -85,6 +109,10 @@ class LongRoute(Route):
         prices = prices_by_window(self.windows, plan, self.unit, clock)
         prices.rows[self.global_rows] = np.nan
         return prices
+
+    @cached_property
+    def is_local(self) -> bool:
+        return is_local(self.problem)
 
     @cached_property
     def unit(self) -> float:
@@ -112,7 +140,8 @@ class LongRoute(Route):
         count, every, guarded = self.windows.parts.count, self.tuning.sampled, point.feasible or number % 2 == 1
         sample = range(0, count, every if point.feasible else 1)
         after = self.fix_and_optimise(point, starts, clock, guarded, sample)
-        if len(sample) < count and every * (point.cost - after.cost) > _PROMISING * abs(point.cost):
+        promising = _PROMISING * self.run.best.precision * abs(point.cost)
+        if len(sample) < count and every * (point.cost - after.cost) > promising:
             after = self.fix_and_optimise(after, starts, clock, guarded, {*range(count)} - {*sample})
         return after
 

@@ -4,32 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.benders import FIRST_PLAN, ROUNDS_SHARE, BendersLp
+from carbonplan.decomposition.benders import BendersLp
 from carbonplan.decomposition.stepwise import bound_by_steps
+from carbonplan.routes.baseline import BaselineByBenders
 from carbonplan.routes.long import LongRoute
-from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan, take_plain_opf
+from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan
 from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, POOLED, Lp, Plain, Relaxed
+from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
 from carbonplan.search.restrictions import lowest_in_each_grid
 from carbonplan.search.strategy import NEARBY, Effort, HorizonStrategy, Start
-from carbonplan.solvers.backend import Solution
 from carbonplan.solvers.convex import solve_cold
 
 # Share of a window's demand from which what the tanks can carry over a border is worth planning.
 _STORED = 0.02
 # The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
 _NEAR_PLAIN = 1.5
-# Share of the cost from which restoration's part shows that the penalties had not made the windows agree.
-_DEAR_RESTORATION = 3e-3
-# Rounds of separation for the bound on a network without limits.
-_SEPARATIONS = 10
 # The effort for the prices of global constraints, and its seconds at the least.
 _PRICING, _PRICING_SECONDS = Effort(CONVEX_GAP, 20), 30.0
 
@@ -53,16 +50,25 @@ class Decomposed(LongRoute):
         return self.run.clock.share(share)
 
     def begin(self) -> bool:
+        """A restriction is slow and dear under local limits. It comes first there only if time is short."""
         run = self.run
-        if self.problem.limited:
-            take_first_plan(run, self.lp.first_plan)
-        if run.best.plan is None and not run.starts:
-            self._plain_opf(run.clock)
-            self._refute(run.clock.share(self.strategy.refutation_share))
+        if self.is_local and run.best.plan is None:
+            self.plain_opf(run.clock.share(self.strategy.ample_share))
+        if not self.is_local or run.uncapped.outcome != "optimal":
+            self._first_plan_or_refutation(run.clock)
         return run.best.closest is not None or bool(run.starts)
+
+    def plain_opf(self, clock: Clock) -> None:
+        if self.run.uncapped.outcome == "stopped":
+            is_rough = self.problem.limited and not self.is_local
+            self._baseline.solve(self.tuning.baseline if is_rough else self.tuning.plain, clock)
 
     def start(self, clock: Clock) -> None:
         """SLP from the dispatch under a carbon price, unless the first plan is a better start."""
+        if self.is_local:
+            self._first_plan_or_refutation(clock)
+        if self.run.best.bound == np.inf:
+            return
         if (plan := self.run.best.plan) is not None and self._is_good_start(plan, clock):
             return
         point = self.priced(self.lp, self.tuning.start, clock, exact=not self._is_coupled)
@@ -92,9 +98,11 @@ class Decomposed(LongRoute):
         self.windows.release()
         with run.stage("bound"):
             clock = leaving_time_for_prices(run, np.inf)
-            self._plain_opf(clock.share(0.45 if run.options.bound_time else 1.0))
+            for_baseline = clock.share(0.45 if run.options.bound_time else 1.0)
+            self.plain_opf(for_baseline)
+            self._baseline.refine(self.tuning.plain, for_baseline)
             self._refute(clock)
-            if run.options.bound_time:
+            if run.options.bound_time and not self.is_local:  # a pool has unlimited loads to take all its carbon
                 self._bound(POOLED, clock)
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
@@ -106,7 +114,12 @@ class Decomposed(LongRoute):
             self.lp.release()
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
-        run, rows, duals = self.run, self.global_rows, self.run.uncapped.duals
+        """A window cannot price a sum over the horizon. Where only a few such limits bind, the last step does."""
+        run, rows, duals, step = self.run, self.global_rows, self.run.uncapped.duals, self.lp.last_step
+        if isinstance(self.slp, LocalSlp) and self.slp.by_margins and step is not None:
+            prices = Prices(step.duals(), np.zeros(self.problem.nodes), step.allowance_prices())
+            if not np.isnan(prices.allowances).any() and not rows.any():
+                return prices
         if rows.any():
             seconds = max(_PRICING_SECONDS, 1.5 * self.strategy.pricing_time * run.seconds["search"])
             duals = self._duals_at(plan, clock.share(0.6).within(seconds))
@@ -115,6 +128,10 @@ class Decomposed(LongRoute):
         prices = super().prices(plan, clock)
         prices.rows[rows] = np.nan if duals is None else duals[rows]
         return prices
+
+    @cached_property
+    def _baseline(self) -> BaselineByBenders:
+        return BaselineByBenders(self.run, self.lp)
 
     @cached_property
     def _is_coupled(self) -> bool:
@@ -126,38 +143,15 @@ class Decomposed(LongRoute):
         built = (plan.x - self.problem.program.nearest_zero())[self.problem.shared]
         if not len(built) or not np.allclose(built, 0.0):
             return not len(built)
-        self._plain_opf(clock.share(self.strategy.start_share))
+        self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
 
-    def _plain_opf(self, clock: Clock) -> None:
-        """Unless it is solved already. Without limits it is the whole search, and has a plan after a few rounds."""
-        run, lp, limited = self.run, self.lp, self.problem.limited
-        if run.uncapped.x is not None:
-            return
-        lp.start_from_sample(PLAIN, clock)
-        effort = self.tuning.baseline if limited else self.tuning.plain
-        effort = replace(effort, gap=max(effort.gap, run.options.gap / 2))
-        for each in [effort] if limited else [replace(effort, rounds=FIRST_PLAN.rounds), effort]:
-            predicted = self._plain_plan(clock, each)
-        if not limited and _DEAR_RESTORATION * abs(predicted) < abs(run.uncapped.objective - predicted) < np.inf:
-            lp.raise_level_penalties()
-            self._plain_plan(clock, effort)
-        if run.uncapped.x is not None:
-            run.best.prove(lp.separate(PLAIN, clock, effort.gap, 0 if limited else _SEPARATIONS))
-        elif run.best.plan is None and not clock.expired:  # one LP has the last word on why there is no solution
-            solve = partial(solve_cold, run.backend, self.problem.program, clock, CONVEX_GAP)
-            take_plain_opf(run, Solution.infeasible() if lp.refutes(clock, PLAIN) else solve())
-            self.offer(None if run.uncapped.x is None else run.evaluator(run.uncapped.x))
-
-    def _plain_plan(self, clock: Clock, effort: Effort) -> float:
-        """Offer a dispatch of plain OPF. Returns the master's cost before feasibility restoration."""
-        run, found = self.run, self.lp.solve(PLAIN, clock.share(ROUNDS_SHARE), effort)
-        run.best.prove(found.bound)
-        point = None if found.x is None else self.lp.exact(PLAIN, clock)
-        if point is not None and (cost := self.problem.program.value(point.x)) < run.uncapped.objective:
-            take_plain_opf(run, Solution("optimal", point.x, cost, duals=found.duals))
-            self.offer(point)
-        return found.objective
+    def _first_plan_or_refutation(self, clock: Clock) -> None:
+        if self.problem.limited:
+            take_first_plan(self.run, self.lp.first_plan)
+        if self.run.best.plan is None and not self.run.starts:
+            self.plain_opf(clock)
+            self._refute(clock.share(self.strategy.refutation_share))
 
     def _refute(self, clock: Clock) -> None:
         best = self.run.best

@@ -9,8 +9,7 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import BendersLp
-from carbonplan.formulation.flows import parts_of
-from carbonplan.graph.mixing import NOWHERE, Kind
+from carbonplan.routes.baseline import BaselineByBenders, is_fractional
 from carbonplan.routes.long import LongRoute
 from carbonplan.routes.route import leaving_time_for_prices, take_first_plan, take_plain_opf, tighten
 from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, Plain
@@ -18,6 +17,7 @@ from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, loosened, prices_of
 from carbonplan.search.strategy import NEARBY, HorizonStrategy
+from carbonplan.solvers.backend import Solution
 
 # The trust radius of the LP whose duals are the prices, the t/MWh by which its limits are loosened, and its gap.
 _PRICING_RADIUS, _PRICING_ROOM, _PRICING_GAP = 1e-3, 2e-5, 1e-6
@@ -56,22 +56,22 @@ class Rounds(LongRoute):
         return run.best.closest is not None or run.uncapped.x is not None
 
     def start(self, clock: Clock) -> None:
-        """SLP from the dispatch under a carbon price and, under local limits, from the first plan too."""
-        run, first = self.run, self.run.best.closest
-        if self.problem.program.integer.any():  # a MILP over the whole horizon would not end
-            benders = BendersLp(run.evaluator, run.context, run.formulation.dispatch.levels())
-            point = self.priced(benders, self.strategy.master.start, clock) or first
+        """SLP from the dispatch under a carbon price."""
+        if self.problem.program.integer.any():
+            point = self.priced(self._benders, self.strategy.master.start, clock)
         else:
-            point = self.priced(self.lp, self.tuning.start, clock) or first
-        if point is None:
-            return
-        is_local = self._is_local(first or point)
-        self.offer(point := self.slp.run_without_remote(point, clock))
-        if is_local:
-            point = first if first is not None and first.feasible else point
-            # Under a mean, a few hours may go all the way to the grid's intensities.
-            self.slp.scale = max(self.slp.scale, float(abs(point.intensity).mean()))
+            point = self.priced(self.lp, self.tuning.start, clock)
+        if (point := point or self.run.best.closest) is not None:
             self.offer(self.slp.run(point, self.tuning.radii, clock))
+
+    def plain_opf(self, clock: Clock) -> None:
+        """The LP in the background relaxes the integers, so with any of those it is only the baseline's bound."""
+        run = self.run
+        if run.uncapped.outcome == "stopped":
+            run.background.collect(clock, first_only=True)
+        if (x := run.uncapped.x) is not None and is_fractional(self.problem.program, x):
+            run.uncapped, run.best.baseline = Solution("stopped", bound=run.uncapped.bound), -np.inf
+            BaselineByBenders(run, self._benders).solve(self.strategy.master.plain, clock)
 
     def repair(self, x: Array, clock: Clock) -> Point:
         point = self.slp.run(self.run.evaluator(self.problem.program.rounded(x)), self.tuning.radii, clock)
@@ -82,6 +82,7 @@ class Rounds(LongRoute):
         with run.stage("bound"):
             run.doing("whole horizon")
             run.background.collect(run.clock, first_only=run.uncapped.outcome == "stopped")
+            self.plain_opf(leaving_time_for_prices(run, np.inf).share(self.strategy.start_share))
             if not run.options.bound_time:
                 run.best.prove(self._bound(self.bound_clock(multiple)))
             run.background.collect(self.bound_clock(multiple))
@@ -94,6 +95,11 @@ class Rounds(LongRoute):
         program = loosened(linear, self.lp.program(lp), _PRICING_ROOM)
         duals = self.lp.cold(program, clock.share(self.strategy.search_share), _PRICING_GAP).duals
         return super().prices(plan, clock) if duals is None else prices_of(linear, program, duals)
+
+    @cached_property
+    def _benders(self) -> BendersLp:
+        """For LPs with integers, as a MILP over the whole horizon would not end."""
+        return BendersLp(self.run.evaluator, self.run.context, self.run.formulation.dispatch.levels())
 
     def _first_plan_or_refutation(self) -> None:
         """A restriction is slow to say that it has no plan, so the refutation runs beside it. Either ends the other."""
@@ -122,11 +128,3 @@ class Rounds(LongRoute):
         if clock.expired or not self.problem.limited or best.bound == np.inf:
             return -np.inf
         return self.lp.bound(MCCORMICK, clock, self.tuning.relaxation, best.plans[0] if best.plans else None)
-
-    def _is_local(self, point: Point) -> bool:
-        """Whether most demand is under no limit. A carbon price then starts from a grid that is far too clean."""
-        problem, arcs = self.problem, self.problem.arcs
-        sinks = arcs[(arcs.head == NOWHERE) & (arcs.tail != NOWHERE)]
-        sinks = sinks[problem.kinds[sinks.tail] == Kind.BUS]
-        demand = sinks.sent_scale * parts_of(problem.flows.at(point.x))[sinks.sent]
-        return bool(demand @ problem.under_limits[sinks.tail] < demand.sum() / 2)

@@ -101,6 +101,8 @@ def take_plain_opf(run: Run, solution: Solution) -> None:
     if solution.outcome == "failed":
         run.note(f"The solver failed on the network without limits. {solution.cause}".strip())
     run.uncapped = solution
+    if solution.outcome == "optimal" and run.problem.limited:
+        run.best.baseline = solution.objective
     run.best.prove(solution.bound)
 
 
@@ -110,7 +112,8 @@ def leaving_time_for_prices(run: Run, seconds: float) -> Clock:
 
 def run_prover(run: Run, best: Point | None, clock: Clock, try_dispatch: TryDispatch) -> Box:
     """Go on from the ranges that the last proof left, and give those that this one leaves."""
-    prover = Prover(Relaxer(run.problem, run.best.cutoff), best, run.context, run.options.gap, run.best.prove, run.box)
+    gap = run.options.gap * run.best.precision
+    prover = Prover(Relaxer(run.problem, run.best.cutoff), best, run.context, gap, run.best.prove, run.box)
     prover.run(clock, run.plain_prices, try_dispatch)
     run.box = prover.box
     return prover.box

@@ -111,7 +111,7 @@ class Monolithic(Route):
                 self._refute(search.best, run.clock, max(time.time() - began, self.strategy.least_proof_seconds))
             return run.best.bound == np.inf
 
-        search = self.searcher(run.problem, run.origin, run.context, run.best.offer, hopeless=hopeless)
+        search = self.searcher(run.problem, run.origin, run.context, run.best.offer, None, hopeless, run.best.baseline)
         if run.resumed:
             search.offer(run.best.plans)
         return search

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from uuid import uuid4
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Lp:
 
     title: str
     x: Array | None = field(default=None, kw_only=True)
+    name: str = field(default_factory=lambda: uuid4().hex, kw_only=True)  # kept where only a `margin` changes
 
     @property
     def is_relaxation(self) -> bool:
@@ -53,8 +55,10 @@ class Linearised(Lp):
     high: Array
     radius: float = 0.0
     penalty: float = np.inf  # per tonne over a hard limit, where the LP is solved whole
-    margin: Array | float = 0.0  # the tonnes of each allowance that it then leaves unused
-    remote: Array | None = None  # and the nodes whose intensities it takes as given
+    is_soft: bool = False  # whether that is a price to be paid, in either method
+    margin: Array | float = 0.0  # the tonnes of each allowance that it leaves unused
+    remote: Array | None = None  # the nodes whose intensities it takes as given
+    near: Array | None = None  # under local limits, the nodes whose power is worth far more than the grid's
     border_price: float = 0.0  # per tonne that one subproblem passes on to the next
 
 

@@ -22,8 +22,9 @@ from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import HorizonLp, Linearised
 from carbonplan.search.points import Point
 from carbonplan.search.restrictions import working_caps
+from carbonplan.search.scales import precision
 from carbonplan.search.slp import Schedule, Step, sequential_lp
-from carbonplan.search.strategy import HorizonStrategy
+from carbonplan.search.strategy import Effort, HorizonStrategy
 
 logger = logging.getLogger(__name__)
 
@@ -37,12 +38,13 @@ _RAISE, _UNACCOUNTED = 10.0, 2e-3
 _BORDER_PRICE = 4.0
 # Share of the nodes that must be remote for LPs without them to be worth their errors.
 _MANY = 0.25
-# Those errors have misled if the plan is dearer by this share than the last wide step. These radii then follow.
-_MISLED, _WIDE, _MENDING_RADII = 0.01, 0.25, (1.0, 0.5, 0.12, 0.04, 0.012)
 
 
 class HorizonSlp:
     """Runs on one problem, with its integer columns held where the start has them."""
+
+    near: Array | None = None  # under local limits, the nodes near them
+    baseline = -np.inf  # and the cost without them
 
     def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float) -> None:
         self.lp, self.strategy, self.unit = lp, strategy, unit
@@ -54,13 +56,11 @@ class HorizonSlp:
         # A tonne in the hour that sets a capacity is worth a year of the plant that avoids it.
         dearest = abs(problem.program.cost[problem.shared & ~problem.program.integer]).max(initial=0.0)
         self.penalty = max(400 * unit, dearest / problem.node_weight.max(initial=1e-9) / min(self.scale * 2, 1.0))
-        self._holds_remote = False
         self._lowest = np.inf  # the objective of any step in this schedule
-        self._wide: Point  # where the last wide step ended
+        self._last: Linearised | None = None  # and its last LP
 
     def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
         """A plan from any start or, failing that, a near miss."""
-        self._holds_remote &= not radii
         for schedule in (radii, *self.strategy.retries):
             point = self._descend(point, schedule, clock)
             if point.feasible or clock.expired:
@@ -68,31 +68,26 @@ class HorizonSlp:
             self.penalty *= _RAISE
         return point
 
-    def run_without_remote(self, point: Point, clock: Clock) -> Point:
-        """The same, but where many nodes are remote, the LPs take their intensities as last traced."""
-        if remote_nodes(self.problem, point.x).mean() <= _MANY:
-            return self.run(point, self.strategy.radii, clock)
-        self._holds_remote, self._wide, penalty = True, point, self.penalty
-        found = self._descend(point, self.strategy.radii, clock)
-        if clock.expired or (found.feasible and found.cost < self._wide.cost + _MISLED * abs(self._wide.cost)):
-            return found
-        self.penalty = penalty
-        return min(self.run(self._wide, _MENDING_RADII, clock), found, key=lambda each: each.rank)
-
     def linearised(self, point: Point, radius: float, penalty: float) -> Linearised:
-        """The LP about `point` within a `radius`."""
+        """The LP about `point` within a `radius`. Where many nodes are remote, it takes their intensities as traced."""
         centre = point.intensity.clip(self._low, self._high)
         reach = radius * np.maximum(self.scale, abs(centre))
         low, high = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
-        remote = remote_nodes(self.problem, point.x) if radius and self._holds_remote else None
-        title = "intensities free" if radius else "intensities pinned"
-        return Linearised(title, centre, low, high, radius, penalty, remote=remote, x=point.x)
+        if not radius:
+            return Linearised("intensities pinned", centre, low, high, penalty=penalty, x=point.x)
+        remote = remote_nodes(self.problem, point.x, self.near)
+        lp = Linearised("intensities free", centre, low, high, radius, penalty, x=point.x)
+        return replace(lp, remote=remote if self.near is not None or remote.mean() > _MANY else None, near=self.near)
+
+    def money(self, point: Point) -> float:
+        """What the tolerances at `point` are shares of: its cost, or less where its premium is small."""
+        return precision(point.cost, self.baseline) * abs(point.cost)
 
     def _descend(self, start: Point, radii: Sequence[float], clock: Clock) -> Point:
         """Steps within the `radii`, and then the pinned LP. A plan from which the first gains too little is kept."""
         strategy, left, done, seconds = self.strategy, len(radii), 0, 0.0
-        self._lowest = start.cost
-        enough = start.cost - strategy.least_gain * abs(start.cost) if start.feasible else np.inf
+        self._lowest, self._last = start.cost, None
+        enough = start.cost - strategy.least_gain * self.money(start) if start.feasible else np.inf
 
         def solve(point: Point, radius: float) -> Step[Point]:
             nonlocal seconds
@@ -116,25 +111,31 @@ class HorizonSlp:
         end = sequential_lp(solve, Schedule(radii, revise), start, clock)
         if end is start and radii and enough < np.inf:
             return start
+        return self._close(end, clock)
+
+    def _close(self, end: Point, clock: Clock) -> Point:
+        """A plan near the `end` of the steps, or else that."""
         self.lp.context.doing("intensities pinned")
         return self.lp.exact(self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE), clock) or end
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
         # A small step leaves room in each budget for its error, which is no more than the last one's.
         margin = self._overdrawn(point) if radius < _SMALL else 0.0
-        lp = replace(
-            self.linearised(point, radius, self.penalty), margin=margin, border_price=_BORDER_PRICE * self.unit
-        )
-        if (solution := self.lp.solve(lp, clock, self.strategy.step, point)).x is None:
+        effort = replace(self.strategy.step, precision=precision(point.cost, self.baseline))
+        step = self._solve(replace(self.linearised(point, radius, self.penalty), margin=margin), point, effort, clock)
+        if (trial := step.trial) is not None:
+            excess = trial.violation.sum()
+            stuck = radius < _SMALL and excess > point.violation.sum() / 2
+            if stuck and self.penalty * excess > _UNACCOUNTED * self.money(trial):
+                self.penalty *= _RAISE
+        return step
+
+    def _solve(self, lp: Linearised, point: Point, effort: Effort, clock: Clock) -> Step[Point]:
+        lp = replace(lp, border_price=_BORDER_PRICE * self.unit)
+        if (solution := self.lp.solve(lp, clock, effort, point)).x is None:
             return Step(None)
-        trial = self.lp.evaluator(self.problem.complements.netted(solution.x), point)
-        excess = trial.violation.sum()
-        logger.debug("radius %g: cost %.6g, %.3g t over", radius, trial.cost, excess)
-        if radius >= _WIDE:
-            self._wide = trial
-        stuck = radius < _SMALL and excess > point.violation.sum() / 2
-        if stuck and self.penalty * excess > _UNACCOUNTED * abs(trial.cost):
-            self.penalty *= _RAISE
+        self._last, trial = lp, self.lp.evaluator(self.problem.complements.netted(solution.x), point)
+        logger.debug("radius %g: cost %.6g, %.3g t over", lp.radius, trial.cost, trial.violation.sum())
         return Step(trial, solution.objective)
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
@@ -142,7 +143,7 @@ class HorizonSlp:
         trial, lowest = step.trial or point, self._lowest
         self._lowest = min(lowest, step.objective)
         change = abs(trial.cost - point.cost) + self.penalty * trial.violation.sum()
-        if change < 2 * self.strategy.step.gap * abs(trial.cost):
+        if change < 2 * self.strategy.step.gap * self.money(trial):
             return radii[1:][-1:] if self._overdrawn(trial).any() else []
         if radii[1:] and radii[0] < _WIDEST and step.objective < lowest - _HELD_BACK * abs(lowest):
             return [2 * radii[0], *radii[1:]]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from carbonplan.search.points import Point
+from carbonplan.search.scales import precision
 from carbonplan.tolerances import BOUND_TOLERANCE
 
 # Plans kept behind the best, in case it fails verification. One for a year is tens of megabytes.
@@ -37,6 +38,8 @@ class Incumbent:
         The best plan or, without one, the dispatch that violates the limits least.
     bound
         No plan costs less. It is infinite once there is proved to be none.
+    baseline
+        The cost without limits, once that is solved. A small premium over it makes the tolerances finer.
     stages
         The stages of a long search that led to the plan. A run that resumes from it skips them.
     """
@@ -46,6 +49,7 @@ class Incumbent:
     plans: list[Point] = field(default_factory=list)
     closest: Point | None = None
     bound: float = -np.inf
+    baseline: float = -np.inf
     stages: set[str] = field(default_factory=set)
 
     @property
@@ -58,12 +62,17 @@ class Incumbent:
         return np.inf if self.plan is None else self.plan.cost + BOUND_TOLERANCE * max(abs(self.plan.cost), 1.0)
 
     @property
+    def precision(self) -> float:
+        """The factor on a tolerance that is a share of the plan's cost."""
+        return 1.0 if self.plan is None else precision(self.plan.cost, self.baseline)
+
+    @property
     def gap_closed(self) -> bool:
-        """Whether the plan is within the `gap` of the bound, or there is proved to be no plan."""
+        """Whether the plan is close enough to the bound or has no premium, or there is proved to be no plan."""
         if self.plan is None:
             return self.bound == np.inf
         gap = relative_gap(self.plan.cost, self.bound)
-        return gap is not None and gap <= self.gap
+        return self.plan.cost <= self.baseline or (gap is not None and gap <= self.gap * self.precision)
 
     def offer(self, point: Point) -> None:
         """Keep `point` if it is the cheapest plan, or the nearest miss, so far."""

@@ -42,7 +42,7 @@ class MonolithicLp(HorizonLp):
     def solve(self, lp: Lp, clock: Clock, effort: Effort, start: Point | None = None) -> Solution:
         if lp.is_relaxation:
             return self.cold(self.program(lp).relaxed(), clock, effort.gap)
-        return self._dispatch(self.program(lp), clock, effort.gap)
+        return self._dispatch(self.program(lp), clock, effort.gap * effort.precision)
 
     def exact(self, lp: Lp, clock: Clock) -> Point | None:
         program, near, complements = self.program(lp), lp.x, self.problem.complements

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, sum_at
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
@@ -18,7 +18,7 @@ from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.local import LocalSearch
 from carbonplan.search.points import Point
 from carbonplan.solvers.backend import Backend
-from carbonplan.tolerances import CAP_TOLERANCE
+from carbonplan.tolerances import CAP_TOLERANCE, USED_UP
 
 # The trust radius: wide enough for a plan's rounding, narrow enough for the slopes to be the plan's own.
 _RADIUS = 1e-4
@@ -48,7 +48,8 @@ def any_binds(problem: Problem, plan: Point) -> bool:
     """Whether `plan` is at one of its limits. If not, its prices are those of plain OPF."""
     allowances, parts, near = problem.allowances, parts_of(problem.flows.at(plan.x)), 10 * CAP_TOLERANCE
     left = allowances.limit - allowances.used(plan.intensity, parts)
-    used_up = left <= near * allowances.size(plan.intensity, parts)
+    tonnes = sum_at(allowances.terms.row, allowances.terms.values(plan.intensity, parts).clip(min=0), len(left))
+    used_up = left <= near * allowances.size(plan.intensity, parts) + USED_UP * tonnes
     return bool(used_up.any() or (plan.intensity >= problem.cap - near).any())
 
 

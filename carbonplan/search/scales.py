@@ -7,6 +7,9 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.formulation.problem import Problem
 
+# The share of the cost from which a premium is large, and the least factor on the tolerances for a smaller one.
+_LARGE_PREMIUM, _FINEST = 0.1, 0.02
+
 
 def typical_price(problem: Problem, x: Array | None = None) -> float:
     """Money per tonne on this network's scale, so that no setting depends on a currency: cost over emissions at `x`."""
@@ -27,3 +30,8 @@ def running_cost(problem: Problem) -> float:
         fuel = np.quantile(fuels, 0.5, method="lower")
         running = running[(running > fuel / 200) & (running < fuel * 50)]
     return float(np.median(running)) if len(running) else 1.0
+
+
+def precision(cost: float, baseline: float) -> float:
+    """The factor on a tolerance that is a share of `cost`: 1, or less where the premium over `baseline` is small."""
+    return float(np.clip((cost - baseline) / (_LARGE_PREMIUM * abs(cost) + 1e-300), _FINEST, 1.0))

@@ -15,12 +15,13 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
+from carbonplan.formulation.remote import is_local
 from carbonplan.formulation.windows import runs_of
 from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.integers import choose_integers, moves_from
 from carbonplan.search.local import local_search, priced_dispatch
 from carbonplan.search.points import Evaluator, Point
-from carbonplan.search.scales import typical_price
+from carbonplan.search.scales import precision, typical_price
 from carbonplan.search.strategy import Context, Start
 
 _USUAL, _NEARBY = Start(20), Start(20, radius=0.05)
@@ -33,7 +34,8 @@ _PERTURBATIONS = 4
 class Search:
     """Holds the `best` dispatch found from `x` on, and tells `on_plan` of each cheaper plan.
 
-    If the first starts find no plan, `hopeless` is asked whether the search may end there.
+    If the first starts find no plan, `hopeless` is asked whether the search may end there. If `x` is plain OPF,
+    its cost is the `baseline`.
     """
 
     def __init__(
@@ -44,10 +46,12 @@ class Search:
         on_plan: Callable[[Point], None] = lambda _: None,
         unit: float | None = None,
         hopeless: Callable[[], bool] = lambda: False,
+        baseline: float = -np.inf,
     ) -> None:
         self.problem, self.context, self.strategy = problem, context, context.strategy
         self.evaluator, self.unit = Evaluator(problem), unit or typical_price(problem, x)
-        self.on_plan, self._hopeless = on_plan, hopeless
+        self.on_plan, self._hopeless, self._baseline = on_plan, hopeless, baseline
+        self._is_local = baseline > -np.inf and is_local(problem)
         self._large = problem.nodes > self.strategy.monolithic_nodes
         self._by_steps = 1 < len(problem.steps) <= self.strategy.short_steps
         self.best = self.evaluator(x)
@@ -62,6 +66,8 @@ class Search:
         x, starts = self.best.x, self.strategy.starts
         # Over several steps, perturbing each one does more than further starts would.
         enough = 2 if self._large or not thorough else 4 if len(self.problem.steps) > 1 else len(starts)
+        if self._is_local:  # a carbon price would clean a whole grid for one load
+            starts, enough = (_USUAL, Start(400), *starts), enough + 2 * (not self._large)
         for pair in range(0, len(starts), 2):
             if pair >= enough and self.best.feasible:
                 break
@@ -113,13 +119,17 @@ class Search:
                 if point.feasible:
                     self.on_plan(point)
 
+    @property
+    def _precision(self) -> float:
+        return precision(self.best.cost, self._baseline) if self.best.feasible or self._is_local else 1.0
+
     def _while_worthwhile(self, clock: Clock, most: int, thorough: bool) -> Iterable[int]:
         for round_ in range(most):
             if clock.expired or (self.best.feasible and not thorough):
                 return
             missed, size, _ = self.best.rank
             yield round_
-            if self.best.rank[:2] >= (missed, size - (0.01 if missed else _WORTHWHILE) * abs(size)):
+            if self.best.rank[:2] >= (missed, size - (0.01 if missed else _WORTHWHILE * self._precision) * abs(size)):
                 return
 
     def _fix_and_optimise(
@@ -174,6 +184,7 @@ class Search:
         return ends
 
     def _local(self, starts: Sequence[Start], clock: Clock) -> Callable[[Problem, Array], Point]:
+        starts = [replace(start, tolerance=start.tolerance * self._precision) for start in starts]
         return partial(local_search, starts=starts, unit=self.unit, backend=self.context.backend, clock=clock)
 
 
@@ -182,7 +193,7 @@ class WindowedSearch(Search):
 
     def run(self, clock: Clock, thorough: bool = True) -> None:
         """Take storage's schedule from a priced LP, solve windows apart, then move their borders."""
-        if not self.best.feasible:
+        if not self.best.feasible and not self._is_local:
             x = priced_dispatch(self.problem, 4 * self.unit, self.context.backend, clock)
             self.best = self.best if x is None else self.evaluator(x)
             if self.best.feasible:

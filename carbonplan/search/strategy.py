@@ -32,6 +32,7 @@ class Effort:
 
     gap: float
     rounds: int = 0
+    precision: float = 1.0  # the factor on that gap, and on what else is a share of the cost, for a small premium
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class HorizonStrategy:
     step: Effort  # for each step of the SLP
     relaxation: Effort
     radii: tuple[float, ...]  # of those steps, as shares of the typical cap
+    local_radii: tuple[float, ...]  # under local limits, as shares of the grid's intensity
     later_radii: tuple[float, ...]  # between two passes of fix-and-optimise
     retries: tuple[tuple[float, ...], ...] = ()  # while the steps end at no plan
     least_gain: float = -np.inf  # the share of a plan's cost that a first step from it must promise
@@ -62,6 +64,7 @@ class Strategy:
     short_steps: int = 250  # up to which each step is a window, and a block, of its own
     rounds_columns: int = 250_000  # up to which an interior point method solves a long horizon whole
     few_capacities: int = 40  # beyond which that limit falls in proportion
+    price_taker_columns: int = 250_000  # up to which a site plans for itself, by such LPs
     priced_columns: int = 50_000  # up to which the route `master` prices global constraints by one LP
     subproblem_size: int = 60_000  # a Benders subproblem's steps times its columns
     interior_size: int = INTERIOR_SIZE
@@ -77,6 +80,7 @@ class Strategy:
     # Shares of the time that is left.
     first_plan_share: float = 0.8
     refutation_share: float = 0.3
+    ample_share: float = 0.1  # within which plain OPF must end, if local limits are to do without a first plan
     start_share: float = 0.3  # for a start: a priced dispatch, plain OPF, or the search before another method
     search_share: float = 0.85  # on a long horizon, where the bound has no core of its own
     master_search_share: float = 0.65
@@ -96,6 +100,7 @@ class Strategy:
         step=Effort(3e-4),
         relaxation=Effort(1e-4),
         radii=(1.0, 1.0, 0.5, 0.5, 0.25, 0.12, 0.04, 0.012, 0.004),
+        local_radii=(1.0, 0.5, 0.25, 0.25, 0.12, 0.06, 0.02, 0.006, 0.002),
         later_radii=(),
         retries=((0.25, 0.05, 0.01),) * 2,
     )
@@ -106,6 +111,7 @@ class Strategy:
         step=Effort(2e-4, 14),
         relaxation=Effort(1.5e-3, 20),
         radii=(1.0, 0.3, 0.1),
+        local_radii=(0.5, 0.25, 0.12, 0.06, 0.03, 0.012, 0.005),
         later_radii=(0.3,),
         least_gain=2e-3,
         first_pass=(Start(20, 2, tolerance=5e-4),),

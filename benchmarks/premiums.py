@@ -1,0 +1,77 @@
+"""Plan for one buyer's clean share, beside the same network without it and two simple methods.
+
+python benchmarks/premiums.py [CASE ...] [--peers] [--lp-limit S]
+
+``rts73_buyer_weeks:98@207`` is that case with a target of 98 %, and with the buyer's link at the bus 207.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import peers
+import pypsa
+from measuring import alone, checked, header, row
+
+import carbonplan as cp
+import cases
+from carbonplan.pypsa_support import private_copy
+
+CASES = ["usa8_buyer_year", "rts73_buyer_weeks", "rts73_buyer_year"]
+
+
+def loaded(case: str) -> pypsa.Network:
+    rest, _, bus = case.partition("@")
+    stem, _, target = rest.partition(":")
+    n = cases.load(stem)
+    if target:
+        n.loads.loc["buyer", "clean_share_min"] = float(target) / 100
+    if bus:
+        n.links.loc["import", "bus0"] = bus
+    return n
+
+
+def planned(case: str) -> dict[str, Any]:
+    n = loaded(case)
+    given = private_copy(n)
+    result = cp.optimize(n)
+    figures = {name: getattr(result, name) for name in ("objective", "premium", "premium_range", "uncapped_objective")}
+    return figures | {"seconds": result.seconds["total"], "check": checked(given, n) if result.has_plan else "no plan"}
+
+
+def unlimited(case: str) -> dict[str, Any]:
+    return {"seconds": cp.optimize(peers.without_limit(loaded(case))[0]).seconds["total"]}
+
+
+def by_peer(case: str, lp_limit: float | None) -> dict[str, Any]:
+    n, began = loaded(case), time.time()
+    cost = peers.in_turns(n) if lp_limit is None else peers.all_imports_unclean(n, lp_limit)
+    return {"objective": cost, "seconds": time.time() - began}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--peers", action="store_true", help="run the two simple methods too")
+    parser.add_argument("--lp-limit", type=float, default=600, help="seconds for the one LP; 0 leaves it out")
+    arguments = parser.parse_args()
+    header(["Case", "Method", "Check"], ["Premium", "Proved range", "Seconds", "Without the limit, s", "Peak MB"])
+    plain: dict[str, float] = {}
+    for case in arguments.cases:
+        stem = case.partition("@")[0].partition(":")[0]
+        plain[stem] = plain.get(stem) or alone(unlimited, stem)["seconds"]
+        own = alone(planned, case)
+        proved = " to ".join(f"{end:.3g}" for end in own["premium_range"] or ()) or "-"
+        times = (own["seconds"], ".0f"), (plain[stem], ".0f")
+        row(
+            f"`{case}`", "carbonplan", own["check"], (own["premium"], ".3g"), proved, *times, (own["megabytes"], ",.0f")
+        )
+        for name, limit in (("in turns", None), ("all imports unclean", arguments.lp_limit)) * arguments.peers:
+            if limit != 0:
+                other, baseline = alone(by_peer, case, limit), own["uncapped_objective"]
+                premium = other["objective"] and baseline and other["objective"] - baseline
+                row("", name, "", (premium, ".3g"), "", (other["seconds"], ".0f"), "", (other["megabytes"], ",.0f"))
+
+
+if __name__ == "__main__":
+    main()

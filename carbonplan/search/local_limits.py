@@ -1,0 +1,136 @@
+"""SLP under local limits, such as on one buyer or one zone. It starts from plain OPF, and moves only what pays."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from carbonplan.arrays import Array, sum_at
+from carbonplan.clock import Clock
+from carbonplan.formulation.flows import parts_of
+from carbonplan.formulation.price_taker import PriceTaker
+from carbonplan.formulation.remote import in_a_mesh, near_nodes, remote_nodes
+from carbonplan.graph.mixing import NOWHERE
+from carbonplan.search.horizon_lp import HorizonLp, Linearised
+from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.monolithic import MonolithicLp
+from carbonplan.search.points import Evaluator, Point
+from carbonplan.search.slp import Step
+from carbonplan.search.strategy import Effort, HorizonStrategy
+from carbonplan.tolerances import USED_UP
+
+# The price at the start of a tonne that comes to a near node, in typical prices.
+_PRICE = 2.0
+# The multiple of the most power under limits by which a price taker may change what it trades.
+_REACH = 2.0
+# Allowances up to which each is met by a margin. Of more, some would be missed after every correction.
+_FEW = 36
+# The steps end when one changes the premium by less than this share, and ends within this share of an allowance.
+_SETTLED, _CLOSE = 0.02, 0.05
+# The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
+_HELD_BACK = 0.01
+_CORRECTIONS = 4
+
+
+class LocalSlp(HorizonSlp):
+    """Its tolerances are shares of the premium over `plain`, the dispatch without limits."""
+
+    near: Array
+
+    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point) -> None:
+        super().__init__(lp, strategy, unit)
+        problem, self.plain, self.baseline = self.problem, plain, self.problem.program.value(plain.x)
+        intensity, self._throughput = lp.evaluator.traced(plain.x)
+        self.near = near_nodes(problem, self._throughput)
+        self.scale = max(self.scale, float(np.quantile(abs(intensity), 0.9)))
+        terms = problem.allowances.terms
+        self._on_fixed_loads = not terms.flow[terms.node != NOWHERE].any()
+        self.by_margins = bool(np.isinf(problem.cap).all() and len(problem.allowances.limit) <= _FEW)
+        """Whether the limits are a few sums, which can be met without pinning any intensity."""
+
+    def start(self, duals: Array | None, clock: Clock) -> Point:
+        """The dispatch from which the steps begin. It need not meet any row.
+
+        For a site, the grid first cleans what it sends there, as far as that is cheap. The site then plans for itself,
+        at that mix and at the prices in the `duals`. A bus in a mesh cannot choose its imports, so it is no site.
+        """
+        problem, effort = self.problem, self.strategy.step
+        if duals is not None and not self.near.all() and not (self.near & in_a_mesh(problem)).any():
+            taker = PriceTaker(problem, self.near)
+            if len(taker.places.columns) <= self.lp.context.strategy.price_taker_columns:
+                priced = self._from_plain(self._priced(), replace(effort, rounds=1), clock)
+                return self._own_plan(taker, priced, duals, clock)
+        self.near &= ~remote_nodes(problem, self.plain.x)
+        lp = self._about_no_carbon() if self._on_fixed_loads else self.linearised(self.plain, 1.0, self.penalty)
+        return self._from_plain(lp, effort, clock)
+
+    def _own_plan(self, taker: PriceTaker, point: Point, duals: Array, clock: Clock) -> Point:
+        """`point` with the price taker's best plan in it."""
+        context = self.lp.context
+        reach, columns = _REACH * self._throughput[self.problem.under_limits].max(), taker.places.columns
+        evaluator = Evaluator(taker.at(point.x, point.intensity, duals, reach))
+        before = evaluator(self.plain.x[columns])
+        own = LocalSlp(MonolithicLp(evaluator, context), context.strategy.rounds, self.unit, before)
+        own.near[:], own.scale = True, self.scale
+        first = own._about_no_carbon() if self._on_fixed_loads else own._priced()
+        after = own.run(own._from_plain(first, own.strategy.step, clock), own.strategy.local_radii, clock)
+        x, intensity = point.x.copy(), point.intensity.copy()
+        x[columns], intensity[self.near] = after.x, after.intensity
+        cost = point.cost + after.cost - evaluator(point.x[columns]).cost
+        return replace(point, x=x, intensity=intensity, cost=cost, feasible=False)
+
+    def _from_plain(self, lp: Linearised, effort: Effort, clock: Clock) -> Point:
+        return self._solve(lp, self.plain, effort, clock).trial or self.plain
+
+    def _about_no_carbon(self) -> Linearised:
+        """The LP in which all carbon that comes to a near node counts, as none is there to be diluted or passed on.
+
+        Taking less power earns nothing in it, so it serves only limits on fixed loads.
+        """
+        return self.linearised(replace(self.plain, intensity=self.plain.intensity * ~self.near), 1.0, self.penalty)
+
+    def _priced(self) -> Linearised:
+        """The LP in which that carbon has a price, and no limit."""
+        lp = self._about_no_carbon()
+        return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=_PRICE * self.unit, is_soft=True)
+
+    def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
+        """A step that leaves every limit well short of binding is not the last."""
+        if not self.by_margins or (trial := step.trial) is None:
+            return super()._next(radii, point, step)
+        over, tonnes = self._over(trial)
+        is_close = (over <= _CLOSE * tonnes).all() and (over >= -_CLOSE * tonnes).any()
+        gain, self._lowest = self._lowest - step.objective, min(self._lowest, step.objective)
+        if is_close and abs(trial.cost - point.cost) <= _SETTLED * (trial.cost - self.baseline):
+            return []
+        return radii if gain > _HELD_BACK * self.money(trial) else radii[1:]
+
+    def _close(self, end: Point, clock: Clock) -> Point:
+        """Pins would hold the whole grid's mix, and mend a budget dearly. So margins are tried first."""
+        if self.by_margins and self._last is not None:
+            end = self._corrected(self._last, end, clock)
+        return end if end.feasible else super()._close(end, clock)
+
+    def _corrected(self, lp: Linearised, end: Point, clock: Clock) -> Point:
+        """Second-order corrections: `lp` again, with margins by what tracing finds over or under each allowance."""
+        ends: list[Point] = []
+        while len(ends) < _CORRECTIONS and not clock.expired:
+            over, tonnes = self._over(end)
+            off = (over > 0) | ((over < -USED_UP * tonnes) & (over > -2 * _CLOSE * tonnes))
+            if off.any():
+                lp = replace(lp, margin=lp.margin + off * (over + USED_UP / 3 * tonnes))
+            elif ends:
+                break
+            if (found := self.lp.exact(lp, clock)) is None:
+                break
+            ends.append(end := found)
+        return min(ends, key=lambda point: point.rank, default=end)
+
+    def _over(self, point: Point) -> tuple[Array, Array]:
+        """By how much `point` is over each hard allowance, or else under it; and what that counts, without credits."""
+        allowances = self.problem.allowances
+        terms = allowances.terms.values(point.intensity, parts_of(self.problem.flows.at(point.x)))
+        row, rows = allowances.terms.row, len(allowances.limit)
+        used, tonnes = sum_at(row, terms, rows), sum_at(row, terms.clip(min=0), rows)
+        return (used - allowances.limit) * allowances.hard, tonnes

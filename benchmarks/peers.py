@@ -3,7 +3,6 @@
 The buyer is the load ``buyer``. It has a bus of its own, with the plants that it may build, behind the link ``import``.
 """
 
-import numpy as np
 import pandas as pd
 import pypsa
 
@@ -63,7 +62,7 @@ def in_turns(n: pypsa.Network) -> float | None:
     for _ in range(TURNS):
         grid.loads_t.p_set["buyer"] = imports
         result = cp.optimize(grid)
-        unclean = 1 - np.nan_to_num(result.flow.clean_share[home], nan=0.0)
+        unclean = 1 - result.flow.clean_share().to_pandas()[home].fillna(0.0).to_numpy()
         if (unclean * imports) @ hours <= allowed:
             return result.objective + built
         site.generators_t.marginal_cost["grid"] = price = grid.buses_t.marginal_price[home]

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from carbonplan.search.strategy import Strategy
+
 KINDS = ("share", "cap", "mean", "budget", "hydrogen", "zone", "border")
+_LONG = {"monolithic_nodes": 0, "short_steps": 1, "coupled_nodes": 0}
+ROUTES = {
+    "whole": Strategy(),
+    "rounds": Strategy(**_LONG),
+    "master": Strategy(**_LONG, rounds_columns=0, subproblem_size=6000),
+}
 
 
 def with_site(kind=None, hours=96, seed=0):

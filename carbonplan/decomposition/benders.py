@@ -127,6 +127,8 @@ class BendersLp(HorizonLp):
             held = Master(self.layout, program.holding_integers(chosen), backend, master.cuts)
             found = found if isinstance(again := self._rounds(lp, held, clock, effort), Solution) else again
             self._linking = np.where(program.integer, chosen.round(), found.linking)
+            if lp.is_relaxation:  # its cuts near the choice are what a later MILP's bound lacks
+                master.cuts += held.cuts
         x, cost = self.layout.joined(found.linking, [result.x for result in found.results]), found.cost(self._penalties)
         return Solution("stopped" if clock.expired else "optimal", x, cost, bound, master.duals())
 

@@ -73,7 +73,7 @@ class BaselineByBenders:
             lp.raise_level_penalties()
             self._improve(effort, clock)
         if run.uncapped.x is not None:
-            self._raise_bound(lp.separate(PLAIN, clock, effort.gap, _SEPARATIONS))
+            self._raise_bound(lp.separate(PLAIN, clock, effort.gap * effort.precision, _SEPARATIONS))
         elif run.best.plan is None and not clock.expired:  # one LP has the last word on why there is no solution
             solve = partial(solve_cold, run.backend, run.problem.program, clock, CONVEX_GAP)
             take_plain_opf(run, Solution.infeasible() if lp.refutes(clock, PLAIN) else solve())

@@ -12,6 +12,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.decomposition.benders import BendersLp
 from carbonplan.decomposition.stepwise import bound_by_steps
+from carbonplan.formulation.remote import remote_nodes
 from carbonplan.routes.baseline import BaselineByBenders
 from carbonplan.routes.long import LongRoute
 from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan
@@ -27,6 +28,8 @@ from carbonplan.solvers.convex import solve_cold
 _STORED = 0.02
 # The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
 _NEAR_PLAIN = 1.5
+# The factor on plain OPF's gap under local limits, before their premium is known.
+_LOCAL_PRECISION = 0.1
 # The effort for the prices of global constraints, and its seconds at the least.
 _PRICING, _PRICING_SECONDS = Effort(CONVEX_GAP, 20), 30.0
 
@@ -60,8 +63,9 @@ class Decomposed(LongRoute):
 
     def plain_opf(self, clock: Clock) -> None:
         if self.run.uncapped.outcome == "stopped":
-            is_rough = self.problem.limited and not self.is_local
-            self._baseline.solve(self.tuning.baseline if is_rough else self.tuning.plain, clock)
+            effort = self.tuning.baseline if self.problem.limited else self.tuning.plain
+            effort = replace(self.tuning.plain, precision=_LOCAL_PRECISION) if self.is_local else effort
+            self._baseline.solve(effort, clock)
 
     def start(self, clock: Clock) -> None:
         """SLP from the dispatch under a carbon price, unless the first plan is a better start."""
@@ -82,6 +86,9 @@ class Decomposed(LongRoute):
         return super().improve(point, clock) if self._is_coupled or not point.feasible else point
 
     def sampled_pass(self, point: Point, starts: Sequence[Start], number: int, clock: Clock) -> Point:
+        """A window has every carbon equation. Where the SLP needs few, a pass is as slow as all its steps were."""
+        if point.feasible and self._by_margins and remote_nodes(self.problem, point.x, self.slp.near).mean() > 0.5:
+            return point
         self.lp.release()
         return super().sampled_pass(point, starts, number, clock)
 
@@ -116,7 +123,7 @@ class Decomposed(LongRoute):
     def prices(self, plan: Point, clock: Clock) -> Prices:
         """A window cannot price a sum over the horizon. Where only a few such limits bind, the last step does."""
         run, rows, duals, step = self.run, self.global_rows, self.run.uncapped.duals, self.lp.last_step
-        if isinstance(self.slp, LocalSlp) and self.slp.by_margins and step is not None:
+        if self._by_margins and step is not None:
             prices = Prices(step.duals(), np.zeros(self.problem.nodes), step.allowance_prices())
             if not np.isnan(prices.allowances).any() and not rows.any():
                 return prices
@@ -128,6 +135,10 @@ class Decomposed(LongRoute):
         prices = super().prices(plan, clock)
         prices.rows[rows] = np.nan if duals is None else duals[rows]
         return prices
+
+    @property
+    def _by_margins(self) -> bool:
+        return isinstance(self.slp, LocalSlp) and self.slp.by_margins
 
     @cached_property
     def _baseline(self) -> BaselineByBenders:

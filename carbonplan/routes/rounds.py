@@ -72,6 +72,8 @@ class Rounds(LongRoute):
         if (x := run.uncapped.x) is not None and is_fractional(self.problem.program, x):
             run.uncapped, run.best.baseline = Solution("stopped", bound=run.uncapped.bound), -np.inf
             BaselineByBenders(run, self._benders).solve(self.strategy.master.plain, clock)
+        if self.problem.limited and self.problem.program.integer.any():
+            BaselineByBenders(run, self._benders).refine(self.strategy.master.plain, clock)
 
     def repair(self, x: Array, clock: Clock) -> Point:
         point = self.slp.run(self.run.evaluator(self.problem.program.rounded(x)), self.tuning.radii, clock)

@@ -27,7 +27,7 @@ _REACH = 2.0
 # Allowances up to which each is met by a margin. Of more, some would be missed after every correction.
 _FEW = 36
 # The steps end when one changes the premium by less than this share, and ends within this share of an allowance.
-_SETTLED, _CLOSE = 0.02, 0.05
+_SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
 _CORRECTIONS = 4

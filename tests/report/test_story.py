@@ -81,7 +81,8 @@ def test_the_cost_of_an_addition_is_that_of_one_year(over):
 
 def test_a_plan_tells_what_was_asked_takes_and_buys(told):
     said = told(with_candidates())
-    assert said.startswith("This plan meets every limit. It costs 23.8 million, 26.6 % more than without the limits,")
+    assert said.startswith("This plan meets every limit. The limits add 4.99 million (+26.6 %) to the cost, and no")
+    assert "In all it costs 23.8 million" in said
     assert "Bus 'a': carbon intensity of at most 0.5 t/MWh, in every time step." in said
     assert "Cost a year" in said
     assert "farm wind a 40 50 0 MW 12 million" in said

@@ -1,0 +1,151 @@
+"""Plans under limits on one buyer, one electrolyser or one zone, judged by their premium."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from buyers import KINDS, ROUTES, with_site
+from grids import one_bus
+
+import carbonplan as cp
+from carbonplan.clock import Clock
+from carbonplan.formulation.build import formulate
+from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.price_taker import PriceTaker
+from carbonplan.formulation.remote import is_local, near_nodes
+from carbonplan.results.words import premium_in_words
+from carbonplan.search.points import Evaluator
+from carbonplan.search.strategy import Effort
+from carbonplan.solvers.options import backend_of
+
+QUIET = {"include_objective_constant": False, "log_to_console": False}
+
+
+def planned(n, route, **options):
+    result = cp.optimize(n, **{"workers": 1, "bound_time": 0, "strategy": ROUTES[route]} | options)
+    assert result.route == route
+    return result
+
+
+def problem_of(n):
+    return formulate(Dispatch(n), "water_tank", 0.0).problem
+
+
+def plain_cost(n):
+    n.optimize(**QUIET)
+    return n.objective
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
+def test_every_route_finds_about_the_same_premium(kind):
+    results = [planned(with_site(kind), route) for route in ROUTES]
+    plain = results[0].uncapped_objective
+    least = min(result.objective for result in results) - plain
+    for result in results:
+        assert result.objective - plain <= 1.02 * least, result.route
+        assert result.uncapped_objective == pytest.approx(plain, abs=0.02 * least), result.route
+        assert result.premium_range[0] <= least * (1 + 1e-6) <= result.premium_range[1] * (1 + 2e-6)
+        assert len(result.effect.limits), f"nothing binds on {result.route}"
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
+def test_one_lp_that_counts_all_imports_as_unclean_is_no_cheaper(route):
+    def row(n, _):
+        n.model.add_constraints(n.model["Link-p"].sel(name="import").sum() <= 0.1 * 25 * 48, name="unclean")
+
+    peer = with_site(hours=48, seed=3)
+    peer.optimize(extra_functionality=row, **QUIET)
+    result = planned(with_site("share", 48, seed=3), route)
+    assert result.objective <= peer.objective + 0.005 * result.premium
+
+
+@pytest.mark.slow
+def test_the_master_prices_a_budget_as_a_change_of_it_does():
+    def under(tonnes):
+        n = with_site("budget", 48)
+        n.loads.loc["buyer", "co2_budget"] = tonnes
+        return n
+
+    slope = (planned(under(50), "rounds").objective - planned(under(70), "rounds").objective) / 20
+    assert planned(under(60), "master").effect.limits["price"].item() == pytest.approx(slope, rel=0.3)
+
+
+@pytest.mark.parametrize("route", ["rounds", "master"])
+@pytest.mark.slow
+def test_a_limit_that_does_not_bind_adds_nothing(route):
+    n = with_site("budget", 48)
+    n.loads.loc["buyer", "co2_budget"] = 1e6
+    result = planned(n, route)
+    assert result.premium == pytest.approx(0, abs=1e-6 * result.objective)
+    assert result.objective == pytest.approx(plain_cost(with_site(hours=48)), rel=2e-4)
+    assert "The limits add nothing to the cost." in result.message
+
+
+@pytest.mark.slow
+def test_an_unfinished_baseline_is_not_published():
+    """Plain OPF gets one round at a time, which leaves it far above its bound."""
+    master = replace(ROUTES["master"].master, baseline=Effort(1e-3, 1), plain=Effort(1e-3, 1))
+    n = with_site(hours=48)
+    n.buses["co2_intensity_max"] = 0.5
+    result = planned(n, "master", strategy=replace(ROUTES["master"], master=master))
+    assert result.has_plan
+    assert (result.uncapped_objective, result.premium, result.premium_range, result.effect) == (None,) * 4
+    assert "uncapped" not in result.costs
+    assert "not solved closely enough" in " ".join(result.notes)
+
+
+@pytest.mark.slow
+def test_with_integers_the_baseline_is_no_relaxation():
+    def lumpy(kind):
+        n = with_site(kind, 24)
+        n.generators.loc["east wind", "p_nom_mod"] = 900.0
+        return n
+
+    relaxed, whole = plain_cost(with_site(hours=24)), plain_cost(lumpy(None))
+    assert whole > 1.01 * relaxed
+    assert planned(lumpy("share"), "rounds").uncapped_objective == pytest.approx(whole, rel=2e-3)
+
+
+@pytest.mark.parametrize(("kind", "local"), [("share", True), ("cap", True), ("border", True), (None, False)])
+def test_limits_are_local_if_most_demand_is_under_none(kind, local):
+    assert is_local(problem_of(with_site(kind, 2))) is local
+    assert not is_local(problem_of(one_bus(cap=0.5)))
+
+
+def test_at_the_grids_prices_a_site_without_limits_plans_as_the_whole_does():
+    problem = problem_of(with_site("share", 24))
+    solve = lambda program: backend_of("highs", {})().loaded(program).solve(Clock())  # noqa: E731
+    plain = solve(problem.program)
+    intensity, throughput = Evaluator(problem).traced(plain.x)
+    taker = PriceTaker(problem, near_nodes(problem, throughput))
+    own = taker.at(plain.x, intensity, plain.duals, reach=50.0)
+    assert own.shared.sum() == 3
+    assert solve(own.program).objective == pytest.approx(own.program.value(plain.x[taker.places.columns]), rel=1e-7)
+    assert Evaluator(own).traced(plain.x[taker.places.columns])[0] == pytest.approx(intensity[taker.places.nodes])
+
+
+def test_the_premium_and_its_range_by_hand(three_bus):
+    summary = json.loads(json.dumps(cp.optimize(three_bus).summary()))
+    assert summary["premium"] == pytest.approx(10_500 - 6000, rel=1e-4)
+    assert summary["premium_range"] == pytest.approx([4500, 4500], rel=1e-3)
+    assert summary["uncapped_lower_bound"] == pytest.approx(6000)
+    rough = replace(cp.optimize(three_bus), lower_bound=7000.0, uncapped_lower_bound=5900.0)
+    assert rough.premium_range == pytest.approx((1000, 4600), rel=1e-4)
+    assert np.isinf(replace(rough, uncapped_lower_bound=None).premium_range[1])
+
+
+@pytest.mark.parametrize(
+    ("least", "said"),
+    [
+        (0.0, ". Of that, none is proved to be needed, so this plan may be far from the best."),
+        (12.39, ". Of that, at least 12.3 is proved to be needed, so this plan may be far from the best."),
+        (45.0, ". Of that, at least 45 is proved to be needed."),
+        (49.9, ", and no plan adds much less."),
+    ],
+)
+def test_a_wide_range_is_called_wide(least, said):
+    summary = {"effect": {"avoided": 1}, "objective": 1050, "uncapped_objective": 1000, "premium": 50}
+    assert premium_in_words(summary | {"premium_range": [least, 50]}) == "The limits add 50 (+5 %) to the cost" + said

@@ -79,8 +79,8 @@ class Compactor:
         self._enveloped = np.flatnonzero(widest.upper[self._carbon] > 2 * SLIVER)
         self._free = widest.lower < widest.upper
         self._free[0] |= not self._free.any()  # solvers refuse a program with no column
-        self.size = self._program.rows + len(self._directed) + 2 * len(self._enveloped) + int(self._free.sum())
-        """The rows and columns of each LP."""
+        self.rows = self._program.rows + len(self._directed) + 2 * len(self._enveloped)
+        """The rows of each LP."""
 
     def build(self, ranges: Array) -> CompactLp:
         program, k = self._program, self._enveloped

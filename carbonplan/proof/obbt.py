@@ -73,8 +73,8 @@ class Obbt:
         self._threads = [ThreadPoolExecutor(1) for _ in range(threads - 1)]
         self._sessions = [backend(), *(thread.submit(backend).result() for thread in self._threads)]
         self._bases: dict[Session, Any] = {}
-        # On a large LP each solve takes simplex thousands of pivots, so an interior point method is quicker from cold.
-        self._interior = self.compactor.size > context.strategy.interior_size and len(model.balances) > 0
+        # Each solve takes simplex thousands of pivots, so an interior point pays from a quarter of the usual size.
+        self._interior = 4 * self.compactor.rows > context.strategy.interior_size and len(model.balances) > 0
 
     def solve(self, region: Region, clock: Clock) -> Solved:
         lp = self.compactor.build(region.ranges)

@@ -301,13 +301,9 @@ class BendersLp(HorizonLp):
         self, lp: Lp, clock: Clock, method: Any, linking: Array, penalties: Penalties, windows: Iterable[int], step: str
     ) -> dict[int, SubproblemResult]:
         """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts."""
-        shares, ties = self.layout.of_allowances, self.layout.ties
-        penalties = replace(penalties, prices=np.where(shares, self._penalties.prices, penalties.prices))
-        results = self._ask(lp, clock, method, linking, penalties, windows, step)
-        return {
-            at: each if each.slope is None else replace(each, moved=each.moved * ~shares[ties[at].linking])
-            for at, each in results.items()
-        }
+        prices = np.where(self.layout.of_allowances, self._penalties.prices, penalties.prices)
+        method, penalties = partial(method, lenient=True), replace(penalties, prices=prices)
+        return self._ask(lp, clock, method, linking, penalties, windows, step)
 
     def _ask(
         self,

@@ -119,13 +119,17 @@ class Subproblem:
         self._built = result.slope is not None and bool(result.moved[self.ties.capacities].any())
         return result
 
-    def restore(self, request: Request, tied: bool) -> SubproblemResult:
-        """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders."""
+    def restore(self, request: Request, tied: bool, lenient: bool = False) -> SubproblemResult:
+        """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders.
+
+        If `lenient`, what it takes beyond its shares of allowances is not reported as a move.
+        """
         if request.clock.expired:
             return SubproblemResult("stopped")
-        result = self._dispatch(self._loaded(request, elastic=False), request, tied)
+        counted = np.arange(len(request.linking)) < len(request.linking) - lenient * len(self.ties.allowances)
+        result = self._dispatch(self._loaded(request, elastic=False), request, tied, counted)
         if (result.missed or result.moved.any()) and self._would_build(request, result):
-            return self._dispatch(self._loaded(request, elastic=True), request, tied)
+            return self._dispatch(self._loaded(request, elastic=True), request, tied, counted)
         return result
 
     def distance(self, request: Request) -> SubproblemResult:
@@ -135,15 +139,16 @@ class Subproblem:
         lp = self._loaded(request, elastic=False)
         return lp.solve(request, *lp.at(request, tied=False, priced=False), priced=False)
 
-    def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool) -> SubproblemResult:
+    def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool, counted: Array) -> SubproblemResult:
         complements, (program, account) = self.window.outline.complements, lp.at(request, tied)
         if lp.integer.any():
             milp = replace(program, integer=lp.integer)
             x = solve_roughly(request.backend, milp, request.clock).x
             program = program if x is None else milp.holding_integers(x)
         for _ in range(complements.groups + 1):
-            result = lp.solve(request, program, account)
-            if result.outcome != "optimal" or result.moved.any():
+            if (result := lp.solve(request, program, account)).outcome != "optimal":
+                return result
+            if (result := replace(result, moved=result.moved * counted)).moved.any():
                 return result
             nearest, slack = complements.least(result.x)
             if (slack <= TAKEN_MW).all():

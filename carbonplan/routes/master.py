@@ -113,11 +113,13 @@ class Decomposed(LongRoute):
                 self._bound(POOLED, clock)
             uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
             if run.options.bound_time and uneven:
-                clock = self.bound_clock(strategy.relaxation_time)
+                share = strategy.local_bound_share if self.is_local else 1.0
+                clock = self.bound_clock(share * strategy.relaxation_time)
                 if not run.best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
                     self._bound(MCCORMICK, clock)
                 if not run.best.gap_closed and run.best.plan is not None:
-                    run.best.prove(bound_by_steps(self.lp, run.best.plan, self.bound_clock(strategy.stepwise_time)))
+                    clock = self.bound_clock(share * strategy.stepwise_time)
+                    run.best.prove(bound_by_steps(self.lp, run.best.plan, clock))
             self.lp.release()
 
     def prices(self, plan: Point, clock: Clock) -> Prices:

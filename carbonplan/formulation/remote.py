@@ -25,11 +25,12 @@ _LARGER = 4.0
 
 
 def is_local(problem: Problem) -> bool:
-    """Whether there are limits, but most of the fixed demand is under none."""
+    """Whether there are limits on some mix, but most of the fixed demand is under none."""
     terms, (sinks, demand) = problem.allowances.terms, _fixed_demand(problem)
     size = 2 * problem.flows.size
     metered = np.isin(sinks.tail.astype(int) * size + sinks.sent, terms.node.astype(int) * size + terms.part)
-    return problem.limited and bool(demand @ (metered | np.isfinite(problem.cap)[sinks.tail]) < demand.sum() / 2)
+    limited = demand @ (metered | np.isfinite(problem.cap)[sinks.tail])
+    return bool(problem.under_limits.any() and limited < demand.sum() / 2)
 
 
 def near_nodes(problem: Problem, throughput: Array) -> Array:

@@ -65,11 +65,12 @@ class LongRoute(Route):
         """Stages that an earlier run of this problem has finished are skipped."""
         best, tuning, first = self.run.best, self.tuning, self.run.best.closest
         if "start" not in best.stages:
-            if self.is_local:
-                self._from_plain(clock)
+            local, plan = self._from_plain(clock) if self.is_local else None, best.plan
             # From plain OPF, no site would be opened that is closed there.
-            if not self.is_local or best.plan is None or self.problem.program.integer[self.problem.shared].any():
+            if not self.is_local or plan is None or self.problem.program.integer[self.problem.shared].any():
                 self.start(clock)
+            if local is not None and best.plan is plan:
+                self.slp = local
             self._finish("start", clock)
         for number in (number for number in range(1, _PASSES + 1) if f"round {number}" not in best.stages):
             if (before := best.closest) is None or clock.expired:
@@ -87,17 +88,18 @@ class LongRoute(Route):
             if before.feasible and not gained and not (number == 1 and before is first and tuning.later_radii):
                 return
 
-    def _from_plain(self, clock: Clock) -> None:
-        """Offer the end of the SLP from plain OPF. If that is a plan, later steps are of the same SLP."""
+    def _from_plain(self, clock: Clock) -> LocalSlp | None:
+        """Offer the end of the SLP from plain OPF. Returns that SLP if its plan is the best so far."""
         self.plain_opf(clock.share(self.strategy.start_share))
         if (plain := self.run.uncapped).x is None:
-            return
+            return None
         self.offer(point := self.run.evaluator(self.problem.complements.netted(plain.x)))
-        if not self.run.best.gap_closed:
-            slp = LocalSlp(self.lp, self.tuning, self.unit, point)
-            point = slp.start(plain.duals, clock.share(self.strategy.start_share))
-            if self.mended(slp.run(point, self.tuning.local_radii, clock), clock) is self.run.best.plan:
-                self.slp = slp
+        if self.run.best.gap_closed:
+            return None
+        slp = LocalSlp(self.lp, self.tuning, self.unit, point)
+        point = slp.start(plain.duals, clock.share(self.strategy.start_share))
+        end = self.mended(slp.run(point, self.tuning.local_radii, clock), clock)
+        return slp if end is self.run.best.plan else None
 
     def improve(self, point: Point, clock: Clock) -> Point:
         """The end of an SLP from `point`, in small steps if that is a plan."""

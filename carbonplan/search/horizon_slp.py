@@ -17,7 +17,7 @@ from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.formulation.remote import remote_nodes
+from carbonplan.formulation.remote import is_local, remote_nodes
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import HorizonLp, Linearised
 from carbonplan.search.points import Point
@@ -75,9 +75,11 @@ class HorizonSlp:
         low, high = np.maximum(centre - reach, self._low), np.minimum(centre + reach, self._high)
         if not radius:
             return Linearised("intensities pinned", centre, low, high, penalty=penalty, x=point.x)
+        lp = Linearised("intensities free", centre, low, high, radius, penalty, near=self.near, x=point.x)
         remote = remote_nodes(self.problem, point.x, self.near)
-        lp = Linearised("intensities free", centre, low, high, radius, penalty, x=point.x)
-        return replace(lp, remote=remote if self.near is not None or remote.mean() > _MANY else None, near=self.near)
+        # A local load may itself change the mix that is taken as given, unless its steps began at that mix.
+        is_safe = self.near is not None or (remote.mean() > _MANY and not is_local(self.problem))
+        return replace(lp, remote=remote) if is_safe else lp
 
     def money(self, point: Point) -> float:
         """What the tolerances at `point` are shares of: its cost, or less where its premium is small."""

@@ -46,21 +46,24 @@ class LocalSlp(HorizonSlp):
         self.scale = max(self.scale, float(np.quantile(abs(intensity), 0.9)))
         terms = problem.allowances.terms
         self._on_fixed_loads = not terms.flow[terms.node != NOWHERE].any()
-        self.by_margins = bool(np.isinf(problem.cap).all() and len(problem.allowances.limit) <= _FEW)
-        """Whether the limits are a few sums, which can be met without pinning any intensity."""
+        has_room = not self._on_fixed_loads or (problem.allowances.limit > 0).all()
+        self.by_margins = bool(np.isinf(problem.cap).all() and len(problem.allowances.limit) <= _FEW and has_room)
+        """Whether the limits are a few sums above zero, which can be met without pinning any intensity."""
 
     def start(self, duals: Array | None, clock: Clock) -> Point:
         """The dispatch from which the steps begin. It need not meet any row.
 
-        For a site, the grid first cleans what it sends there, as far as that is cheap. The site then plans for itself,
-        at that mix and at the prices in the `duals`. A bus in a mesh cannot choose its imports, so it is no site.
+        A site plans for itself, at the grid's mix and at the prices in the `duals`. For a load that cannot move, the
+        grid first cleans that mix as far as is cheap. A bus in a mesh cannot choose its imports, so it is no site.
         """
         problem, effort = self.problem, self.strategy.step
         if duals is not None and not self.near.all() and not (self.near & in_a_mesh(problem)).any():
             taker = PriceTaker(problem, self.near)
             if len(taker.places.columns) <= self.lp.context.strategy.price_taker_columns:
-                priced = self._from_plain(self._priced(), replace(effort, rounds=1), clock)
-                return self._own_plan(taker, priced, duals, clock)
+                point = self.plain
+                if self._on_fixed_loads:
+                    point = self._from_plain(self._priced(), replace(effort, rounds=1), clock)
+                return self._own_plan(taker, point, duals, clock)
         self.near &= ~remote_nodes(problem, self.plain.x)
         lp = self._about_no_carbon() if self._on_fixed_loads else self.linearised(self.plain, 1.0, self.penalty)
         return self._from_plain(lp, effort, clock)

@@ -65,6 +65,10 @@ class Allowances:
     def used(self, intensity: Array, parts: Array) -> Array:
         return sum_at(self.terms.row, self.terms.values(intensity, parts), len(self.limit))
 
+    def gross(self, intensity: Array, parts: Array) -> Array:
+        """The tonnes that each row counts, without any credits."""
+        return sum_at(self.terms.row, self.terms.values(intensity, parts).clip(min=0), len(self.limit))
+
     def excess(self, intensity: Array, parts: Array) -> Array:
         return (self.used(intensity, parts) - self.limit).clip(min=0)
 

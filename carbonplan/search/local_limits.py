@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.price_taker import PriceTaker
@@ -132,8 +132,6 @@ class LocalSlp(HorizonSlp):
 
     def _over(self, point: Point) -> tuple[Array, Array]:
         """By how much `point` is over each hard allowance, or else under it; and what that counts, without credits."""
-        allowances = self.problem.allowances
-        terms = allowances.terms.values(point.intensity, parts_of(self.problem.flows.at(point.x)))
-        row, rows = allowances.terms.row, len(allowances.limit)
-        used, tonnes = sum_at(row, terms, rows), sum_at(row, terms.clip(min=0), rows)
-        return (used - allowances.limit) * allowances.hard, tonnes
+        allowances, parts = self.problem.allowances, parts_of(self.problem.flows.at(point.x))
+        over = (allowances.used(point.intensity, parts) - allowances.limit) * allowances.hard
+        return over, allowances.gross(point.intensity, parts)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
@@ -48,7 +48,7 @@ def any_binds(problem: Problem, plan: Point) -> bool:
     """Whether `plan` is at one of its limits. If not, its prices are those of plain OPF."""
     allowances, parts, near = problem.allowances, parts_of(problem.flows.at(plan.x)), 10 * CAP_TOLERANCE
     left = allowances.limit - allowances.used(plan.intensity, parts)
-    tonnes = sum_at(allowances.terms.row, allowances.terms.values(plan.intensity, parts).clip(min=0), len(left))
+    tonnes = allowances.gross(plan.intensity, parts)
     used_up = left <= near * allowances.size(plan.intensity, parts) + USED_UP * tonnes
     return bool(used_up.any() or (plan.intensity >= problem.cap - near).any())
 

@@ -6,7 +6,7 @@ import pypsa
 
 from carbonplan.search.strategy import Strategy
 
-KINDS = ("share", "cap", "mean", "budget", "hydrogen", "zone", "border")
+KINDS = ("share", "all clean", "cap", "mean", "budget", "hydrogen", "zone", "border")
 _LONG = {"monolithic_nodes": 0, "short_steps": 1, "coupled_nodes": 0}
 ROUTES = {
     "whole": Strategy(),
@@ -39,8 +39,8 @@ def with_site(kind=None, hours=96, seed=0):
     n.add("StorageUnit", "battery", bus="site", p_nom_extendable=True, capital_cost=hours * 13, **cell)
     n.add("Link", ["import", "export"], bus0=["south", "site"], bus1=["site", "south"], p_nom=80, marginal_cost=0.1)
 
-    if kind == "share":
-        n.loads.loc["buyer", "clean_share_min"] = 0.9
+    if kind in ("share", "all clean"):
+        n.loads.loc["buyer", "clean_share_min"] = 0.9 if kind == "share" else 1.0
     elif kind in ("cap", "mean"):
         n.loads.loc["buyer", ["co2_intensity_max", "co2_averaging"]] = (
             (0.2, "snapshot") if kind == "cap" else (0.08, "day")

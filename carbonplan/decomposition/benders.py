@@ -25,7 +25,6 @@ from carbonplan.decomposition.restoration import FeasibilityRestoration
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import Recipe, Request, Subproblem, SubproblemResult, failure
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.remote import is_local
 from carbonplan.parallel import Parts
 from carbonplan.search.horizon_lp import POOLED, CleanOnly, HorizonLp, Linearised, Lp, Relaxed
 from carbonplan.search.incumbent import relative_gap
@@ -88,7 +87,6 @@ class BendersLp(HorizonLp):
         self.parts = Parts(len(layout), lambda window: Subproblem(layout.extract(window), layout.ties[window]))
         self._linking = self.stabilisation.start(built=True)
         self._penalties = Penalties.first(layout, self.stabilisation)
-        self._is_local = is_local(self.problem)
         self._seed_money: float | None = None
         self._built: tuple[str, str, list[Recipe]] = "", "", []
         self.last_step: Master | None = None
@@ -106,7 +104,9 @@ class BendersLp(HorizonLp):
         if start is not None:
             self._linking = self.layout.linking_at(start.x, start.intensity)
             radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP
-            self._seed_money = _SEED_MONEY * radius**2 * effort.precision * abs(start.cost) if self._is_local else None
+            self._seed_money = (
+                _SEED_MONEY * radius**2 * effort.precision * abs(start.cost) if self.problem.is_local else None
+            )
         program, backend = self._program(lp, self._linking if effort.rounds == 1 else None), self.context.backend
         step = lp if isinstance(lp, Linearised) and lp.radius else None
         if step is not None and effort.rounds > 1:
@@ -319,7 +319,13 @@ class BendersLp(HorizonLp):
         if self._built[0] != lp.name:
             self._built = lp.name, uuid4().hex, recipes_of(lp, self.layout, self.stabilisation.running)
         _, name, recipes = self._built
-        common = self.stabilisation.running, self.stabilisation.demand, self.context.backend, clock, self._is_local
+        common = (
+            self.stabilisation.running,
+            self.stabilisation.demand,
+            self.context.backend,
+            clock,
+            self.problem.is_local,
+        )
         tasks, results = {}, {}
         for window in windows:
             own, (prices, penalty) = linking[self.layout.ties[window].linking], penalties.of(window)

@@ -14,13 +14,15 @@ from carbonplan.formulation.windows import Cutter
 class PriceTaker:
     """Has some `nodes`, the `columns` that carry power to and from them, and whatever only those depend on.
 
-    A row that it shares with the rest, such as the balance of the bus that it imports from, is priced.
+    A row that it shares with the rest, such as the balance of the bus that it imports from, is priced. Of the
+    nodes `beyond`, it has the intensity and no other arcs than those to its own.
     """
 
-    def __init__(self, whole: Problem, nodes: Array) -> None:
+    def __init__(self, whole: Problem, nodes: Array, beyond: Array | bool = False) -> None:
         program, arcs, inside = whole.program, whole.arcs, np.append(nodes, False)
         touches, size = inside[arcs.tail] | inside[arcs.head], abs(program.matrix)
         own = whole.columns_of(touches)
+        own[whole.flows.matrix[whole.allowances.terms.flow].indices] = True
         shared = size @ (whole.columns_of(~touches) & ~own) > 0
         entries = size[~shared].tocoo()
         part = components(entries.col, program.columns + entries.row, program.columns + entries.shape[0])
@@ -28,7 +30,9 @@ class PriceTaker:
         rows, terms, complements = size @ own > 0, whole.allowances.terms, whole.complements
         slacks = np.isin(complements.group, complements.group[abs(complements.matrix) @ own > 0])
 
-        cutter = Cutter(whole, 1, own - 1, nodes - 1, np.zeros(len(terms.row), int))
+        cutter = Cutter(
+            replace(whole, arcs=arcs[touches]), 1, own - 1, (nodes | beyond) - 1, np.zeros(len(terms.row), int)
+        )
         positions = np.flatnonzero(own), np.flatnonzero(rows & ~shared), cutter.terms[0], np.flatnonzero(slacks)
         self.places = cutter.places(0, *positions)
         self._window, self._priced = cutter.extract(0, self.places), np.flatnonzero(rows & shared)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carbonplan.arrays import Array, components, shared_label, sum_at
-from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance
+from carbonplan.formulation.flows import Arcs, Flows, Terms, carbon_balance, parts_of
 from carbonplan.formulation.program import Program
 from carbonplan.graph.mixing import NOWHERE, Kind
 
@@ -183,6 +183,19 @@ class Problem:
     def under_limits(self) -> Array:
         """Which nodes have a cap, or count in an allowance."""
         return np.isfinite(self.cap) | np.isin(np.arange(self.nodes), self.allowances.terms.node)
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether there are limits on some mix, but most of the fixed demand is under none."""
+        terms, (sinks, demand), size = self.allowances.terms, self.fixed_demand(), 2 * self.flows.size
+        metered = np.isin(sinks.tail.astype(int) * size + sinks.sent, terms.node.astype(int) * size + terms.part)
+        limited = demand @ (metered | np.isfinite(self.cap)[sinks.tail])
+        return bool(self.under_limits.any() and limited < demand.sum() / 2)
+
+    def fixed_demand(self) -> tuple[Arcs, Array]:
+        """The arcs by which power leaves a bus for good, and the MW that must."""
+        sinks = self.arcs[(self.arcs.head == NOWHERE) & np.append(self.kinds == Kind.BUS, False)[self.arcs.tail]]
+        return sinks, sinks.sent_scale * parts_of(self.flows.at(self.program.nearest_zero()))[sinks.sent]
 
     @cached_property
     def linear_emission(self) -> Array:

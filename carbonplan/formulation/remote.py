@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from carbonplan.arrays import Array, components, sparse, sum_at
-from carbonplan.formulation.flows import Arcs, is_two_way, parts_of
+from carbonplan.formulation.flows import is_two_way, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.tolerances import IDLE_MW
@@ -24,22 +24,13 @@ _LITTLE = 0.05
 _LARGER = 4.0
 
 
-def is_local(problem: Problem) -> bool:
-    """Whether there are limits on some mix, but most of the fixed demand is under none."""
-    terms, (sinks, demand) = problem.allowances.terms, _fixed_demand(problem)
-    size = 2 * problem.flows.size
-    metered = np.isin(sinks.tail.astype(int) * size + sinks.sent, terms.node.astype(int) * size + terms.part)
-    limited = demand @ (metered | np.isfinite(problem.cap)[sinks.tail])
-    return bool(problem.under_limits.any() and limited < demand.sum() / 2)
-
-
 def near_nodes(problem: Problem, throughput: Array) -> Array:
     """The nodes under limits, and all that is joined to them other than through the wider grid.
 
     That has the buses in a mesh, and those whose own demand is far more than the `throughput` under limits.
     """
     limited, arcs, meshed = problem.under_limits, problem.arcs, in_a_mesh(problem)
-    sinks, demand = _fixed_demand(problem)
+    sinks, demand = problem.fixed_demand()
     large = sum_at(sinks.tail, demand, problem.nodes) > _LARGER * throughput[limited].sum() / len(problem.steps)
     inside = np.append(limited | ~(meshed | large), False)
     joins = inside[arcs.tail] & inside[arcs.head]
@@ -76,10 +67,3 @@ def without(problem: Problem, nodes: Array, intensity: Array) -> Problem:
     arcs = arcs.fed(cut, intensity[arcs.tail[cut]])
     tail, head = (np.where(gone[end], NOWHERE, end) for end in (arcs.tail, arcs.head))
     return replace(problem, arcs=replace(arcs, tail=tail, head=head))
-
-
-def _fixed_demand(problem: Problem) -> tuple[Arcs, Array]:
-    """The arcs by which power leaves a bus for good, and the MW that must."""
-    arcs, is_bus = problem.arcs, np.append(problem.kinds == Kind.BUS, False)
-    sinks = arcs[(arcs.head == NOWHERE) & is_bus[arcs.tail]]
-    return sinks, sinks.sent_scale * parts_of(problem.flows.at(problem.program.nearest_zero()))[sinks.sent]

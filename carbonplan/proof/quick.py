@@ -38,7 +38,7 @@ def bound_quickly(block: Block, turn: Turn) -> Block:
     if block.duals is None or block.closed or turn.clock.expired or not len(block.model.carbon):
         return block
     aim = block.known - _AIM * block.gap
-    region = Region.of(_narrowed(block.ranges, block, aim, turn.clock))
+    region = Region.of(narrowed_by_duals(block.ranges, block, aim, turn.clock))
     obbt, began = turn.obbt(block, region.ranges), time.time()
     while True:
         solved, before, first = obbt.solve(region, turn.clock), block.bound, not region.earlier
@@ -52,10 +52,10 @@ def bound_quickly(block: Block, turn: Turn) -> Block:
         wanted = (scores > 0) & (scores >= np.sort(scores, None)[-_OBBT_SOLVES:][0])
         region = obbt.tighten(solved, aim, turn.clock, wanted)
         if aim < earlier_aim:
-            region = replace(region, ranges=_narrowed(region.ranges, block, aim, turn.clock))
+            region = replace(region, ranges=narrowed_by_duals(region.ranges, block, aim, turn.clock))
 
 
-def _narrowed(ranges: Array, block: Block, cutoff: float, clock: Clock) -> Array:
+def narrowed_by_duals(ranges: Array, block: Block, cutoff: float, clock: Clock) -> Array:
     """`ranges`, with the flows kept to what the block's duals allow under `cutoff`."""
     assert block.duals is not None
     (program, flows, which), ranges = block.model.plain, ranges.copy()

@@ -11,8 +11,8 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.formulation.remote import is_local
 from carbonplan.formulation.windows import runs_of
+from carbonplan.proof.premium import bound_by_mix
 from carbonplan.routes.route import Route, leaving_time_for_prices
 from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.horizon_lp import HorizonLp, Plain
@@ -58,16 +58,16 @@ class LongRoute(Route):
             run.from_starts = [point.cost for point in ends if point.feasible]
             if run.starts and run.thorough and run.best.plan is None:
                 self.offer(self.lp.first_plan(clock.share(self.strategy.start_share)))
-            if not run.starts or (run.thorough and (self.is_local or not run.from_starts)):
+            if not run.starts or (run.thorough and (self.problem.is_local or not run.from_starts)):
                 self._from_scratch(clock, thorough)
 
     def _from_scratch(self, clock: Clock, thorough: bool) -> None:
         """Stages that an earlier run of this problem has finished are skipped."""
         best, tuning, first = self.run.best, self.tuning, self.run.best.closest
         if "start" not in best.stages:
-            local, plan = self._from_plain(clock) if self.is_local else None, best.plan
+            local, plan = self._from_plain(clock) if self.problem.is_local else None, best.plan
             # From plain OPF, no site would be opened that is closed there.
-            if not self.is_local or plan is None or self.problem.program.integer[self.problem.shared].any():
+            if not self.problem.is_local or plan is None or self.problem.program.integer[self.problem.shared].any():
                 self.start(clock)
             if local is not None and best.plan is plan:
                 self.slp = local
@@ -97,8 +97,7 @@ class LongRoute(Route):
         if self.run.best.gap_closed:
             return None
         slp = LocalSlp(self.lp, self.tuning, self.unit, point)
-        point = slp.start(plain.duals, clock.share(self.strategy.start_share))
-        end = self.mended(slp.run(point, self.tuning.local_radii, clock), clock)
+        end = self.mended(slp.plan(plain.duals, clock), clock)
         return slp if end is self.run.best.plan else None
 
     def improve(self, point: Point, clock: Clock) -> Point:
@@ -111,10 +110,6 @@ class LongRoute(Route):
         prices = prices_by_window(self.windows, plan, self.unit, clock)
         prices.rows[self.global_rows] = np.nan
         return prices
-
-    @cached_property
-    def is_local(self) -> bool:
-        return is_local(self.problem)
 
     @cached_property
     def unit(self) -> float:
@@ -173,6 +168,12 @@ class LongRoute(Route):
         run = self.run
         seconds = run.options.bound_time or self.strategy.least_proof_seconds * (run.best.plan is None)
         return leaving_time_for_prices(run, seconds and max(seconds, multiple * run.seconds["search"]))
+
+    def bound_locally(self, clock: Clock) -> None:
+        """Under local limits, bound the mix that they draw from."""
+        run, plan = self.run, self.run.best.plan
+        if self.problem.is_local and plan is not None and not run.best.gap_closed:
+            run.best.prove(bound_by_mix(self.problem, run.uncapped, plan, run.best.cutoff, run.context, clock))
 
     def _finish(self, stage: str, clock: Clock) -> None:
         if self.run.best.plan is not None and not clock.expired:

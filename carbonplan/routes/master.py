@@ -55,21 +55,21 @@ class Decomposed(LongRoute):
     def begin(self) -> bool:
         """A restriction is slow and dear under local limits. It comes first there only if time is short."""
         run = self.run
-        if self.is_local and run.best.plan is None:
+        if self.problem.is_local and run.best.plan is None:
             self.plain_opf(run.clock.share(self.strategy.ample_share))
-        if not self.is_local or run.uncapped.outcome != "optimal":
+        if not self.problem.is_local or run.uncapped.outcome != "optimal":
             self._first_plan_or_refutation(run.clock)
         return run.best.closest is not None or bool(run.starts)
 
     def plain_opf(self, clock: Clock) -> None:
         if self.run.uncapped.outcome == "stopped":
             effort = self.tuning.baseline if self.problem.limited else self.tuning.plain
-            effort = replace(self.tuning.plain, precision=_LOCAL_PRECISION) if self.is_local else effort
+            effort = replace(self.tuning.plain, precision=_LOCAL_PRECISION) if self.problem.is_local else effort
             self._baseline.solve(effort, clock)
 
     def start(self, clock: Clock) -> None:
         """SLP from the dispatch under a carbon price, unless the first plan is a better start."""
-        if self.is_local:
+        if self.problem.is_local:
             self._first_plan_or_refutation(clock)
         if self.run.best.bound == np.inf:
             return
@@ -87,7 +87,8 @@ class Decomposed(LongRoute):
 
     def sampled_pass(self, point: Point, starts: Sequence[Start], number: int, clock: Clock) -> Point:
         """A window has every carbon equation. Where the SLP needs few, a pass is as slow as all its steps were."""
-        if point.feasible and self._by_margins and remote_nodes(self.problem, point.x, self.slp.near).mean() > 0.5:
+        needs_few = isinstance(slp := self.slp, LocalSlp) and (slp.by_margins or slp.allows_none)
+        if point.feasible and needs_few and remote_nodes(self.problem, point.x, slp.near).mean() > 0.5:
             return point
         self.lp.release()
         return super().sampled_pass(point, starts, number, clock)
@@ -98,8 +99,7 @@ class Decomposed(LongRoute):
         return min(self.improve(point, clock), point, key=lambda each: each.rank)
 
     def prove(self, repair: bool = True) -> None:
-        """Each relaxation is nowhere cheaper than the one before, so it begins with that one's cuts."""
-        run, problem, strategy = self.run, self.problem, self.strategy
+        run, problem = self.run, self.problem
         if not problem.limited:
             return
         self.windows.release()
@@ -109,17 +109,8 @@ class Decomposed(LongRoute):
             self.plain_opf(for_baseline)
             self._baseline.refine(self.tuning.plain, for_baseline)
             self._refute(clock)
-            if run.options.bound_time and not self.is_local:  # a pool has unlimited loads to take all its carbon
-                self._bound(POOLED, clock)
-            uneven = len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any()
-            if run.options.bound_time and uneven:
-                share = strategy.local_bound_share if self.is_local else 1.0
-                clock = self.bound_clock(share * strategy.relaxation_time)
-                if not run.best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
-                    self._bound(MCCORMICK, clock)
-                if not run.best.gap_closed and run.best.plan is not None:
-                    clock = self.bound_clock(share * strategy.stepwise_time)
-                    run.best.prove(bound_by_steps(self.lp, run.best.plan, clock))
+            if run.options.bound_time:
+                (self._prove_locally if problem.is_local else self._prove_everywhere)()
             self.lp.release()
 
     def prices(self, plan: Point, clock: Clock) -> Prices:
@@ -158,6 +149,23 @@ class Decomposed(LongRoute):
             return not len(built)
         self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
+
+    def _prove_locally(self) -> None:
+        """The pooled relaxation proves nothing here, as a pool has unlimited loads to take all its carbon."""
+        self.bound_locally(clock := self.bound_clock(self.strategy.local_bound_time))
+        if not self.run.best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
+            self._bound(MCCORMICK, clock)
+
+    def _prove_everywhere(self) -> None:
+        """Each relaxation is nowhere cheaper than the one before, so it begins with that one's cuts."""
+        problem, best, strategy = self.problem, self.run.best, self.strategy
+        self._bound(POOLED, leaving_time_for_prices(self.run, np.inf))
+        if len(problem.allowances.limit) or (lowest_in_each_grid(problem, problem.cap) != problem.cap).any():
+            clock = self.bound_clock(strategy.relaxation_time)
+            if not best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
+                self._bound(MCCORMICK, clock)
+            if not best.gap_closed and best.plan is not None:
+                best.prove(bound_by_steps(self.lp, best.plan, self.bound_clock(strategy.stepwise_time)))
 
     def _first_plan_or_refutation(self, clock: Clock) -> None:
         if self.problem.limited:

@@ -17,7 +17,7 @@ from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.ranges import intensity_ranges
-from carbonplan.formulation.remote import is_local, remote_nodes
+from carbonplan.formulation.remote import remote_nodes
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import HorizonLp, Linearised
 from carbonplan.search.points import Point
@@ -76,10 +76,10 @@ class HorizonSlp:
         if not radius:
             return Linearised("intensities pinned", centre, low, high, penalty=penalty, x=point.x)
         lp = Linearised("intensities free", centre, low, high, radius, penalty, near=self.near, x=point.x)
+        if self.near is None and self.problem.is_local:  # a local load may itself change the mix that it is given
+            return lp
         remote = remote_nodes(self.problem, point.x, self.near)
-        # A local load may itself change the mix that is taken as given, unless its steps began at that mix.
-        is_safe = self.near is not None or (remote.mean() > _MANY and not is_local(self.problem))
-        return replace(lp, remote=remote) if is_safe else lp
+        return replace(lp, remote=remote) if self.near is not None or remote.mean() > _MANY else lp
 
     def money(self, point: Point) -> float:
         """What the tolerances at `point` are shares of: its cost, or less where its premium is small."""

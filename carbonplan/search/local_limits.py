@@ -16,12 +16,14 @@ from carbonplan.search.horizon_lp import HorizonLp, Linearised
 from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator, Point
+from carbonplan.search.restrictions import working_caps
 from carbonplan.search.slp import Step
 from carbonplan.search.strategy import Effort, HorizonStrategy
 from carbonplan.tolerances import USED_UP
 
-# The price at the start of a tonne that comes to a near node, in typical prices.
-_PRICE = 2.0
+# The price at the start of a tonne that comes to a near node, in typical prices. The second is for limits that
+# allow nothing, where each hour that the grid cleans may spare a battery.
+_PRICES = (2.0, 8.0)
 # The multiple of the most power under limits by which a price taker may change what it trades.
 _REACH = 2.0
 # Allowances up to which each is met by a margin. Of more, some would be missed after every correction.
@@ -31,6 +33,8 @@ _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
 _CORRECTIONS = 4
+# Share of the typical intensity under which a near node counts as clean.
+_CLEAN = 1e-3
 
 
 class LocalSlp(HorizonSlp):
@@ -44,28 +48,51 @@ class LocalSlp(HorizonSlp):
         intensity, self._throughput = lp.evaluator.traced(plain.x)
         self.near = near_nodes(problem, self._throughput)
         self.scale = max(self.scale, float(np.quantile(abs(intensity), 0.9)))
-        terms = problem.allowances.terms
+        terms, self._caps = problem.allowances.terms, working_caps(problem)
         self._on_fixed_loads = not terms.flow[terms.node != NOWHERE].any()
         has_room = not self._on_fixed_loads or (problem.allowances.limit > 0).all()
         self.by_margins = bool(np.isinf(problem.cap).all() and len(problem.allowances.limit) <= _FEW and has_room)
         """Whether the limits are a few sums above zero, which can be met without pinning any intensity."""
+        loosest = self._caps[np.isfinite(self._caps)].max(initial=-np.inf)
+        self.allows_none = bool(loosest == 0 == self._low.min() and problem.allowances.hard.all())
+        """Whether no limit allows anything, as under a clean share of 100 %."""
 
-    def start(self, duals: Array | None, clock: Clock) -> Point:
+    def plan(self, duals: Array | None, clock: Clock) -> Point:
+        """A plan or, failing that, a near miss, given plain OPF's `duals`.
+
+        Where nothing is allowed, no step can trade power against intensity. Each node is then pinned as clean or not.
+        """
+        start = self._start(duals, clock.share(self.lp.context.strategy.start_share))
+        if self.allows_none:
+            is_clean = (start.intensity <= _CLEAN * self.scale * self.near) | (self._caps == 0)
+            pins = np.where(is_clean, 0.0, np.nan_to_num(self._high, posinf=self._high[np.isfinite(self._high)].max()))
+            lp = self.linearised(replace(start, intensity=pins), 0.0, self.penalty)
+            if self.strategy.step.rounds:
+                self.lp.solve(lp, clock.share(0.75), self.strategy.step, start)
+            if (plan := self.lp.exact(lp, clock)) is not None and plan.feasible:
+                return plan
+        return self.run(start, self.strategy.local_radii, clock)
+
+    def _start(self, duals: Array | None, clock: Clock) -> Point:
         """The dispatch from which the steps begin. It need not meet any row.
 
         A site plans for itself, at the grid's mix and at the prices in the `duals`. For a load that cannot move, the
         grid first cleans that mix as far as is cheap. A bus in a mesh cannot choose its imports, so it is no site.
         """
-        problem, effort = self.problem, self.strategy.step
+        problem, effort, point = self.problem, self.strategy.step, self.plain
         if duals is not None and not self.near.all() and not (self.near & in_a_mesh(problem)).any():
             taker = PriceTaker(problem, self.near)
             if len(taker.places.columns) <= self.lp.context.strategy.price_taker_columns:
-                point = self.plain
-                if self._on_fixed_loads:
-                    point = self._from_plain(self._priced(), replace(effort, rounds=1), clock)
+                for price in _PRICES[: 1 + self.allows_none] if self._on_fixed_loads else ():
+                    step = self._solve(self._priced(point, price), point, replace(effort, rounds=1), clock)
+                    point = step.trial or point
                 return self._own_plan(taker, point, duals, clock)
         self.near &= ~remote_nodes(problem, self.plain.x)
-        lp = self._about_no_carbon() if self._on_fixed_loads else self.linearised(self.plain, 1.0, self.penalty)
+        lp = (
+            self._about_no_carbon(self.plain)
+            if self._on_fixed_loads
+            else self.linearised(self.plain, 1.0, self.penalty)
+        )
         return self._from_plain(lp, effort, clock)
 
     def _own_plan(self, taker: PriceTaker, point: Point, duals: Array, clock: Clock) -> Point:
@@ -76,7 +103,7 @@ class LocalSlp(HorizonSlp):
         before = evaluator(self.plain.x[columns])
         own = LocalSlp(MonolithicLp(evaluator, context), context.strategy.rounds, self.unit, before)
         own.near[:], own.scale = True, self.scale
-        first = own._about_no_carbon() if self._on_fixed_loads else own._priced()
+        first = own._about_no_carbon(before) if self._on_fixed_loads else own._priced(before, _PRICES[0])
         after = own.run(own._from_plain(first, own.strategy.step, clock), own.strategy.local_radii, clock)
         x, intensity = point.x.copy(), point.intensity.copy()
         x[columns], intensity[self.near] = after.x, after.intensity
@@ -86,17 +113,17 @@ class LocalSlp(HorizonSlp):
     def _from_plain(self, lp: Linearised, effort: Effort, clock: Clock) -> Point:
         return self._solve(lp, self.plain, effort, clock).trial or self.plain
 
-    def _about_no_carbon(self) -> Linearised:
+    def _about_no_carbon(self, point: Point) -> Linearised:
         """The LP in which all carbon that comes to a near node counts, as none is there to be diluted or passed on.
 
         Taking less power earns nothing in it, so it serves only limits on fixed loads.
         """
-        return self.linearised(replace(self.plain, intensity=self.plain.intensity * ~self.near), 1.0, self.penalty)
+        return self.linearised(replace(point, intensity=point.intensity * ~self.near), 1.0, self.penalty)
 
-    def _priced(self) -> Linearised:
+    def _priced(self, point: Point, price: float) -> Linearised:
         """The LP in which that carbon has a price, and no limit."""
-        lp = self._about_no_carbon()
-        return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=_PRICE * self.unit, is_soft=True)
+        lp = self._about_no_carbon(point)
+        return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """A step that leaves every limit well short of binding is not the last."""

@@ -15,7 +15,6 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
-from carbonplan.formulation.remote import is_local
 from carbonplan.formulation.windows import runs_of
 from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.integers import choose_integers, moves_from
@@ -51,7 +50,7 @@ class Search:
         self.problem, self.context, self.strategy = problem, context, context.strategy
         self.evaluator, self.unit = Evaluator(problem), unit or typical_price(problem, x)
         self.on_plan, self._hopeless, self._baseline = on_plan, hopeless, baseline
-        self._is_local = baseline > -np.inf and is_local(problem)
+        self._is_local = baseline > -np.inf and problem.is_local
         self._large = problem.nodes > self.strategy.monolithic_nodes
         self._by_steps = 1 < len(problem.steps) <= self.strategy.short_steps
         self.best = self.evaluator(x)

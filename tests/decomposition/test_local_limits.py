@@ -13,10 +13,12 @@ from carbonplan.clock import Clock
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.price_taker import PriceTaker
-from carbonplan.formulation.remote import is_local, near_nodes
+from carbonplan.formulation.remote import near_nodes
+from carbonplan.proof.premium import bound_by_mix
 from carbonplan.results.words import premium_in_words
 from carbonplan.search.points import Evaluator
-from carbonplan.search.strategy import Effort
+from carbonplan.search.search import Search
+from carbonplan.search.strategy import Context, Effort
 from carbonplan.solvers.options import backend_of
 
 QUIET = {"include_objective_constant": False, "log_to_console": False}
@@ -48,6 +50,41 @@ def test_every_route_finds_about_the_same_premium(kind):
         assert result.uncapped_objective == pytest.approx(plain, abs=0.02 * least), result.route
         assert result.premium_range[0] <= least * (1 + 1e-6) <= result.premium_range[1] * (1 + 2e-6)
         assert len(result.effect.limits), f"nothing binds on {result.route}"
+
+
+def given_capacities(kind, hours):
+    """The site may build, and the grid can only be redispatched."""
+    n = with_site(kind, hours)
+    n.generators.loc["east wind", ["p_nom_extendable", "p_nom"]] = False, 400.0
+    n.links.loc["import", "p_nom"] = 45.0
+    n.remove("Link", "export")
+    return n
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
+def test_the_premium_is_that_of_the_global_method(kind):
+    pytest.importorskip("pyscipopt")
+    best = cp.optimize(given_capacities(kind, 3), "global", workers=1, time_limit=30)
+    assert best.status == "optimal"
+    for route in ROUTES:
+        result = planned(given_capacities(kind, 3), route, bound_time=1)
+        assert result.objective - best.objective <= 0.02 * best.premium + 1e-4 * best.objective, route
+        assert result.lower_bound <= best.objective * (1 + 1e-6), route
+
+
+@pytest.mark.parametrize("kind", ["share", "cap", "budget", "zone"])
+@pytest.mark.slow
+def test_the_grids_mix_bounds_the_premium(kind):
+    n = given_capacities(kind, 48)
+    plan = planned(n.copy(), "rounds")
+    problem, backend = problem_of(n), backend_of("highs", {})
+    plain = backend().loaded(problem.program).solve(Clock())
+    point = Search(problem, plain.x, context := Context(backend))
+    point.run(Clock(), thorough=False)
+    bound = bound_by_mix(problem, plain, point.best, point.best.cost * (1 + 1e-6), context, Clock().within(10))
+    print(kind, (bound - plain.objective) / plan.premium, plan.premium_range)
+    assert plain.objective + plan.premium / 2 <= bound <= min(plan.objective, point.best.cost)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -111,8 +148,8 @@ def test_with_integers_the_baseline_is_no_relaxation():
 
 @pytest.mark.parametrize(("kind", "local"), [("share", True), ("cap", True), ("border", True), (None, False)])
 def test_limits_are_local_if_most_demand_is_under_none(kind, local):
-    assert is_local(problem_of(with_site(kind, 2))) is local
-    assert not is_local(problem_of(one_bus(cap=0.5)))
+    assert problem_of(with_site(kind, 2)).is_local is local
+    assert not problem_of(one_bus(cap=0.5)).is_local
 
 
 def test_at_the_grids_prices_a_site_without_limits_plans_as_the_whole_does():

@@ -256,8 +256,10 @@ def _per_step(program: Program, columns: Array, tank: Array) -> Array:
 
 
 def _spanning_allowances(whole: Problem, cutter: Cutter) -> tuple[Array, _Shares]:
+    """The master also has the few allowances of local limits, so that it can move and price them."""
     row, count = whole.allowances.terms.row, len(whole.allowances.limit)
-    spans = (shared_label(row, cutter.of_term, count) < 0) & (np.bincount(row, minlength=count) > 0)
+    spans = (shared_label(row, cutter.of_term, count) < 0) | (whole.allowances.are_few and whole.is_local)
+    spans &= np.bincount(row, minlength=count) > 0
     inside = spans[row] & (cutter.of_term >= 0)
     of, window = np.divmod(np.unique(row[inside].astype(int) * cutter.count + cutter.of_term[inside]), cutter.count)
     worth = np.zeros(count)

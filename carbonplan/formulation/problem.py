@@ -15,6 +15,8 @@ from carbonplan.graph.mixing import NOWHERE, Kind
 
 # MW within which an alternative of `Complementarities` counts as taken: a solver's feasibility tolerance, with room.
 TAKEN_MW = 1e-6
+# Allowances: three for each month.
+_FEW = 36
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Allowances:
     @property
     def hard(self) -> Array:
         return np.isinf(self.price)
+
+    @property
+    def are_few(self) -> bool:
+        """Whether each can be met by moving its limit. Of more, some would be missed after every such correction."""
+        return len(self.limit) <= _FEW
 
     @cached_property
     def rewarding(self) -> bool:

@@ -26,8 +26,6 @@ from carbonplan.tolerances import USED_UP
 _PRICES = (2.0, 8.0)
 # The multiple of the most power under limits by which a price taker may change what it trades.
 _REACH = 2.0
-# Allowances up to which each is met by a margin. Of more, some would be missed after every correction.
-_FEW = 36
 # The steps end when one changes the premium by less than this share, and ends within this share of an allowance.
 _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
@@ -51,7 +49,7 @@ class LocalSlp(HorizonSlp):
         terms, self._caps = problem.allowances.terms, working_caps(problem)
         self._on_fixed_loads = not terms.flow[terms.node != NOWHERE].any()
         has_room = not self._on_fixed_loads or (problem.allowances.limit > 0).all()
-        self.by_margins = bool(np.isinf(problem.cap).all() and len(problem.allowances.limit) <= _FEW and has_room)
+        self.by_margins = bool(np.isinf(problem.cap).all() and problem.allowances.are_few and has_room)
         """Whether the limits are a few sums above zero, which can be met without pinning any intensity."""
         loosest = self._caps[np.isfinite(self._caps)].max(initial=-np.inf)
         self.allows_none = bool(loosest == 0 == self._low.min() and problem.allowances.hard.all())

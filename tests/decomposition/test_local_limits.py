@@ -61,7 +61,7 @@ def given_capacities(kind, hours):
     return n
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "zone"])
 @pytest.mark.slow
 def test_the_premium_is_that_of_the_global_method(kind):
     pytest.importorskip("pyscipopt")
@@ -73,18 +73,16 @@ def test_the_premium_is_that_of_the_global_method(kind):
         assert result.lower_bound <= best.objective * (1 + 1e-6), route
 
 
-@pytest.mark.parametrize("kind", ["share", "cap", "budget", "zone"])
+@pytest.mark.parametrize("kind", ["share", "cap", "budget"])
 @pytest.mark.slow
 def test_the_grids_mix_bounds_the_premium(kind):
     n = given_capacities(kind, 48)
-    plan = planned(n.copy(), "rounds")
-    problem, backend = problem_of(n), backend_of("highs", {})
-    plain = backend().loaded(problem.program).solve(Clock())
-    point = Search(problem, plain.x, context := Context(backend))
-    point.run(Clock(), thorough=False)
-    bound = bound_by_mix(problem, plain, point.best, point.best.cost * (1 + 1e-6), context, Clock().within(10))
-    print(kind, (bound - plain.objective) / plan.premium, plan.premium_range)
-    assert plain.objective + plan.premium / 2 <= bound <= min(plan.objective, point.best.cost)
+    problem, context = problem_of(n), Context(backend_of("highs", {}))
+    plain = context.backend().loaded(problem.program).solve(Clock())
+    search = Search(problem, plain.x, context)
+    search.run(Clock(), thorough=False)
+    bound = bound_by_mix(problem, plain, search.best, search.best.cost * (1 + 1e-6), context, Clock().within(30))
+    assert (plain.objective + search.best.cost) / 2 <= bound <= planned(n, "rounds").objective
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -1,6 +1,6 @@
 """Plan for one buyer's clean share, beside the same network without it and two simple methods.
 
-python benchmarks/premiums.py [CASE ...] [--peers] [--lp-limit S]
+python benchmarks/premiums.py [CASE ...] [--peers] [--lp-limit S] [--bound-time S]
 
 ``rts73_buyer_weeks:98@207`` is that case with a target of 98 %, and with the buyer's link at the bus 207.
 """
@@ -16,6 +16,7 @@ from measuring import alone, checked, header, row
 import carbonplan as cp
 import cases
 from carbonplan.pypsa_support import private_copy
+from carbonplan.routes.options import Options
 
 CASES = ["usa8_buyer_year", "rts73_buyer_weeks", "rts73_buyer_year"]
 
@@ -31,10 +32,10 @@ def loaded(case: str) -> pypsa.Network:
     return n
 
 
-def planned(case: str) -> dict[str, Any]:
+def planned(case: str, bound_time: float) -> dict[str, Any]:
     n = loaded(case)
     given = private_copy(n)
-    result = cp.optimize(n)
+    result = cp.optimize(n, bound_time=bound_time)
     figures = {name: getattr(result, name) for name in ("objective", "premium", "premium_range", "uncapped_objective")}
     return figures | {"seconds": result.seconds["total"], "check": checked(given, n) if result.has_plan else "no plan"}
 
@@ -54,13 +55,14 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--peers", action="store_true", help="run the two simple methods too")
     parser.add_argument("--lp-limit", type=float, default=600, help="seconds for the one LP; 0 leaves it out")
+    parser.add_argument("--bound-time", type=float, default=Options.bound_time)
     arguments = parser.parse_args()
     header(["Case", "Method", "Check"], ["Premium", "Proved range", "Seconds", "Without the limit, s", "Peak MB"])
     plain: dict[str, float] = {}
     for case in arguments.cases:
         stem = case.partition("@")[0].partition(":")[0]
         plain[stem] = plain.get(stem) or alone(unlimited, stem)["seconds"]
-        own = alone(planned, case)
+        own = alone(planned, case, arguments.bound_time)
         proved = " to ".join(f"{end:.3g}" for end in own["premium_range"] or ()) or "-"
         times = (own["seconds"], ".0f"), (plain[stem], ".0f")
         row(

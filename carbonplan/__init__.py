@@ -12,7 +12,8 @@ from carbonplan.errors import CarbonplanError, InputError, SolverError
 if TYPE_CHECKING:
     from carbonplan.accounting.flow import CarbonFlow, trace
     from carbonplan.io.networks import read
-    from carbonplan.planning.ac.check import ACCheck, verify_ac
+    from carbonplan.planning.ac.check import verify_ac
+    from carbonplan.planning.ac.outcome import ACCheck
     from carbonplan.planning.marginal import marginal_emissions
     from carbonplan.planning.model import create_model
     from carbonplan.planning.optimize import optimize
@@ -44,7 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ACCheck": "planning.ac.check",
+    "ACCheck": "planning.ac.outcome",
     "CarbonFlow": "accounting.flow",
     "Result": "results.result",
     "compare": "studies.comparison",

@@ -15,10 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from carbonplan.arrays import Array, ratio
+from carbonplan.arrays import Array
 from carbonplan.errors import InputError
 
 if TYPE_CHECKING:
@@ -185,40 +183,3 @@ def _with_numbered_cycles(network: Network, *given: Any, cycle_basis_method: str
                 row = place[next(iter(wires[names[here]][names[there]]))]
                 grid.C[row, column] = 1 if starts.iat[row] == names[here] else -1
     return network
-
-
-def add_outage_limits(network: Network, outages: pd.MultiIndex) -> None:
-    """Make the flow limits hold after each outage, with the rows of PyPSA's own security-constrained run."""
-    from pypsa.optimization.abstract import _add_security_constraints
-
-    topology = network.get_scenario(network.scenarios[0]) if network.has_scenarios else network
-    for period, snapshots in network._optimize_window.iter_periods():
-        topology.determine_network_topology(investment_period=period, skip_isolated_buses=True)
-        selection, suffix = ({}, "") if period is None else ({"snapshot": snapshots}, f"-period-{period}")
-        for grid in _grids(topology)["obj"]:
-            _add_security_constraints(network.model, _InService(grid, period), outages, selection, suffix)
-
-
-class _InService:
-    """A sub-network without its inactive branches, on which PyPSA's own outage factors fail."""
-
-    def __init__(self, grid: Any, period: Any) -> None:
-        self._grid, self._period, self.name = grid, period, grid.name
-
-    def branches_i(self) -> pd.MultiIndex:
-        branches, network = self._grid.branches_i(active_only=True), self._grid.n
-        active = {kind: network.components[kind].get_active_assets(self._period) for kind in branches.unique(0)}
-        return branches[[bool(active[kind][name]) for kind, name in branches]]
-
-    def calculate_BODF(self) -> None:
-        """Solve for the flows that a MW from one end of each branch to the other causes, and scale them."""
-        branches, network = self.branches_i(), self._grid.n
-        impedance = "r_pu_eff" if _grids(network).at[self.name, "carrier"] == "DC" else "x_pu_eff"
-        table = network.passive_branches().loc[branches]
-        ends, buses = pd.factorize(table[["bus0", "bus1"]].to_numpy().T.ravel())
-        each = sp.eye_array(len(buses), format="csr")[:, 1:]
-        incidence = each[ends[: len(table)]] - each[ends[len(table) :]]
-        to_flow = sp.diags_array(1 / table[impedance].to_numpy(float)) @ incidence
-        transfer = to_flow @ splu((incidence.T @ to_flow).tocsc()).solve(incidence.T.toarray())
-        self.BODF = ratio(transfer, 1 - transfer.diagonal())
-        np.fill_diagonal(self.BODF, -1.0)

@@ -27,3 +27,7 @@ BALANCE_TOLERANCE = 1e-3
 
 # Share of a plan's cost by which a bound may exceed it through rounding. More is a solver's error.
 BOUND_TOLERANCE = 5e-6
+
+# MW, Mvar or MVA by which an AC point may miss an equation or a limit; and per unit of voltage, or radians.
+AC_POWER = 1e-3
+AC_PER_UNIT = 1e-6

@@ -5,7 +5,6 @@ import re
 
 import pytest
 from grids import ROOT, one_bus
-from pypsa.optimization import abstract
 
 from carbonplan import pypsa_support
 
@@ -37,10 +36,7 @@ def test_the_attribute_is_still_there(solved, path):
 
 
 def test_the_calls_take_the_same_arguments(solved):
-    for function, arguments in (
-        (abstract._add_security_constraints, ["m", "sub_network", "branch_outages", "selection", "suffix"]),
-        (type(solved._optimize_window), ["n", "network_index", "model_index"]),
-    ):
+    for function, arguments in ((type(solved._optimize_window), ["n", "network_index", "model_index"]),):
         assert list(inspect.signature(function).parameters) == arguments, f"{function.__name__} has changed"
 
 

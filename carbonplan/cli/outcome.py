@@ -34,6 +34,7 @@ class Outcome:
     network: Network | None = None
     flow: cp.CarbonFlow | None = None
     marginal: Any = None
+    more: dict[str, Network] = field(default_factory=dict)  # other networks to save, by name
 
 
 def given_options(arguments: Namespace) -> dict[str, Any]:

@@ -81,6 +81,8 @@ class OutputFolder:
                 output.write_csv(table, scratch / f"{name}.csv")
             if outcome.network is not None:
                 write_netcdf(outcome.network, scratch / "network.nc", self._arguments.storage)
+            for name, network in outcome.more.items():
+                write_netcdf(network, scratch / f"{name}.nc", self._arguments.storage)
             files = {name: target / name for name in own - obsolete - {"summary.json"}}
             files |= {file.name: file for file in scratch.iterdir()}
             listed = {name: digest(file) for name, file in sorted(files.items())}

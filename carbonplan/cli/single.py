@@ -87,5 +87,6 @@ def verify_ac(n: Network, arguments: Namespace, show: Show) -> Outcome:
     show("solving the AC power flow")
     check = cp.verify_ac(n, **_with_time_left(arguments))
     summary, tables = check.summary(), Tables(n) if check.flow is None else check.flow.accounts.tables
-    story = plan_story.of_ac_check(summary, asked(tables, read_limits(tables)), check.breaches)
-    return Outcome(summary, check.status == "feasible", story, check.tables(), check.network, check.flow)
+    story = plan_story.of_ac_check(check, summary, asked(tables, read_limits(tables)))
+    repaired = {} if check.repaired is None else {"repaired": check.repaired.network}
+    return Outcome(summary, check.status == "feasible", story, check.tables(), check.network, check.flow, more=repaired)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,7 +49,8 @@ def _tabulated(arguments: Namespace, table: pd.DataFrame, name: str, story: Stor
 def compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
     table = cp.compare(n, **_study(arguments, show))
     question = question_of(n, arguments, ["Each method is to find the cheapest plan."])
-    return _tabulated(arguments, table, "compare", study_story.of_comparison(table, question))
+    outcome = _tabulated(arguments, table, "compare", study_story.of_comparison(table, question))
+    return replace(outcome, tables=outcome.tables | {"history": pd.DataFrame(table.attrs["history"])})
 
 
 def sweep(n: Network, arguments: Namespace, show: Show) -> Outcome:

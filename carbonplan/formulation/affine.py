@@ -30,6 +30,17 @@ class Affine:
     def of_constant(cls, constant: Array) -> Affine:
         return cls(np.zeros((*constant.shape, 0), int), np.zeros((*constant.shape, 0)), constant)
 
+    @classmethod
+    def join(cls, parts: list[Affine]) -> Affine:
+        """The assets of all `parts` side by side."""
+        terms = max(part.label.shape[-1] for part in parts)
+        more = [((0, 0), (0, 0), (0, terms - part.label.shape[-1])) for part in parts]
+        return cls(
+            np.hstack([np.pad(part.label, pad, constant_values=-1) for part, pad in zip(parts, more, strict=True)]),
+            np.hstack([np.pad(part.coefficient, pad) for part, pad in zip(parts, more, strict=True)]),
+            np.hstack([part.constant for part in parts]),
+        )
+
     def __add__(self, other: Affine) -> Affine:
         return Affine(
             np.concatenate([self.label, other.label], axis=-1),

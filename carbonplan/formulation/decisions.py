@@ -70,13 +70,20 @@ class Decisions:
 
     def capacity(self, component: str) -> Affine:
         """Each asset's capacity at each step: a variable where it is extendable."""
-        names, name = self.tables.names(component), f"{component}-{CAPACITY[component]}"
+        chosen, given = (
+            self.invested(component, CAPACITY[component]),
+            self.tables.values(component, CAPACITY[component], 0),
+        )
+        return chosen + Affine.of_constant(np.where(chosen.label[..., 0] < 0, given, 0.0))
+
+    def invested(self, component: str, quantity: str) -> Affine:
+        """A variable that each asset has once for all steps, over (step, asset); zero where the model has none."""
+        names = self.tables.names(component)
         label = np.full((self.tables.steps, len(names)), -1)
-        if name in self.model.variables:
+        for name in {f"{component}-{quantity}", f"Carbon-{component}-{quantity}"} & {*self.model.variables}:
             labels = self.model.variables[name].labels
             label[:, names.get_indexer(labels.indexes["name"])] = labels.to_numpy()
-        given = self.tables.values(component, CAPACITY[component], 0.0)
-        return Affine.of_variable(label) + Affine.of_constant(np.where(label < 0, given, 0.0))
+        return Affine.of_variable(label)
 
     def variable(self, component: str, quantity: str) -> Affine:
         """A variable over (step, asset); zero where the model has none."""
@@ -124,16 +131,33 @@ class Decisions:
         return isinstance(self.model.parameters.snapshots.to_index(), pd.MultiIndex)
 
     def add_variable(
-        self, component: str, quantity: str, lower: Array | float, upper: Array | float, where: Array
-    ) -> None:
-        """Give the model a variable of carbonplan's own, for the (step, asset) pairs in `where`."""
-        names = self.tables.names(component)
+        self,
+        component: str,
+        quantity: str,
+        lower: Array | float,
+        upper: Array | float,
+        where: Array,
+        names: pd.Index | None = None,
+    ) -> Affine:
+        """A new variable of carbonplan's own, for the pairs in `where` of a step and an asset, or one of `names`."""
+        names = self.tables.names(component) if names is None else names
         low, high, mask = (self.labelled(np.broadcast_to(each, where.shape), names) for each in (lower, upper, where))
-        self.model.add_variables(low, high, name=f"Carbon-{component}-{quantity}", mask=mask)
+        variable = self.model.add_variables(low, high, name=f"Carbon-{component}-{quantity}", mask=mask)
+        return Affine.of_variable(self.spread(variable.labels, names))
 
-    def add_rows(self, component: str, name: str, expression: Affine, sense: str, limit: Array, where: Array) -> None:
-        """Give the model a constraint of carbonplan's own, for the (step, asset) pairs in `where`."""
-        rhs, mask = (self.labelled(each, self.tables.names(component)) for each in (limit - expression.constant, where))
+    def add_rows(
+        self,
+        component: str,
+        name: str,
+        expression: Affine,
+        sense: str,
+        limit: Array | float,
+        where: Array,
+        names: pd.Index | None = None,
+    ) -> None:
+        """Give the model a constraint of carbonplan's own, for the same pairs."""
+        names = self.tables.names(component) if names is None else names
+        rhs, mask = (self.labelled(each, names) for each in (limit - expression.constant, where))
         lhs = expression_of(self.model, self.by_label(expression), rhs)
         self.model.add_constraints(lhs, sense, rhs, name=f"Carbon-{component}-{name}", mask=mask)
 

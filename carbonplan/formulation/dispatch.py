@@ -13,11 +13,13 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array
 from carbonplan.formulation import additions, global_constraints
 from carbonplan.formulation.affine import Affine
+from carbonplan.formulation.branches import add_candidates
 from carbonplan.formulation.carrying import Carried, carry_on
 from carbonplan.formulation.decisions import Decisions
+from carbonplan.formulation.directions import offer_directions, tie_directions
 from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
-from carbonplan.formulation.outages import left_out
+from carbonplan.formulation.outages import add_outage_limits, left_out
 from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
 from carbonplan.formulation.problem import Complementarities
 from carbonplan.formulation.program import Program
@@ -55,9 +57,10 @@ class Dispatch:
     ) -> None:
         options = dict(model_options or {})
         self.all_duals = bool(options.pop("assign_all_duals", False)) and not ac
+        outages = options.pop("branch_outages", None)
         self.model = model = create_model(network, options)
         self.tables = tables = Tables(network, options.get("snapshots"))
-        self.notes = left_out(tables, options.get("branch_outages"))
+        self.notes = left_out(tables, outages)
         self.decisions = decisions = Decisions(tables, model)
         for each in carried:
             carry_on(decisions, each)
@@ -65,12 +68,19 @@ class Dispatch:
         add_sites(tables, model)
         additions.add_fuel_curves(decisions)
         additions.add_shunts(decisions, ac)
-        (additions.free_the_flows if ac else additions.add_angle_limits)(decisions)
+        if ac:
+            additions.free_the_flows(decisions)
+        else:
+            additions.add_angle_limits(decisions)
+            add_candidates(decisions)
+            add_outage_limits(decisions, outages)
         additions.add_injections(decisions, ac)
         held = global_constraints.count_every_factor(decisions)
         if extra_functionality is not None:
             add_carbon_variables(decisions)
+            offer_directions(decisions)
             extra_functionality(network, model.parameters.snapshots.to_index())
+            tie_directions(decisions)
         self.shedding_limited = bool(decisions.shedding.generators.any()) and (
             bool(read_limits(tables)) or uses_carbon_variables(model)
         )
@@ -107,6 +117,11 @@ class Dispatch:
         """A variable's columns over (step, asset); -1 where it has none."""
         label = self.decisions.variable(component, quantity).label
         return np.where(label >= 0, self._column_of[label], -1).max(axis=-1, initial=-1)
+
+    def name_of(self, column: int) -> str:
+        """A column's variable and its place there, in words."""
+        name, place = self.model.variables.get_label_position(int(self.column_labels[column]))
+        return f"{name} ({', '.join(map(str, place.values()))})"
 
     def levels(self) -> tuple[Array, Array]:
         """For each column that is a level, a number for its tank, else -1. For a stock also its opening, else NaN.

@@ -9,11 +9,10 @@ import pandas as pd
 
 from carbonplan.errors import InputError
 from carbonplan.formulation.global_constraints import check_global_constraints
-from carbonplan.formulation.outages import outages_of
 from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
-from carbonplan.pypsa_support import add_outage_limits, repeatable_cycles
+from carbonplan.pypsa_support import repeatable_cycles
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -50,7 +49,6 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         refuse(tables, component, fixed & unrated, cause)
     options = {"multi_investment_periods": network.has_periods, "include_objective_constant": False} | options
     options |= options.pop("model_kwargs", None) or {}
-    outages = options.pop("branch_outages", None)
     for decided in ("consistency_check", "freeze_constraints"):  # the check is made here, and rows are yet to change
         options.pop(decided, None)
     try:
@@ -59,8 +57,6 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         check_global_constraints(tables)
         with repeatable_cycles(network):
             model = _created(network, options)
-        if outages is not None and outages is not False:
-            add_outage_limits(network, outages_of(Tables(network, options.get("snapshots")), outages))
     except InputError:
         raise
     except (ValueError, NotImplementedError) as error:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, anywhere, components, ratio, totals
 from carbonplan.errors import listing
-from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.availability import gives_and_takes
+from carbonplan.graph.build import BRANCHES, STORAGE
 from carbonplan.graph.limits import refuse
-from carbonplan.graph.shedding import sheds_load
+from carbonplan.graph.shedding import demand_of, sheds_load
 from carbonplan.graph.tables import Tables
+from carbonplan.graph.twins import netted_with
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_VOLTAGE = 0.9, 1.1
 
-# Mvar either way for each MW of a generator without limits: a power factor of 0.85 at full output.
+# Mvar either way for each MW of a generator or storage unit without limits: a power factor of 0.85 at full output.
 DEFAULT_REACTIVE_SHARE = 0.62
 
 
@@ -42,60 +44,123 @@ class Branches:
 
 
 @dataclass(frozen=True)
+class Reactive:
+    """The Mvar that assets give to their `node`: any amount from `low` to `high`, and `per_mw` for each MW they give.
+
+    An end that is NaN is a share of the capacity.
+    """
+
+    node: Array
+    low: Array
+    high: Array
+    per_mw: Array
+
+
+@dataclass(frozen=True)
 class Grid:
-    """Everything that the AC equations need beyond the linear model. Arrays are over (step, asset)."""
+    """Everything that the AC equations need beyond the linear model. Arrays are over (step, asset).
+
+    A *node* is a bus at one step.
+    """
 
     branches: list[Branches]
-    wired: Array  # buses that an active branch touches; no other has a voltage
-    alternating: Array
-    reference: Array  # buses whose angle is zero
+    is_dc: Array
+    is_slack: Array
     voltage_low: Array
     voltage_high: Array
-    reactive_demand: Array  # by bus
-    shunt_admittance: Array  # by shunt
-    reactive_low: Array  # by generator; NaN where not given
-    reactive_high: Array
+    shunt_node: Array
+    shunt_admittance: Array
+    reactive: dict[str, Reactive]
+
+    def without(self, branches: Mapping[str, Array]) -> Grid:
+        """The grid in which those `branches` of each component are out of service."""
+        return replace(self, branches=[replace(b, active=b.active & ~branches[b.component]) for b in self.branches])
+
+    @cached_property
+    def wired(self) -> Array:
+        """The buses that a branch in service touches. No other has a voltage."""
+        return np.isin(np.arange(self.is_dc.size), self._ends).reshape(self.is_dc.shape)
+
+    @property
+    def alternating(self) -> Array:
+        return self.wired & ~self.is_dc
+
+    @cached_property
+    def reference(self) -> Array:
+        """The buses whose angle is given: one in each island, its slack bus if it has one."""
+        order = np.argsort(~self.is_slack.ravel(), kind="stable")
+        island = components(self._ends[0], self._ends[1], len(order))
+        first = order[np.unique(island[order], return_index=True)[1]]
+        return np.isin(np.arange(len(order)), first).reshape(self.is_dc.shape) | self.is_dc
+
+    @property
+    def _ends(self) -> Array:
+        return np.hstack([np.zeros((2, 0), int)] + [[b.node0[b.active], b.node1[b.active]] for b in self.branches])
 
 
 def read_grid(tables: Tables) -> Grid:
     """Collect the AC data of a network whose dependent values are calculated, and warn of each default used."""
-    buses, first = len(tables.buses), np.arange(tables.steps)[:, None] * len(tables.buses)
-    is_dc = tables.static("Bus", "carrier") == "DC"
-    branches = [_branches(tables, kind, first, is_dc) for kind in BRANCHES if tables.active(kind).any()]
-    ends = np.hstack(
-        [np.zeros((2, 0), int)] + [[each.node0[each.active], each.node1[each.active]] for each in branches]
-    )
-    size = tables.steps * buses
-    wired = np.isin(np.arange(size), ends).reshape(-1, buses)
-    island = connected_components(sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (size, size)), directed=False)[1]
-    reference = np.isin(np.arange(size), np.unique(island, return_index=True)[1]).reshape(-1, buses) | is_dc
-
+    shape, first = (tables.steps, len(tables.buses)), np.arange(tables.steps)[:, None] * len(tables.buses)
+    is_dc, is_slack = tables.static("Bus", "carrier") == "DC", tables.static("Bus", "control") == "Slack"
     low, high = tables.values("Bus", "v_mag_pu_min", 0.0), tables.values("Bus", "v_mag_pu_max", np.inf)
-    if len(unset := tables.buses[(((low <= 0) | np.isinf(high)) & wired).any(axis=0)]):
-        logger.warning("Bus %s: no voltage limits; using %g to %g per unit", listing(unset), *DEFAULT_VOLTAGE)
-    low, high = np.where(low <= 0, DEFAULT_VOLTAGE[0], low), np.where(np.isinf(high), DEFAULT_VOLTAGE[1], high)
-    refuse(tables, "Bus", low > high, "v_mag_pu_min is above v_mag_pu_max")
-
-    alternating, demand = wired & ~is_dc, np.zeros((tables.steps, buses))
-    for component in ("Load", "StorageUnit", "Store"):
-        supplied = tables.values(component, "q_set", 0.0) * tables.values(component, "sign") * tables.active(component)
-        np.subtract.at(demand.T, tables.bus_of(component), supplied.T)
-    least, most = tables.values("Generator", "q_min"), tables.values("Generator", "q_max")
-    least, most = (np.where(np.isnan(end) & sheds_load(tables), 0.0, end) for end in (least, most))
-    refuse(tables, "Generator", least > most, "q_min is above q_max")
-    regulating = alternating[:, tables.bus_of("Generator")] & tables.active("Generator")
-    if len(unset := tables.names("Generator")[((np.isnan(least) | np.isnan(most)) & regulating).any(axis=0)]):
-        logger.warning(
-            "Generator %s: no q_min or q_max; using %g Mvar per MW of capacity either way",
-            listing(unset),
-            DEFAULT_REACTIVE_SHARE,
-        )
-
     nominal = tables.values("Bus", "v_nom")[:, tables.bus_of("ShuntImpedance")]
     admittance = tables.values("ShuntImpedance", "g", 0.0) + 1j * tables.values("ShuntImpedance", "b", 0.0)
-    shunts = admittance * nominal**2 * tables.active("ShuntImpedance")
-    reactive = np.where(regulating, least, 0.0), np.where(regulating, most, 0.0)
-    return Grid(branches, wired, alternating, reference, low, high, demand, shunts, *reactive)
+    grid = Grid(
+        [_branches(tables, kind, first, is_dc) for kind in BRANCHES if tables.active(kind).any()],
+        np.broadcast_to(is_dc, shape),
+        np.broadcast_to(is_slack, shape),
+        np.where(low <= 0, DEFAULT_VOLTAGE[0], low),
+        np.where(np.isinf(high), DEFAULT_VOLTAGE[1], high),
+        first + tables.bus_of("ShuntImpedance"),
+        admittance * nominal**2 * tables.active("ShuntImpedance"),
+        {each: _reactive(tables, each, first) for each in ("Generator", "Load", *STORAGE) if len(tables.names(each))},
+    )
+    if len(unset := tables.buses[anywhere(((low <= 0) | np.isinf(high)) & grid.wired)]):
+        logger.warning("Bus %s: no voltage limits; using %g to %g per unit", listing(unset), *DEFAULT_VOLTAGE)
+    refuse(tables, "Bus", grid.voltage_low > grid.voltage_high, "v_mag_pu_min is above v_mag_pu_max")
+    for component, own in grid.reactive.items():
+        unknown = (np.isnan(own.low) | np.isnan(own.high)) & grid.alternating.ravel()[own.node]
+        if len(unset := tables.names(component)[anywhere(unknown)]):
+            told = "%s %s: no q_min or q_max; using %g Mvar per MW of capacity either way"
+            logger.warning(told, component, listing(unset), DEFAULT_REACTIVE_SHARE)
+    return grid
+
+
+def _reactive(tables: Tables, component: str, first: Array) -> Reactive:
+    """Loads keep their power factor when they shift. Storage without limits keeps a `q_set` that it has."""
+    low, high = (tables.values(component, end) for end in ("q_min", "q_max"))
+    refuse(tables, component, low > high, "q_min is above q_max")
+    given, per_mw = tables.values(component, "q_set", 0.0) * tables.values(component, "sign"), np.zeros(low.shape)
+    held = np.isnan(low) & np.isnan(high)
+    if component == "Generator":
+        per_mw, held, given = *_power_factors(tables, low, high), per_mw
+    elif component == "Load":
+        per_mw, held = ratio(given, -demand_of(tables)), np.ones(low.shape, bool)
+        given = given * (per_mw == 0)
+    elif component == "StorageUnit":
+        held &= anywhere(given != 0)
+    else:  # a store has no rating in MW
+        low, high = np.where(np.isnan(low), high.clip(max=0), low), np.where(np.isnan(high), low.clip(min=0), high)
+    active = tables.active(component)
+    low, high = (np.where(active, np.where(held, given, end), 0.0) for end in (low, high))
+    return Reactive(first + tables.bus_of(component), low, high, per_mw * active)
+
+
+def _power_factors(tables: Tables, low: Array, high: Array) -> tuple[Array, Array]:
+    """The Mvar for each MW of the generators that have a fixed ratio, and which those are.
+
+    Shedding has that of the loads at its bus. A dispatchable load with one limit of 0 is at the other when it takes
+    all that it can, as in MATPOWER.
+    """
+    buses, at, demand = len(tables.buses), tables.bus_of("Load"), demand_of(tables)
+    drawn = -tables.values("Load", "q_set", 0.0) * tables.values("Load", "sign") * (demand > 0)
+    of_loads = ratio(totals(drawn, at, buses), totals(demand.clip(min=0), at, buses))[:, tables.bus_of("Generator")]
+    is_unset, (gives, takes) = np.isnan(low) & np.isnan(high), map(anywhere, gives_and_takes(tables))
+    shares = np.array([tables.values("Generator", end) for end in ("p_min_pu", "p_max_pu")])
+    least = (shares * tables.values("Generator", "sign")).min(axis=(0, 1)) * tables.values("Generator", "p_nom")
+    sheds = sheds_load(tables) & is_unset
+    is_load = takes & ~gives & (netted_with(tables) < 0) & (is_unset | (((low == 0) | (high == 0)) & (least < 0)))
+    return np.where(sheds, of_loads, ratio(np.nan_to_num(low + high), least) * is_load), sheds | is_load
 
 
 def _branches(tables: Tables, component: str, first: Array, dc_bus: Array) -> Branches:

@@ -41,6 +41,8 @@ OUTPUT_FILES = {
     "zone_intensity.csv": OutputFile(("trace --by",), written_with="zones.csv"),
     "breaches.csv": OutputFile(("verify-ac",), _BREACHES),
     "redispatch.csv": OutputFile(("verify-ac",), written_with="breaches.csv"),
+    "repaired.nc": OutputFile(("verify-ac",)),
+    "history.csv": OutputFile(("compare",), "method,segments,seconds,objective,lower_bound"),
     "compare.csv": OutputFile(("compare",), _RUNS),
     "sweep.csv": OutputFile(("sweep",), _RUNS),
     "sites.csv": OutputFile(("site",), _RUNS),

@@ -11,12 +11,12 @@ import casadi
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, times
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import Terms, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
-from carbonplan.formulation.ranges import Box
+from carbonplan.formulation.ranges import Box, intensity_ranges
 from carbonplan.nonlinear.nlp import Answer, Nlp, Symbols, add_at, apply, take, typical_size
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.prices import Prices
@@ -41,18 +41,25 @@ class CarbonNlp(ABC):
     """The problem as an NLP, started at `x`. Subclasses say how a two-way flow is split into its directions.
 
     `program` is the problem's own, with any integer columns held. A flow whose range in `box` has
-    one sign is not split. More rows may be added to `nlp` before solving.
+    one sign is not split. Hard limits may be missed at the `penalty` for a tonne. More
+    rows may be added to `nlp` before solving.
     """
 
     def __init__(
-        self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
+        self,
+        problem: Problem,
+        program: Program,
+        box: Box,
+        x: Array,
+        options: Mapping[str, Any] | None,
+        penalty: float = np.inf,
     ) -> None:
         self.problem, self.evaluator, self.nlp = problem, Evaluator(problem), Nlp(options)
         self.base = typical_size(problem.flows.at(x))
         self.x = self.nlp.add_program(program, x, self.base)
         cost = casadi.dot(program.cost + program.curvature * self.x.symbols, self.x.symbols)
         if problem.limited:
-            cost += self._add_carbon(box, x)
+            cost += self._add_carbon(box, x, penalty)
         self._money = max(abs(program.cost).max(initial=0.0) * self.base, 1.0) / 10
         self.objective = cost / self._money
 
@@ -87,12 +94,24 @@ class CarbonNlp(ABC):
             parts += add_at(2 * two_way + side, part, 2 * flows.size)
         return parts, np.isin(np.arange(2 * flows.size), np.concatenate([place[0], 2 * two_way, 2 * two_way + 1]))
 
-    def _add_carbon(self, box: Box, x: Array) -> Symbols:
-        """Add the carbon flow equations (Chen et al., eq. n1) and the limits, and return the soft limits' cost."""
+    def _add_carbon(self, box: Box, x: Array, penalty: float) -> Symbols:
+        """Add the carbon flow equations (Chen et al., eq. n1) and the limits, and return the cost of missing any."""
         problem, nlp, allowances = self.problem, self.nlp, self.problem.allowances
-        (parts, possible), traced = self._parts(box, x), self.evaluator.traced(x)[0]
-        highest = np.minimum(box.intensity_high + _ROOM, problem.cap - _MARGIN * (problem.cap > box.intensity_low))
-        self._intensity = nlp.add_variables(box.intensity_low - _ROOM, highest, traced)
+        (parts, possible), (traced, throughput) = self._parts(box, x), self.evaluator.traced(x)
+        cap, cost = problem.cap - _MARGIN * (problem.cap > box.intensity_low), 0.0
+        if penalty == np.inf:
+            self._intensity = nlp.add_variables(
+                box.intensity_low - _ROOM, np.minimum(box.intensity_high + _ROOM, cap), traced
+            )
+        else:
+            low, high = intensity_ranges(problem, np.full(problem.nodes, np.inf))
+            self._intensity, capped = (
+                nlp.add_variables(low - _ROOM, high + _ROOM, traced),
+                np.flatnonzero(np.isfinite(cap)),
+            )
+            over = nlp.add_variables(0.0, np.inf, (traced - cap)[capped].clip(min=0)).symbols
+            nlp.add_rows(take(self._intensity.symbols, capped) - over, -np.inf, cap[capped])
+            cost = casadi.dot(casadi.DM(penalty * (problem.node_weight * throughput.clip(min=self.base))[capped]), over)
         intensity = casadi.vertcat(self._intensity.symbols, 1.0)
 
         def total(terms: Terms, rows: int) -> Symbols:
@@ -104,10 +123,13 @@ class CarbonNlp(ABC):
         nlp.add_rows(take(total(problem.balance, problem.nodes), fed), 0.0, 0.0)
         self._allowance_rows = slice(0, 0)
         if not len(allowances.limit):
-            return 0.0
+            return cost
         start = allowances.excess(traced, parts_of(problem.flows.at(x)))
-        excess = nlp.add_variables(0.0, np.where(allowances.hard, 0.0, np.inf), start, self.base).symbols
+        price = np.where(allowances.hard, times(allowances.weight, np.asarray(penalty)), allowances.price)
+        excess = nlp.add_variables(
+            0.0, np.where(allowances.hard & (penalty == np.inf), 0.0, np.inf), start, self.base
+        ).symbols
         limit = allowances.limit - _MARGIN * abs(allowances.limit) * (allowances.hard & (not allowances.rewarding))
         spent = total(allowances.terms, len(limit)) - excess / self.base
         self._allowance_rows = nlp.add_rows(spent, -np.inf, limit / self.base)
-        return casadi.dot(casadi.DM(np.where(allowances.hard, 0.0, allowances.price)), excess)
+        return cost + casadi.dot(casadi.DM(np.nan_to_num(price, posinf=0.0)), excess)

@@ -24,10 +24,16 @@ class Complementarity(CarbonNlp):
     """Opposite flows, like charge and discharge, have a product of at most zero (Chen et al., eq. relax)."""
 
     def __init__(
-        self, problem: Problem, program: Program, box: Box, x: Array, options: Mapping[str, Any] | None
+        self,
+        problem: Problem,
+        program: Program,
+        box: Box,
+        x: Array,
+        options: Mapping[str, Any] | None,
+        penalty: float = np.inf,
     ) -> None:
         self._pairs, self._products = problem.complements.storage_columns, casadi.MX(0, 1)
-        super().__init__(problem, program, box, x, options)
+        super().__init__(problem, program, box, x, options, penalty)
         charge, discharge = (take(self.x.symbols, columns) for columns in problem.complements.storage_columns.T)
         self._opposed = self.nlp.add_rows(
             casadi.vertcat(charge * discharge, self._products) / self.base**2, -np.inf, 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -67,13 +68,6 @@ class Answer:
     row_multipliers: Array
 
 
-def why_none(answer: Answer, clock: Clock) -> str:
-    """Why there is no AC operating point, in words."""
-    if clock.expired:
-        return f"{'The run was interrupted' if clock.interrupted else 'The time ran out'} before an AC point was found"
-    return f"IPOPT found no AC operating point within the limits: {answer.status}"
-
-
 @dataclass(frozen=True)
 class Variables:
     """A block of variables, and its place among all."""
@@ -92,6 +86,8 @@ class Nlp:
         self._symbols: list[Symbols] = []
         self._rows: list[Symbols] = []
         self._solver: Any = None
+        self.building = 0.0
+        """The seconds that CasADi has taken to build the derivatives."""
         self._linear: sp.csr_array | None = None
 
     @property
@@ -152,17 +148,16 @@ class Nlp:
             return casadi.jacobian(self._rows[block], x)
         return casadi.MX(casadi.DM(sp.csc_matrix(widen(self._linear, x.numel()))))
 
-    def evaluate(self, expression: Symbols, values: Array) -> Array:
-        """An expression in the variables, at an answer's `values`."""
-        function = casadi.Function("evaluate", [casadi.vertcat(*self._symbols)], [expression])
-        return function(values / self._scale).full().ravel()
-
     def solve(self, clock: Clock, after: Answer | None = None) -> Answer:
         start = (self.start if after is None else after.values).clip(self.lower, self.upper)
-        if self._solver is None and not clock.expired:
+        crossed = (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any()  # CasADi would raise
+        if self._solver is None and not (clock.expired or crossed):
+            began = time.time()
             self._solver = self._build()
-        if clock.expired:
-            return Answer("User_Requested_Stop", False, start, np.zeros(len(start)), np.zeros(len(self.row_lower)))
+            self.building += time.time() - began
+        if clock.expired or crossed:
+            status = "Infeasible_Problem_Detected" if crossed else "User_Requested_Stop"
+            return Answer(status, False, start, np.zeros(len(start)), np.zeros(len(self.row_lower)))
         self._stop.clock, scale = clock, self._scale
         duals = {} if after is None else {"lam_x0": after.bound_multipliers * scale, "lam_g0": after.row_multipliers}
         found = self._solver(

@@ -24,13 +24,13 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.limits import on_all_emissions
 from carbonplan.graph.ports import LINKS
-from carbonplan.graph.rules import CARBON, RULES
+from carbonplan.graph.rules import CARBON
 from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
 from carbonplan.results.result import Result, Status
-from carbonplan.results.words import amount, counted, premium_in_words, shedding_in_words
+from carbonplan.results.words import amount, premium_in_words, shedding_in_words, worst_breach
 from carbonplan.results.writing import (
     at_most_shedding,
     output_by_carrier,
@@ -39,6 +39,7 @@ from carbonplan.results.writing import (
     write_prices,
 )
 from carbonplan.routes.baseline import settle_baseline
+from carbonplan.routes.record import TIME_LIMIT
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.incumbent import relative_gap
@@ -213,14 +214,7 @@ def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:
     else:
         message = "No plan was found, though none is proved impossible."
     if closest is not None and not closest.accounts.compliance.met:
-        hard = closest.breaches.query("hard")
-        worst = hard.iloc[0]
-        by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
-        message += (
-            f" The closest dispatch misses {counted(len(hard), 'time')}; the worst is the "
-            f"{RULES[worst['limit']].title} of {worst['component']} {worst['name']!r} "
-            f"({worst['snapshot']}), by {by}."
-        )
+        message += f" The closest dispatch misses {worst_breach(closest.breaches.query('hard'))}."
     elif closest is not None and run.best.closest is not None and _broken_own_rows(run, run.best.closest, closest):
         message += " The closest dispatch misses a row on carbon from extra_functionality."
     message += "" if closest is None else shedding_in_words(closest.unserved)
@@ -249,6 +243,6 @@ def _result(run: Run, status: Status, message: str, checked: CarbonFlow | None, 
         history=pd.DataFrame(map(asdict, run.history), columns=["stage", "seconds", "objective", "lower_bound"]),
         notes=(*run.formulation.dispatch.notes, *run.notes),
         interrupted=run.clock.interrupted,
-        timed_out=run.clock.expired and not run.clock.interrupted,
+        timed_out=(run.clock.expired or run.record.stopped == TIME_LIMIT) and not run.clock.interrupted,
         **found,
     )

@@ -9,12 +9,15 @@ import numpy as np
 from carbonplan.arrays import Array
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.sites import IS_BUILT
 from carbonplan.graph.build import BRANCHES, CAPACITY
+from carbonplan.graph.candidates import existing_capacity
 from carbonplan.graph.ports import LINKS
 from carbonplan.graph.record import note_options
 from carbonplan.graph.solved import Results
 from carbonplan.results.result import for_json
 from carbonplan.routes.options import Options
+from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -26,7 +29,7 @@ SET_POINTS += [(component, "p") for component in LINKS]
 
 
 def recorded_plan(dispatch: Dispatch, recorded: Results) -> tuple[Array, Array]:
-    """The columns' values, NaN where the network has no record. Also which are capacity, commitment or shifted load."""
+    """The columns' values, NaN where the network has no record. Also which are capacities or commitment."""
     decisions, planned = dispatch.decisions, recorded.tables
     plan, decided = np.full(dispatch.program.columns, np.nan), np.zeros(dispatch.program.columns, bool)
 
@@ -39,12 +42,18 @@ def recorded_plan(dispatch: Dispatch, recorded: Results) -> tuple[Array, Array]:
             take(decisions.variable(*each), recorded(*each))
     for component in BRANCHES:
         take(decisions.variable(component, "s"), (recorded(component, "p0") - recorded(component, "p1")) / 2)
+        if f"Carbon-{component}-loss" in dispatch.model.variables:
+            take(decisions.variable(component, "loss"), recorded(component, "p0") + recorded(component, "p1"))
+    take(decisions.variable("ShuntImpedance", "p"), recorded("ShuntImpedance", "p"))
     shift = recorded("Load", "p") - planned.values("Load", "p_set", 0.0)
     for quantity, sign in (("more", 1), ("less", -1)):
-        take(decisions.variable("Load", quantity), (sign * shift).clip(min=0), ahead=True)
+        take(decisions.variable("Load", quantity), (sign * shift).clip(min=0))
     for component, capacity in CAPACITY.items():
         built = planned.values(component, f"{capacity}_opt" if planned.network.is_solved else capacity)
         take(decisions.capacity(component), built, ahead=True)
+        take(
+            decisions.invested(component, IS_BUILT), built > existing_capacity(planned, component) + IDLE_MW, ahead=True
+        )
         take(decisions.variable(component, "status"), planned.values(component, "status", 1.0), ahead=True)
     return plan, decided
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
@@ -28,6 +30,7 @@ from carbonplan.routes.choice import route_for
 from carbonplan.routes.methods import METHODS, begin, solver_for, solvers_used
 from carbonplan.routes.options import Options, check_workers
 from carbonplan.routes.progress import ProgressReporter
+from carbonplan.routes.record import BOUND_TIME, SOLVED, TIME_LIMIT, SolverRecord
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.strategy import Strategy
@@ -61,6 +64,7 @@ class Finished:
     closest: CarbonFlow | None  # without a plan
     from_starts: list[float]
     failure: str | None  # of the method, which then has only the plan that all begin with
+    record: SolverRecord
 
 
 def solve(
@@ -107,6 +111,7 @@ def solve(
         run, rest = route.run, formulation.problem.program.nearest_zero()
         run.starts = [formulation.dispatch.from_names(plan, rest) for plan in warm.starts if options.method == "auto"]
         run.thorough, run.priced = warm.thorough, warm.priced
+        run.record.add("build", time.time() - started)
         if options.power_flow == "ac":
             from carbonplan.planning.ac.plan import solve_in_ac
 
@@ -118,7 +123,7 @@ def solve(
             hand_over(run.formulation.dispatch.tables, n)
             record_options(n, options)
     x = None if run.returned is None else run.returned.x
-    return Finished(result, run.formulation, x, run.missed, run.from_starts, run.failures.get(_METHOD))
+    return Finished(result, run.formulation, x, run.missed, run.from_starts, run.failures.get(_METHOD), run.record)
 
 
 def _solve_in_dc(route: Route, clock: Clock) -> Result:
@@ -129,6 +134,9 @@ def _solve_in_dc(route: Route, clock: Clock) -> Result:
     with run.surviving("The bound"):
         run.background.stop()
         run.background.collect()
+    if not run.record.stopped:
+        stopped = SOLVED if run.best.gap_closed else TIME_LIMIT if run.cut_short or run.clock.expired else BOUND_TIME
+        run.record.stopped = "infeasible" if run.best.bound == np.inf else stopped
     result = conclude(route, clock)
     if run.checkpoint is not None:
         run.checkpoint.close(run.best, complete=not run.cut_short)

@@ -91,11 +91,13 @@ def solve_apart(relaxation: Relaxation, multipliers: Array, context: Context, cl
     solutions = solve_blocks([split[block] for block in blocks], gap, context, clock)
     bounds = [solution.bound for solution in solutions]
     bound = np.inf if np.inf in bounds else split.constant + sum(bounds)
+    is_solved = all(solution.outcome == "optimal" for solution in solutions)
+    found = Solution("optimal" if is_solved else "stopped", bound=bound, nodes=sum(each.nodes for each in solutions))
     for block, solution in zip(blocks, solutions, strict=True):
         if solution.x is None:
-            return Solution("stopped", bound=bound)
+            return replace(found, outcome="infeasible") if bound == np.inf else found
         x[split.column_block == block] = solution.x
-    return Solution("stopped", x, relaxation.program.value(x), bound)
+    return replace(found, x=x, objective=relaxation.program.value(x))
 
 
 def _solve(program: Program, gap: float, backend: Backend, clock: Clock, seconds: float) -> Solution:

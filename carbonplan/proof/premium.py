@@ -43,6 +43,8 @@ _MARGINAL = 1.5
 # Shares of the premium: what inexact duals may lose if the steps are to be worth bounding, and what all steps that are
 # passed over may be worth.
 _LOST, _PASSED_OVER = 0.5, 0.02
+# Seconds for each step, under which too few are bounded to prove anything.
+_STEP = 0.05
 # Share of the time for the steps, and the gap of the LP that follows.
 _STEPS_SHARE, _GAP = 0.8, 1e-5
 
@@ -51,8 +53,10 @@ def bound_by_mix(
     problem: Problem, plain: Solution, plan: Point, cutoff: float, context: Context, clock: Clock
 ) -> float:
     """A lower bound on the cost of every plan under `cutoff`, from `plain` OPF's dispatch and duals."""
+    if plain.x is None or plain.duals is None or clock.remaining * context.pool.workers < _STEP * len(problem.steps):
+        return -np.inf
     low, high = intensity_ranges(problem, problem.cap)
-    if plain.x is None or plain.duals is None or problem.allowances.rewarding or low.min() < 0 or clock.expired:
+    if problem.allowances.rewarding or low.min() < 0:
         return -np.inf
     lower, upper = problem.program.implied_bounds(cutoff)
     problem = replace(problem, program=replace(problem.program, lower=lower, upper=upper))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.graph.build import BRANCHES
 from carbonplan.report import plot
 from carbonplan.report.asked import hours_of
 from carbonplan.report.limit_tables import binding, missed
@@ -18,12 +19,19 @@ from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
 from carbonplan.routes.options import Options
 
+if TYPE_CHECKING:
+    from carbonplan.planning.ac.outcome import ACCheck
+
 _CHECKED = "The plan was checked apart from the solver, by tracing its carbon afresh."
 GAP = (
     "The gap is the share of a plan's cost that a better plan could save at the very most. Limits on a small part of "
     "a network add little to its cost, so even a narrow gap may be most of what they add."
 )
-MORE_TIME = "A longer --time-limit narrows it."
+_MORE_TIME = "A longer --time-limit narrows it."
+_DC = (
+    "It rests on DC power flow, which leaves out voltages and reactive power. Real flows differ a little, and may "
+    "break a limit that is just met. To check it in AC, run carbonplan verify-ac on the output folder."
+)
 _TRACED = "Each tonne emitted is traced to the loads that take the power, to losses on the way, or into storage."
 
 # An interior point method leaves a trace of every candidate: so many MW or MWh, or this share of the largest change.
@@ -33,7 +41,12 @@ _TRACE, _TRACE_SHARE = 1e-3, 1e-5
 def of_result(result: Result, summary: dict[str, Any], question: Section) -> Story:
     if result.flow is None:
         return _without_plan(result, summary, question)
-    sections = [question, _takes(result, summary, result.flow), _buys(result, summary), _sure(result, summary)]
+    sections = [
+        question,
+        _takes(result, summary, result.flow),
+        _buys(result, summary),
+        _sure(result, summary, result.flow),
+    ]
     return Story(_headline(result, summary, result.flow), sections)
 
 
@@ -56,20 +69,38 @@ def of_tracing(
     return Story(headline, [question, Section("Whose carbon it is", [_TRACED, *summary["notes"]], facts, tables)])
 
 
-def of_ac_check(summary: dict[str, Any], question: Section, breaches: pd.DataFrame) -> Story:
+def of_ac_check(check: ACCheck, summary: dict[str, Any], question: Section) -> Story:
     text = (
-        "The plan was made with DC power flow, which leaves out voltages. This is the nearest way to run the plants "
-        "that obeys the full AC equations. A margin is the room left to the nearest limit."
+        "This is the way to run the plants that is nearest to the plan and obeys the full AC equations, which have "
+        "voltages and losses. A margin is the room left to the nearest limit."
     )
     facts = words.ac_facts(summary) + words.cost_facts(summary) + words.carbon_facts(summary)
-    tables = missed(breaches, "Limits exceeded in AC", "Traced") if len(breaches) else []
-    found = [Section("What changes in AC", [text], facts, tables)] if facts else []
-    return Story(summary["message"], [question, *found, Section(SURE, facts=words.certainty_facts(summary))])
+    tables = missed(check.breaches, "Limits exceeded in AC", "Traced") if len(check.breaches) else []
+    sections = [question, Section("What changes in AC", [text], facts, tables)] if facts else [question]
+    if check.repaired is not None:
+        text = "The same capacities can be run so that every limit holds in AC. That dispatch is in repaired.nc."
+        sections.append(Section("The repair", [text], words.repair_facts(summary)))
+    if len(check.shortfall):
+        text = "No way was found to run these capacities within the limits. Plan again with --power-flow ac."
+        sections.append(Section("What falls short", [text], tables=missed(check.shortfall, "Still missed", "Reached")))
+    headings = {
+        "component": "Kind",
+        "name": "Name",
+        "limit": "Limit",
+        "snapshot": "Worst at",
+        "excess": "By",
+        "unit": "Unit",
+    }
+    sections.append(
+        Section("What stands in the way", tables=[Table("Limits missed", headed(check.obstacles, headings))])
+    )
+    return Story(summary["message"], [*sections, Section(SURE, facts=words.certainty_facts(summary))])
 
 
 def how_to_narrow(options: dict[str, Any]) -> str:
+    """Advice for a run whose time did not run out."""
     if options.get("method") in ("binary", "global"):
-        return MORE_TIME
+        return "More --segments narrow it." if options["method"] == "binary" else ""
     longer = max(4 * options.get("bound_time", Options.bound_time), Options.bound_time)
     return f"To narrow it, give the proof more seconds: --bound-time {longer:g}."
 
@@ -144,16 +175,19 @@ def _buys(result: Result, summary: dict[str, Any]) -> Section:
     return Section(BUYS, [_TRACED], words.carbon_facts(summary), tables)
 
 
-def _sure(result: Result, summary: dict[str, Any]) -> Section:
+def _sure(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> Section:
     if result.status == "optimal":
         proved = f"It is proved to be the cheapest, to within {per_cent(max(result.options['gap'], 1e-4))} of its cost."
     elif result.gap is None:
         proved = "Nothing is proved about how much cheaper another plan could be."
     else:
-        advice = MORE_TIME if result.timed_out else how_to_narrow(result.options)
-        proved = f"It is not proved to be the cheapest. {GAP} {advice}"
+        advice = _MORE_TIME if result.timed_out else how_to_narrow(result.options)
+        proved = f"It is not proved to be the cheapest. {GAP} {advice}".strip()
     figures = {} if result.gap is None else {"The gap while solving": lambda: plot.progress(result)}
-    return Section(SURE, [_CHECKED, proved, *result.notes], words.certainty_facts(summary), figures=figures)
+    is_dc = result.options["power_flow"] == "dc" and any(flow.accounts.tables.active(each).any() for each in BRANCHES)
+    return Section(
+        SURE, [_CHECKED, proved, *[_DC] * is_dc, *result.notes], words.certainty_facts(summary), figures=figures
+    )
 
 
 def _without_plan(result: Result, summary: dict[str, Any], question: Section) -> Story:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -141,11 +143,30 @@ def site_map(table: pd.DataFrame, n: Network) -> Figure:
 def comparison(table: pd.DataFrame) -> Figure:
     """Each method's cost in `carbonplan.compare`, with how much cheaper its bound leaves room for. Only plans count."""
     table = table[table["status"].isin(PLANNED)]
-    labels = [
-        method if pd.isna(count) else f"{method}, {count} seg."
-        for method, count in zip(table["method"], table["segments"], strict=True)
-    ]
-    return _ranked(labels, table["objective"], table["lower_bound"] - table["objective"], "Cost by method", "")
+    return _ranked(_methods(table), table["objective"], table["lower_bound"] - table["objective"], "Cost by method", "")
+
+
+def convergence(table: pd.DataFrame) -> Figure:
+    """The best plan's cost and the bound over time, for each method in a table of `carbonplan.compare`."""
+    if not table.attrs.get("history"):
+        raise InputError("the table has no history: give the one that compare returned")
+    history = pd.DataFrame(table.attrs["history"]).astype(dict.fromkeys(("objective", "lower_bound"), float))
+    runs, shown = dict(list(history.groupby(np.array(_methods(history))))), _methods(table[table["method"] != "opf"])
+    with drawing(4.6) as figure:
+        axes = figure.subplots()
+        for name, colour in zip((name for name in shown if name in runs), cycle(map(colormaps["tab10"], range(10)))):
+            own = runs[name]
+            axes.step(own["seconds"], own["objective"], "o-", where="post", color=colour, label=name, markevery=[-1])
+            axes.step(own["seconds"], own["lower_bound"], "--", where="post", color=colour)
+        axes.set(title="Plans (solid) and bounds (dashed)", xlabel="Time (s)", ylabel=_COST, xlim=(0, None))
+        axes.yaxis.set_major_formatter(compact())
+        figure.legend(loc="outside right center")
+    return figure
+
+
+def _methods(table: pd.DataFrame) -> list[str]:
+    pairs = zip(table["method"], table["segments"], strict=True)
+    return [method if pd.isna(count) else f"{method}, {count:.0f} seg." for method, count in pairs]
 
 
 def _ranked(

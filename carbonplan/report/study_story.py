@@ -12,10 +12,11 @@ from carbonplan.errors import listing
 from carbonplan.graph.rules import MEANS
 from carbonplan.report import plot
 from carbonplan.report.asked import stated
-from carbonplan.report.plan_story import GAP, MORE_TIME, how_to_narrow
+from carbonplan.report.plan_story import GAP, how_to_narrow
 from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
 from carbonplan.results.result import PLANNED
 from carbonplan.results.words import STATUS_WORDS, amount, per_cent, shedding_in_words, status_fact
+from carbonplan.routes.record import TIME_LIMIT
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -41,10 +42,17 @@ def of_comparison(table: pd.DataFrame, question: Section) -> Story:
         shown["dearer"] = (100 * (plans["objective"] - cheapest) / (abs(cheapest) or np.nan)).round(2)
     headings = {"method": "Method", "segments": "Segments", **_COST, "dearer": "Over the cheapest (%)", **_PROOF}
     headings |= {"max_cap_excess_before_repair": "Over a cap before repair (t/MWh)", **_EMITTED, "seconds": "Time (s)"}
-    methods_table = Table("Methods", headed(shown, headings), _METHODS)
-    return _story(
-        headline, question, table, [methods_table], {"Cost by method": lambda: plot.comparison(table)}, MORE_TIME
-    )
+    effort = {"method": "Method", "segments": "Segments", "solver": "Solver", "stopped": "Stopped by", "nodes": "Nodes"}
+    effort |= {"variables": "Variables", "constraints": "Constraints", "integers": "Integers"}
+    effort |= {f"{part}_seconds": f"To {part} (s)" for part in ("build", "solve", "repair")}
+    tables = [Table("Methods", headed(shown, headings), _METHODS), Table("Effort", headed(table.round(2), effort))]
+    figures = {
+        "Cost by method": lambda: plot.comparison(table),
+        "Plans and bounds over time": lambda: plot.convergence(table),
+    }
+    late = table.loc[table["stopped"] == TIME_LIMIT, "method"].unique()
+    advice = f"Time ran out for {', '.join(late)}, where a longer --time-limit may narrow it." * bool(len(late))
+    return _story(headline, question, table, tables, figures, advice)
 
 
 def of_sweep(table: pd.DataFrame, question: Section, options: dict[str, Any]) -> Story:
@@ -143,7 +151,7 @@ def _story(
     sure = ["Each plan was checked apart from the solver, by tracing its carbon afresh."] * bool(planned.any())
     sure += doubts
     if table.loc[table["status"] == "feasible", "gap"].notna().any():
-        sure.append(f"The widest gap is {per_cent(table['gap'][planned].max())}. {GAP} {advice}")
+        sure.append(f"The widest gap is {per_cent(table['gap'][planned].max())}. {GAP} {advice}".strip())
     if "no_solution" in statuses:
         sure.append(
             "Where no plan was found there may still be one. A longer --bound-time may prove that there is none."

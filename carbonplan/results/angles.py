@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from carbonplan.arrays import Array
+from carbonplan.formulation.branches import unbuilt
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.graph.build import BRANCHES
 
@@ -17,7 +18,8 @@ def angles_of(decisions: Decisions, values: Array) -> Array:
     tables = decisions.tables
     is_dc = tables.static("Bus", "carrier") != "AC"
     start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
-    active, across = np.hstack([tables.active(kind) for kind in BRANCHES]), []
+    absent, across = unbuilt(decisions, values), []
+    active = np.hstack([tables.active(kind) & ~absent[kind] for kind in BRANCHES])
     for kind in BRANCHES:
         resistive = is_dc[tables.bus_of(kind, "bus0")]
         impedance = np.where(resistive, tables.values(kind, "r_pu_eff"), tables.values(kind, "x_pu_eff"))

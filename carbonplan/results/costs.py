@@ -9,7 +9,9 @@ import pandas as pd
 
 from carbonplan.arrays import Array, ratio
 from carbonplan.formulation.dispatch import Dispatch
+from carbonplan.formulation.sites import IS_BUILT
 from carbonplan.graph.build import CAPACITY
+from carbonplan.graph.candidates import existing_capacity
 
 KINDS = ["investment", "operation"]
 OTHER = "other"
@@ -26,14 +28,16 @@ def costs_by_carrier(dispatch: Dispatch, x: Array, objective: float) -> pd.DataF
 
 def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     """The capacity chosen for each extendable asset, what that adds, and the `cost` of the addition in one period."""
-    tables, blocks = dispatch.tables, []
+    tables, values, blocks = dispatch.tables, dispatch.by_label(x), []
     invested, starts = _by_asset(dispatch, x).groupby(["component", "name"])["investment"].sum(), tables.horizon_starts
     for component, capacity in CAPACITY.items():
-        names, existing = tables.names(component), tables.values(component, capacity)[0]
+        names, existing = tables.names(component), existing_capacity(tables, component)
         chosen = tables.values(component, f"{capacity}_opt", 0.0)[0].round(6) + 0.0
         added = np.nan_to_num(chosen, posinf=0.0) - np.nan_to_num(existing, posinf=0.0)  # a line may have no rating
         in_all = invested.reindex(pd.MultiIndex.from_product([[component], names]), fill_value=0.0).to_numpy(float)
         per_period = ratio(in_all, tables.discount[starts] @ tables.active(component)[starts])
+        opened = dispatch.decisions.invested(component, IS_BUILT)[:1].at(values)[0]
+        fixed = opened * tables.values(component, "site_cost", 0.0)[0]
         table = {
             "component": component,
             "name": names,
@@ -43,7 +47,7 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
             "capacity": chosen,
             "unit": "MWh" if component == "Store" else "MW",
             "added": added,
-            "cost": per_period * ratio(added, chosen, np.nan),
+            "cost": (per_period - fixed) * ratio(added, chosen, np.nan) + fixed,
         }
         blocks.append(pd.DataFrame(table)[tables.values(component, f"{capacity}_extendable", 0.0)[0] != 0])
     return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)

@@ -6,6 +6,10 @@ import math
 from html import escape
 from typing import Any
 
+import pandas as pd
+
+from carbonplan.graph.rules import RULES
+
 STATUS_WORDS = {
     "optimal": "proved cheapest",
     "feasible": "meets the limits",
@@ -55,6 +59,14 @@ def counted(count: int, noun: str) -> str:
 def shedding_in_words(unserved: float | None) -> str:
     """A sentence to follow a result's message; none where only a solver's traces are shed."""
     return f" It sheds {amount(unserved)} MWh of load." if unserved and round(unserved, 1) else ""
+
+
+def worst_breach(breaches: pd.DataFrame) -> str:
+    """How often limits are missed, and the first of the `breaches`, to follow the word "misses"."""
+    worst = breaches.iloc[0]
+    by = f"{worst['excess']:.4g} {RULES[worst['limit']].unit}".strip()
+    which = f"{RULES[worst['limit']].title} of {worst['component']} {worst['name']!r} ({worst['snapshot']})"
+    return f"{counted(len(breaches), 'time')}; the worst is the {which}, by {by}"
 
 
 def premium_in_words(summary: dict[str, Any]) -> str:
@@ -122,6 +134,13 @@ def ac_facts(summary: dict[str, Any]) -> Facts:
     if ac["thermal_margin"] is not None:
         found.append(("Least thermal margin", f"{per_cent(ac['thermal_margin'])} of the rating"))
     return found
+
+
+def repair_facts(summary: dict[str, Any]) -> Facts:
+    if not (repaired := summary.get("repaired")):
+        return []
+    costs = [("Cost", amount(repaired["cost"])), ("Beyond the plan's", amount(repaired["added_cost"], signed=True))]
+    return [*costs, *ac_facts({"ac": repaired}), ("CO\u2082 emitted", in_tonnes(repaired["emissions"]["generation"]))]
 
 
 def status_fact(status: str) -> tuple[str, str]:

@@ -152,7 +152,7 @@ class Decomposed(LongRoute):
 
     def _prove_locally(self) -> None:
         """The pooled relaxation proves nothing here, as a pool has unlimited loads to take all its carbon."""
-        self.bound_locally(clock := self.bound_clock(self.strategy.local_bound_time))
+        self.bound_locally(clock := self.bound_clock(0.0))
         if not self.run.best.gap_closed and self.lp.has_time_for(MCCORMICK, clock):
             self._bound(MCCORMICK, clock)
 

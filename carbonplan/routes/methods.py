@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -18,6 +17,7 @@ from carbonplan.proof.bounding import Prover
 from carbonplan.proof.lagrangian import solve_apart
 from carbonplan.proof.obbt import Obbt, Region
 from carbonplan.routes.options import Options
+from carbonplan.routes.record import SOLVED, TIME_LIMIT
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
 from carbonplan.search.search import Search
@@ -41,24 +41,26 @@ def binary(route: Route) -> None:
     """Solve the MILP with binary directions and McCormick envelopes for the bound, and repair its dispatch."""
     run = route.run
 
-    def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
+    def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution, Array | None]:
         options, prices = run.options, None
         large = len(relaxer.directed(box)) > TEXTBOOK_BINARIES and route.tightens
-        if run.problem.limited and (large if options.strengthen is None else options.strengthen):
-            prover = Prover(relaxer, run.best.plan, run.context, options.gap, run.best.prove)
-            box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
-        relaxation = relaxer.build(box, options.segments)
-        root = solve_cold(run.backend, relaxation.program.relaxed(), clock, options.gap)
-        if prices is None:
-            solution = solve_convex(run.backend(), relaxation.program, clock, options.gap / 2)
-        else:
-            run.note("The snapshots' MILPs were solved apart, with what ties them together priced.")
-            solution = solve_apart(relaxation, prices, run.context, clock, options.gap / 2)
-            root = replace(root, bound=-np.inf)  # these ranges hold for each snapshot alone, and not for all at once
+        with run.record.timing("build"):
+            if run.problem.limited and (large if options.strengthen is None else options.strengthen):
+                prover = Prover(relaxer, run.best.plan, run.context, options.gap, run.best.prove)
+                box, prices = prover.tightened(clock.share(0.5).within(options.bound_time), run.plain_prices)
+            relaxation = relaxer.build(box, options.segments)
+        with run.record.timing("solve"):
+            root = solve_cold(run.backend, relaxation.program.relaxed(), clock, options.gap)
+            if prices is None:
+                run.best.prove(root.bound)
+                solution = solve_convex(run.backend(), relaxation.program, clock, options.gap / 2)
+            else:  # these ranges hold for each snapshot alone, so the root is no bound
+                run.note("The snapshots' MILPs were solved apart, with what ties them together priced.")
+                solution = solve_apart(relaxation, prices, run.context, clock, options.gap / 2)
         if solution.outcome == "stopped" and solution.x is None and root.x is not None:
-            run.note("The MILP had no solution when it was stopped, so the dispatch before repair is its LP's.")
-            solution = replace(root, outcome="stopped", bound=solution.bound)
-        return relaxation, replace(solution, bound=max(root.bound, solution.bound))
+            run.note("The MILP had no solution when it was stopped, so the dispatch of its LP was repaired.")
+            return relaxation, solution, root.x
+        return relaxation, solution, solution.x
 
     _relax_and_repair(route, solve)
 
@@ -67,12 +69,15 @@ def global_(route: Route) -> None:
     """Solve binary directions with exact products by spatial branching, seeded with the search's plan."""
     run = route.run
 
-    def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution]:
-        relaxation, solver = relaxer.build(box), str(run.options.solver_name)
-        plan = run.best.plan
+    def solve(relaxer: Relaxer, box: Box, clock: Clock) -> tuple[Relaxation, Solution, Array | None]:
+        solver, plan = str(run.options.solver_name), run.best.plan
+        with run.record.timing("build"):
+            relaxation = relaxer.build(box)
         start = None if plan is None else relaxer.lift(plan.x, run.evaluator.traced(plan.x)[0], box)
         gap, options = run.options.gap * 0.9, run.solver_options.get(solver, {})
-        return relaxation, solve_exactly(relaxation, solver, options, start, gap, clock)
+        with run.record.timing("solve"):
+            solution = solve_exactly(relaxation, solver, options, start, gap, clock)
+        return relaxation, solution, solution.x
 
     _relax_and_repair(route, solve)
 
@@ -90,19 +95,28 @@ def exact(route: Route) -> None:
             helper.run(run.clock.share(0.5))
             x, program = helper.best.x, program.holding_integers(helper.best.x)
             run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed first, by the LP search.")
-        form = Complementarity(problem, program, initial_box(problem), x, run.solver_options.get("ipopt"))
-        attempt = form.solve(run.clock.share(0.85))
+        with run.record.timing("build"):
+            form = Complementarity(problem, program, initial_box(problem), x, run.solver_options.get("ipopt"))
+        with run.record.timing("solve"):
+            attempt = form.solve(clock := run.clock.share(0.85))
+        run.record.add("build", form.nlp.building)
+        run.record.add("solve", -form.nlp.building)
+        run.record.stopped = (
+            SOLVED if attempt.answer.converged else TIME_LIMIT if clock.expired else attempt.answer.status
+        )
         run.model_size = form.nlp.size
         run.note_unrepaired(attempt.first.x, attempt.first.cost)
         if not attempt.answer.converged:
             run.note(f"IPOPT ended with {attempt.answer.status}.")
         run.best.offer(attempt.point)
-        repaired = None if attempt.point.feasible else helper.repair(attempt.point.x, run.clock)
-    if repaired is not None:
-        run.best.offer(helper.best)
-        if not helper.best.feasible:
-            search(route, run.clock, thorough=False)
-        run.note("IPOPT's dispatch did not pass the check, and was handed to the LP search to be repaired.")
+    with run.record.timing("repair"):
+        if not attempt.point.feasible:
+            with run.stage("search"):
+                helper.repair(attempt.point.x, run.clock)
+            run.best.offer(helper.best)
+            if not helper.best.feasible:
+                search(route, run.clock, thorough=False)
+            run.note("IPOPT's dispatch did not pass the check, and was handed to the LP search to be repaired.")
     route.prove(repair=False)
 
 
@@ -145,8 +159,13 @@ def installed_global_solver() -> str | None:
     return "scip" if find_spec("pyscipopt") else "gurobi" if find_spec("gurobipy") else None
 
 
-def _relax_and_repair(route: Route, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution]]) -> None:
-    """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow."""
+def _relax_and_repair(
+    route: Route, solve: Callable[[Relaxer, Box, Clock], tuple[Relaxation, Solution, Array | None]]
+) -> None:
+    """Search first, so that there is a plan to fall back on and a cost from which big-Ms follow.
+
+    `solve` gives the model, the solver's answer and a dispatch to repair.
+    """
     run, early = route.run, route.run.clock.share(route.strategy.start_share)
     search(route, early)
     if run.best.plan is None and early.expired:
@@ -155,15 +174,18 @@ def _relax_and_repair(route: Route, solve: Callable[[Relaxer, Box, Clock], tuple
     if run.clock.expired or run.best.bound == np.inf:
         return
     with run.stage("bound"):
-        relaxer = Relaxer(run.problem, run.best.cutoff)
-        relaxation, solution = solve(relaxer, _bounded_box(run, relaxer), run.clock.share(0.9))
+        with run.record.timing("build"):
+            relaxer = Relaxer(run.problem, run.best.cutoff)
+            box = _bounded_box(run, relaxer)
+        relaxation, solution, x = solve(relaxer, box, run.clock.share(0.9))
         run.note_size(relaxation.program)
+        run.record.note(solution)
         run.best.prove(solution.bound)
     if solution.x is not None:
-        own: Array = solution.x[: run.problem.program.columns]
-        run.note_unrepaired(own, solution.objective)
-        with run.stage("search"):
-            run.best.offer(route.repair(own, run.clock))
+        run.note_unrepaired(solution.x[: run.problem.program.columns], solution.objective)
+    if x is not None:
+        with run.stage("search"), run.record.timing("repair"):
+            run.best.offer(route.repair(x[: run.problem.program.columns], run.clock))
     if run.best.plan is None:
         route.prove()
 

@@ -88,7 +88,7 @@ class Rounds(LongRoute):
             if not run.options.bound_time:
                 run.best.prove(self._bound(self.bound_clock(multiple)))
             if run.options.bound_time:
-                self.bound_locally(self.bound_clock(self.strategy.local_bound_time))
+                self.bound_locally(self.bound_clock(0.0))
             run.background.collect(self.bound_clock(multiple))
         if self.problem.limited and self.problem.nodes <= self.strategy.coupled_nodes:
             tighten(run, leaving_time_for_prices(run, run.options.bound_time), None)

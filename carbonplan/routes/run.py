@@ -25,6 +25,7 @@ from carbonplan.routes.background import Background
 from carbonplan.routes.checkpoint import Checkpoint
 from carbonplan.routes.options import Options
 from carbonplan.routes.progress import ProgressReporter
+from carbonplan.routes.record import SolverRecord
 from carbonplan.search.incumbent import Incumbent
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.strategy import Context, Strategy
@@ -61,6 +62,7 @@ class Run:
     box: Box | None = None  # the ranges that the last proof left
     before_repair: dict[str, float | None] | None = None
     model_size: dict[str, int] | None = None
+    record: SolverRecord = field(default_factory=SolverRecord)
     notes: list[str] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)  # the cause, for each part that failed beside a plan
     history: list[Progress] = field(default_factory=list)

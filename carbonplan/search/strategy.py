@@ -91,7 +91,6 @@ class Strategy:
     pricing_time: float = 0.1
     relaxation_time: float = 0.5  # for McCormick's LP on a long horizon, whatever `bound_time` above 0 is
     stepwise_time: float = 2.5
-    local_bound_time: float = 0.1  # in place of those two under local limits, where a proof is slow to gain
     least_proof_seconds: float = 2.0  # for a proof of infeasibility, even with a `bound_time` of 0
 
     rounds: HorizonStrategy = HorizonStrategy(

@@ -36,6 +36,7 @@ class Solution:
     bound: float = -np.inf
     duals: Array | None = None  # of an LP: the objective's slope in each row's limit
     cause: str = ""  # of a failure, where the solver gives one
+    nodes: int = 0  # of branch and bound
 
     @classmethod
     def infeasible(cls) -> Solution:
@@ -47,6 +48,7 @@ class Session(ABC):
 
     program: Program
     scale: float
+    nodes = 0  # of branch and bound, in all its solves
 
     def load(self, program: Program, scale: float | None = None, basis: Any = None) -> None:
         """Replace the program. If it extends the last one's rows, or has its shape, the basis is kept.

@@ -57,16 +57,17 @@ def solve_convex(
     for _ in range(_TANGENT_ROUNDS):
         solution = solve_milp(session, linear, clock, gap, node_limit)
         if solution.x is None:
-            return solution if best.x is None else replace(best, outcome="stopped")
+            best = solution if best.x is None else replace(best, outcome="stopped")
+            break
         x = program.snapped(solution.x[: program.columns])
         duals = None if solution.duals is None else solution.duals[: program.rows]
         cost, bound = program.value(x), max(best.bound, solution.bound)
         best = Solution(solution.outcome, x, cost) if cost <= best.objective else best
-        best = replace(best, bound=bound, duals=duals)
+        best = replace(best, outcome=solution.outcome, bound=bound, duals=duals)
         if cost - solution.objective <= gap * abs(cost) + 1e-9 or not curved.any():
             break
         linear = linear.with_rows(*program.tangent_rows(x[curved][None]), np.inf)
-    return best
+    return replace(best, nodes=session.nodes)
 
 
 def solve_milp(

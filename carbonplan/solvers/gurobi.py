@@ -154,6 +154,7 @@ class GurobiSession(Session):
         self._set(MIPGap=gap, NodeLimit=node_limit or np.inf, IterationLimit=np.inf if branches else self.most_pivots)
         self._set(OutputFlag=int(branches and logger.isEnabledFor(logging.DEBUG)), **self._method)
         self._run(clock)
+        self.nodes += int(model.NodeCount) if branches else 0
 
         if model.Status == status.INFEASIBLE:
             return Solution.infeasible()

@@ -121,6 +121,7 @@ class HighsSession(Session):
             if status not in _DECIDED:
                 status = self._afresh(clock, presolve, strategy)
 
+        self.nodes += max(highs.getInfo().mip_node_count, 0) if integer else 0
         if status == _Status.kInfeasible:
             return Solution.infeasible()
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def solve_exactly(
     session.add_products(*products)
     if start is not None:
         session.seed(start)
-    return session.solve(clock, gap)
+    return replace(session.solve(clock, gap), nodes=session.nodes)
 
 
 def _solve_with_scip(
@@ -78,7 +79,7 @@ def _solve_with_scip(
     model.optimize()
     if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself, and stops with what it has
         clock.interrupt()
-    return _scip_solution(model, x, scale)
+    return replace(_scip_solution(model, x, scale), nodes=model.getNTotalNodes())
 
 
 def _scip_solution(model: Any, x: list[Any], scale: float) -> Solution:

@@ -52,6 +52,12 @@ class StudyRun:
         """The objective; infinite without a plan."""
         return np.inf if self.objective is None else self.objective
 
+    @property
+    def premium(self) -> float | None:
+        return (
+            None if self.uncapped_objective is None or self.objective is None else self.cost - self.uncapped_objective
+        )
+
     def with_plan_of(self, other: StudyRun, gap: float) -> StudyRun:
         """This run with the `other`'s plan if that is cheaper. The other's problem must be the same or tighter."""
         if other.cost >= self.cost:

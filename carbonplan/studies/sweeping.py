@@ -85,7 +85,13 @@ def sweep(
         tightest_first = slice(None, None, -1 if rule.is_floor else 1)
         runs = _shared(runs[tightest_first], options.get("gap", Options.gap))[tightest_first]
     return table_of(
-        {rule.name: value, **run.row(), "uncapped_objective": run.uncapped_objective, **run.measures}
+        {
+            rule.name: value,
+            **run.row(),
+            "uncapped_objective": run.uncapped_objective,
+            "premium": run.premium,
+            **run.measures,
+        }
         for value, run in zip(values, runs, strict=True)
     )
 

@@ -1,211 +1,197 @@
-"""`verify_ac`: does a DC plan survive AC power flow?"""
+"""`verify_ac`: does a plan survive AC power flow, and if not, what would?"""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import casadi
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carbonplan.accounting.flow import CarbonFlow, trace
-from carbonplan.arrays import Array, ratio
+from carbonplan.accounting.flow import trace
+from carbonplan.arrays import Array, anywhere, ratio
 from carbonplan.choices import StorageModel
 from carbonplan.clock import Clock
+from carbonplan.errors import InputError
+from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.program import Program
+from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.electrical import Grid, read_grid
 from carbonplan.graph.limits import read_limits
-from carbonplan.graph.mixing import Readings
-from carbonplan.graph.record import storage_of
+from carbonplan.graph.record import solved_with, storage_of
 from carbonplan.graph.solved import Results
 from carbonplan.graph.sources import check_sources
 from carbonplan.graph.tables import Tables
-from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.nonlinear.nlp import Nlp, typical_size, why_none
-from carbonplan.planning.ac.writing import write_ac
-from carbonplan.planning.conclusion import traced
+from carbonplan.nonlinear.ac_point import AcPoint
+from carbonplan.planning.ac.outcome import ACCheck
+from carbonplan.planning.ac.solving import cheapest, closest, flat_start, holding_choices, why_none
+from carbonplan.planning.ac.writing import with_recorded_state, write_ac
 from carbonplan.planning.preparation import working_copy
-from carbonplan.planning.recorded import SET_POINTS, recorded_plan
-from carbonplan.pypsa_support import quiet_pypsa
-from carbonplan.results.result import listed_breaches, summary_of
-from carbonplan.results.words import facts_as_html
-from carbonplan.results.writing import clear_results, write_dispatch
+from carbonplan.planning.recorded import record_options, recorded_plan
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.results.words import amount, counted, worst_breach
+from carbonplan.results.writing import clear_results, write_dispatch, write_intensity
 from carbonplan.routes.options import Options
+from carbonplan.search.points import Evaluator
+from carbonplan.search.scales import typical_price
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.tolerances import IDLE_MW
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-
-@dataclass(frozen=True, repr=False)
-class ACCheck:
-    """The outcome of `carbonplan.verify_ac`. Without an AC point the tables are empty and the rest None.
-
-    Attributes
-    ----------
-    status
-        ``feasible``: an AC point that meets every hard limit. ``limits_broken``: one that does not.
-        ``no_solution``: IPOPT found none.
-    network
-        A copy of the network at the AC point.
-    flow
-        Its carbon flow, with losses.
-    redispatch
-        MW by which each generator departs from the plan in each snapshot.
-    voltage_margin
-        Per unit to each bus's nearer limit, at the worst snapshot.
-    thermal_margin
-        The unused share of each branch's rating, at the worst snapshot.
-    breaches
-        Each carbon limit that the AC point exceeds, and by how much.
-    """
-
-    status: Literal["feasible", "limits_broken", "no_solution"]
-    message: str
-    seconds: float
-    options: dict[str, Any]
-    network: Network | None = None
-    flow: CarbonFlow | None = None
-    losses_mwh: float | None = None
-    redispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
-    voltage_margin: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
-    thermal_margin: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
-    breaches: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-    def summary(self) -> dict[str, Any]:
-        """The contents of ``summary.json``."""
-        known: dict[str, Any] = {"status": self.status, "message": self.message, "options": self.options}
-        known["seconds"] = {"search": None, "bound": None, "total": self.seconds}
-        if self.flow is not None:
-            moved = self.redispatch.abs().to_numpy()
-            known["max_cap_excess"], known["emissions"] = (
-                self.flow.accounts.compliance.max_cap_excess,
-                self.flow.emissions.to_dict(),
-            )
-            known["unserved"] = self.flow.unserved
-            known["ac"] = {
-                "losses_mwh": self.losses_mwh,
-                "redispatch_mwh": self.flow.accounts.tables.energy_weight @ moved.sum(axis=1),
-                "max_redispatch_mw": moved.max(initial=0.0),
-                "voltage_margin_pu": self.voltage_margin.min(),
-                "thermal_margin": self.thermal_margin.min(),
-            }
-        return summary_of(**known, breaches=listed_breaches(self.breaches))
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables of the output folder, by name: `ledger`, `redispatch` and `breaches`, if there is an AC point."""
-        if self.flow is None:
-            return {}
-        moved = self.redispatch.reset_index(allow_duplicates=True)
-        return {"ledger": self.flow.ledger(), "redispatch": moved, "breaches": self.breaches}
-
-    def __repr__(self) -> str:
-        return f"ACCheck(status={self.status!r}, losses_mwh={self.losses_mwh!r}, breaches={len(self.breaches)})"
-
-    def _repr_html_(self) -> str:
-        return facts_as_html(self.summary())
+# What a tonne over a hard limit costs in a repair, in typical prices.
+_PENALTY = 1000.0
 
 
 def verify_ac(n: Network, storage: StorageModel | None = None, *, time_limit: float | None = None) -> ACCheck:
     """Find the AC-feasible point closest to the plan in `n`, and trace it with its losses. `n` is not changed.
 
-    Closest is the least sum of squared changes in dispatch. Capacities, commitment, loads, shedding and
-    whether each storage unit charges or discharges are held. The carbon limits are checked, not imposed.
-    The `storage` model is by default the plan's own.
+    Closest is the least sum of squared changes in dispatch, so an AC plan is its own answer. Capacities, commitment,
+    loads, shedding and whether each storage unit charges or discharges are held. The carbon limits are checked, not
+    imposed. If a hard one breaks, the check goes on to the cheapest AC dispatch of the same capacities that meets them:
+    its `repaired`. The `storage` model is by default the plan's own.
+
+    Examples
+    --------
+    >>> n = cp.read("three_bus")
+    >>> result = cp.optimize(n, power_flow="ac")
+    >>> cp.verify_ac(n).status
+    'feasible'
     """
-    storage = storage or storage_of(n)
-    options, started = Options.of(storage=storage, time_limit=time_limit), time.time()
-    clock, used = Clock().within(options.time_limit), {"storage": storage, "time_limit": time_limit}
+    started, storage = time.time(), storage or storage_of(n)
+    options = Options.of(**solved_with(n) | {"storage": storage, "time_limit": time_limit})
+    clock = Clock().within(time_limit)
     with quiet_pypsa(), clock.catching_interrupts():
-        planned = trace(n, storage).accounts.tables
-        network = working_copy(n)
+        check = _Checker(n, options, clock).run()
+    return replace(check, seconds=time.time() - started)
+
+
+class _Checker:
+    """One model of a solved network, for its closest AC point and for a repair."""
+
+    def __init__(self, n: Network, options: Options, clock: Clock) -> None:
+        planned, network = trace(n, options.storage).accounts.tables, working_copy(n)
+        self.recorded, self.clock, self.had_outages = Results(planned), clock, "branch_outages" in options.model
         if read_limits(planned):
-            check_sources(planned, storage)
+            check_sources(planned, options.storage)
         if not n.is_solved:  # a power flow's set-points are its plan, not constraints
             generators = network.components["Generator"]
             generators.static["p_set"], generators.dynamic["p_set"] = np.nan, generators.dynamic["p_set"].iloc[:, :0]
+        model = {name: value for name, value in options.model.items() if "commit" in name}
+        if any((abs(planned.values(each, "status", 1.0) % 1 - 0.5) < 0.5 - IDLE_MW).any() for each in CAPACITY):
+            model["linearized_unit_commitment"] = True
+        self.options = replace(options, model=model)
         part = planned.snapshots if len(planned.snapshots) < len(network.snapshots) else None
-        model = {"multi_investment_periods": planned.by_period, "snapshots": part}
-        dispatch = Dispatch(network, model_options=model, ac=True)
-        grid, recorded = read_grid(dispatch.tables), Results(planned)
-        program, plan = _holding_the_plan(dispatch, recorded, clock)
+        horizon = {"multi_investment_periods": planned.by_period, "snapshots": part}
+        self.dispatch = Dispatch(network, model_options=model | horizon, ac=True)
+        self.grid = read_grid(self.dispatch.tables)
+        self.used = {"storage": options.storage, "time_limit": options.time_limit}
 
-        nlp, base = Nlp(), typical_size(plan)
-        x = nlp.add_program(program, plan, base)
-        flow = PowerFlow(nlp, x, dispatch, grid, base)
-        movable = np.isin(np.arange(program.columns), np.hstack([dispatch.columns(*each) for each in SET_POINTS]))
-        nlp.minimise(casadi.sumsqr((x.symbols - plan) * (movable / base * 10)))
-        answer = nlp.solve(clock)
-        if not answer.converged:
-            message = f"{why_none(answer, clock)}."
-            return ACCheck("no_solution", message, time.time() - started, used)
+    def run(self) -> ACCheck:
+        plan, chosen = self._plan()
+        start = flat_start(self.dispatch, self.grid, plan)
+        own = with_recorded_state(start, self.recorded)
+        program = holding_choices(self.dispatch.program.holding(chosen, plan), start)
+        held = self._holding_operation(program, plan)
+        found = closest(held, own or start, own is not None, self.clock)
+        if found.ac is None:
+            message, obstacles = why_none(found, held, own or start, self.clock)
+            return ACCheck("no_solution", message, 0.0, self.used, obstacles=obstacles)
+        check = self._traced(found.ac, self.dispatch.program.value(found.ac.x))
+        if check.status == "feasible":
+            return replace(check, message="The closest AC point meets every hard limit.")
+        broken = f"The closest AC point breaks {counted(int(check.breaches['hard'].sum()), 'hard limit')}."
+        try:
+            outcome = self._repaired(program, plan, found.ac)
+        except InputError as error:
+            outcome = {"message": f"It cannot be repaired: {error}."}
+        return replace(check, message=f"{broken} {outcome.pop('message')}", **outcome)
 
-        found = answer.values[x.place]
-        write_dispatch(dispatch, dispatch.by_label(found), dispatch.program.value(found))
-        write_ac(flow, answer.values)
-        carbon = traced(dispatch, storage)
-        if part is not None:
-            clear_results(network, network.snapshots[~network.snapshots.isin(part)])
-    broken = int(carbon.breaches["hard"].sum())
-    message = (
-        f"At the closest AC point {broken:,} hard limits are broken."
-        if broken
-        else "The closest AC point meets every hard limit."
-    )
-    measured = _measure(dispatch.tables, grid, recorded)
-    status: Any = "limits_broken" if broken else "feasible"
-    return ACCheck(status, message, time.time() - started, used, network, carbon, breaches=carbon.breaches, **measured)
+    def _plan(self) -> tuple[Array, Array]:
+        """The plan as values of the model's columns, and which of them are capacities or commitment."""
+        plan, chosen = recorded_plan(self.dispatch, self.recorded)
+        program, missing = self.dispatch.program, np.isnan(plan)
+        if missing.any():  # start-ups, module counts and pieces of curves follow from the rest
+            completed = HighsSession().loaded(_nearest(program, plan)).solve(self.clock, gap=1e-3).x
+            plan[missing] = (program.nearest_zero() if completed is None else completed[: program.columns])[missing]
+        return plan, chosen
 
+    def _holding_operation(self, program: Program, plan: Array) -> Program:
+        """`program` with the loads, shedding and storage's directions of the `plan`."""
+        dispatch, held = self.dispatch, np.zeros(program.columns + 1, bool)
+        pairs = dispatch.complements.storage_columns
+        held[pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]] = True
+        values = np.where(held[:-1] & (plan > IDLE_MW), 0.0, plan)
+        held[dispatch.columns("Load", "more")] = held[dispatch.columns("Load", "less")] = True
+        # Or the losses would be met by power that does not exist.
+        held[dispatch.columns("Generator", "p")[:, dispatch.decisions.shedding.generators]] = True
+        return program.holding(held[:-1], values)
 
-def _holding_the_plan(dispatch: Dispatch, recorded: Results, clock: Clock) -> tuple[Program, Array]:
-    """The linear model with what must not change held, and the plan as values of its columns."""
-    plan, held = recorded_plan(dispatch, recorded)
-    program, plan = dispatch.program, np.nan_to_num(plan)
-    pairs = dispatch.complements.storage_columns
-    idle = pairs[(plan[pairs] < IDLE_MW) | (plan[pairs] < plan[pairs[:, ::-1]])]
-    plan[idle], held[idle] = 0.0, True
-    shed = dispatch.columns("Generator", "p")[:, dispatch.decisions.shedding.generators]
-    held[shed[shed >= 0]] = True  # or the losses would be met by power that does not exist
+    def _repaired(self, program: Program, plan: Array, start: AcPoint) -> dict[str, Any]:
+        """The fields of a check that tell of its repair."""
+        problem = formulate(self.dispatch, self.options.storage, self.options.carbon_price).problem
+        program, penalty = replace(program, cost=problem.program.cost), _PENALTY * typical_price(problem, plan)
+        found = cheapest(problem, program, start, None, self.clock, penalty)
+        if found.ac is None or found.point is None:
+            return {"message": f"It is not repaired. {found.cause}."}
+        check, added = self._traced(found.ac, found.point.cost), found.point.cost - Evaluator(problem)(plan).cost
+        if check.status != "feasible":
+            hard = check.breaches.query("hard")
+            message = f"The plan's capacities fall short: the nearest AC dispatch of them misses {worst_breach(hard)}."
+            return {"message": message, "shortfall": hard}
+        message = f"An AC dispatch of the same capacities meets them all, at a cost of {amount(found.point.cost)}"
+        message += f" ({amount(added, signed=True)} on the plan).{' It does not heed outages.' * self.had_outages}"
+        return {
+            "message": message,
+            "repaired": replace(check, message=message, cost=found.point.cost, added_cost=added),
+        }
 
-    program = replace(program, lower=np.where(held, plan, program.lower), upper=np.where(held, plan, program.upper))
-    if program.integer.any():  # start-ups, module counts and pieces of curves follow from what is held
-        session = HighsSession()
-        session.load(_nearest(program, plan))
-        if (completed := session.solve(clock, gap=1e-3).x) is not None:
-            plan = np.where(program.integer, completed[: program.columns], plan)
-        program = program.holding_integers(plan)
-    return program, plan
+    def _traced(self, point: AcPoint, cost: float) -> ACCheck:
+        """The check of an AC point, on a network of its own."""
+        dispatch, solved = self.dispatch, self.dispatch.tables.snapshots
+        write_dispatch(dispatch, dispatch.by_label(point.x), cost)
+        write_ac(point)
+        network = private_copy(dispatch.tables.network)
+        if len(solved) < len(network.snapshots):
+            clear_results(network, network.snapshots[~network.snapshots.isin(solved)])
+        for branches in point.model.grid.branches:
+            static = network.components[branches.component].static
+            static["active"] &= static.index.get_level_values(-1).isin(
+                dispatch.tables.names(branches.component)[anywhere(branches.active)]
+            )
+        record_options(network, self.options)
+        write_intensity(network, flow := trace(network, self.options.storage))
+        status: Any = "limits_broken" if flow.breaches["hard"].any() else "feasible"
+        measured = _measured(flow.accounts.tables, point.model.grid, self.recorded)
+        return ACCheck(status, "", 0.0, self.used, network, flow, breaches=flow.breaches, **measured)
 
 
 def _nearest(program: Program, plan: Array) -> Program:
-    """Minimise the distance to the non-zero entries of `plan`."""
-    known = np.flatnonzero(plan)
-    free = replace(program, cost=np.zeros(program.columns), curvature=np.zeros(program.columns))
-    each = sp.eye_array(len(known))
+    """Minimise the distance to the entries of `plan` that are not NaN, and then the cost of the others."""
+    known, missing = np.flatnonzero(~np.isnan(plan)), np.isnan(plan)
+    cost = program.cost * missing / max(1e3 * abs(program.cost[missing]).max(), 1e-9)
+    free, each = replace(program, cost=cost, curvature=np.zeros(program.columns)), sp.eye_array(len(known))
     rows = sp.hstack([sp.eye_array(program.columns, format="csr")[known], each, -each])
     return free.with_columns(np.ones(2 * len(known)), 0.0, np.inf).with_rows(rows, plan[known], plan[known])
 
 
-def _measure(tables: Tables, grid: Grid, planned: Readings) -> dict[str, Any]:
+def _measured(tables: Tables, grid: Grid, planned: Results) -> dict[str, Any]:
     """Losses, redispatch and margins of the AC point that is written in `tables`."""
     found, lost, margins = Results(tables), np.zeros(tables.steps), {}
-    for component in (branches.component for branches in grid.branches):
+    for component in (each for each in BRANCHES if tables.active(each).any()):
         lost += (found(component, "p0") + found(component, "p1")).sum(axis=1)
         loading = np.max([np.hypot(found(component, f"p{end}"), found(component, f"q{end}")) for end in (0, 1)], axis=0)
         rating = tables.values(component, "s_nom_opt") * tables.values(component, "s_max_pu")
         margins[component] = pd.Series(1 - ratio(loading, rating).max(axis=0), tables.names(component))
-    voltage = found("Bus", "v_mag_pu")
+    voltage, moved = found("Bus", "v_mag_pu"), found("Generator", "p") - planned("Generator", "p")
     room = np.where(grid.wired, np.minimum(voltage - grid.voltage_low, grid.voltage_high - voltage), np.inf).min(axis=0)
     return {
         "losses_mwh": float(tables.energy_weight @ (lost + found("ShuntImpedance", "p").sum(axis=1))),
-        "redispatch": pd.DataFrame(
-            found("Generator", "p") - planned("Generator", "p"), tables.index, tables.names("Generator")
-        ),
+        "redispatch": pd.DataFrame(moved, tables.index, tables.names("Generator")),
         "voltage_margin": pd.Series(room, tables.buses)[np.isfinite(room)],
         "thermal_margin": pd.concat(margins, names=["component"]) if margins else pd.Series(dtype=float),
     }

@@ -5,54 +5,69 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.ranges import initial_box
+from carbonplan.formulation.problem import Allowances
 from carbonplan.graph.electrical import read_grid
-from carbonplan.nonlinear.ac import PowerFlow
-from carbonplan.nonlinear.carbon import CarbonNlp
-from carbonplan.nonlinear.complementarity import Complementarity
-from carbonplan.nonlinear.nlp import why_none
-from carbonplan.nonlinear.smoothing import Smoothed
+from carbonplan.nonlinear.ac_point import AcPoint
+from carbonplan.planning.ac.solving import cheapest, flat_start, holding_choices, why_none
 from carbonplan.planning.ac.writing import write_ac
 from carbonplan.planning.conclusion import conclude
 from carbonplan.results.result import Result
 from carbonplan.routes.methods import begin, search
 from carbonplan.routes.route import Route
 from carbonplan.routes.run import Run
+from carbonplan.solvers.backend import Solution
 
 
-def solve_in_ac(start: Route, start_ac: Callable[[], Route], clock: Clock) -> tuple[Run, Result]:
-    """Solve the DC problem for a `start`, then the AC one. No DC bound is valid for AC, so none is kept."""
-    dc = start.run
+def solve_in_ac(in_dc: Route, start_ac: Callable[[], Route], clock: Clock) -> tuple[Run, Result]:
+    """Solve the DC problem for a start, then the AC one. No DC bound is valid for AC, so none is kept."""
+    dc = in_dc.run
     dc.clock = dc.clock.share(0.4)
     with dc.surviving("The DC search"):
-        if begin(start):
-            search(start, dc.clock, thorough=False)
+        if begin(in_dc):
+            search(in_dc, dc.clock, thorough=False)
     dc.background.stop()
     route = start_ac()
-    run = route.run
-    run.seconds["search"] = dc.seconds["search"]
-    dispatch, problem = run.formulation.dispatch, run.formulation.problem
-    grid = read_grid(dispatch.tables)
-    x = problem.program.nearest_zero()
-    if dc.best.closest is not None:
-        x = dispatch.from_names(dc.formulation.dispatch.by_name(dc.best.closest.x), x)
+    run, dispatch, problem = route.run, route.run.formulation.dispatch, route.problem
+    run.seconds["search"], grid, options = dc.seconds["search"], read_grid(dispatch.tables), run.solver_options
     if problem.program.integer.any():
         if dc.best.closest is None:
-            return dc, replace(conclude(start, clock), status="no_solution")
+            return dc, replace(conclude(in_dc, clock), status="no_solution")
         run.note(f"IPOPT has no integers: {problem.program.integer.sum()} were fixed as in the DC plan.")
-    program, box = (problem.program.holding_integers(x), initial_box(problem))
+
+    def start_at(x: Array | None) -> AcPoint:
+        named = {} if x is None else dc.formulation.dispatch.by_name(x)
+        return flat_start(dispatch, grid, dispatch.from_names(named, problem.program.nearest_zero()))
 
     with run.stage("ac"):
-        for kind in (Smoothed, Complementarity) if problem.limited else (Complementarity,):
-            form: CarbonNlp = kind(problem, program, box, x, run.solver_options.get("ipopt"))
-            flow = PowerFlow(form.nlp, form.x, dispatch, grid, form.base)
-            found = form.solve(run.clock)
-            if (found.answer.converged and found.point.feasible) or run.clock.expired:
-                break
-    run.model_size = form.nlp.size
-    if found.answer.converged:
+        start = start_at(None if dc.best.closest is None else dc.best.closest.x)
+        found = cheapest(
+            problem, program := holding_choices(problem.program, start), start, options.get("ipopt"), run.clock
+        )
+        run.model_size = found.size
+        if found.ac is None or found.point is None:
+            run.note(cause := why_none(found, program, start, run.clock)[0])
+            result = conclude(route, clock)
+            return run, replace(result, message=f"{result.message} {cause}")
         run.best.offer(found.point)
+        if found.point.feasible and not problem.limited:
+            run.uncapped = Solution("optimal", found.point.x, found.point.cost)
+        elif found.point.feasible:
+            with run.surviving("Plain AC OPF"):
+                _solve_baseline(run, start if dc.uncapped.x is None else start_at(dc.uncapped.x))
+    point = found.ac
+    return run, conclude(route, clock, lambda: write_ac(point), found.prices)
+
+
+def _solve_baseline(run: Run, start: AcPoint) -> None:
+    """Plain AC OPF, from plain DC OPF and with its integers."""
+    run.doing("plain OPF")
+    plain = replace(run.problem, cap=np.full(run.problem.nodes, np.inf), allowances=Allowances.none())
+    found = cheapest(plain, holding_choices(plain.program, start), start, run.solver_options.get("ipopt"), run.clock)
+    if found.point is not None and found.point.feasible:
+        run.uncapped = Solution("optimal", found.point.x, found.point.cost)
     else:
-        run.note(f"{why_none(found.answer, run.clock)}.")
-    return run, conclude(route, clock, lambda: write_ac(flow, found.answer.values), form.prices(found.answer))
+        run.note(f"There is no plain AC OPF to compare with. {found.cause}.".removesuffix(" ."))

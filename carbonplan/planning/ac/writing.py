@@ -1,36 +1,42 @@
-"""Write an AC operating point into a network, as PyPSA's `pf` would."""
+"""An AC operating point in a network's tables, as PyPSA's `pf` has it."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from carbonplan.arrays import Array
-from carbonplan.nonlinear.ac import PowerFlow
+from carbonplan.arrays import ratio
+from carbonplan.graph.solved import Results
+from carbonplan.nonlinear.ac_point import AcPoint
 from carbonplan.results.writing import write_series
 
 
-def write_ac(flow: PowerFlow, values: Array) -> None:
+def write_ac(point: AcPoint) -> None:
     """Add voltages, reactive power and the flows at both ends to the dispatch already in the network."""
-    dispatch, tables = flow.dispatch, flow.dispatch.tables
-    by_label = dispatch.by_label(values[flow.x.place])
-    voltage = values[flow.voltage.place].reshape(tables.steps, -1)
-    write_series(tables, "Bus", "v_mag_pu", voltage)
-    write_series(tables, "Bus", "v_ang", values[flow.angle.place].reshape(voltage.shape))
-    write_series(tables, "Generator", "q", values[flow.reactive.place].reshape(tables.steps, -1))
-    for component in ("Load", "StorageUnit", "Store"):
-        write_series(tables, component, "q", tables.values(component, "q_set", 0.0) * tables.active(component))
-    at_shunts = voltage[:, tables.bus_of("ShuntImpedance")] ** 2
-    write_series(tables, "ShuntImpedance", "q", at_shunts * flow.grid.shunt_admittance.imag)
+    dispatch, grid = point.model.dispatch, point.model.grid
+    tables, values = dispatch.tables, dispatch.by_label(point.x)
+    write_series(tables, "Bus", "v_mag_pu", point.voltage)
+    write_series(tables, "Bus", "v_ang", point.angle)
+    write_series(tables, "Bus", "q", point.leaving)
+    write_series(tables, "ShuntImpedance", "q", -point.into_shunts.imag)
+    for component in grid.reactive:
+        write_series(tables, component, "q", ratio(point.reactive(component), tables.values(component, "sign")))
+    for branches in grid.branches:
+        for end, power in enumerate(point.entering(branches)):
+            active = dispatch.decisions(branches.component, f"p{end}").at(values)
+            write_series(tables, branches.component, f"p{end}", active)
+            write_series(tables, branches.component, f"q{end}", power.imag)
 
-    leaving = np.zeros(voltage.size)
-    for flows in flow.flows:
-        branches = flows.branches
-        for end, (node, symbols) in enumerate(((branches.node0, flows.q0), (branches.node1, flows.q1))):
-            reactive = np.zeros(branches.active.shape)
-            reactive[branches.active] = flow.nlp.evaluate(symbols, values)
-            np.add.at(leaving, node, reactive)
-            write_series(tables, branches.component, f"q{end}", reactive)
-            write_series(
-                tables, branches.component, f"p{end}", dispatch.decisions(branches.component, f"p{end}").at(by_label)
-            )
-    write_series(tables, "Bus", "q", leaving.reshape(voltage.shape))
+
+def with_recorded_state(start: AcPoint, recorded: Results) -> AcPoint | None:
+    """`start` with the voltages and the reactive power that a network has on record; None if it has no AC point."""
+    tables, model = recorded.tables, start.model
+    if (voltage := tables.series("Bus", "v_mag_pu")) is None and tables.series("Generator", "q") is None:
+        return None
+    values, chosen = model.dispatch.by_label(start.x), {}
+    for component in model.grid.reactive:
+        given = recorded(component, "q") * tables.values(component, "sign")
+        chosen[component] = given - model.following(component).at(values)
+    voltage = start.voltage if voltage is None else np.nan_to_num(voltage, nan=1.0)  # files leave out defaults
+    return replace(start, voltage=voltage, angle=recorded("Bus", "v_ang"), chosen=chosen)

@@ -196,6 +196,24 @@ def draw(seed, steps=None):
         site = {"site_cost": 200 * money * power, "site_group": "g", "site_group_max": 1}
         plant(name, "wind", 0, 0, p_nom_max=rng.choice([80 * power, 1e9]), **growing, **site)
     has |= _add_more(n, np.random.default_rng([seed, 1000]), power, money)
+    if not has & {"scenarios", "quadratic"} and (own := np.random.default_rng([seed, 2000])).random() < 0.25:
+        has.add("candidates")
+        for kind, x in (("Line", own.uniform(1, 5) / power), ("Transformer", own.uniform(0.01, 0.1))):
+            ends = dict(zip(("bus0", "bus1"), own.choice(buses, 2, False), strict=True))
+            site = {
+                "s_nom_extendable": True,
+                "s_nom_max": 150 * power,
+                "site_cost": own.uniform(1, 500) * money * power,
+            }
+            n.add(
+                kind,
+                "candidate",
+                x=x,
+                s_nom=100 * power * (kind == "Transformer"),
+                capital_cost=money / 10,
+                **ends,
+                **site,
+            )
     if "co2 limit" in has:
         tonnes = 0.7 * n.snapshot_weightings["generators"] @ n.loads_t.p_set.sum(axis=1)
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=tonnes)
@@ -310,7 +328,8 @@ def _plain_plan(dispatch, plain, rng):
 
     own_rows, own_columns = ours(model.constraints, rows), ours(model.variables, columns)
     own_columns &= ~np.isin(
-        columns, [each for name in model.variables if "Load" in name for each in range(*model[name].range)]
+        columns,
+        [each for name in model.variables if "Load" in name or "virtual" in name for each in range(*model[name].range)],
     )
     own_rows &= abs(plain.matrix) @ own_columns > 0  # those on shedding and shifting stay
     cost, upper = np.where(plain.cost > 0, rng.uniform(0.1, 1, plain.columns), 0.0), plain.upper.copy()
@@ -319,11 +338,14 @@ def _plain_plan(dispatch, plain, rng):
     cost[plain.cost >= 1e9] = 1e3
     if "north" in dispatch.tables.names("Generator"):
         upper[columns == model["Generator-p_nom"].labels.sel(name=str(rng.choice(["north", "south"]))).item()] = 0.0
+    lower = plain.lower.copy()
+    for kind in (kind for kind in ("Line", "Transformer") if f"Carbon-{kind}-virtual_flow" in model.variables):
+        virtual, is_built = np.isin(columns, model[f"Carbon-{kind}-virtual_flow"].labels), rng.integers(2)
+        lower[virtual], upper[virtual] = (0.0, 0.0) if is_built else (-np.inf, np.inf)
+        upper[columns == model[f"{kind}-s_nom"].labels.sel(name="candidate").item()] *= is_built
     theirs = plain.keeping_rows(~own_rows)
     constraints = LinearConstraint(theirs.matrix, theirs.row_lower, theirs.row_upper)
-    x = milp(
-        cost, constraints=constraints, bounds=Bounds(plain.lower, upper), integrality=plain.integer & ~own_columns
-    ).x
+    x = milp(cost, constraints=constraints, bounds=Bounds(lower, upper), integrality=plain.integer & ~own_columns).x
     if x is not None and own_columns.any():
         rest = plain.keeping_rows(own_rows).keeping_columns(own_columns, x)
         completed = solve_convex(HighsSession(), rest.keeping_rows(np.diff(rest.matrix.indptr) > 0), Clock(), 1e-9).x

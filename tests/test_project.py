@@ -43,7 +43,7 @@ def test_command_line_examples_say_what_the_page_quotes(page, tmp_path, monkeypa
             assert capsys.readouterr().out.startswith(quoted)
 
 
-@pytest.mark.parametrize("function", [cp.optimize, cp.trace, cp.create_model, cp.marginal_emissions])
+@pytest.mark.parametrize("function", [cp.optimize, cp.trace, cp.create_model, cp.marginal_emissions, cp.verify_ac])
 @pytest.mark.slow
 def test_docstring_examples(function):
     (example,) = doctest.DocTestFinder().find(function, globs={"cp": cp})

@@ -96,3 +96,24 @@ def test_a_cost_on_a_loads_carbon(price, cost):
 def test_a_row_out_of_reach_is_proved_so_and_named():
     result = cp.optimize(two_towns(), extra_functionality=adding(lambda m: m["Load-co2_rate"].sum() <= 100))
     assert (result.status, "extra_functionality" in result.message) == ("infeasible", True)
+
+
+@pytest.mark.parametrize("method", ["binary", "auto"])
+@pytest.mark.slow
+def test_a_row_on_a_direction_holds_in_the_plan(three_bus, method):
+    def by_binary(n, _):
+        n.model.add_constraints(n.model["Carbon-Line-is_forward"].sel(name="mine-city") <= 0, name="backwards")
+
+    def by_flow(n, _):
+        n.model.add_constraints(n.model["Line-s"].sel(name="mine-city") <= 0, name="backwards")
+
+    free = cp.optimize(three_bus.copy(), bound_time=0)
+    expected = cp.optimize(three_bus.copy(), extra_functionality=by_flow, bound_time=0)
+    result = cp.optimize(three_bus, method, extra_functionality=by_binary, bound_time=1)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
+    assert free.objective * 1.01 < result.lower_bound <= result.objective
+    assert three_bus.lines_t.p0["mine-city"].item() <= 1e-6
+
+
+def test_directions_that_no_row_mentions_add_no_integers(three_bus):
+    assert cp.optimize(three_bus, extra_functionality=lambda *_: None, bound_time=0).model_size["integers"] == 0

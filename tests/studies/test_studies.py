@@ -9,7 +9,10 @@ from grids import assert_same_tables, one_bus, tables_of
 
 import carbonplan as cp
 from carbonplan.errors import SolverError
+from carbonplan.report.story import Section
+from carbonplan.report.study_story import of_comparison
 from carbonplan.routes import methods
+from carbonplan.solvers.backend import Solution
 from carbonplan.studies import batch, sweeping
 
 QUICK = {"bound_time": 0, "workers": 1}
@@ -131,3 +134,33 @@ def test_a_comparison_has_a_row_for_each_method_even_one_that_fails(three_bus, m
     assert (table["status"][4], table["message"][4]) == ("error", "no licence")
     assert table["variables"][1] < table["variables"][2]
     assert table["max_cap_excess_before_repair"][1] > 0.01 > table["max_cap_excess"][1]
+
+
+@pytest.mark.slow
+def test_a_comparison_says_how_each_solver_fared(three_bus):
+    table = cp.compare(three_bus, [2], workers=1, time_limit=30)
+    rows, model = table.set_index("method"), cp.create_model(three_bus, 2)
+    assert rows.loc[["binary", "exact"], "solver"].tolist() == ["highs", "ipopt"]
+    assert (rows["stopped"] == "solved").all()
+    size = rows.loc["binary", ["variables", "constraints", "integers"]]
+    assert size.tolist() == [model.nvars, model.ncons, model.binaries.nvars]
+    assert rows.loc["binary", "nodes"] >= 1
+    parts = rows.loc[["binary", "exact"], ["build_seconds", "solve_seconds", "repair_seconds"]]
+    assert (parts >= 0).all(axis=None)
+    assert (parts.sum(axis=1) < rows.loc[parts.index, "seconds"]).all()
+    assert rows.loc["exact", ["lower_bound", "gap", "nodes"]].isna().all()
+    last = pd.DataFrame(table.attrs["history"]).groupby("method").last().loc[rows.index]
+    assert last["objective"].tolist() == pytest.approx(rows["objective"].tolist())
+    assert len(cp.plot.convergence(table).axes[0].lines) == 2 * (len(table) - 1)
+
+
+@pytest.mark.slow
+def test_a_milp_without_a_solution_has_nothing_before_repair(three_bus, monkeypatch):
+    monkeypatch.setattr("carbonplan.routes.methods.solve_convex", lambda *_: Solution("stopped"))
+    table = cp.compare(three_bus, [1], workers=1, time_limit=30)
+    row = table.set_index("method").loc["binary"]
+    assert row[["objective_before_repair", "max_cap_excess_before_repair"]].isna().all()
+    assert (row["stopped"], row["status"]) == ("time limit", "feasible")
+    for stopped, advised in (("time limit", True), ("solved", False)):
+        story = of_comparison(table.replace({"stopped": {"time limit": stopped}}), Section("asked"))
+        assert ("Time ran out for binary" in " ".join(story.sections[-1].text)) == advised

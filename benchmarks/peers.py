@@ -57,12 +57,13 @@ def in_turns(n: pypsa.Network) -> float | None:
     site.add("Generator", "grid", bus=home, p_nom=n.links.loc["import", "p_nom"])
     imports = site.get_switchable_as_dense("Load", "p_set")["buyer"]
     grid.add("Load", "buyer", bus=bus, p_set=imports)
+    grid.add("Load", "meter", bus=home, p_set=1e-3)  # which has the grid's mix even while nothing is imported
 
     built, hours = 0.0, n.snapshot_weightings["generators"]
     for _ in range(TURNS):
         grid.loads_t.p_set["buyer"] = imports
         result = cp.optimize(grid)
-        unclean = 1 - result.flow.clean_share().to_pandas()[home].fillna(0.0).to_numpy()
+        unclean = 1 - result.flow.clean_share().to_pandas()["meter"].fillna(0.0).to_numpy()
         if (unclean * imports) @ hours <= allowed:
             return result.objective + built
         site.generators_t.marginal_cost["grid"] = price = grid.buses_t.marginal_price[home]

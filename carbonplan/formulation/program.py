@@ -204,7 +204,7 @@ class Program:
         matrix = sp.csr_array((entries.ravel(), (rows, columns.ravel())), (points.size, self.columns + len(curved)))
         return matrix, -(points.ravel() ** 2) / size
 
-    def without_bound_rows(self, protected: Array) -> tuple[Program, Array]:
+    def without_bound_rows(self, protected: Array | np.bool_ = np.False_) -> tuple[Program, Array]:
         """Turn rows on one column into bounds, as PyPSA writes its limits as rows. Also gives the rows that stay."""
         single = self.bound_rows & ~protected
         start = self.matrix.indptr[:-1][single]

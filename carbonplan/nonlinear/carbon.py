@@ -20,6 +20,7 @@ from carbonplan.formulation.ranges import Box, intensity_ranges
 from carbonplan.nonlinear.nlp import Answer, Nlp, Symbols, add_at, apply, take, typical_size
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.prices import Prices
+from carbonplan.tolerances import IDLE_MW
 
 # t/MWh, and share of a budget, kept free so that IPOPT's own tolerance stays inside the limit.
 _MARGIN = 1e-7
@@ -87,7 +88,8 @@ class CarbonNlp(ABC):
         flows = self.problem.flows
         flow = apply(flows.matrix, self.x.symbols) + flows.constant
         sign = np.select([box.flow_low >= 0, box.flow_high <= 0], [1.0, -1.0], 0.0)
-        one_way, two_way = np.flatnonzero(sign), np.flatnonzero(sign == 0)
+        runs = np.maximum(box.flow_high, -box.flow_low) > IDLE_MW / 100
+        one_way, two_way = np.flatnonzero(runs & (sign != 0)), np.flatnonzero(runs & (sign == 0))
         place = 2 * one_way + (sign[one_way] < 0), one_way
         parts = apply(sp.coo_array((sign[one_way], place), (2 * flows.size, flows.size)), flow)
         for side, part in enumerate(self.split(take(flow, two_way), flows.at(x)[two_way]) if len(two_way) else ()):

@@ -55,7 +55,7 @@ def _least(program: Program, x: Array, capacities: Array, moving: Array, backend
         1.0 * capacities[moving], zeros, 0.0, lower, zeros, zeros > 0, matrix, below.clip(max=0), above.clip(min=0)
     ).keeping_rows(rows)
     session, lowered = backend(), x.copy()
-    session.load(change.without_bound_rows(np.zeros(change.rows, bool))[0])
+    session.load(change.without_bound_rows()[0])
     if (step := session.solve(Clock()).x) is not None:
         lowered[moving] += step
     return lowered

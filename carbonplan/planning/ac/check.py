@@ -134,8 +134,9 @@ class _Checker:
     def _repaired(self, program: Program, plan: Array, start: AcPoint) -> dict[str, Any]:
         """The fields of a check that tell of its repair."""
         problem = formulate(self.dispatch, self.options.storage, self.options.carbon_price).problem
-        program, penalty = replace(program, cost=problem.program.cost), _PENALTY * typical_price(problem, plan)
-        found = cheapest(problem, program, start, None, self.clock, penalty)
+        program = _with_held_as_limits(replace(program, cost=problem.program.cost, offset=problem.program.offset))
+        penalty = _PENALTY * typical_price(problem, plan)
+        found = cheapest(replace(problem, program=program), program, start, None, self.clock, penalty)
         if found.ac is None or found.point is None:
             return {"message": f"It is not repaired. {found.cause}."}
         check, added = self._traced(found.ac, found.point.cost), found.point.cost - Evaluator(problem)(plan).cost
@@ -168,6 +169,18 @@ class _Checker:
         status: Any = "limits_broken" if flow.breaches["hard"].any() else "feasible"
         measured = _measured(flow.accounts.tables, point.model.grid, self.recorded)
         return ACCheck(status, "", 0.0, self.used, network, flow, breaches=flow.breaches, **measured)
+
+
+def _with_held_as_limits(program: Program) -> Program:
+    """`program` with its held columns out of its rows. A capacity then gives bounds, which IPOPT does better with."""
+    is_held = program.lower == program.upper
+    used, matrix = (
+        program.matrix @ np.where(is_held, program.lower, 0.0),
+        program.matrix @ sp.diags_array(1.0 * ~is_held),
+    )
+    matrix.eliminate_zeros()
+    rest = replace(program, matrix=matrix, row_lower=program.row_lower - used, row_upper=program.row_upper - used)
+    return rest.keeping_rows(np.diff(matrix.indptr) > 0).without_bound_rows()[0]
 
 
 def _nearest(program: Program, plan: Array) -> Program:

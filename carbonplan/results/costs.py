@@ -47,7 +47,7 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
             "capacity": chosen,
             "unit": "MWh" if component == "Store" else "MW",
             "added": added,
-            "cost": (per_period - fixed) * ratio(added, chosen, np.nan) + fixed,
+            "cost": np.where(added == 0, 0.0, (per_period - fixed) * ratio(added, chosen, np.nan)) + fixed,
         }
         blocks.append(pd.DataFrame(table)[tables.values(component, f"{capacity}_extendable", 0.0)[0] != 0])
     return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)

@@ -87,7 +87,7 @@ def test_an_unbuilt_line_ties_no_angles(method):
     result = planned(n, method=method, bound_time=2)
     assert result.objective == pytest.approx(100 * 20 + 100 * 80 - 1000, rel=1e-5)
     assert result.lower_bound <= 9000.01
-    assert result.built[["capacity", "cost"]].fillna(0).to_numpy().tolist() == [[0, 0]]
+    assert result.built[["capacity", "cost"]].to_numpy().tolist() == [[0, 0]]
     assert_angles_explain_the_flows(n)
 
 

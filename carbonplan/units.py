@@ -11,6 +11,7 @@ from carbonplan.errors import InputError
 _MJ_PER_MWH = 3600.0
 # The lower heating value, by which the rules on hydrogen count.
 _MJ_PER_KG_OF_HYDROGEN = 120.0
+MWH_PER_KG_OF_HYDROGEN = _MJ_PER_KG_OF_HYDROGEN / _MJ_PER_MWH
 
 # Each simple unit's dimension, and its size in MW, MWh or tonnes. Case tells nothing: nobody plans in milliwatts.
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}

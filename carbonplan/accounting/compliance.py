@@ -11,10 +11,12 @@ import pandas as pd
 from carbonplan.accounting.tracing import Traced
 from carbonplan.arrays import Array, ratio, sum_at
 from carbonplan.errors import InputError
+from carbonplan.graph.contracts import read_contracts
 from carbonplan.graph.limits import Limit
 from carbonplan.graph.meters import Meter, of_loads
 from carbonplan.graph.mixing import NOWHERE
-from carbonplan.graph.rules import CAP, CARBON
+from carbonplan.graph.rules import CAP, CARBON, MATCHED_SHARE
+from carbonplan.graph.solved import Results
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.tables import Tables
 from carbonplan.tolerances import BUDGET_TOLERANCE, CAP_TOLERANCE, IDLE_MW, IMBALANCE_MW, USED_UP
@@ -61,6 +63,7 @@ def check_limits(tables: Tables, limits: Sequence[Limit], traced: Callable[[str]
     """List each limit that is exceeded by more than its tolerance, given how to have a quantity `traced`."""
     standings = tuple(_standing(limit, traced(CARBON), traced(limit.rule.quantity)) for limit in limits)
     found = [block for standing in standings if len(block := _breaches(tables, standing))]
+    found += _unmatched(tables)
     breaches = pd.concat(found) if found else _no_breaches()
     breaches = breaches.sort_values(["hard", "limit", "excess"], ascending=False, kind="stable", ignore_index=True)
     caps = [(each, each.limit.hard) for each in standings if each.limit.rule == CAP]
@@ -119,6 +122,19 @@ def _breaches(tables: Tables, standing: Standing) -> pd.DataFrame:
     cells += [np.where(limit.by_snapshot[asset], labels, "from " + labels), limit.hard[over]]
     cells += [rule.stated(standing.allowed[over]), rule.stated(standing.traced[over]), excess[over], tonnes]
     return pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True)))
+
+
+def _unmatched(tables: Tables) -> list[pd.DataFrame]:
+    """The periods in which a project falls short of its matched share, if there are any."""
+    if not (contracts := read_contracts(tables)).is_set.any():
+        return []
+    covered, wanted, taken = contracts.matched(Results(tables))
+    short = period, project = np.nonzero(contracts.is_set & (wanted - covered > CAP_TOLERANCE * taken))
+    allowed, matched = (ratio(each, taken)[short] for each in (wanted, covered))
+    labels = [f"from {tables.label(step)}" for step in tables.horizon_starts[period]]
+    cells = [MATCHED_SHARE.name, "Project", contracts.projects.names[project], labels, True]
+    cells += [allowed, matched, allowed - matched, np.nan]
+    return [pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True)))] * bool(len(period))
 
 
 def _no_breaches() -> pd.DataFrame:

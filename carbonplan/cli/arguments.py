@@ -12,6 +12,7 @@ from carbonplan import __version__
 from carbonplan.errors import InputError
 from carbonplan.routes.options import (
     COMPARE_TIME_LIMIT,
+    GRID_MODELS,
     METHODS,
     POWER_FLOWS,
     SITE_BOUND_TIME,
@@ -100,13 +101,27 @@ def parser() -> argparse.ArgumentParser:
     )
     site = command("site", "rank buses for a new load with a carbon limit")
     site.add_argument("--load", type=float, required=True, metavar="MW", help="the new load")
-    site.add_argument("--cap", dest="site_cap", type=_cap_of_a_site, metavar="CAP", help="its cap in every snapshot")
+    site.add_argument("--cap", dest="site_cap", type=_cap_of_a_site, metavar="CAP", help="its cap")
     site.add_argument("--budget", type=float, metavar="T", help="its tonnes in all, beside the cap or in its place")
     site.add_argument("--clean-share", type=_share, metavar="X", help="its least share from clean sources, as 0.95")
     site.add_argument("--profile", type=Path, metavar="FILE", help="table of its share of --load in each snapshot")
     site.add_argument("--shift-max-pu", type=float, default=0.0, metavar="X", help="share that may move within the day")
     site.add_argument("--top", type=int, metavar="N", help="solve only the most promising candidates")
     site.add_argument("--buses", metavar="A,B", help="the candidates (default: every electric bus)")
+    site.add_argument("--averaging", metavar="SPAN", help="the span of its cap: snapshot (default), day, month or year")
+    campus = site.add_argument_group("a campus, with a bus of its own")
+    campus.add_argument("--candidates", type=Path, metavar="FILE", help="table of plants and storage that it may build")
+    campus.add_argument(
+        "--connection", type=float, metavar="MW", help="the most that it may import (default: its load)"
+    )
+    campus.add_argument("--export", type=float, metavar="MW", help="the most that it may export (default 0)")
+    campus.add_argument(
+        "--efficiency", type=_share, metavar="X", help="makes it an electrolyser, with --cap on its hydrogen"
+    )
+    campus.add_argument("--matched-share", type=_share, metavar="X", help="the least share that its own plants cover")
+    campus.add_argument(
+        "--matching", metavar="SPAN", help="within which they do: snapshot (default), day, month or year"
+    )
     return top
 
 
@@ -141,6 +156,7 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
         add("--segments", type=int, metavar="K", help=f"McCormick pieces for binary (default {Options.segments})")
         add("--strengthen", action=argparse.BooleanOptionalAction, help="tighten binary's ranges (default: if large)")
         add("--power-flow", choices=POWER_FLOWS, help="default dc")
+        add("--grid", choices=GRID_MODELS, help="market: only projects act on the limits (default planned)")
     add("--solver", dest="solver_name", choices=SOLVERS, help="default highs; scip for global")
     repeated = {"dest": "solver_options", "action": "append"}
     add("--solver-option", type=_setting, **repeated, metavar="KEY=VALUE", help="for the solver; may be repeated")

@@ -50,6 +50,10 @@ def question_of(
     more, tables = list(first), Tables(n, arguments.snapshots)
     if arguments.carbon_price:
         more.append(f"Each tonne of CO\u2082 emitted costs {amount(arguments.carbon_price)}.")
+    if getattr(arguments, "grid", None) == "market":
+        more.append(
+            "Only the projects act on the limits. The rest of the system runs and builds at its own least cost."
+        )
     if arguments.branch_outages:
         but = left_out(tables, True)
         which = " that the grid can spare" * bool(but)

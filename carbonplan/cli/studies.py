@@ -13,7 +13,7 @@ import pandas as pd
 import carbonplan as cp
 from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
 from carbonplan.credentials import redacted
-from carbonplan.errors import InputError
+from carbonplan.errors import InputError, listing
 from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.rules import CAP, CLEAN_SHARE
 from carbonplan.report import study_story
@@ -21,7 +21,7 @@ from carbonplan.report.asked import stated
 from carbonplan.report.story import Story
 from carbonplan.results.result import summary_of
 from carbonplan.results.words import counted, per_cent
-from carbonplan.routes.options import SITE_BOUND_TIME
+from carbonplan.studies.siting import OF_A_CAMPUS, SitingStudy
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -77,12 +77,17 @@ def _swept(arguments: Namespace) -> list[float]:
 
 def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     buses = None if arguments.buses is None else [bus for bus in arguments.buses.split(",") if bus.strip()]
-    given = {name: getattr(arguments, name) for name in ("profile", "shift_max_pu", "budget", "clean_share", "top")}
-    table = cp.site(n, arguments.load, arguments.site_cap, buses, **given, **_study(arguments, show))
+    names = ("load", "profile", "shift_max_pu", "budget", "clean_share", "averaging", *OF_A_CAMPUS)
+    given = {name: getattr(arguments, name) for name in names}
+    options = _study(arguments, show)
+    running = [options.pop(name, None) for name in ("folder", "workers", "scheduler", "progress")]
+    study = SitingStudy(n, buses, options, cap=arguments.site_cap, **given)
+    table = study.ranked(arguments.top, *running)
     limits = (
         (arguments.site_cap, "{:g} t/MWh"),
         (arguments.budget, "{:,g} t"),
         (arguments.clean_share, "a clean share of {:g}"),
+        (arguments.matched_share, "a matched share of {:g}"),
     )
     under = [each if isinstance(each, str) else form.format(each) for each, form in limits if each is not None]
     wanted = f"{arguments.load:,g} MW under {' and '.join(under)}"
@@ -90,6 +95,14 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     new += f" It follows the profile in {arguments.profile}." if arguments.profile else ""
     if arguments.shift_max_pu:
         new += f" It may move {per_cent(arguments.shift_max_pu)} of its demand within each day."
-    options = {"bound_time": SITE_BOUND_TIME} | given_options(arguments)
-    story = study_story.of_sites(table, question_of(n, arguments, [new]), options, n, wanted)
-    return _tabulated(arguments, table, "sites", story)
+    new += f" Its cap is a mean over each {arguments.averaging}." if arguments.averaging else ""
+    if (campus := study.campus) is not None:
+        new += f" It may import {campus.connection:,g} MW and export {campus.export:,g} MW."
+        new += f" It makes hydrogen at an efficiency of {per_cent(campus.efficiency)}." if campus.efficiency else ""
+        new += f" It may build {listing((each.name for each in campus.candidates), 10)}." * bool(campus.candidates)
+    tell = study_story.of_sites if campus is None else study_story.of_campuses
+    outcome = _tabulated(
+        arguments, table, "sites", tell(table, question_of(n, arguments, [new]), study.options, n, wanted)
+    )
+    best = None if arguments.output is None else study.at_best_site(table)
+    return replace(outcome, more={} if best is None else {"site": best})

@@ -232,6 +232,9 @@ class BendersLp(HorizonLp):
             margin = np.broadcast_to(lp.margin, len(self.problem.allowances.limit))[layout.spanning]
             after = program.rows - len(layout.rows) - len(margin)
             program = replace(program, row_upper=program.row_upper - np.pad(margin, (len(layout.rows), after)))
+        if isinstance(lp, Linearised) and lp.held is not None and lp.x is not None:
+            more = 0, program.columns - len(layout.columns)
+            program = program.holding(np.pad(lp.held[layout.columns], more), np.pad(lp.x[layout.columns], more))
         if held is not None:
             program = program.holding(layout.capacities, held)
         return program if lp.x is None else program.holding_integers(lp.x[layout.columns])

@@ -13,6 +13,7 @@ from carbonplan.errors import InputError, listing
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.equations import LimitBuilder, Placed
 from carbonplan.formulation.flows import Arcs, Wiring, is_two_way, part_of, part_ranges
+from carbonplan.formulation.matching import is_on_matching
 from carbonplan.formulation.problem import Allowances, Problem
 from carbonplan.formulation.ranges import Box
 from carbonplan.graph.build import STORAGE, build_graph
@@ -48,8 +49,24 @@ class Formulation:
         if CARBON in self.quantities:
             return problem
         arcs = self.wiring.arcs(graph, part_ranges(problem.flow_low, problem.flow_high)[1] > 0)
-        nodes = replace(problem, kinds=graph.kinds(), cap=np.full(graph.size, np.inf))
-        return replace(nodes, arcs=arcs, allowances=Allowances.none())
+        nodes = replace(problem, kinds=graph.kinds(), node_step=graph.node_steps(), cap=np.full(graph.size, np.inf))
+        return replace(nodes, node_weight=_node_weights(graph), arcs=arcs, allowances=Allowances.none())
+
+    @cached_property
+    def has_contracts(self) -> bool:
+        return bool(self.dispatch.rows_of(is_on_matching).any())
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether any limit is set, traced or by contract."""
+        return self.problem.limited or self.has_contracts
+
+    @property
+    def plain(self) -> Problem:
+        """The problem without any of them."""
+        program, rows = self.problem.program, self.dispatch.rows_of(is_on_matching)
+        unused = abs(program.matrix).T @ ~rows == 0
+        return self.problem.without_limits(program.without_rows(rows).holding(unused & np.isinf(program.lower), 0.0))
 
     @cached_property
     def setters(self) -> Array:

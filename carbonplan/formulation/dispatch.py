@@ -19,6 +19,7 @@ from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.directions import offer_directions, tie_directions
 from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
+from carbonplan.formulation.matching import MATCHED_SHARE_ROWS, add_matching
 from carbonplan.formulation.outages import add_outage_limits, left_out
 from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
 from carbonplan.formulation.problem import Complementarities
@@ -66,6 +67,7 @@ class Dispatch:
             carry_on(decisions, each)
         add_load_shifting(decisions)
         add_sites(tables, model)
+        add_matching(decisions)
         additions.add_fuel_curves(decisions)
         additions.add_shunts(decisions, ac)
         if ac:
@@ -117,6 +119,18 @@ class Dispatch:
         """A variable's columns over (step, asset); -1 where it has none."""
         label = self.decisions.variable(component, quantity).label
         return np.where(label >= 0, self._column_of[label], -1).max(axis=-1, initial=-1)
+
+    def owners(self, of_assets: Mapping[str, Array]) -> Array:
+        """For each column, the number that its asset has in `of_assets`; -1 if it is no such asset's."""
+        owner = np.full(label_counts(self.model)[0] + 1, -1)
+        for name, variable in self.model.variables.items():
+            component, labels = name.removeprefix("Carbon-").partition("-")[0], variable.labels
+            if component in of_assets and "name" in labels.indexes:
+                own = np.append(of_assets[component], -1)[
+                    self.tables.names(component).get_indexer(labels.indexes["name"])
+                ]
+                owner[labels.transpose(..., "name").to_numpy()] = own
+        return owner[self.column_labels]
 
     def name_of(self, column: int) -> str:
         """A column's variable and its place there, in words."""
@@ -187,7 +201,9 @@ class Dispatch:
         self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
         self.complements = self._complements(program)
         priced = self.rows_of(
-            lambda name: name.endswith("nodal_balance") or global_constraints.is_global_constraint(name)
+            lambda name: (
+                name.endswith(("nodal_balance", MATCHED_SHARE_ROWS)) or global_constraints.is_global_constraint(name)
+            )
         )
         self.program, kept = program.without_bound_rows(priced | self.all_duals)
         self.row_labels = self.row_labels[kept]

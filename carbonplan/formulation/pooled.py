@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from carbonplan.arrays import Array, components, shared_label, sparse, sum_at
 from carbonplan.formulation.flows import Flows, Terms, carbon_balance, distinct, is_two_way, part_ranges
-from carbonplan.formulation.problem import Allowances, Problem
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program, widen
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE, Kind
@@ -30,10 +30,8 @@ class Pooled:
 
     def without_nodes(self, problem: Problem) -> Problem:
         """The relaxation as a problem that has the flows of `problem`, and nothing to trace."""
-        none, flows = np.zeros(0, int), Flows(widen(problem.flows.matrix, self.program.columns), problem.flows.constant)
-        nodes = dict.fromkeys(("kinds", "node_step"), none) | dict.fromkeys(("cap", "node_weight"), np.zeros(0))
-        linear = replace(problem, program=self.program, column_step=self.column_step, flows=flows)
-        return replace(linear, arcs=problem.arcs[none], allowances=Allowances.none(), **nodes)  # type: ignore[arg-type]
+        flows = Flows(widen(problem.flows.matrix, self.program.columns), problem.flows.constant)
+        return replace(problem.without_limits(self.program), column_step=self.column_step, flows=flows)
 
 
 def pooled(problem: Problem) -> Pooled:

@@ -14,16 +14,24 @@ from carbonplan.formulation.windows import Cutter
 class PriceTaker:
     """Has some `nodes`, the `columns` that carry power to and from them, and whatever only those depend on.
 
-    A row that it shares with the rest, such as the balance of the bus that it imports from, is priced. Of the
-    nodes `beyond`, it has the intensity and no other arcs than those to its own.
+    A row that it shares with the rest, such as the balance of the bus that it imports from, is priced. Of the nodes
+    `beyond`, it has the intensity and no other arcs than those to its own. It also has any more `columns`. The rest has
+    the `others`, or else the columns of all other arcs.
     """
 
-    def __init__(self, whole: Problem, nodes: Array, beyond: Array | bool = False) -> None:
+    def __init__(
+        self,
+        whole: Problem,
+        nodes: Array,
+        beyond: Array | bool = False,
+        columns: Array | bool = False,
+        others: Array | None = None,
+    ) -> None:
         program, arcs, inside = whole.program, whole.arcs, np.append(nodes, False)
         touches, size = inside[arcs.tail] | inside[arcs.head], abs(program.matrix)
-        own = whole.columns_of(touches)
+        own = whole.columns_of(touches) | columns
         own[whole.flows.matrix[whole.allowances.terms.flow].indices] = True
-        shared = size @ (whole.columns_of(~touches) & ~own) > 0
+        shared = size @ ((whole.columns_of(~touches) if others is None else others) & ~own) > 0
         entries = size[~shared].tocoo()
         part = components(entries.col, program.columns + entries.row, program.columns + entries.shape[0])
         own = np.isin(part[: program.columns], part[: program.columns][own])

@@ -210,6 +210,12 @@ class Problem:
         forward = self.flow_high > 0
         return self.flows.matrix.T @ np.where(forward, self.emission[0::2], -self.emission[1::2])
 
+    def without_limits(self, program: Program | None = None) -> Problem:
+        """The problem with nothing to trace, and perhaps with another `program`."""
+        none, program = np.zeros(0, int), program or self.program
+        nodes = replace(self, kinds=none, node_step=none, cap=np.zeros(0), node_weight=np.zeros(0))
+        return replace(nodes, program=program, arcs=self.arcs[none], allowances=Allowances.none())
+
     def priced(self, carbon_price: float) -> Program:
         """The program with that price on each tonne generated."""
         return replace(self.program, cost=self.program.cost + carbon_price * self.linear_emission)

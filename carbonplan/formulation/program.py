@@ -145,6 +145,13 @@ class Program:
     def keeping_rows(self, rows: Array) -> Program:
         return replace(self, matrix=self.matrix[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows])
 
+    def without_rows(self, rows: Array) -> Program:
+        """The program with the `rows` that are marked left empty, so that the others keep their places."""
+        matrix = sp.csr_array(sp.diags_array(1.0 * ~rows) @ self.matrix)
+        matrix.eliminate_zeros()
+        lower, upper = (np.where(rows, 0.0, limit) for limit in (self.row_lower, self.row_upper))
+        return replace(self, matrix=matrix, row_lower=lower, row_upper=upper)
+
     def keeping_columns(self, free: Array, x: Array) -> Program:
         """Remove the columns that are not `free`, holding them at `x`."""
         held = np.where(free, 0.0, x)

@@ -1,6 +1,6 @@
 """The attributes that carbonplan reads beside PyPSA's own, with their units."""
 
-from carbonplan.graph.rules import ON_ASSETS
+from carbonplan.graph.rules import ON_ASSETS, TRACED
 
 INTENSITY, SHARE, TEXT, FLAG = "t/MWh", "per unit", "text", "true or false"
 
@@ -14,6 +14,7 @@ def _limits_on(component: str) -> dict[str, str]:
 
 _SHIFT = {"shift_max_pu": SHARE, "shift_cost": "currency/MWh", "shift_group": TEXT, "shift_span": TEXT}
 _SITE = {"site_cost": "currency", "site_group": TEXT, "site_group_max": "number"}
+_IN_PROJECTS = ("Bus", "Load", "Generator", "StorageUnit", "Store", "Link")
 _REACTIVE = {"q_min": "MVar", "q_max": "MVar"}
 _ANGLES = {"angle_min": "degrees", "angle_max": "degrees"}
 
@@ -21,7 +22,14 @@ ATTRIBUTES: dict[str, dict[str, str]] = {
     "Bus": _limits_on("Bus") | {"utc_offset": "h"},
     "Carrier": {"co2_emissions": INTENSITY, "clean": FLAG},
     "Load": _limits_on("Load") | {"co2_factor": INTENSITY} | _SHIFT,
-    "Generator": {"co2_factor": INTENSITY, "sheds_load": FLAG, "constant_cost": "currency/h", **_REACTIVE, **_SITE},
+    "Generator": {
+        "co2_factor": INTENSITY,
+        "clean_pu": SHARE,
+        "sheds_load": FLAG,
+        "constant_cost": "currency/h",
+        **_REACTIVE,
+        **_SITE,
+    },
     "StorageUnit": {"co2_intensity_initial": INTENSITY, "throughput_cost": "currency/MWh", **_REACTIVE, **_SITE},
     "Store": {"co2_intensity_initial": INTENSITY, **_REACTIVE, **_SITE},
     "Link": _limits_on("Link") | _SITE | {"constant_cost": "currency/h"},
@@ -31,9 +39,10 @@ ATTRIBUTES: dict[str, dict[str, str]] = {
     "ShuntImpedance": {"dc_load": FLAG},
     "GlobalConstraint": {"zone": TEXT, "penalty": "currency/t"},
 }
+ATTRIBUTES |= {each: ATTRIBUTES[each] | {"project": TEXT} for each in _IN_PROJECTS}
 
 # The attributes that mean nothing without another.
 MODIFIERS = {each: rule.attribute for rule in ON_ASSETS for each in (rule.penalty, rule.averaging) if each}
 MODIFIERS |= dict.fromkeys(("shift_cost", "shift_group", "shift_span"), "shift_max_pu")
 
-RESULTS = ("co2_intensity", "co2_marginal", "co2_rate", *(rule.price for rule in ON_ASSETS))
+RESULTS = ("co2_intensity", "co2_marginal", "co2_rate", *(rule.price for rule in TRACED))

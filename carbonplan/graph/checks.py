@@ -43,6 +43,12 @@ def check_network(tables: Tables, stored: bool = False) -> None:
         )
     _check_scenarios(tables)
     _check_units(tables)
+    refuse(
+        tables,
+        "Generator",
+        abs(tables.values("Generator", "clean_pu") - 0.5) > 0.5 + 1e-9,
+        "clean_pu must be between 0 and 1",
+    )
     slips = [*accounting_slips(tables), *_idle_limits(tables)]
     for slip in slips if stored else ():
         logger.warning("Traced as it was solved, though %s", slip)

@@ -48,6 +48,14 @@ def unclean_graph(graph: MixingGraph, threshold: float = 0.0, intensity: Array |
     return second
 
 
+def clean_part(tables: Tables) -> Array:
+    """The share of each generator's output that is clean, over (step, generator)."""
+    emits = (carriers.generator_factors(tables) > CAP_TOLERANCE) | carriers.burns_on_a_curve(tables)
+    clean = 1 - _judged(tables.of_carrier("Generator", "clean", np.nan), emits)
+    given = tables.values("Generator", "clean_pu")
+    return np.where(np.isnan(given), clean, given) * ~sheds_load(tables)
+
+
 def _of_supply(graph: MixingGraph, terminals: Terminals, limit: float, solved: bool) -> Array:
     tables, assets = graph.tables, terminals.assets
     factor = np.array(np.broadcast_to(terminals.factor, terminals.node.shape))
@@ -58,6 +66,7 @@ def _of_supply(graph: MixingGraph, terminals: Terminals, limit: float, solved: b
             factor[:, own] += ratio(curved.rate, terminals.power[:, own]) if solved else curved.per_output[1]
     unclean = _judged(_marks(tables, assets), factor > limit)
     if assets.component == "Generator":
+        unclean = np.where(np.isnan(given := tables.values("Generator", "clean_pu")[:, positions]), unclean, 1 - given)
         unclean[:, sheds_load(tables)[positions]] = 1.0
     if terminals.role == "opening":
         carried = tables.values(assets.component, f"{UNCLEAN}_initial")[:, positions]

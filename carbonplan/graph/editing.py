@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from carbonplan.arrays import anywhere
+from carbonplan.arrays import Array, anywhere
 from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.availability import gives_and_takes
@@ -66,3 +66,12 @@ def set_static(n: Network, component: str, attribute: str, values: Mapping[str, 
     if attribute in assets.dynamic:
         series = assets.dynamic[attribute]
         assets.dynamic[attribute] = series.loc[:, ~series.columns.get_level_values(-1).isin(given.index)]
+
+
+def set_series(n: Network, component: str, attribute: str, name: str, values: Array) -> None:
+    """Give a new asset its `values` over the steps: as a series, unless they are all the same."""
+    if (values == values[0]).all():
+        set_static(n, component, attribute, {name: float(values[0])})
+        return
+    dynamic, own = n.components[component].dynamic, Tables(n).frame(values[:, None], pd.Index([name], name="name"))
+    dynamic[attribute] = own if dynamic.get(attribute, own[[]]).empty else pd.concat([dynamic[attribute], own], axis=1)

@@ -16,7 +16,7 @@ from carbonplan.graph.byproducts import carries_energy
 from carbonplan.graph.meters import Meter
 from carbonplan.graph.mixing import NOWHERE, MixingGraph
 from carbonplan.graph.ports import ports_of
-from carbonplan.graph.rules import CAP, CLEAN_SHARE, IMPORTS, ON_ASSETS, ZONE_TYPES, Rule
+from carbonplan.graph.rules import CAP, CLEAN_SHARE, IMPORTS, TRACED, ZONE_TYPES, Rule
 from carbonplan.graph.spans import first_steps, has_dates, span_names
 from carbonplan.graph.tables import Tables
 from carbonplan.graph.zones import buses_in
@@ -74,7 +74,7 @@ class Limit:
 
 def read_limits(tables: Tables) -> tuple[Limit, ...]:
     """Collect the limits, refusing those that make no sense."""
-    on_assets = (_on_assets(tables, rule, component) for rule in ON_ASSETS for component in rule.components)
+    on_assets = (_on_assets(tables, rule, component) for rule in TRACED for component in rule.components)
     return *chain.from_iterable(on_assets), *_on_zones(tables)
 
 

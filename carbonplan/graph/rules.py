@@ -84,6 +84,17 @@ CLEAN_SHARE = Rule(
     averaging="clean_averaging",
     is_floor=True,
 )
+MATCHED_SHARE = Rule(
+    "matched_share",
+    "matched_share_min",
+    ("Load", "Link"),
+    unit="",
+    wording="at least {} of the energy matched by its own clean plants and storage",
+    quantity=UNCLEAN,
+    averaging="matching",
+    span="snapshot",
+    is_floor=True,
+)
 BUDGET = Rule(
     "budget", "co2_budget", ("Load", "Bus"), unit="t", wording="at most {} of CO\u2082", penalty="co2_budget_penalty"
 )
@@ -104,7 +115,9 @@ IMPORTS = Rule(
     penalty="penalty",
 )
 
-RULES = {rule.name: rule for rule in (CAP, CLEAN_SHARE, BUDGET, CONSUMPTION, IMPORTS)}
+RULES = {rule.name: rule for rule in (CAP, CLEAN_SHARE, MATCHED_SHARE, BUDGET, CONSUMPTION, IMPORTS)}
 ON_ASSETS = [rule for rule in RULES.values() if not rule.is_global]
-MEANS = [rule for rule in ON_ASSETS if rule.is_mean]
+# A matched share counts by contract, and is linear. All others count what is traced.
+TRACED = [rule for rule in ON_ASSETS if rule != MATCHED_SHARE]
+MEANS = [rule for rule in TRACED if rule.is_mean]
 ZONE_TYPES = {rule.attribute: rule for rule in RULES.values() if rule.is_global}

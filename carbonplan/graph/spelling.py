@@ -33,7 +33,7 @@ _MEANINGS = [
     ("co2_emissions", (_CARBON, "factor|intensity|rate|^co2(_co2)?$")),
 ]
 # These say nothing of carbon or cost, and other tools' networks have them on other components.
-_COMMON_ELSEWHERE = ("zone", "penalty", "q_min", "q_max", "angle_min", "angle_max", "utc_offset")
+_COMMON_ELSEWHERE = ("zone", "penalty", "q_min", "q_max", "angle_min", "angle_max", "utc_offset", "project")
 
 
 def meant_by(title: str, component: str) -> str:
@@ -41,7 +41,7 @@ def meant_by(title: str, component: str) -> str:
     own = list(ATTRIBUTES.get(component, ()))
     plain = re.sub(r"[\s-]+", "_", re.sub(r"\s*[(\[].*", "", title).strip().casefold())
     plain = re.sub(r"carbon|co₂|c02|emissions?", "co2", plain) if plain != "co2_emissions" else plain
-    meant = get_close_matches(plain, own, n=1, cutoff=0.85)
+    meant = get_close_matches(plain, own, n=1, cutoff=0.85) * (not re.match(r"project_?id", plain))
     meant += [name for name, signs in _MEANINGS if all(re.search(sign, plain) for sign in signs)]
     if any(plain in names for names in ATTRIBUTES.values()):
         meant = [plain] * (plain in own or plain not in _COMMON_ELSEWHERE)

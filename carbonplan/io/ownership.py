@@ -36,6 +36,7 @@ OUTPUT_FILES = {
     "network.nc": OutputFile(PLAN_COMMANDS),
     "ledger.csv": OutputFile(PLAN_COMMANDS, "account,scope,component,name,bus,carrier,energy_mwh,tonnes"),
     "limits.csv": OutputFile(("solve",), "limit,component,name,snapshots,price,highest_price"),
+    "projects.csv": OutputFile(("solve",), "project,cost_per_mwh,premium_per_mwh"),
     "misses.csv": OutputFile(("solve",), _BREACHES),
     "zones.csv": OutputFile(("trace --by",), "generation,loads,losses,storage,imported,exported"),
     "zone_intensity.csv": OutputFile(("trace --by",), written_with="zones.csv"),
@@ -45,6 +46,7 @@ OUTPUT_FILES = {
     "history.csv": OutputFile(("compare",), "method,segments,seconds,objective,lower_bound"),
     "compare.csv": OutputFile(("compare",), _RUNS),
     "sweep.csv": OutputFile(("sweep",), _RUNS),
+    "site.nc": OutputFile(("site",)),
     "sites.csv": OutputFile(("site",), _RUNS),
 }
 OF_A_PLAN = {name for name, file in OUTPUT_FILES.items() if not {*file.commands} & {*_STUDIES}}

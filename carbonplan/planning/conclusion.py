@@ -29,6 +29,7 @@ from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
+from carbonplan.results.projects import projects_of
 from carbonplan.results.result import Result, Status
 from carbonplan.results.words import amount, premium_in_words, shedding_in_words, worst_breach
 from carbonplan.results.writing import (
@@ -168,8 +169,9 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
     settle_baseline(run, plan)
     status: Status = "optimal" if gap is not None and gap <= max(run.options.gap, 1e-9) else "feasible"
     message = "The global constraints on carbon hold" if on_all_emissions(dispatch.tables).any() else "No limit is set"
-    if run.formulation.problem.limited:
-        message = "Every hard limit holds under exact tracing"
+    if run.formulation.has_limits:
+        message = "Every hard limit holds" + " under exact tracing" * run.problem.limited
+    message += ", with the rest of the system at its own least cost" * (run.options.grid == "market")
     if gap is not None:
         message += (
             ", and the plan is optimal" if status == "optimal" else f", and the optimum is at most {gap:.2%} cheaper"
@@ -187,13 +189,27 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
         found["dispatch"] = pd.concat({name: output_by_carrier(dispatch, x) for name, (x, _) in plans.items()}, axis=1)
         costs = {name: costs_by_carrier(dispatch, *each) for name, each in plans.items()}
         found["costs"] = pd.concat(costs, axis=1).fillna(0.0)
-        if run.uncapped.x is not None and run.problem.limited:
+        if run.uncapped.x is not None and run.formulation.has_limits:
             added = plan.cost - run.uncapped.objective
             found["effect"] = effect_of(
                 run.formulation, run.evaluator, flow, plan.x, plans["uncapped"][0], added, prices
             )
+    with run.surviving("The projects' figures"):
+        found["projects"] = _projects(run, plan, prices, found)
+    if run.planned is not None:
+        found["grid_help"] = max(plan.cost - run.planned, 0.0)
     result = _result(run, status, message, flow, **found)
     return replace(result, message=f"{message} {premium_in_words(result.summary())}".strip())
+
+
+def _projects(run: Run, plan: Point, prices: Prices, found: dict[str, Any]) -> pd.DataFrame:
+    """Plain OPF is priced by its own duals or, if it has none, as the plan is."""
+    known, avoided = run.uncapped, found["effect"].avoided if "effect" in found else np.nan
+    own = plan.x, prices.rows
+    plain = None if known.x is None else (known.x, prices.rows if known.duals is None else known.duals)
+    if not run.formulation.has_limits:
+        plain, avoided = own, 0.0
+    return projects_of(run.formulation.dispatch, found["flow"], found["built"], own, plain, avoided)
 
 
 def _without_plan(run: Run, closest: CarbonFlow | None) -> Result:

@@ -56,8 +56,9 @@ def marginal_emissions(
     """Tonnes that the whole system emits more for one more MWh at each bus, over ([scenario,] snapshot, bus).
 
     The dispatch responds at least cost, through congestion, ramps and storage, and within the carbon limits
-    unless the plan breaks them. Capacities and integer choices are held. Tied plants share the change. At a kink,
-    where more and less demand differ, the value is that of one side or a compromise. `n` is not changed.
+    unless the plan breaks them or is a market's. Capacities and integer choices are held. Tied plants share the
+    change. At a kink, where more and less demand differ, the value is that of one side or a compromise. `n` is not
+    changed.
 
     Parameters
     ----------
@@ -83,7 +84,7 @@ def marginal_emissions(
         if not n.is_solved:
             raise InputError("marginal emissions need an optimised network; a power flow has no costs to respond to")
         check_sources(planned, given.storage)
-        if not flow.accounts.compliance.met:
+        if not flow.accounts.compliance.met or given.grid == "market":
             drop_limits(n := private_copy(n))
         model = {"multi_investment_periods": planned.by_period} | given.model
         if "transmission_losses" not in model and np.nan_to_num(planned.values("Line", "loss")).any():

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
+from carbonplan.choices import GridModel, Method, PowerFlow, SolverName, StorageModel
 from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.planning.run_log import RunLog
 from carbonplan.planning.solving import solve
@@ -24,6 +24,7 @@ def optimize(
     *,
     storage: StorageModel = "water_tank",
     power_flow: PowerFlow = "dc",
+    grid: GridModel = "planned",
     segments: int = Options.segments,
     strengthen: bool | None = None,
     carbon_price: float = 0.0,
@@ -59,6 +60,9 @@ def optimize(
         How storage carries carbon; see `carbonplan.trace`.
     power_flow
         ``"ac"`` solves the full AC model from the DC plan, and reports no bound.
+    grid
+        ``"planned"`` lets the whole system help to meet the limits. Under ``"market"`` only the projects do, and the
+        rest runs and builds at its own least cost, given what they take and give.
     segments
         Pieces of each intensity's range in the ``"binary"`` method.
     strengthen
@@ -113,6 +117,7 @@ def optimize(
             solver_name=solver_name,
             storage=storage,
             power_flow=power_flow,
+            grid=grid,
             segments=segments,
             strengthen=strengthen,
             carbon_price=carbon_price,

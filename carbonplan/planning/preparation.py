@@ -20,9 +20,11 @@ from carbonplan.formulation.dispatch import Dispatch, ExtraFunctionality
 from carbonplan.graph.build import STORAGE, build_graph
 from carbonplan.graph.checks import check_network, refuse_all
 from carbonplan.graph.clean import unclean_graph
+from carbonplan.graph.contracts import read_contracts
 from carbonplan.graph.coverage import solved_snapshots, stretches
 from carbonplan.graph.limits import on_all_emissions, read_limits
 from carbonplan.graph.meters import own_nodes
+from carbonplan.graph.projects import check_projects, read_projects
 from carbonplan.graph.rules import CARBON, UNCLEAN
 from carbonplan.graph.slips import planning_slips
 from carbonplan.graph.solved import Results
@@ -72,7 +74,13 @@ def working_copy(n: Network, keep_results: bool = False) -> Network:
 def check_plannable(tables: Tables, options: Options) -> None:
     """Raise an error if a plan would ignore what was asked for, or count what is unknown as clean."""
     refuse_all(planning_slips(tables))
-    if read_limits(tables) or options.carbon_price or on_all_emissions(tables).any():
+    check_projects(tables)
+    if (
+        read_limits(tables)
+        or read_contracts(tables).is_set.any()
+        or options.carbon_price
+        or on_all_emissions(tables).any()
+    ):
         check_sources(tables, options.storage)
 
 
@@ -83,6 +91,10 @@ def prepared(n: Network, options: Options) -> Prepared:
         set_by_period(network, options.model.get("multi_investment_periods", True))
     snapshots, tables = network.snapshots, Tables(network)
     check_plannable(tables, options)
+    if options.grid == "market" and not len(read_projects(tables).names):
+        raise InputError(
+            "grid='market' holds the rest of the system to its least cost, so it needs a project to plan for"
+        )
     if not is_part:
         return Prepared(network, options)
     chosen, solved = selected(snapshots, options.model["snapshots"]), solved_snapshots(tables)

@@ -63,4 +63,5 @@ def record_options(n: Network, options: Options) -> None:
     model = {name: value for name, value in options.model.items() if name in _RECORDED}
     unusual = {"storage": options.storage} if options.storage != Options.storage else {}
     unusual |= {"carbon_price": float(options.carbon_price)} if options.carbon_price else {}
+    unusual |= {"grid": options.grid} if options.grid != Options.grid else {}
     note_options(n, unusual | for_json(model))

@@ -27,6 +27,8 @@ from carbonplan.results.result import Progress, Result
 from carbonplan.results.writing import hand_over
 from carbonplan.routes.checkpoint import Checkpoint
 from carbonplan.routes.choice import route_for
+from carbonplan.routes.derived import plain_opf
+from carbonplan.routes.market import solve_as_market
 from carbonplan.routes.methods import METHODS, begin, solver_for, solvers_used
 from carbonplan.routes.options import Options, check_workers
 from carbonplan.routes.progress import ProgressReporter
@@ -117,7 +119,8 @@ def solve(
 
             run, result = solve_in_ac(route, lambda: started_on(formulated(prepared(n, options), ac=True)), clock)
         else:
-            run.checkpoint = None if folder is None else Checkpoint(Path(folder), formulation.problem)
+            if folder is not None and options.grid == "planned":
+                run.checkpoint = Checkpoint(Path(folder), formulation.problem)
             result = _solve_in_dc(route, clock)
         if result.has_plan:
             hand_over(run.formulation.dispatch.tables, n)
@@ -127,17 +130,22 @@ def solve(
 
 
 def _solve_in_dc(route: Route, clock: Clock) -> Result:
-    run = route.run
+    run, prices = route.run, None
+    if run.formulation.has_contracts:
+        run.without_contracts = plain_opf(run, run.formulation.plain, "without contracts", run.clock.share(0.3))
     with run.surviving(_METHOD):
-        if begin(route):
+        if run.options.grid == "market" and run.problem.limited:
+            prices = solve_as_market(route)
+        elif begin(route):  # without traced limits, a planned grid is at its own least cost too
             METHODS[run.options.method](route)
+            run.planned = run.best.plan.cost if run.options.grid == "market" and run.best.plan else None
     with run.surviving("The bound"):
         run.background.stop()
         run.background.collect()
     if not run.record.stopped:
         stopped = SOLVED if run.best.gap_closed else TIME_LIMIT if run.cut_short or run.clock.expired else BOUND_TIME
         run.record.stopped = "infeasible" if run.best.bound == np.inf else stopped
-    result = conclude(route, clock)
+    result = conclude(route, clock, prices=prices)
     if run.checkpoint is not None:
         run.checkpoint.close(run.best, complete=not run.cut_short)
     return result

@@ -9,8 +9,9 @@ import pandas as pd
 
 from carbonplan.arrays import Array
 from carbonplan.errors import listing
+from carbonplan.graph.contracts import read_contracts
 from carbonplan.graph.limits import Limit, on_all_emissions
-from carbonplan.graph.rules import BUDGET, Rule
+from carbonplan.graph.rules import BUDGET, MATCHED_SHARE, Rule
 from carbonplan.graph.tables import Tables
 from carbonplan.report.story import ASKED, Section
 from carbonplan.results.words import amount, counted
@@ -30,7 +31,7 @@ _TERMS = (
 def asked(tables: Tables, limits: Sequence[Limit], more: Sequence[str] = ()) -> Section:
     """`more` are sentences on what the command adds to the network's own limits."""
     rules = [sentence for limit in limits for sentence in _sentences(tables, limit)]
-    rules += _on_all_emissions(tables)
+    rules += [*_contracts(tables), *_on_all_emissions(tables)]
     return Section(ASKED, [_horizon(tables), *([*more, *rules] or ["No carbon limit is set."]), _TERMS])
 
 
@@ -76,6 +77,14 @@ def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
         mean = "on average " * (limit.rule.is_mean and span != "snapshot")
         soft = f" This limit is soft: it may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
         yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"
+
+
+def _contracts(tables: Tables) -> Iterator[str]:
+    contracts = read_contracts(tables)
+    for at in np.flatnonzero(contracts.is_set):
+        rule = MATCHED_SHARE.wording.format(stated(MATCHED_SHARE, *np.nanquantile(contracts.target[:, at], [0, 1])))
+        within = "time step by time step" if contracts.spans[at] == "snapshot" else _SPANS[contracts.spans[at]]
+        yield f"Project {contracts.projects.names[at]!r}: {rule}, {within}."
 
 
 def _on_all_emissions(tables: Tables) -> Iterator[str]:

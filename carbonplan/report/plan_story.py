@@ -28,6 +28,10 @@ GAP = (
     "a network add little to its cost, so even a narrow gap may be most of what they add."
 )
 _MORE_TIME = "A longer --time-limit narrows it."
+SHARES = {"clean_share": "Clean, traced (%)", "matched_share": "Matched (%)"}
+TWO_SHARES = (
+    "Matched counts its own clean plants wherever they stand, as contracts do. Traced is the power that reaches it."
+)
 _DC = (
     "It rests on DC power flow, which leaves out voltages and reactive power. Real flows differ a little, and may "
     "break a limit that is just met. To check it in AC, run carbonplan verify-ac on the output folder."
@@ -43,6 +47,7 @@ def of_result(result: Result, summary: dict[str, Any], question: Section) -> Sto
         return _without_plan(result, summary, question)
     sections = [
         question,
+        _projects(result),
         _takes(result, summary, result.flow),
         _buys(result, summary),
         _sure(result, summary, result.flow),
@@ -120,7 +125,31 @@ def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
     if not flow.accounts.limits and not effect:
         return f"This plan {does}"
     premium = words.premium_in_words(summary)
+    if len(result.projects) == 1 and result.projects[["cost_per_mwh", "premium_per_mwh"]].notna().all(axis=None):
+        own = next(result.projects.itertuples())
+        pays, more = amount(own.cost_per_mwh), amount(own.premium_per_mwh)
+        premium += f" Project {own.Index!r} pays {pays} per MWh, {more} of it for the limits."
     return f"This plan meets every limit{which}. " + (f"{premium} In all it {does}" if premium else f"It {does}")
+
+
+def _projects(result: Result) -> Section:
+    if result.projects.empty:
+        return Section("")
+    table = result.projects.reset_index()
+    table[["clean_share", "matched_share"]] *= 100
+    money = {"project": "Project", "cost_per_mwh": "Cost per MWh", "premium_per_mwh": "Of that, for the limits"}
+    carbon = {"project": "Project", **SHARES, "intensity": "t/MWh", "emissions_change": "Change in all CO\u2082 (t)"}
+    energy = {"project": "Project", "energy_mwh": "Uses (MWh)", "imported_mwh": "Imports", "sold_mwh": "Sells"}
+    tables = [
+        Table(
+            "What it pays",
+            headed(table, money | {"built": "Builds"}),
+            "Its power is bought and sold at each bus's own price.",
+        ),
+        Table("How clean it is", headed(table, carbon), TWO_SHARES),
+        Table("Its energy", headed(table, energy | {"curtailed_mwh": "Curtails"})),
+    ]
+    return Section("Each project", tables=tables)
 
 
 def _takes(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> Section:

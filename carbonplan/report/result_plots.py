@@ -106,28 +106,36 @@ def sweep(table: pd.DataFrame) -> Figure:
 
 def sites(table: pd.DataFrame) -> Figure:
     """The cheapest sites of `carbonplan.site`, each with how far apart its different starts ended."""
-    best = table[table["objective"].notna()].head(_MOST_SITES)
-    added = best["added_cost"].notna().all()
-    labels = [short(bus) for bus in best["bus"]]
-    title, cost = ("Added cost by site", best["added_cost"]) if added else ("System cost by site", best["objective"])
+    cost, title = _cost_of_sites(table)
+    best = table[cost.notna()].head(_MOST_SITES)
+    labels, cost, title = [short(bus) for bus in best["bus"]], cost[best.index], f"{title} by site"
+    if "cost_per_mwh" in best:
+        return _ranked(labels, cost, -best["premium_per_mwh"], title, "Bus", "For the limits")
     if "spread" in best and best["spread"].notna().any():
         return _ranked(labels, cost, best["spread"], title, "Bus", "Spread between starts")
     return _ranked(labels, cost, best["lower_bound"] - best["objective"], title, "Bus")
+
+
+def _cost_of_sites(table: pd.DataFrame) -> tuple[pd.Series, str]:
+    """What the sites are ranked by, and its name."""
+    if "cost_per_mwh" in table:
+        return table["cost_per_mwh"], "Cost per MWh"
+    is_added = table["added_cost"][table["objective"].notna()].notna().all()
+    return (table["added_cost"], "Added cost") if is_added else (table["objective"], "System cost")
 
 
 def site_map(table: pd.DataFrame, n: Network) -> Figure:
     """The sites of `carbonplan.site` on the grid `n`, coloured by cost, with the ranks of the cheapest."""
     tables = Tables(n)
     start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES + LINKS]) for side in ("bus0", "bus1"))
-    position, planned = positions_of(tables, start, end), table["objective"].notna().to_numpy()
-    (x, y), added = position[tables.buses.get_indexer(table["bus"])].T, table["added_cost"][planned].notna().all()
+    position, (cost, label) = positions_of(tables, start, end), _cost_of_sites(table)
+    (x, y), planned = position[tables.buses.get_indexer(table["bus"])].T, cost.notna().to_numpy()
     with drawing(6.5) as figure:
         axes = figure.subplots()
         wires = list(np.stack([position[start], position[end]], axis=1))
         axes.add_collection(LineCollection(wires, colors="#c4c4c4", linewidths=0.6, zorder=1))
         axes.scatter(position[:, 0], position[:, 1], 6, "#b0b0b0", zorder=2)
-        cost = table["added_cost" if added else "objective"][planned]
-        dots = axes.scatter(x[planned], y[planned], 150, cost, cmap="YlGnBu_r", edgecolors="#333333", zorder=3)
+        dots = axes.scatter(x[planned], y[planned], 150, cost[planned], cmap="YlGnBu_r", edgecolors="#333333", zorder=3)
         if not planned.all():
             axes.scatter(x[~planned], y[~planned], 70, RED, marker="x", label="No plan", zorder=3)
             axes.legend(loc="lower right")
@@ -136,7 +144,7 @@ def site_map(table: pd.DataFrame, n: Network) -> Figure:
         axes.set(aspect="equal", title="Sites by rank")
         axes.margins(0.08)
         axes.set_axis_off()
-        figure.colorbar(dots, shrink=0.6, label="Added cost" if added else _COST, format=compact())
+        figure.colorbar(dots, shrink=0.6, label=label, format=compact())
     return figure
 
 

@@ -12,11 +12,12 @@ from carbonplan.errors import listing
 from carbonplan.graph.rules import MEANS
 from carbonplan.report import plot
 from carbonplan.report.asked import stated
-from carbonplan.report.plan_story import GAP, how_to_narrow
+from carbonplan.report.plan_story import GAP, SHARES, TWO_SHARES, how_to_narrow
 from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
 from carbonplan.results.result import PLANNED
-from carbonplan.results.words import STATUS_WORDS, amount, per_cent, shedding_in_words, status_fact
+from carbonplan.results.words import STATUS_WORDS, amount, counted, per_cent, shedding_in_words, status_fact
 from carbonplan.routes.record import TIME_LIMIT
+from carbonplan.studies.campuses import ESTIMATED
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -112,6 +113,47 @@ def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n:
         how_to_narrow(options),
         doubts,
     )
+
+
+def of_campuses(table: pd.DataFrame, question: Section, options: dict[str, Any], n: Network, wanted: str) -> Story:
+    """`wanted` is the campus's load with its limits."""
+    best, estimated = table.iloc[0], table["status"] == ESTIMATED
+    headline = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}."
+    if pd.notna(best["objective"]):
+        price = f"{amount(best['cost_per_mwh'])} per MWh"
+        price = f"{amount(best['cost_per_kg'])} per kg of hydrogen" if "cost_per_kg" in best else price
+        builds = (
+            f"It builds {best['built'].replace(' +', ' ').replace(';', ',')}."
+            if best["built"]
+            else "It builds nothing."
+        )
+        headline = f"Bus {best['bus']!r} is the best site found for {wanted}, at {price}. {builds}"
+    shown = _readable(table).assign(**{share: 100 * table[share] for share in SHARES})
+    shown["outcome"] = shown["outcome"].replace(STATUS_WORDS["optimal"], STATUS_WORDS["feasible"])
+    place = {"rank": "Rank", "bus": "Bus"}
+    costs = {"outcome": "Outcome", "cost_per_kg": "Cost per kg", "cost_per_mwh": "Cost per MWh"}
+    costs |= {"premium_per_mwh": "Of that, for the limits", "built": "Builds"}
+    carbon = SHARES | {"intensity": "t/MWh", "emissions_change": "Change in all CO\u2082 (t)"}
+    carbon |= {"added_cost": "Added to the system's cost", "grid_help": "The grid's help would save"}
+    paid = "Its power is bought and sold at each bus's own price."
+    tables = [
+        Table("Sites", headed(shown, place | costs), paid),
+        Table("What each changes", headed(shown, place | carbon), TWO_SHARES),
+    ]
+    doubts = ["The order of the sites is not proved."] * (len(table) > 1)
+    if estimated.any() and pd.notna(best["estimate"]):
+        doubts.append(
+            f"Of {counted(len(table), 'site')}, {estimated.sum()} came from an estimate, at the grid's present "
+            f"prices and mix. The best site's own estimate was {amount(best['estimate'])} per MWh. "
+            "--top solves more."
+        )
+    if options.get("grid", "planned") == "planned":
+        doubts.append(
+            "The whole system helps to meet the limits, which a buyer cannot ask of it. --grid market leaves that out."
+        )
+    figures = {"Map of the ranking": lambda: plot.site_map(table, n), "Cost by site": lambda: plot.sites(table)}
+    story = _story(headline, question, table, tables, figures, how_to_narrow(options), doubts)
+    return Story(headline, [story.sections[1], story.sections[0], *story.sections[2:]])
 
 
 def notes_on(table: pd.DataFrame) -> list[str]:

@@ -53,6 +53,12 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
     return pd.concat([block for block in blocks if len(block)] or blocks[:1], ignore_index=True)
 
 
+def additions_in_words(built: pd.DataFrame) -> str:
+    """What some rows of `built_capacities` add, as in "wind +120.0 MW; battery +40.0 MW"."""
+    shown = built[built["added"].abs() >= 0.05]
+    return "; ".join(f"{row.name} {row.added:+,.1f} {row.unit}" for row in shown.itertuples())
+
+
 def units_in_words(built: pd.DataFrame) -> pd.Series:
     """The unit of each of the `built_capacities`, with the side of a link that its size is on."""
     return built["unit"].mask(built["component"] == "Link", "MW of input")

@@ -13,11 +13,17 @@ from carbonplan.arrays import Array, anywhere, ratio, sum_at
 from carbonplan.formulation.build import Formulation
 from carbonplan.formulation.equations import Placed
 from carbonplan.formulation.flows import parts_of
+from carbonplan.formulation.matching import MATCHED_SHARE_ROWS
 from carbonplan.graph.build import CAPACITY
+from carbonplan.graph.contracts import read_contracts
+from carbonplan.graph.projects import read_projects
+from carbonplan.graph.rules import MATCHED_SHARE
+from carbonplan.graph.solved import Results
 from carbonplan.graph.spans import over_spans
 from carbonplan.graph.zones import buses_in
 from carbonplan.search.points import Evaluator
 from carbonplan.search.prices import Prices
+from carbonplan.tolerances import CAP_TOLERANCE, USED_UP
 
 # Share of plain OPF's tonnes under which a difference is rounding.
 _NOTHING = 1e-6
@@ -116,6 +122,8 @@ def _limited(formulation: Formulation) -> Array:
     own |= np.isin(np.arange(problem.nodes), terms.node[terms.row >= first_own])
     buses = anywhere(graph.by_bus(anywhere(own.reshape(-1, graph.size))))
     loads = np.zeros(len(tables.names("Load")), bool)
+    projects = read_projects(tables)
+    loads |= np.append(read_contracts(tables).is_set, False)[projects.consumers["Load"]]
     for limit in (placed.limit for placed in formulation.limits):
         applies = anywhere(limit.applies)
         if limit.component == "Load":
@@ -155,8 +163,24 @@ def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, pric
             "unit": limit.rule.unit,
         }
         blocks.append(pd.DataFrame(block))
+    blocks += [_matched(formulation, prices)] if formulation.has_contracts else []
     if not blocks:
         return pd.DataFrame(
             columns=["limit", "component", "name", "snapshots", "price", "highest_price", "allowed", "unit"]
         )
     return pd.concat(blocks).query("snapshots > 0").sort_values("price", ascending=False, ignore_index=True)
+
+
+def _matched(formulation: Formulation, prices: Prices) -> pd.DataFrame:
+    """The same for the matched shares. A price is for one more MWh that is not matched."""
+    tables = formulation.dispatch.tables
+    contracts, starts = read_contracts(tables), tables.horizon_starts
+    covered, wanted, taken = (each[:, contracts.is_set] for each in contracts.matched(Results(tables)))
+    binds = covered - wanted <= CAP_TOLERANCE * taken + USED_UP * (taken - wanted)
+    duals = prices.rows[formulation.dispatch.rows_of(lambda name: name == MATCHED_SHARE_ROWS)].reshape(binds.shape)
+    price = pd.DataFrame(duals / tables.discount[starts, None]).where(binds)
+    names = {"limit": MATCHED_SHARE.name, "component": "Project", "name": contracts.projects.names[contracts.is_set]}
+    figures = {"snapshots": np.bincount(tables.horizon) @ binds, "price": price.mean(), "highest_price": price.max()}
+    return pd.DataFrame(
+        names | figures | {"allowed": pd.DataFrame(ratio(wanted, taken)).where(binds).mean(), "unit": ""}
+    )

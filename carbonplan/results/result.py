@@ -100,6 +100,12 @@ class Result:
         `investment` and `operation` by carrier, under the column groups ``plan`` and ``uncapped``.
     timed_out
         Whether the time limit ended the run.
+    projects
+        A row for each project, by name: its `cost_per_mwh` and `premium_per_mwh` at nodal prices, what it has `built`,
+        imported, sold and curtailed, its traced `clean_share` and `intensity`, its `matched_share`, and the system's
+        `emissions_change` from the plan without limits.
+    grid_help
+        Under ``grid="market"``: how much less the plan would cost if the whole system helped; None if that is unknown.
     """
 
     status: Status
@@ -124,6 +130,8 @@ class Result:
     costs: pd.DataFrame = field(default_factory=pd.DataFrame)
     timed_out: bool = False
     uncapped_lower_bound: float | None = None
+    projects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    grid_help: float | None = None
 
     def __iter__(self) -> Iterator[str]:
         if self.status in ("optimal", "infeasible"):
@@ -171,20 +179,22 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The contents of ``summary.json``."""
         plain = ("status", "message", "objective", "lower_bound", "gap", "max_cap_excess")
-        added = ("premium", "premium_range", "uncapped_objective", "uncapped_lower_bound")
+        added = ("premium", "premium_range", "uncapped_objective", "uncapped_lower_bound", "grid_help")
         nested = ("seconds", "emissions", "unserved", "route", "before_repair", "model_size", "options")
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
+        tables["projects"] = self.projects.reset_index().to_dict("records")
         tables["costs"] = flat_costs(self.costs).to_dict("records")
         figures = {name: getattr(self, name) for name in (*plain, *added, *nested)}
         return summary_of(**figures, **tables, notes=list(self.notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables of the output folder that apply, by name: `ledger` and `limits` or, without a plan, `misses`."""
+        """The tables of the output folder that apply, by name: `ledger`, `limits` and `projects`, or else `misses`."""
         if self.flow is None:
             return {"misses": self.breaches} if len(self.breaches) else {}
         binding = {"limits": self.effect.limits} if self.effect is not None and len(self.effect.limits) else {}
-        return {"ledger": self.flow.ledger()} | binding
+        projects = {"projects": self.projects.reset_index()} if len(self.projects) else {}
+        return {"ledger": self.flow.ledger()} | binding | projects
 
     def __repr__(self) -> str:
         names = ["status", "objective", "lower_bound", "gap", *["unserved"] * bool(self.unserved)]

@@ -16,6 +16,7 @@ STATUS_WORDS = {
     "infeasible": "proved impossible",
     "no_solution": "no plan found",
     "limits_broken": "breaks the limits",
+    "estimated": "estimated only",
     "error": "failed",
     "traced": "traced",
 }
@@ -99,6 +100,8 @@ def cost_facts(summary: dict[str, Any]) -> Facts:
         found.append(("Cost", amount(cost)))
     if compared:
         found.append(("Without the limits", amount(plain)))
+    if summary.get("grid_help") is not None:
+        found.append(("The grid's help would save", amount(summary["grid_help"])))
     if shedding_in_words(summary.get("unserved")):
         found.append(("Load shed", f"{amount(summary['unserved'])} MWh"))
     return found

@@ -34,8 +34,9 @@ def _allowed_error(baseline: float, cost: float, gap: float) -> float:
 
 def settle_baseline(run: Run, plan: Point | None) -> None:
     """Leave the run with a baseline that is fit to be published, or with none."""
+    run.uncapped = run.without_contracts or run.uncapped
     known, program, gap = run.uncapped, run.problem.program, run.options.gap
-    if (x := known.x) is None or not run.problem.limited:
+    if (x := known.x) is None or not run.formulation.has_limits:
         return
     if plan is not None and (own := program.value(plan.x)) < known.objective:  # it is a dispatch without limits too
         run.uncapped = known = replace(known, x=(x := plan.x), objective=own)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, get_args
 
-from carbonplan.choices import Method, PowerFlow, SolverName, StorageModel
+from carbonplan.choices import GridModel, Method, PowerFlow, SolverName, StorageModel
 from carbonplan.errors import InputError, unknown
 
 logger = logging.getLogger(__name__)
@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 METHODS = get_args(Method)
 SOLVERS = get_args(SolverName)
 POWER_FLOWS = get_args(PowerFlow)
+GRID_MODELS = get_args(GridModel)
 STORAGE_MODELS = get_args(StorageModel)
 MAX_SEGMENTS = 256
 
@@ -58,6 +59,7 @@ class Options:
     solver_name: str | None = None
     storage: Any = "water_tank"
     power_flow: str = "dc"
+    grid: str = "planned"
     segments: int = 1
     strengthen: bool | None = None
     carbon_price: float = 0.0
@@ -84,7 +86,7 @@ class Options:
         return cls(**given, solver_options=environment | solver_options, model=model)
 
     def __post_init__(self) -> None:
-        choices = {"method": METHODS, "storage": STORAGE_MODELS, "power_flow": POWER_FLOWS}
+        choices = {"method": METHODS, "storage": STORAGE_MODELS, "power_flow": POWER_FLOWS, "grid": GRID_MODELS}
         for name, allowed in (choices | ({} if self.solver_name is None else {"solver_name": SOLVERS})).items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}")
@@ -102,6 +104,8 @@ class Options:
             raise InputError(f"scip serves the global method only; {self.method} runs on highs or gurobi")
         if self.power_flow == "ac" and self.method not in ("auto", "exact"):
             raise InputError(f"AC power flow is solved by IPOPT, with the method auto or exact, not {self.method}")
+        if self.power_flow == "ac" and self.grid == "market":
+            raise InputError("a market is solved in DC; leave out power_flow, and check the plan with verify_ac")
         if self.power_flow == "ac" and self.model.get("transmission_losses"):
             raise InputError("AC power flow has its own losses; leave out transmission_losses")
         if self.power_flow == "ac" and not any(self.model.get("branch_outages") is none for none in (None, False)):

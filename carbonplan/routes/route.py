@@ -14,6 +14,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.errors import InputError, SolverError
 from carbonplan.formulation.global_constraints import is_global_constraint
+from carbonplan.formulation.matching import MATCHED_SHARE_ROWS
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.ranges import Box, out_of_reach
 from carbonplan.formulation.relaxation import Relaxer
@@ -67,8 +68,10 @@ class Route(ABC):
 
     @cached_property
     def global_rows(self) -> Array:
-        """Which rows are global constraints. No window can price them, with the other windows held."""
-        return self.run.formulation.dispatch.rows_of(is_global_constraint)
+        """Which rows are global constraints or matched shares. No window can price them, with the others held."""
+        return self.run.formulation.dispatch.rows_of(
+            lambda name: is_global_constraint(name) or name == MATCHED_SHARE_ROWS
+        )
 
     @property
     def search_clock(self) -> Clock:

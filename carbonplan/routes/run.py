@@ -59,6 +59,8 @@ class Run:
     missed: CarbonFlow | None = None  # without one, the closest dispatch
     cut_short: bool = False  # whether the clock stopped the search
     uncapped: Solution = field(default_factory=lambda: Solution("stopped"))
+    without_contracts: Solution | None = None  # the baseline, where `uncapped` still has the rows of matched shares
+    planned: float | None = None  # in a market, the cost if the grid were planned too
     box: Box | None = None  # the ranges that the last proof left
     before_repair: dict[str, float | None] | None = None
     model_size: dict[str, int] | None = None

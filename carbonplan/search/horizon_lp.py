@@ -59,6 +59,7 @@ class Linearised(Lp):
     margin: Array | float = 0.0  # the tonnes of each allowance that it leaves unused
     remote: Array | None = None  # the nodes whose intensities it takes as given
     near: Array | None = None  # under local limits, the nodes whose power is worth far more than the grid's
+    held: Array | None = None  # the columns that Benders' master keeps as in `x`, where they are known to be good
     border_price: float = 0.0  # per tonne that one subproblem passes on to the next
 
 

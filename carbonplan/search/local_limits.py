@@ -10,6 +10,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.price_taker import PriceTaker
+from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.remote import in_a_mesh, near_nodes, remote_nodes
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import HorizonLp, Linearised
@@ -17,8 +18,9 @@ from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.restrictions import working_caps
+from carbonplan.search.search import Search
 from carbonplan.search.slp import Step
-from carbonplan.search.strategy import Effort, HorizonStrategy
+from carbonplan.search.strategy import Context, Effort, HorizonStrategy
 from carbonplan.tolerances import USED_UP
 
 # The price at the start of a tonne that comes to a near node, in typical prices. The second is for limits that
@@ -39,6 +41,7 @@ class LocalSlp(HorizonSlp):
     """Its tolerances are shares of the premium over `plain`, the dispatch without limits."""
 
     near: Array
+    _own_columns: Array | None = None  # those of a site that has a plan of its own
 
     def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point) -> None:
         super().__init__(lp, strategy, unit)
@@ -62,14 +65,18 @@ class LocalSlp(HorizonSlp):
         """
         start = self._start(duals, clock.share(self.lp.context.strategy.start_share))
         if self.allows_none:
-            is_clean = (start.intensity <= _CLEAN * self.scale * self.near) | (self._caps == 0)
-            pins = np.where(is_clean, 0.0, np.nan_to_num(self._high, posinf=self._high[np.isfinite(self._high)].max()))
-            lp = self.linearised(replace(start, intensity=pins), 0.0, self.penalty)
+            lp = self.linearised(replace(start, intensity=self._clean_or_not(start)), 0.0, self.penalty)
+            lp = replace(lp, held=self._own_columns)
             if self.strategy.step.rounds:
                 self.lp.solve(lp, clock.share(0.75), self.strategy.step, start)
             if (plan := self.lp.exact(lp, clock)) is not None and plan.feasible:
                 return plan
         return self.run(start, self.strategy.local_radii, clock)
+
+    def _clean_or_not(self, point: Point) -> Array:
+        """0 for each node that is clean at `point` or must be, and the highest intensity for the others."""
+        is_clean = (point.intensity <= _CLEAN * self.scale * self.near) | (self._caps == 0)
+        return np.where(is_clean, 0.0, np.nan_to_num(self._high, posinf=self._high[np.isfinite(self._high)].max()))
 
     def _start(self, duals: Array | None, clock: Clock) -> Point:
         """The dispatch from which the steps begin. It need not meet any row.
@@ -95,14 +102,11 @@ class LocalSlp(HorizonSlp):
 
     def _own_plan(self, taker: PriceTaker, point: Point, duals: Array, clock: Clock) -> Point:
         """`point` with the price taker's best plan in it."""
-        context = self.lp.context
-        reach, columns = _REACH * self._throughput[self.problem.under_limits].max(), taker.places.columns
-        evaluator = Evaluator(taker.at(point.x, point.intensity, duals, reach))
-        before = evaluator(self.plain.x[columns])
-        own = LocalSlp(MonolithicLp(evaluator, context), context.strategy.rounds, self.unit, before)
-        own.near[:], own.scale = True, self.scale
-        first = own._about_no_carbon(before) if self._on_fixed_loads else own._priced(before, _PRICES[0])
-        after = own.run(own._from_plain(first, own.strategy.step, clock), own.strategy.local_radii, clock)
+        reach, columns = reach_of(self.problem, self._throughput), taker.places.columns
+        mix = self._clean_or_not(point) if self.allows_none else point.intensity
+        evaluator = Evaluator(taker.at(point.x, mix, duals, reach))
+        after = _alone(evaluator, self.plain.x[columns], self.lp.context, self.unit, clock, self.scale)
+        self._own_columns = np.isin(np.arange(len(point.x)), columns) & after.feasible
         x, intensity = point.x.copy(), point.intensity.copy()
         x[columns], intensity[self.near] = after.x, after.intensity
         cost = point.cost + after.cost - evaluator(point.x[columns]).cost
@@ -160,3 +164,28 @@ class LocalSlp(HorizonSlp):
         allowances, parts = self.problem.allowances, parts_of(self.problem.flows.at(point.x))
         over = (allowances.used(point.intensity, parts) - allowances.limit) * allowances.hard
         return over, allowances.gross(point.intensity, parts)
+
+
+def reach_of(problem: Problem, throughput: Array) -> float:
+    """The MW by which a price taker may change what it trades."""
+    return _REACH * float(throughput[problem.under_limits].max(initial=0.0))
+
+
+def plan_alone(problem: Problem, x: Array, context: Context, unit: float, clock: Clock) -> Point:
+    """A price taker's best plan from `x` on, which meets all its rows, or else a near miss."""
+    if problem.nodes <= context.strategy.monolithic_nodes:
+        search = Search(problem, x, context, unit=unit, baseline=problem.program.value(x))
+        search.run(clock)
+        return search.best
+    evaluator = Evaluator(problem)
+    if problem.program.integer.any() and (first := MonolithicLp(evaluator, context).first_plan(clock)) is not None:
+        x = first.x
+    return _alone(evaluator, x, context, unit, clock)
+
+
+def _alone(evaluator: Evaluator, x: Array, context: Context, unit: float, clock: Clock, scale: float = 0.0) -> Point:
+    """The same by SLP, in which all its nodes are near and intensities move on at least that `scale`."""
+    slp = LocalSlp(MonolithicLp(evaluator, context), context.strategy.rounds, unit, evaluator(x))
+    slp.near[:], slp.scale = True, scale or slp.scale
+    first = slp._about_no_carbon(slp.plain) if slp._on_fixed_loads else slp._priced(slp.plain, _PRICES[0])
+    return slp.run(slp._from_plain(first, slp.strategy.step, clock), slp.strategy.local_radii, clock)

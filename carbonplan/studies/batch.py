@@ -104,7 +104,7 @@ class Batch(ExitStack):
         # What a user's function does cannot be told from outside, so runs with one are never reused.
         if folder is not None and not options.get("extra_functionality"):
             check_folder(Path(folder))
-            self._folder, self._inputs = Path(folder, "runs"), _fingerprint(self._network)
+            self._folder, self._inputs = Path(folder, "runs"), fingerprint(self._network)
 
     @cached_property
     def _pool(self) -> Pool:
@@ -169,7 +169,7 @@ def _without_warnings() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _fingerprint(network: Network) -> str:
+def fingerprint(network: Network) -> str:
     """A digest of every table of the network, and of the release that solves it."""
     digest = hashlib.sha256(f"{carbonplan.__version__}{network.risk_preference}".encode())
     frames = {"snapshots": network.snapshot_weightings, "periods": network.investment_period_weightings}

@@ -121,8 +121,10 @@ def compare(
     `repair_seconds`. The size of ``binary`` and ``global`` is that of `carbonplan.create_model`'s model. Each run's
     best cost and bound over time are in the table's ``attrs["history"]``, which `carbonplan.plot.convergence` draws.
     """
-    if "method" in options or options.get("power_flow", "dc") != "dc":
-        raise InputError("compare runs every method, in DC; leave out method and power_flow")
+    if "method" in options or options.get("power_flow", "dc") != "dc" or options.get("grid", "planned") != "planned":
+        raise InputError(
+            "compare runs every method, in DC and on a planned grid; leave out method, power_flow and grid"
+        )
     asked = options.pop("solver_name", None)
     spatial = asked if asked in ("gurobi", "scip") else installed_global_solver()
     shared = options | {"time_limit": time_limit, "solver_name": None if asked == "scip" else asked}

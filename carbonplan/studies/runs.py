@@ -81,6 +81,13 @@ class StudyRun:
         message = "Every hard limit holds under exact tracing. The plan or the bound is from another run."
         return replace(self, status=status, message=message, lower_bound=bound)
 
+    def beyond(self, base: StudyRun) -> Row:
+        """The cost and the tonnes that this run has more than a `base`."""
+        if self.objective is None or base.objective is None:
+            return {"added_cost": None, "emissions_change": None}
+        tonnes = (self.emissions["generation"] or 0.0) - (base.emissions["generation"] or 0.0)
+        return {"added_cost": self.objective - base.objective, "emissions_change": tonnes}
+
     def row(self) -> Row:
         """The columns that every study's table has."""
         return {

@@ -38,6 +38,7 @@ class NewLoad:
     budget: float
     shift_max_pu: float
     clean_share: float
+    averaging: str = "snapshot"  # of the cap
 
     @classmethod
     def of(
@@ -54,8 +55,6 @@ class NewLoad:
     ) -> NewLoad:
         if not isinstance(load, Real) or not 0 < float(load) < np.inf:
             raise InputError(f"the new load must be a positive number of MW, not {load!r}")
-        if cap is None and budget is None and clean_share is None:
-            raise InputError("the new load needs a cap or a budget, or a clean share")
         if budget is not None and (not isinstance(budget, Real) or not np.isfinite(float(budget))):
             raise InputError(f"the new load's budget must be a number of tonnes, not {budget!r}")
         if not isinstance(shift_max_pu, Real) or not 0 <= float(shift_max_pu) <= 1:
@@ -68,6 +67,10 @@ class NewLoad:
             float(shift_max_pu),
             np.nan if clean_share is None else parse_share(clean_share),
         )
+
+    def over(self, snapshots: int) -> Array:
+        """MW in each of so many snapshots."""
+        return np.broadcast_to(self.power, snapshots)
 
     def add_to(self, n: Network, bus: str) -> str:
         """Add the load at `bus`, which gets the load's cap as a hard one beside its own. Gives the load's name.
@@ -86,7 +89,7 @@ class NewLoad:
             caps, at = tables.values("Bus", "co2_intensity_max").copy(), tables.buses.get_loc(bus)
             soft = np.isfinite(tables.values("Bus", "co2_intensity_penalty")[:, at])
             averaged = span_names(tables, "Bus", "co2_averaging", "snapshot")[at] != "snapshot"
-            if averaged or (soft & (caps[:, at] < self.cap)).any():
+            if averaged or self.averaging != "snapshot" or (soft & (caps[:, at] < self.cap)).any():
                 own["co2_intensity_max"] = self.cap
             else:
                 caps[:, at] = np.fmin(caps[:, at], self.cap)
@@ -98,6 +101,8 @@ class NewLoad:
         for attribute, value in own.items():
             if not np.isnan(value):
                 set_static(n, "Load", attribute, {name: value})
+        if self.averaging != "snapshot":
+            set_static(n, "Load", "co2_averaging", {name: self.averaging})
         return name
 
     def estimates(self, formulation: Formulation, x: Array, flow: CarbonFlow) -> Array:
@@ -106,7 +111,7 @@ class NewLoad:
         The bus then mixes what it carries now with power at its marginal emissions, but no cleaner than nothing.
         """
         tables, problem = formulation.dispatch.tables, formulation.problem
-        load = np.tile(np.broadcast_to(self.power, len(tables.snapshots)), tables.repeats)[:, None]
+        load = np.tile(self.over(len(tables.snapshots)), tables.repeats)[:, None]
         price, intensity = (np.nan_to_num(tables.values("Bus", each)) for each in ("marginal_price", "co2_intensity"))
         carried = (
             formulation.wiring.graph.by_bus(Evaluator(problem).traced(x)[1]) if problem.nodes else 0 * price + load

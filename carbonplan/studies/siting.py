@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +19,15 @@ from carbonplan.errors import InputError
 from carbonplan.graph import carriers
 from carbonplan.graph.tables import Tables
 from carbonplan.io.names import Names
+from carbonplan.io.netcdf import write_netcdf
+from carbonplan.io.output import staged
 from carbonplan.planning.solving import Warm
+from carbonplan.pypsa_support import private_copy, quiet_pypsa
+from carbonplan.results.writing import clear_results
 from carbonplan.routes.options import SITE_BOUND_TIME, Options
-from carbonplan.studies.batch import Batch, Folder, Job, OnRun, checked
+from carbonplan.studies.batch import Batch, Folder, Job, OnRun, checked, fingerprint
+from carbonplan.studies.campus import Campus, checked_span
+from carbonplan.studies.campuses import Connected, rank_campuses
 from carbonplan.studies.runs import Row, StudyRun, table_of
 from carbonplan.studies.screening import NewLoad
 
@@ -39,8 +46,11 @@ _NOTABLE_GAIN = 1e-4
 # Share of its cap by which a site without a plan may miss it, and still be searched again.
 _FAR = 0.05
 
-# Buses times snapshots up to which the sites try each other's plans even if it has not.
+# Buses times snapshots up to which the sites try each other's plans even if it has not, and each campus is solved.
 _SMALL = 5000
+
+_SIZES = ("load", "profile", "shift_max_pu")
+OF_A_CAMPUS = ("candidates", "connection", "export", "efficiency", "matched_share", "matching")
 
 
 @dataclass(frozen=True)
@@ -100,6 +110,13 @@ def site(
     shift_max_pu: float = 0.0,
     budget: float | None = None,
     clean_share: float | str | None = None,
+    averaging: str | None = None,
+    candidates: Any = None,
+    connection: float | None = None,
+    export: float | None = None,
+    efficiency: float | str | None = None,
+    matched_share: float | str | None = None,
+    matching: str | None = None,
     top: int | None = None,
     folder: Folder = None,
     workers: int | None = None,
@@ -128,32 +145,106 @@ def site(
     clean_share
         The least share of the load's energy in each period that is traced to clean sources. The table then has the
         `clean_share` of each plan, or of the closest dispatch.
+    averaging
+        The span over which the cap holds as a mean: ``"snapshot"`` (the default), ``"day"``, ``"month"`` or ``"year"``.
+    candidates
+        Plants and storage that it may build at its site: a DataFrame or the path of a table, in PyPSA's columns.
+        `like` names the carrier whose nearest generator gives a plant its weather. With this or any of the next five,
+        or with ``grid="market"``, the load is a *campus*: a project with a bus of its own. Sites are then ranked by its
+        `cost_per_mwh`, and each row has the figures of `Result.projects`.
+    connection, export
+        The MW that a campus may import (default: its load), and export (default: none).
+    efficiency
+        Makes it an electrolyser, whose cap and `intensity` are those of the hydrogen. The table has the `cost_per_kg`.
+    matched_share, matching
+        The least share of its energy that its own clean plants cover, and the span within which they do.
     top
-        Solve only so many candidates: those with the lowest `estimate` from the plan without the load.
+        Solve only so many buses: those with the lowest `estimate` from the plan without the load. For a campus on a
+        large network the default is 1, and the other rows are estimates.
+    folder
+        As for `carbonplan.sweep`. The network with the load at the best site is saved there too, under the path in the
+        table's ``attrs["network"]``.
     **options
         As for `carbonplan.sweep`, but `bound_time` is half a second unless given.
     """
-    tables, options = Tables(n), checked({"bound_time": SITE_BOUND_TIME} | options)
-    candidates = _candidates(tables, buses)
-    hydrogen = bool(carriers.carries_hydrogen(tables)[tables.buses.get_indexer(candidates)].all())
-    new = NewLoad.of(
-        tables, load, profile, shift_max_pu, cap=cap, budget=budget, clean_share=clean_share, hydrogen=hydrogen
-    )
-    if top is not None and (not isinstance(top, Integral) or top < 1):
-        raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
-    screens = top is not None and top < len(candidates)
-    sample = _Sited(options, load=new, bus=candidates[0])
-    with Batch(n, sample, folder, workers, scheduler, progress, 1 + len(candidates[:top])) as batch:
+    of_load = {"profile": profile, "shift_max_pu": shift_max_pu, "budget": budget, "clean_share": clean_share}
+    of_campus = {"candidates": candidates, "connection": connection, "export": export, "efficiency": efficiency}
+    of_campus |= {"matched_share": matched_share, "matching": matching}
+    study = SitingStudy(n, buses, options, load=load, cap=cap, averaging=averaging, **of_load, **of_campus)
+    table = study.ranked(top, folder, workers, scheduler, progress)
+    if folder is not None and (best := study.at_best_site(table)) is not None:
+        # It is named after its contents, so that no file is ever replaced.
+        table.attrs["network"] = str(file := Path(folder, f"site-{fingerprint(best)[:8]}.nc"))
+        if not file.exists():
+            with staged(file.parent) as scratch:
+                write_netcdf(best, scratch / file.name, options.get("storage", Options.storage))
+    return table
+
+
+class SitingStudy:
+    """A new load or a campus, from the arguments of `site`, and the `jobs` that put it at each bus."""
+
+    def __init__(self, n: Network, buses: Iterable[str] | None, options: dict[str, Any], **given: Any) -> None:
+        self.n, self.tables, self.options = n, Tables(n), checked({"bound_time": SITE_BOUND_TIME} | options)
+        tables, places = self.tables, _candidates(self.tables, buses)
+        if all(given[limit] is None for limit in ("cap", "budget", "clean_share", "matched_share")):
+            raise InputError("the new load needs a cap or a budget, or a clean share or a matched share")
+        if given["cap"] is None and given["averaging"] is not None:
+            raise InputError("averaging is the span of a cap; give that too")
+        hydrogen = (
+            given["efficiency"] is not None or carriers.carries_hydrogen(tables)[tables.buses.get_indexer(places)].all()
+        )
+        sizes, limits = (
+            (given[each] for each in _SIZES),
+            {each: given[each] for each in ("cap", "budget", "clean_share")},
+        )
+        self.load = NewLoad.of(tables, *sizes, **limits, hydrogen=bool(hydrogen))
+        self.load = replace(self.load, averaging=checked_span(tables, "averaging", given["averaging"] or "snapshot"))
+        self.campus = None
+        if options.get("grid") == "market" or any(given[each] is not None for each in OF_A_CAMPUS):
+            self.campus = Campus.of(n, self.load, **{each: given[each] for each in OF_A_CAMPUS})
+        self.places = places
+
+    def job(self, bus: str) -> Job:
+        return (
+            _Sited(self.options, self.load, bus) if self.campus is None else Connected(self.options, self.campus, bus)
+        )
+
+    def ranked(
+        self, top: int | None, folder: Folder, workers: int | None, scheduler: str | None, progress: OnRun
+    ) -> pd.DataFrame:
+        if top is not None and (not isinstance(top, Integral) or top < 1):
+            raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
+        places, is_small = self.places, self.tables.steps * len(self.tables.buses) <= _SMALL
+        top = top or (len(places) if is_small or self.campus is None else 1)
+        runs = 1 + len(places[:top]) + len(places) * (self.campus is not None)
+        with Batch(self.n, self.job(places[0]), folder, workers, scheduler, progress, runs) as batch:
+            if self.campus is None:
+                return self._rank_loads(batch, top, is_small)
+            return rank_campuses(batch, self.tables, [Connected(self.options, self.campus, bus) for bus in places], top)
+
+    def at_best_site(self, table: pd.DataFrame) -> Network | None:
+        """The network with the load at the first site of a `table`, not yet solved; None if that has no plan."""
+        if pd.isna(table["objective"].iloc[0]):
+            return None
+        with quiet_pypsa():
+            clear_results(best := private_copy(self.n))
+            self.job(table["bus"].iloc[0]).change(best)
+        return best
+
+    def _rank_loads(self, batch: Batch, top: int, is_small: bool) -> pd.DataFrame:
+        options, new, screens = self.options, self.load, top < len(self.places)
         (base,) = batch.run([_Sited(options, load=new if screens else None, screens=screens)])
-        estimates = dict(zip(tables.buses, base.measures.get("estimates", ()), strict=False))
+        estimates = dict(zip(self.tables.buses, base.measures.get("estimates", ()), strict=False))
         if screens and not estimates:
             raise InputError(f"the buses cannot be screened without a plan for the network as it is: {base.message}")
-        chosen = sorted(candidates, key=estimates.__getitem__)[:top] if screens else candidates
+        chosen = sorted(self.places, key=estimates.__getitem__)[:top] if screens else self.places
         jobs = [_Sited(options, load=new, bus=bus) for bus in chosen]
-        runs = batch.run([_after(job, [base]) for job in jobs])
-        base, runs = _exchange(batch, _Sited(options), base, jobs, runs, tables.steps * len(tables.buses) <= _SMALL)
-    table = _ranked(dict(zip(chosen, runs, strict=True)), base, estimates)
-    return table.drop(columns="clean_share") if clean_share is None else table
+        base, runs = _exchange(
+            batch, _Sited(options), base, jobs, batch.run([_after(job, [base]) for job in jobs]), is_small
+        )
+        table = _ranked(dict(zip(chosen, runs, strict=True)), base, estimates)
+        return table.drop(columns="clean_share") if np.isnan(new.clean_share) else table
 
 
 def _candidates(tables: Tables, buses: Iterable[str] | None) -> list[str]:
@@ -238,10 +329,6 @@ def _ranked(runs: dict[str, StudyRun], base: StudyRun, estimates: dict[str, floa
 
 def _added(run: StudyRun, base: StudyRun) -> Row:
     """How a run with the new load differs from the `base` without it."""
-    added: Row = {"added_cost": None, "emissions_change": None}
-    if run.objective is not None and base.objective is not None:
-        added["added_cost"] = run.objective - base.objective
-        added["emissions_change"] = (run.emissions["generation"] or 0.0) - (base.emissions["generation"] or 0.0)
     before = {(asset["component"], asset["name"]): asset["capacity"] for asset in base.built}
     changes = [(asset, asset["capacity"] - before.get((asset["component"], asset["name"]), 0.0)) for asset in run.built]
     listed = [
@@ -249,4 +336,4 @@ def _added(run: StudyRun, base: StudyRun) -> Row:
         for asset, change in changes
         if abs(change) > _NOTABLE_CAPACITY
     ]
-    return added | {"built": "; ".join(listed)}
+    return run.beyond(base) | {"built": "; ".join(listed)}

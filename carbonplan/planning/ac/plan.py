@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.formulation.problem import Allowances
 from carbonplan.graph.electrical import read_grid
 from carbonplan.nonlinear.ac_point import AcPoint
 from carbonplan.planning.ac.solving import cheapest, flat_start, holding_choices, why_none
@@ -53,7 +50,7 @@ def solve_in_ac(in_dc: Route, start_ac: Callable[[], Route], clock: Clock) -> tu
             result = conclude(route, clock)
             return run, replace(result, message=f"{result.message} {cause}")
         run.best.offer(found.point)
-        if found.point.feasible and not problem.limited:
+        if found.point.feasible and not run.formulation.has_limits:
             run.uncapped = Solution("optimal", found.point.x, found.point.cost)
         elif found.point.feasible:
             with run.surviving("Plain AC OPF"):
@@ -65,9 +62,10 @@ def solve_in_ac(in_dc: Route, start_ac: Callable[[], Route], clock: Clock) -> tu
 def _solve_baseline(run: Run, start: AcPoint) -> None:
     """Plain AC OPF, from plain DC OPF and with its integers."""
     run.doing("plain OPF")
-    plain = replace(run.problem, cap=np.full(run.problem.nodes, np.inf), allowances=Allowances.none())
+    plain = run.formulation.plain
     found = cheapest(plain, holding_choices(plain.program, start), start, run.solver_options.get("ipopt"), run.clock)
     if found.point is not None and found.point.feasible:
-        run.uncapped = Solution("optimal", found.point.x, found.point.cost)
+        duals = None if found.prices is None else found.prices.rows
+        run.uncapped = Solution("optimal", found.point.x, found.point.cost, duals=duals)
     else:
         run.note(f"There is no plain AC OPF to compare with. {found.cause}.".removesuffix(" ."))

@@ -1,6 +1,6 @@
 """Plan for one buyer's clean share, beside the same network without it and two simple methods.
 
-python benchmarks/premiums.py [CASE ...] [--peers] [--lp-limit S] [--bound-time S]
+python benchmarks/premiums.py [CASE ...] [--peers] [--lp-limit S] [--bound-time S] [--grids planned,market]
 
 ``rts73_buyer_weeks:98@207`` is that case with a target of 98 %, and with the buyer's link at the bus 207.
 """
@@ -32,10 +32,11 @@ def loaded(case: str) -> pypsa.Network:
     return n
 
 
-def planned(case: str, bound_time: float) -> dict[str, Any]:
+def planned(case: str, bound_time: float, grid: str) -> dict[str, Any]:
     n = loaded(case)
+    n.buses.loc[n.loads.loc["buyer", "bus"], "project"] = "buyer"
     given = private_copy(n)
-    result = cp.optimize(n, bound_time=bound_time)
+    result = cp.optimize(n, bound_time=bound_time, grid=grid)
     figures = {name: getattr(result, name) for name in ("objective", "premium", "premium_range", "uncapped_objective")}
     return figures | {"seconds": result.seconds["total"], "check": checked(given, n) if result.has_plan else "no plan"}
 
@@ -56,18 +57,18 @@ def main() -> None:
     parser.add_argument("--peers", action="store_true", help="run the two simple methods too")
     parser.add_argument("--lp-limit", type=float, default=600, help="seconds for the one LP; 0 leaves it out")
     parser.add_argument("--bound-time", type=float, default=Options.bound_time)
+    parser.add_argument("--grids", default="planned", help="planned, market or both, with a comma")
     arguments = parser.parse_args()
     header(["Case", "Method", "Check"], ["Premium", "Proved range", "Seconds", "Without the limit, s", "Peak MB"])
     plain: dict[str, float] = {}
     for case in arguments.cases:
         stem = case.partition("@")[0].partition(":")[0]
         plain[stem] = plain.get(stem) or alone(unlimited, stem)["seconds"]
-        own = alone(planned, case, arguments.bound_time)
-        proved = " to ".join(f"{end:.3g}" for end in own["premium_range"] or ()) or "-"
-        times = (own["seconds"], ".0f"), (plain[stem], ".0f")
-        row(
-            f"`{case}`", "carbonplan", own["check"], (own["premium"], ".3g"), proved, *times, (own["megabytes"], ",.0f")
-        )
+        for grid in arguments.grids.split(","):
+            own = alone(planned, case, arguments.bound_time, grid)
+            proved = " to ".join(f"{end:.3g}" for end in own["premium_range"] or ()) or "-"
+            figures = (own["premium"], ".3g"), proved, (own["seconds"], ".0f"), (plain[stem], ".0f")
+            row(f"`{case}`", grid, own["check"], *figures, (own["megabytes"], ",.0f"))
         for name, limit in (("in turns", None), ("all imports unclean", arguments.lp_limit)) * arguments.peers:
             if limit != 0:
                 other, baseline = alone(by_peer, case, limit), own["uncapped_objective"]

@@ -6,6 +6,7 @@ import pytest
 from grids import guard_records
 
 import carbonplan as cp
+from carbonplan.pypsa_support import private_copy
 
 pypsa.options.general.allow_network_requests = False
 pypsa.options.api.legacy_string_dtype = True
@@ -27,9 +28,14 @@ def false_bounds():
     assert not [record.getMessage() for record in records]
 
 
-@pytest.fixture
-def three_bus():
+@pytest.fixture(scope="session")
+def three_bus_as_read():
     return cp.read("three_bus")
+
+
+@pytest.fixture
+def three_bus(three_bus_as_read):
+    return private_copy(three_bus_as_read)
 
 
 @pytest.fixture(scope="session")

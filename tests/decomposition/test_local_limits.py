@@ -68,7 +68,7 @@ def test_the_premium_is_that_of_the_global_method(kind):
     best = cp.optimize(given_capacities(kind, 3), "global", workers=1, time_limit=30)
     assert best.status == "optimal"
     for route in ROUTES:
-        result = planned(given_capacities(kind, 3), route, bound_time=1)
+        result = planned(given_capacities(kind, 3), route, bound_time=0.3)
         assert result.objective - best.objective <= 0.02 * best.premium + 1e-4 * best.objective, route
         assert result.lower_bound <= best.objective * (1 + 1e-6), route
 

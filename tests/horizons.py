@@ -29,7 +29,7 @@ def zones(tie, steps=12):
         n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=40.0 * steps)
     if tie == "sites":
         n.add("Generator", "rival", bus="b", carrier="wind", p_max_pu=rng.random(steps), **growing)
-        n.generators.loc[["wind", "rival"], ["site_cost", "site_group_max"]] = [2000.0, 1.0]
+        n.generators.loc[["wind", "rival"], ["site_cost", "site_group_max", "p_nom"]] = [2000.0, 1.0, 0.0]
         n.generators.loc[["wind", "rival"], "site_group"] = "wind"
     if tie == "scenarios":
         n.set_scenarios({"calm": 0.4, "windy": 0.6})

@@ -342,7 +342,8 @@ def _plain_plan(dispatch, plain, rng):
     for kind in (kind for kind in ("Line", "Transformer") if f"Carbon-{kind}-virtual_flow" in model.variables):
         virtual, is_built = np.isin(columns, model[f"Carbon-{kind}-virtual_flow"].labels), rng.integers(2)
         lower[virtual], upper[virtual] = (0.0, 0.0) if is_built else (-np.inf, np.inf)
-        upper[columns == model[f"{kind}-s_nom"].labels.sel(name="candidate").item()] *= is_built
+        if not is_built:
+            upper[columns == model[f"{kind}-s_nom"].labels.sel(name="candidate").item()] = 0.0
     theirs = plain.keeping_rows(~own_rows)
     constraints = LinearConstraint(theirs.matrix, theirs.row_lower, theirs.row_upper)
     x = milp(cost, constraints=constraints, bounds=Bounds(lower, upper), integrality=plain.integer & ~own_columns).x

@@ -123,14 +123,17 @@ class HorizonSlp:
     def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
         # A small step leaves room in each budget for its error, which is no more than the last one's.
         margin = self._overdrawn(point) if radius < _SMALL else 0.0
-        effort = replace(self.strategy.step, precision=precision(point.cost, self.baseline))
-        step = self._solve(replace(self.linearised(point, radius, self.penalty), margin=margin), point, effort, clock)
+        lp = replace(self.linearised(point, radius, self.penalty), margin=margin)
+        step = self._solve(lp, point, self._effort(point), clock)
         if (trial := step.trial) is not None:
             excess = trial.violation.sum()
             stuck = radius < _SMALL and excess > point.violation.sum() / 2
             if stuck and self.penalty * excess > _UNACCOUNTED * self.money(trial):
                 self.penalty *= _RAISE
         return step
+
+    def _effort(self, point: Point) -> Effort:
+        return replace(self.strategy.step, precision=precision(point.cost, self.baseline))
 
     def _solve(self, lp: Linearised, point: Point, effort: Effort, clock: Clock) -> Step[Point]:
         lp = replace(lp, border_price=_BORDER_PRICE * self.unit)

@@ -68,7 +68,7 @@ class LocalSlp(HorizonSlp):
             lp = self.linearised(replace(start, intensity=self._clean_or_not(start)), 0.0, self.penalty)
             lp = replace(lp, held=self._own_columns)
             if self.strategy.step.rounds:
-                self.lp.solve(lp, clock.share(0.75), self.strategy.step, start)
+                self.lp.solve(lp, clock.share(0.75), self._effort(start), start)
             if (plan := self.lp.exact(lp, clock)) is not None and plan.feasible:
                 return plan
         return self.run(start, self.strategy.local_radii, clock)

@@ -39,7 +39,7 @@ def limit_co2(n, tonnes, **more):
         ("Generator", "CO2 in 2019 (t)", ""),
         ("Generator", "heat_rate", ""),
         ("Bus", "co2_price", ""),
-        ("StorageUnit", "q_min", ""),
+        ("Load", "q_min", ""),
     ],
 )
 def test_what_a_title_is_meant_for(component, title, meant):

@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint docs notebooks
+.PHONY: run test test-slow test-long lint docs notebooks
 
 run: .venv/installed
 	$(BIN)/carbonplan solve ieee39 -o results
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long"
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

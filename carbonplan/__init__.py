@@ -11,7 +11,9 @@ from carbonplan.errors import CarbonplanError, InputError, SolverError
 
 if TYPE_CHECKING:
     from carbonplan.accounting.flow import CarbonFlow, trace
+    from carbonplan.io.geojson import write_geojson
     from carbonplan.io.networks import read
+    from carbonplan.io.results_workbook import write_workbook
     from carbonplan.planning.ac.check import verify_ac
     from carbonplan.planning.ac.outcome import ACCheck
     from carbonplan.planning.marginal import marginal_emissions
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
     from carbonplan.planning.optimize import optimize
     from carbonplan.report import plot
     from carbonplan.results.result import Result
+    from carbonplan.studies.alternatives import alternatives
     from carbonplan.studies.comparison import compare
+    from carbonplan.studies.evaluation import evaluate
     from carbonplan.studies.siting import site
     from carbonplan.studies.sweeping import sweep
 
@@ -32,8 +36,10 @@ __all__ = [
     "InputError",
     "Result",
     "SolverError",
+    "alternatives",
     "compare",
     "create_model",
+    "evaluate",
     "marginal_emissions",
     "optimize",
     "plot",
@@ -42,6 +48,8 @@ __all__ = [
     "sweep",
     "trace",
     "verify_ac",
+    "write_geojson",
+    "write_workbook",
 ]
 
 _HOMES = {
@@ -57,6 +65,10 @@ _HOMES = {
     "sweep": "studies.sweeping",
     "trace": "accounting.flow",
     "verify_ac": "planning.ac.check",
+    "write_workbook": "io.results_workbook",
+    "write_geojson": "io.geojson",
+    "evaluate": "studies.evaluation",
+    "alternatives": "studies.alternatives",
 }
 
 

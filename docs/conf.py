@@ -22,7 +22,7 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 
 _CONTENTS = {
-    "Guide": ["docs/tutorial", "docs/rules", "docs/projects", "docs/workflows", "notebooks/*"],
+    "Guide": ["docs/tutorial", "docs/rules", "docs/projects", "docs/after-the-plan", "docs/workflows", "notebooks/*"],
     "Reference": [
         *("docs/attributes", "docs/command-line", "docs/python", "docs/api"),
         *("docs/input-files", "docs/results", "cases/README"),

@@ -15,8 +15,10 @@ import pytest
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.proof import guard
+from carbonplan.pypsa_support import private_copy
 
 ROOT = Path(__file__).parents[1]
+_BLANK = pypsa.Network()  # ten times as slow to make as to copy
 
 
 @contextmanager
@@ -38,8 +40,12 @@ def shared(name):
 
 
 def independent_check(case, solved, *flags):
+    return independent_check_of(shared(f"cases/{case}.nc"), solved, *flags)
+
+
+def independent_check_of(given, solved, *flags):
     """Run the checker that shares no code with the package, and return the cost that it finds."""
-    command = [sys.executable, "-B", shared("tools/check_result.py"), shared(f"cases/{case}.nc"), solved, *flags]
+    command = [sys.executable, "-B", shared("tools/check_result.py"), given, solved, *flags]
     report = json.loads(subprocess.run(command, capture_output=True, text=True, check=False).stdout)
     assert report["failed"] == []
     return report["cost"]
@@ -51,7 +57,7 @@ def best_known(case):
 
 def empty(buses="a", hours=1):
     """Buses, and the carriers coal (1 t/MWh), gas (0.4) and wind."""
-    n = pypsa.Network()
+    n = private_copy(_BLANK)
     n.set_snapshots(pd.date_range("2030-03-01", periods=hours, freq="h"))
     n.add("Carrier", ["coal", "gas", "wind", "AC"], co2_emissions=[1.0, 0.4, 0.0, 0.0])
     n.add("Bus", list(buses), v_nom=100)

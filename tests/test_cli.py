@@ -31,7 +31,14 @@ def test_solve_then_trace_then_verify(capfd):
     said = capfd.readouterr()
     assert "proved to be the cheapest" in said.out
     assert "HiGHS" not in said.out + said.err
-    assert sorted(contents("out")) == ["ledger.csv", "limits.csv", "network.nc", "report.html", "summary.json"]
+    assert {*contents("out")} - {"grid.geojson"} == {
+        "ledger.csv",
+        "limits.csv",
+        "network.nc",
+        "report.html",
+        "summary.json",
+        "tables.xlsx",
+    }
     solved = summary("out")
     assert (solved["format_version"], solved["objective"]) == (1, pytest.approx(10_500))
     assert solved["seconds"].keys() == {"search", "bound", "total"}

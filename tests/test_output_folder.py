@@ -70,7 +70,15 @@ def test_a_new_plan_takes_the_old_one_s_tables_with_it(summary):
     if summary == "is gone":
         Path("out/summary.json").unlink()
     assert run("solve case.nc --cap 2") == 0
-    assert {*contents()} == {"summary.json", "report.html", "network.nc", "ledger.csv", "sites.csv", "redispatch.csv"}
+    assert {*contents()} == {
+        "summary.json",
+        "report.html",
+        "network.nc",
+        "ledger.csv",
+        "sites.csv",
+        "redispatch.csv",
+        "tables.xlsx",
+    }
 
 
 @pytest.mark.slow

@@ -132,7 +132,13 @@ def _unmatched(tables: Tables) -> list[pd.DataFrame]:
     short = period, project = np.nonzero(contracts.is_set & (wanted - covered > CAP_TOLERANCE * taken))
     allowed, matched = (ratio(each, taken)[short] for each in (wanted, covered))
     labels = [f"from {tables.label(step)}" for step in tables.horizon_starts[period]]
-    cells = [MATCHED_SHARE.name, "Project", contracts.projects.names[project], labels, True]
+    cells = [
+        MATCHED_SHARE.name,
+        "Project",
+        contracts.projects.names[project],
+        labels,
+        np.isinf(contracts.penalty[short]),
+    ]
     cells += [allowed, matched, allowed - matched, np.nan]
     return [pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True)))] * bool(len(period))
 

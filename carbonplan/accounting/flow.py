@@ -145,7 +145,7 @@ class CarbonFlow:
             {key: self.accounts.labelled(table, "tank", pd.Index(names)) for key, table in fields.items()}
         )
 
-    def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None) -> pd.DataFrame:
+    def ledger(self, by: str | None = None, marginal: xr.DataArray | None = None, split: bool = False) -> pd.DataFrame:
         """Tonnes emitted (Scope 1) and billed (Scope 2) over the horizon.
 
         Parameters
@@ -156,13 +156,22 @@ class CarbonFlow:
             in which generation + imported = loads + losses + storage + exported.
         marginal
             What `carbonplan.marginal_emissions` gives for the same network. Adds the loads' tonnes at those rates.
+        split
+            Gives each asset a row for each `period` and `scenario`. Its `unweighted_tonnes` are those of one year of
+            that period in that scenario, and its `tonnes` those times the `weight` of its years and its probability.
         """
         if marginal is not None and np.shape(marginal) != self.intensity.shape:
             raise InputError("marginal must be what marginal_emissions gives for the network that was traced")
         rates = None if marginal is None else self.accounts.narrowed(marginal)
         if by is None:
-            keys = ["account", "component", "name", "bus"]
-            return self.accounts.unknowns.masked_table(lambda traced: ledger.by_asset(traced, rates), keys)
+            apart = list(self.accounts.tables.horizons) * split
+            rows, keys = (
+                ledger.by_horizon if apart else ledger.by_asset,
+                ["account", "component", "name", "bus", *apart],
+            )
+            return self.accounts.unknowns.masked_table(lambda traced: rows(traced, rates), keys)
+        if split:
+            raise InputError("the ledger is split by period and scenario for assets only, so leave out by")
         zones = zones_by(self.accounts.tables, by, "cannot group the ledger")
         return self.accounts.unknowns.masked_table(lambda traced: ledger.by_zone(traced, zones, rates)).rename_axis(by)
 

@@ -105,10 +105,21 @@ def grid_average(traced: Traced) -> Array:
     return ratio(carbon, power, np.nan)
 
 
-def by_asset(traced: Traced, marginal: Array | None = None) -> pd.DataFrame:
-    """A row for each asset and account, summed over the horizon."""
+def by_horizon(traced: Traced, marginal: Array | None = None) -> pd.DataFrame:
+    """The rows of `by_asset` for each period of each scenario. They add up to its totals, as each has its `weight`."""
+    tables, blocks = traced.graph.tables, []
+    for at, (first, labels) in enumerate(zip(tables.horizon_starts, tables.horizons.to_dict("records"), strict=True)):
+        block = by_asset(traced, marginal, tables.hours("generators") * (tables.horizon == at))
+        own = {"unweighted_mwh": block["energy_mwh"], "unweighted_tonnes": block["tonnes"]}
+        block[block.select_dtypes(float).columns] *= (weight := (tables.probability * tables.years)[first])
+        blocks.append(block.assign(**labels, weight=weight, **own))
+    return pd.concat(blocks, ignore_index=True)
+
+
+def by_asset(traced: Traced, marginal: Array | None = None, weight: Array | None = None) -> pd.DataFrame:
+    """A row for each asset and account, summed over all steps or by their `weight`."""
     tables, average = traced.graph.tables, grid_average(traced)
-    weight, electric = tables.energy_weight, carriers.commodities(tables) == "electricity"
+    weight, electric = tables.energy_weight if weight is None else weight, carriers.commodities(tables) == "electricity"
     blocks = []
     for entry in entries(traced):
         assets, energy, tonnes = entry.assets, weight @ entry.power, weight @ entry.carbon

@@ -72,11 +72,12 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("--cap", type=_intensity, help='cap at every bus with a load, such as "1.2 lb/kWh"')
         sub.add_argument("--caps", type=Path, metavar="FILE", help="table of bus, load or link, and cap or clean_share")
         sub.add_argument("--factors", type=Path, metavar="FILE", help="table of carrier or source, factor, unit")
-        if not solved:
+        if not solved or name == "evaluate":
             _add_solver_flags(sub, name)
         return sub
 
-    command("solve", "find the cheapest plan that meets the carbon limits")
+    solve = command("solve", "find the cheapest plan that meets the carbon limits")
+    solve.add_argument("--start", type=Path, metavar="FOLDER", help="search from this earlier plan")
     trace = command("trace", "follow carbon through a solved network", solved=True)
     trace.add_argument(
         "--by", metavar="COLUMN", help="also give tonnes and hourly factors by this bus column, as country"
@@ -122,6 +123,13 @@ def parser() -> argparse.ArgumentParser:
     campus.add_argument(
         "--matching", metavar="SPAN", help="within which they do: snapshot (default), day, month or year"
     )
+    evaluate = command("evaluate", "operate a plan's capacities in other networks or scenarios", solved=True)
+    evaluate.add_argument("cases", nargs="*", metavar="CASE", help="such as other weather years (default: its own)")
+    evaluate.add_argument("--penalty", type=float, metavar="X", help="the most to spend on a tonne or MWh missed")
+    others = command("alternatives", "plans that cost little more, and build the least and the most of each kind")
+    others.add_argument("--slack", type=_share, default=0.05, metavar="X", help="how much more (default 0.05)")
+    others.add_argument("--of", choices=("cost", "premium"), default="cost", help="what that is a share of")
+    others.add_argument("--choices", metavar="A,B", help="carriers or assets (default: every extendable carrier)")
     return top
 
 
@@ -168,7 +176,7 @@ def _add_solver_flags(sub: argparse.ArgumentParser, name: str) -> None:
     add("--extra-functionality", metavar="FILE[:NAME]", help="a Python file whose function adds rows to the model")
     scope = {"solve": "the whole run", "compare": f"each run (default {COMPARE_TIME_LIMIT:g})"}.get(name, "each run")
     add("--time-limit", type=float, metavar="S", help=f"seconds for {scope}")
-    seconds = SITE_BOUND_TIME if name == "site" else Options.bound_time
+    seconds = {"site": SITE_BOUND_TIME, "evaluate": 0}.get(name, Options.bound_time)
     add("--bound-time", type=float, metavar="S", help=f"seconds for the bound (default {seconds:g})")
     add("--gap", type=float, metavar="G", help=f"stop at this relative gap (default {Options.gap:g})")
     default = "all cores" if name == "solve" else "one for each core"

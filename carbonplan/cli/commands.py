@@ -6,18 +6,16 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from carbonplan.cli import single, studies
+from carbonplan.cli.outcome import loaded
 from carbonplan.cli.saving import OutputFolder
 from carbonplan.cli.terminal import Terminal
 from carbonplan.errors import InputError
-from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.record import storage_of
 from carbonplan.graph.tables import Tables
 from carbonplan.io import output
-from carbonplan.io.caps import apply_caps
 from carbonplan.io.dates import snapshots_between
-from carbonplan.io.factors import apply_factors
 from carbonplan.io.hooks import FileHook
-from carbonplan.io.networks import locate, open_network
+from carbonplan.io.networks import locate
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -26,6 +24,8 @@ NO_PLAN = 3
 
 _COMMANDS = {"solve": single.solve, "trace": single.trace, "verify-ac": single.verify_ac}
 _COMMANDS |= {"compare": studies.compare, "sweep": studies.sweep, "site": studies.site}
+_COMMANDS |= {"evaluate": studies.evaluate, "alternatives": studies.alternatives}
+_ON_A_PLAN = ("trace", "verify-ac", "evaluate")
 
 
 def run(arguments: Namespace) -> int:
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> int:
     if arguments.output is not None:
         output.check_folder(arguments.output)
     with terminal.listening(arguments.verbose):
-        arguments.source = locate(arguments.case, solved=arguments.command in ("trace", "verify-ac"))
+        arguments.source = locate(arguments.case, solved=arguments.command in _ON_A_PLAN)
         n = _load(arguments)
         folder = None if arguments.output is None else OutputFolder(n, arguments)
         with terminal.status() as show:
@@ -49,17 +49,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _load(arguments: Namespace) -> Network:
-    n = open_network(arguments.source)
-    if getattr(arguments, "cap", None) is not None:
-        cap_load_buses(n, arguments.cap)
-    if arguments.caps is not None:
-        apply_caps(n, arguments.caps)
-    if arguments.factors is not None:
-        apply_factors(n, arguments.factors)
+    n = loaded(arguments.source, arguments)
     if getattr(arguments, "snapshots", None) is not None:
         arguments.snapshots = snapshots_between(Tables(n), *arguments.snapshots)
     if arguments.storage is None:
-        arguments.storage = storage_of(n) if arguments.command in ("trace", "verify-ac") else "water_tank"
+        arguments.storage = storage_of(n) if arguments.command in _ON_A_PLAN else "water_tank"
     if getattr(arguments, "extra_functionality", None) is not None:
         arguments.extra_functionality = FileHook.read(arguments.extra_functionality)
     return n

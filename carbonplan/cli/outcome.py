@@ -5,14 +5,19 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import carbonplan as cp
 from carbonplan.formulation.outages import left_out
+from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.limits import Limit, read_limits
 from carbonplan.graph.tables import Tables
+from carbonplan.io.caps import apply_caps
+from carbonplan.io.factors import apply_factors
+from carbonplan.io.networks import open_network
 from carbonplan.report.asked import asked
 from carbonplan.report.story import Section, Story
 from carbonplan.results.words import amount
@@ -35,6 +40,18 @@ class Outcome:
     flow: cp.CarbonFlow | None = None
     marginal: Any = None
     more: dict[str, Network] = field(default_factory=dict)  # other networks to save, by name
+
+
+def loaded(source: Path, arguments: Namespace) -> Network:
+    """The network in `source`, with the caps and factors of the flags."""
+    n = open_network(source)
+    if getattr(arguments, "cap", None) is not None:
+        cap_load_buses(n, arguments.cap)
+    if arguments.caps is not None:
+        apply_caps(n, arguments.caps)
+    if arguments.factors is not None:
+        apply_factors(n, arguments.factors)
+    return n
 
 
 def given_options(arguments: Namespace) -> dict[str, Any]:

@@ -14,8 +14,10 @@ from carbonplan.cli.outcome import Outcome
 from carbonplan.errors import InputError, cause_of
 from carbonplan.graph.record import noted_storage, storage_of
 from carbonplan.io import output
+from carbonplan.io.geojson import places_of, write_geojson
 from carbonplan.io.netcdf import write_netcdf
 from carbonplan.io.ownership import OF_A_PLAN, OUTPUT_FILES, PLAN_COMMANDS, check_free, digest, own_files, read_summary
+from carbonplan.io.results_workbook import sheets_of, write_workbook
 from carbonplan.report import page
 
 if TYPE_CHECKING:
@@ -79,6 +81,7 @@ class OutputFolder:
             (scratch / "report.html").write_text(html, encoding="utf-8")
             for name, table in outcome.tables.items():
                 output.write_csv(table, scratch / f"{name}.csv")
+            _hand_over(outcome, scratch)
             if outcome.network is not None:
                 write_netcdf(outcome.network, scratch / "network.nc", self._arguments.storage)
             for name, network in outcome.more.items():
@@ -91,6 +94,16 @@ class OutputFolder:
             if replaces_input and (self._loses_input or "network.nc" not in own):
                 shutil.copy2(target / "network.nc", scratch / _spare_name(target))
             return f"Wrote {', '.join(sorted(file.name for file in scratch.iterdir()))} to {target}"
+
+
+def _hand_over(outcome: Outcome, folder: Path) -> None:
+    """Write the workbook and, for a grid with coordinates, the map. Neither is worth a plan."""
+    try:
+        write_workbook(sheets_of(outcome.summary, outcome.tables), folder / "tables.xlsx")
+        if outcome.flow is not None and places_of(outcome.flow.accounts.tables) is not None:
+            write_geojson(outcome.flow, folder / "grid.geojson")
+    except InputError as error:
+        logger.warning("The workbook or the map is left out: %s", error)
 
 
 def _has_room(folder: Path) -> bool:

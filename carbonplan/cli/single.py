@@ -36,7 +36,7 @@ def _with_time_left(arguments: Namespace) -> dict[str, Any]:
 
 
 def solve(n: Network, arguments: Namespace, show: Show) -> Outcome:
-    options = _with_time_left(arguments) | {"folder": arguments.output}
+    options = _with_time_left(arguments) | {"folder": arguments.output, "start": arguments.start}
     result = cp.optimize(n, progress=lambda progress: show(progress.in_words()), **options)
     summary = result.summary()
     summary["options"]["time_limit"] = arguments.time_limit
@@ -71,8 +71,8 @@ def trace(n: Network, arguments: Namespace, show: Show) -> Outcome:
         options={"storage": arguments.storage},
         breaches=listed_breaches(flow.breaches),
     )
-    saved = {"ledger": flow.ledger(marginal=marginal)}
-    loads = saved["ledger"].query("account == 'loads'").nlargest(10, "tonnes")
+    saved = {"ledger": flow.ledger(marginal=marginal, split=True)}
+    loads = flow.ledger(marginal=marginal).query("account == 'loads'").nlargest(10, "tonnes")
     if arguments.by is not None:
         saved["zones"] = flow.ledger(arguments.by, marginal).reset_index()
         factors, steps = flow.intensity_by(arguments.by), flow.accounts.whole.index

@@ -1,4 +1,4 @@
-"""The commands that make many runs: compare, sweep and site."""
+"""The commands that make many runs: compare, sweep, site, evaluate and alternatives."""
 
 from __future__ import annotations
 
@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 import carbonplan as cp
-from carbonplan.cli.outcome import Outcome, Show, given_options, question_of
+from carbonplan.cli.outcome import Outcome, Show, given_options, loaded, question_of
 from carbonplan.credentials import redacted
 from carbonplan.errors import InputError, listing
 from carbonplan.graph.editing import cap_load_buses
 from carbonplan.graph.rules import CAP, CLEAN_SHARE
-from carbonplan.report import study_story
+from carbonplan.io.networks import locate
+from carbonplan.report import follow_up_story, study_story
 from carbonplan.report.asked import stated
 from carbonplan.report.story import Story
 from carbonplan.results.result import summary_of
 from carbonplan.results.words import counted, per_cent
+from carbonplan.studies.evaluation import LIMIT_COLUMNS
 from carbonplan.studies.siting import OF_A_CAMPUS, SitingStudy
 
 if TYPE_CHECKING:
@@ -39,11 +41,11 @@ def _study(arguments: Namespace, show: Show) -> dict[str, Any]:
 def _tabulated(arguments: Namespace, table: pd.DataFrame, name: str, story: Story) -> Outcome:
     if (table["status"] == "error").all():
         raise InputError(table["message"].iloc[0])
-    status, notes = study_story.status_of(table), study_story.notes_on(table)
+    status, notes = study_story.status_of(table, operated=name == "evaluation"), study_story.notes_on(table)
     seconds = {"search": None, "bound": None, "total": time.time() - arguments.started}
     options = redacted(given_options(arguments))
     summary = summary_of(status=status, message=story.headline, seconds=seconds, options=options, notes=notes)
-    return Outcome(summary, status == "feasible", story, {name: table})
+    return Outcome(summary, status in ("feasible", "limits_broken"), story, {name: table})
 
 
 def compare(n: Network, arguments: Namespace, show: Show) -> Outcome:
@@ -106,3 +108,21 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
     )
     best = None if arguments.output is None else study.at_best_site(table)
     return replace(outcome, more={} if best is None else {"site": best})
+
+
+def evaluate(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    cases = {case: loaded(locate(case), arguments) for case in arguments.cases}
+    table = cp.evaluate(n, cases or None, penalty=arguments.penalty, **_study(arguments, show))
+    asked = f"The capacities of the plan in {arguments.case} are operated in {counted(len(table), 'case')}."
+    story = follow_up_story.of_evaluation(table, question_of(n, arguments, [asked]))
+    outcome = _tabulated(arguments, table, "evaluation", story)
+    limits = pd.DataFrame(table.attrs["limits"], columns=LIMIT_COLUMNS)
+    return replace(outcome, tables=outcome.tables | {"evaluation_limits": limits})
+
+
+def alternatives(n: Network, arguments: Namespace, show: Show) -> Outcome:
+    choices = None if arguments.choices is None else [each.strip() for each in arguments.choices.split(",")]
+    table = cp.alternatives(n, arguments.slack, of=arguments.of, choices=choices, **_study(arguments, show))
+    within = f"{per_cent(arguments.slack)} of the cheapest plan's {arguments.of}"
+    question = question_of(n, arguments, [f"Plans within {within} that build the least and the most of each kind."])
+    return _tabulated(arguments, table, "alternatives", follow_up_story.of_alternatives(table, question, within))

@@ -8,12 +8,12 @@ import xarray as xr
 
 from carbonplan.arrays import sparse
 from carbonplan.formulation.decisions import Decisions
-from carbonplan.formulation.expressions import expression_of
+from carbonplan.formulation.expressions import expression_of, total_of
 from carbonplan.graph.contracts import read_contracts
 from carbonplan.graph.spans import over_spans
 
 _STEM = "Carbon-project-"
-MATCHED_SHARE_ROWS = f"{_STEM}matched_share"
+MATCHED_SHARE_ROWS, UNMATCHED = f"{_STEM}matched_share", "unmatched"
 
 
 def is_on_matching(name: str) -> bool:
@@ -36,6 +36,11 @@ def add_matching(decisions: Decisions) -> None:
 
     periods = np.broadcast_to(tables.horizon_starts[tables.horizon][:, None], where.shape)
     unsupplied, surplus = matched - contracts.supply(decisions), matched - demand * np.nan_to_num(contracts.target)
+    if (soft := where & np.isfinite(penalty := contracts.penalty[tables.horizon])).any():
+        short = decisions.add_variable("project", UNMATCHED, 0.0, np.inf, soft, names)
+        price = np.where(soft, penalty, 0.0) * hours * tables.discount[:, None]
+        model.objective = model.objective.expression + total_of(model, decisions.by_label(short * price))
+        surplus = surplus + short
     for name, power, first, sense in (
         (f"{_STEM}supply", unsupplied, contracts.first, "<="),
         (MATCHED_SHARE_ROWS, surplus, periods, ">="),

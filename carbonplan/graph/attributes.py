@@ -8,7 +8,7 @@ INTENSITY, SHARE, TEXT, FLAG = "t/MWh", "per unit", "text", "true or false"
 def _limits_on(component: str) -> dict[str, str]:
     units: dict[str, str] = {}
     for rule in (rule for rule in ON_ASSETS if component in rule.components):
-        units |= {rule.attribute: rule.unit or SHARE, rule.penalty: "currency/t", rule.averaging: TEXT}
+        units |= {rule.attribute: rule.unit or SHARE, rule.penalty: f"currency/{rule.counted}", rule.averaging: TEXT}
     return {attribute: unit for attribute, unit in units.items() if attribute}
 
 

@@ -25,7 +25,8 @@ from carbonplan.graph.tables import Tables
 class Contracts:
     """For each project: the least share that is to be matched, over (step, project), and the span of its matching.
 
-    The `target` is NaN without one. `first` is the step with which each step's span begins.
+    The `target` is NaN without one. `first` is the step with which each step's span begins. The `penalty` for a MWh
+    short is over (period of a scenario, project), and infinite for a hard target.
     """
 
     tables: Tables
@@ -33,6 +34,7 @@ class Contracts:
     target: Array
     spans: Array
     first: Array
+    penalty: Array
 
     @property
     def is_set(self) -> Array:
@@ -71,6 +73,7 @@ def read_contracts(tables: Tables) -> Contracts:
     projects, rule = read_projects(tables), MATCHED_SHARE
     count = len(projects.names)
     target, spans, bus = np.full((tables.steps, count), np.nan), np.full(count, rule.span, object), np.zeros(count, int)
+    penalty = np.full((len(tables.horizon_starts), count), -np.inf)
     for component in rule.components:
         share, own = tables.values(component, rule.attribute), span_names(tables, component, rule.averaging, rule.span)
         given, owner = anywhere(~np.isnan(share)), projects.owners[component]
@@ -78,6 +81,9 @@ def read_contracts(tables: Tables) -> Contracts:
         refuse(tables, component, given & (owner == NOBODY), f"a {rule.attribute} needs a project, to count its plants")
         undated = given & (own == "month") & (not has_dates(tables))
         refuse(tables, component, undated, f"{rule.averaging} is 'month', but the snapshots have no dates")
+        price = tables.values(component, rule.penalty, np.inf)[tables.horizon_starts]
+        refuse(tables, component, price < 0, f"{rule.penalty} is negative")
+        np.maximum.at(penalty.T, owner[given], price.T[given])
         for at in np.flatnonzero(given):
             known = target[:, owner[at]]
             if not np.isnan(known).all() and (
@@ -90,7 +96,7 @@ def read_contracts(tables: Tables) -> Contracts:
             target[:, owner[at]], spans[owner[at]] = share[:, at], own[at]
             bus[owner[at]] = tables.bus_of(component, "bus" if component == "Load" else "bus0")[at]
     first = first_steps(tables, spans, bus) if count else np.zeros(target.shape, int)
-    return Contracts(tables, projects, target, spans, first)
+    return Contracts(tables, projects, target, spans, first, penalty)
 
 
 def _serves_storage(tables: Tables, owners: dict[str, Array]) -> Array:

@@ -55,6 +55,11 @@ class Rule:
         return self.name.replace("_", " ")
 
     @property
+    def counted(self) -> str:
+        """The unit of what a penalty is paid for."""
+        return "t" if self.quantity == CARBON else "MWh"
+
+    @property
     def price(self) -> str:
         """The attribute that holds its price."""
         return f"mu_{self.attribute}"
@@ -82,6 +87,7 @@ CLEAN_SHARE = Rule(
     wording="at least {} of the energy from clean sources",
     quantity=UNCLEAN,
     averaging="clean_averaging",
+    penalty="clean_share_penalty",
     is_floor=True,
 )
 MATCHED_SHARE = Rule(
@@ -93,6 +99,7 @@ MATCHED_SHARE = Rule(
     quantity=UNCLEAN,
     averaging="matching",
     span="snapshot",
+    penalty="matched_share_penalty",
     is_floor=True,
 )
 BUDGET = Rule(

@@ -26,6 +26,7 @@ _MEANINGS = [
     ("co2_intensity_penalty", (_CARBON, "penalty")),
     ("co2_budget", (_CARBON, "budget")),
     ("co2_intensity_max", (f"{_CARBON}|intensity", _LIMIT)),
+    ("clean_share_penalty", ("clean|cfe", "penalty")),
     ("clean_share_min", ("clean|cfe|renewable", "share|score|target|fraction|(^|_)min")),
     ("co2_averaging", ("^averaging$",)),
     ("co2_intensity_initial", (_CARBON, "initial|opening")),

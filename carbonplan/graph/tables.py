@@ -161,6 +161,13 @@ class Tables:
         """The first step of each horizon."""
         return np.unique(self.horizon, return_index=True)[1]
 
+    @property
+    def horizons(self) -> pd.DataFrame:
+        """The `scenario` and the `period` of each horizon, as far as the network has those."""
+        first = self.index[self.horizon_starts]
+        kinds = ["scenario"] * (self.scenarios is not None) + ["period"] * self.network.has_periods
+        return pd.DataFrame({kind: first.get_level_values(at) for at, kind in enumerate(kinds)}, range(len(first)))
+
     @cached_property
     def positions(self) -> Array:
         """Each step's place among the steps of the whole network."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import zipfile
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,17 +27,20 @@ class OutputFile:
 
 
 PLAN_COMMANDS = ("solve", "trace", "verify-ac")
-_STUDIES = ("compare", "sweep", "site")
+_STUDIES = ("compare", "sweep", "site", "evaluate", "alternatives")
 _BREACHES = "limit,component,name,snapshot,hard,allowed,traced,excess"
 _RUNS = "status,objective,lower_bound,gap,max_cap_excess"
 
 OUTPUT_FILES = {
     "summary.json": OutputFile(PLAN_COMMANDS + _STUDIES),
     "report.html": OutputFile(PLAN_COMMANDS + _STUDIES),
+    "tables.xlsx": OutputFile(PLAN_COMMANDS + _STUDIES),
+    "grid.geojson": OutputFile(PLAN_COMMANDS),
     "network.nc": OutputFile(PLAN_COMMANDS),
     "ledger.csv": OutputFile(PLAN_COMMANDS, "account,scope,component,name,bus,carrier,energy_mwh,tonnes"),
     "limits.csv": OutputFile(("solve",), "limit,component,name,snapshots,price,highest_price"),
     "projects.csv": OutputFile(("solve",), "project,cost_per_mwh,premium_per_mwh"),
+    "periods.csv": OutputFile(("solve",), "weight,investment,operation,emissions,unserved"),
     "misses.csv": OutputFile(("solve",), _BREACHES),
     "zones.csv": OutputFile(("trace --by",), "generation,loads,losses,storage,imported,exported"),
     "zone_intensity.csv": OutputFile(("trace --by",), written_with="zones.csv"),
@@ -46,6 +50,9 @@ OUTPUT_FILES = {
     "history.csv": OutputFile(("compare",), "method,segments,seconds,objective,lower_bound"),
     "compare.csv": OutputFile(("compare",), _RUNS),
     "sweep.csv": OutputFile(("sweep",), _RUNS),
+    "evaluation.csv": OutputFile(("evaluate",), _RUNS),
+    "evaluation_limits.csv": OutputFile(("evaluate",), written_with="evaluation.csv"),
+    "alternatives.csv": OutputFile(("alternatives",), _RUNS),
     "site.nc": OutputFile(("site",)),
     "sites.csv": OutputFile(("site",), _RUNS),
 }
@@ -92,14 +99,21 @@ def digest(path: Path) -> str:
 
 
 def _looks_own(path: Path) -> bool:
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError, KeyError, zipfile.BadZipFile):
         if path.suffix == ".nc":
             with xr.open_dataset(path) as network:
                 return "carbonplan" in json.loads(network.attrs.get("meta", "{}"))
+        if path.suffix == ".xlsx":
+            with zipfile.ZipFile(path) as workbook:  # a spreadsheet program that saves it adds who did
+                return (
+                    b">carbonplan<" in (about := workbook.read("docProps/core.xml")) and b"lastModifiedBy" not in about
+                )
         with path.open(encoding="utf-8") as file:
             start = file.read(10_000)
         if path.suffix == ".html":
             return "<title>carbonplan " in start
+        if path.suffix == ".geojson":
+            return start.startswith('{"type": "FeatureCollection", "generator": "carbonplan"')
         header = OUTPUT_FILES[path.name].header
         return bool(header) and {*header.split(",")} <= {*start.partition("\n")[0].split(",")}
     return False

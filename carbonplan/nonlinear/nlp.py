@@ -29,7 +29,7 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": 1e-6,
     "acceptable_tol": 1e-4,
     "acceptable_iter": 8,
-    "bound_relax_factor": 1e-9,
+    "bound_relax_factor": 1e-10,
 }
 _WARM = {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
 

@@ -15,6 +15,7 @@ from carbonplan.accounting.accounts import Accounts
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.accounting.ledger import check_conserved
 from carbonplan.accounting.tracing import trace_graph
+from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.credentials import redacted
 from carbonplan.errors import InputError
@@ -29,6 +30,7 @@ from carbonplan.graph.solved import solved_graph
 from carbonplan.proof.guard import is_false
 from carbonplan.results.costs import built_capacities, costs_by_carrier
 from carbonplan.results.effect import effect_of
+from carbonplan.results.periods import periods_of
 from carbonplan.results.projects import projects_of
 from carbonplan.results.result import Result, Status
 from carbonplan.results.words import amount, premium_in_words, shedding_in_words, worst_breach
@@ -98,7 +100,9 @@ def conclude(
                 found = prices or _prices(route, untrimmed, clock.within(clock.remaining - (time.time() - began)))
             with run.surviving("Writing the prices"):
                 write_prices(run.formulation, flow, found)
-            return replace(_with_plan(run, plan, flow, found), route=route.name)
+            # A window's prices, with the capacities held, leave out what those cost.
+            traded = found.rows if prices or route.plain_opf_is_exact else run.uncapped.duals
+            return replace(_with_plan(run, plan, flow, found, traded), route=route.name)
         logger.debug("A plan costing %g failed verification and is dropped", plan.cost)
     run.missed = None if run.best.closest is None else write_and_trace(run.best.closest)
     return replace(_without_plan(run, run.missed), route=route.name)
@@ -157,7 +161,8 @@ def _has_plain_prices(problem: Problem, plan: Point, plain: Solution) -> bool:
     return continuous and not any_binds(problem, plan)
 
 
-def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Result:
+def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices, traded: Array | None) -> Result:
+    """The projects buy and sell at the duals that are `traded`, if there are any."""
     dispatch, margin = run.formulation.dispatch, BOUND_TOLERANCE * max(abs(plan.cost), 1.0)
     bound = None if run.best.bound == -np.inf else min(run.best.bound, plan.cost)
     if is_false(run.best.bound, plan.cost, margin):
@@ -195,18 +200,20 @@ def _with_plan(run: Run, plan: Point, flow: CarbonFlow, prices: Prices) -> Resul
                 run.formulation, run.evaluator, flow, plan.x, plans["uncapped"][0], added, prices
             )
     with run.surviving("The projects' figures"):
-        found["projects"] = _projects(run, plan, prices, found)
+        found["projects"] = _projects(run, plan, prices.rows if traded is None else traded, found)
+    with run.surviving("The figures by period and scenario"):
+        found["periods"] = periods_of(dispatch, plan.x, flow, found["built"])
     if run.planned is not None:
         found["grid_help"] = max(plan.cost - run.planned, 0.0)
     result = _result(run, status, message, flow, **found)
     return replace(result, message=f"{message} {premium_in_words(result.summary())}".strip())
 
 
-def _projects(run: Run, plan: Point, prices: Prices, found: dict[str, Any]) -> pd.DataFrame:
+def _projects(run: Run, plan: Point, duals: Array, found: dict[str, Any]) -> pd.DataFrame:
     """Plain OPF is priced by its own duals or, if it has none, as the plan is."""
     known, avoided = run.uncapped, found["effect"].avoided if "effect" in found else np.nan
-    own = plan.x, prices.rows
-    plain = None if known.x is None else (known.x, prices.rows if known.duals is None else known.duals)
+    own = plan.x, duals
+    plain = None if known.x is None else (known.x, duals if known.duals is None else known.duals)
     if not run.formulation.has_limits:
         plain, avoided = own, 0.0
     return projects_of(run.formulation.dispatch, found["flow"], found["built"], own, plain, avoided)

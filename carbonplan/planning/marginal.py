@@ -25,12 +25,11 @@ from carbonplan.graph.solved import Results
 from carbonplan.graph.sources import check_sources
 from carbonplan.graph.tables import Tables
 from carbonplan.planning.preparation import prepared
-from carbonplan.planning.recorded import recorded_plan
+from carbonplan.planning.recorded import completed, recorded_plan
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 from carbonplan.routes.options import Options
 from carbonplan.search.points import Evaluator
 from carbonplan.search.sensitivity import responses
-from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.helper import dismiss_helpers
 from carbonplan.solvers.highs import HighsSession
 
@@ -122,15 +121,10 @@ def marginal_of(formulation: Formulation, x: Array) -> Array:
     return np.where(carries_energy(tables), per_mwh.round(9) + 0.0, np.nan)
 
 
-def _completed(program: Program, x: Array) -> Array:
-    """`x` with the cheapest values for the columns that a network does not record, such as start-ups and losses."""
-    missing, x = np.isnan(x), np.nan_to_num(x)
-    if missing.any():
-        rest = program.keeping_rows(abs(program.matrix) @ missing > 0).keeping_columns(missing, x)
-        roomy = replace(rest, row_lower=rest.row_lower - 1e-7, row_upper=rest.row_upper + 1e-7)
-        if (found := solve_convex(HighsSession(), roomy, Clock(), 1e-6).x) is None:
-            raise InputError(_MISFIT)
-        x[missing] = found
+def _completed(program: Program, recorded: Array) -> Array:
+    """The `recorded` plan in all columns, if it fits the `program`."""
+    if (x := completed(program, recorded, Clock())) is None:
+        raise InputError(_MISFIT)
     rows, size = program.matrix @ x, np.maximum(abs(program.matrix) @ abs(x), 1)
     beyond = np.maximum(program.row_lower - rows, rows - program.row_upper) / size
     outside = np.maximum(program.lower - x, x - program.upper) / np.maximum(abs(x), 1)

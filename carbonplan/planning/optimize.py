@@ -10,6 +10,7 @@ from carbonplan.choices import GridModel, Method, PowerFlow, SolverName, Storage
 from carbonplan.formulation.dispatch import ExtraFunctionality
 from carbonplan.planning.run_log import RunLog
 from carbonplan.planning.solving import solve
+from carbonplan.planning.start import Plan
 from carbonplan.results.result import Progress, Result
 from carbonplan.routes.options import Options
 
@@ -35,6 +36,7 @@ def optimize(
     scheduler: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
+    start: Plan | None = None,
     extra_functionality: ExtraFunctionality | None = None,
     progress: Callable[[Progress], None] | bool | None = None,
     log_fn: str | os.PathLike[str] | None = None,
@@ -85,6 +87,9 @@ def optimize(
         knows is refused. Gurobi's licence parameters go here, or in ``env=`` as for linopy, and into no result.
     folder
         Where a long run saves its best plan as it goes, and where the same run looks for one to pick up from.
+    start
+        An earlier plan to search from, of this network or of an edited one: a solved network, a result or an output
+        folder. One that does not fit is passed over, with a note.
     extra_functionality
         As in PyPSA, called with (network, snapshots) once ``network.model`` exists. That network is a copy of `n`.
         Rows and costs may use ``"Bus-co2_intensity"`` (t/MWh) and ``"Load-co2_rate"`` (t/h), and hold under tracing.
@@ -111,6 +116,7 @@ def optimize(
             workers=workers,
             scheduler=scheduler,
             folder=folder,
+            start=start,
             extra_functionality=extra_functionality,
             progress=log.listener(progress),
             method=method,

@@ -21,6 +21,7 @@ from carbonplan.parallel import open_pool
 from carbonplan.planning.conclusion import conclude
 from carbonplan.planning.preparation import Prepared, prepared
 from carbonplan.planning.recorded import record_options
+from carbonplan.planning.start import Plan, network_of, take_start
 from carbonplan.processes import cores
 from carbonplan.pypsa_support import quiet_pypsa
 from carbonplan.results.result import Progress, Result
@@ -79,6 +80,7 @@ def solve(
     folder: str | os.PathLike[str] | None = None,
     extra_functionality: ExtraFunctionality | None = None,
     progress: Callable[[Progress], None] | None = None,
+    start: Plan | None = None,
     strategy: Strategy | None = None,
     **given: Any,
 ) -> Finished:
@@ -100,7 +102,7 @@ def solve(
             stack.callback(run.background.stop)
             return kind(run)
 
-        inputs = prepared(n, options)
+        earlier, inputs = None if start is None else network_of(start, "start"), prepared(n, options)
         options, formulation = inputs.options, formulated(inputs)
         kind = route_for(formulation.problem, strategy)
         # Writing and verifying a plan takes about as long as building the model did.
@@ -113,6 +115,8 @@ def solve(
         run, rest = route.run, formulation.problem.program.nearest_zero()
         run.starts = [formulation.dispatch.from_names(plan, rest) for plan in warm.starts if options.method == "auto"]
         run.thorough, run.priced = warm.thorough, warm.priced
+        if earlier is not None:
+            take_start(run, earlier)
         run.record.add("build", time.time() - started)
         if options.power_flow == "ac":
             from carbonplan.planning.ac.plan import solve_in_ac

@@ -75,8 +75,14 @@ def _sentences(tables: Tables, limit: Limit) -> Iterator[str]:
             when = "over each period"
         rule = limit.rule.wording.format(stated(limit.rule, values.min(), values.max()))
         mean = "on average " * (limit.rule.is_mean and span != "snapshot")
-        soft = f" This limit is soft: it may be exceeded, at {amount(penalty)} a tonne." if np.isfinite(penalty) else ""
-        yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{soft}"
+        yield f"{_subject(tables, limit.component, assets)}: {rule}, {mean}{when}.{_soft(limit.rule, penalty)}"
+
+
+def _soft(rule: Rule, penalty: float) -> str:
+    if np.isinf(penalty):
+        return ""
+    how = f"missed, at {amount(penalty)} a MWh" if rule.is_floor else f"exceeded, at {amount(penalty)} a tonne"
+    return f" This limit is soft: it may be {how}."
 
 
 def _contracts(tables: Tables) -> Iterator[str]:
@@ -84,7 +90,8 @@ def _contracts(tables: Tables) -> Iterator[str]:
     for at in np.flatnonzero(contracts.is_set):
         rule = MATCHED_SHARE.wording.format(stated(MATCHED_SHARE, *np.nanquantile(contracts.target[:, at], [0, 1])))
         within = "time step by time step" if contracts.spans[at] == "snapshot" else _SPANS[contracts.spans[at]]
-        yield f"Project {contracts.projects.names[at]!r}: {rule}, {within}."
+        soft = _soft(MATCHED_SHARE, contracts.penalty[:, at].min())
+        yield f"Project {contracts.projects.names[at]!r}: {rule}, {within}.{soft}"
 
 
 def _on_all_emissions(tables: Tables) -> Iterator[str]:

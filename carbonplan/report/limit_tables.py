@@ -11,18 +11,27 @@ from carbonplan.results.words import outwards
 
 # A price under this is a solver's rounding.
 _NO_PRICE = 1e-4
+HORIZONS = {"scenario": "Scenario", "period": "Period"}
+
+
+def priced(limits: pd.DataFrame) -> pd.DataFrame:
+    """Those of an effect's `limits` that cost anything."""
+    return limits[limits["price"] > _NO_PRICE]
 
 
 def binding(limits: pd.DataFrame) -> Table:
     """From an effect's `limits`."""
-    priced = limits[limits["price"] > _NO_PRICE]
-    headings = {"on": "On", "kind": "Limit", "value": "Value", "snapshots": "Time steps at it"}
-    by_mwh = any(RULES[name].quantity == UNCLEAN for name in priced["limit"])
+    limits = priced(limits)
+    headings = {"on": "On", "kind": "Limit", **HORIZONS, "value": "Value", "saving": "A little more room saves"}
+    by_mwh = any(RULES[name].quantity == UNCLEAN for name in limits["limit"])
     per = "per t or MWh" if by_mwh else "per t"
-    headings |= {"price": f"Mean price {per}", "highest_price": f"Highest {per}"}
-    hint = "These limits hold the plan back. The price is what it would save to allow one more tonne"
+    headings |= {"snapshots": "Time steps at it", "price": f"Mean price {per}", "highest_price": f"Highest {per}"}
+    hint = "These limits hold the plan back, the dearest first. A little more room is 0.01 t/MWh of a cap, one point "
+    hint += (
+        "of a share or 1 % of a budget, over the whole time. The price is what it would save to allow one more tonne"
+    )
     hint += ", or under a clean share one more MWh that is not clean." if by_mwh else "."
-    return Table("Limits that bind", headed(_named(priced), headings), hint)
+    return Table("Limits that bind", headed(_named(limits), headings), hint)
 
 
 def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> list[Table]:
@@ -42,10 +51,17 @@ def missed(breaches: pd.DataFrame, title: str, reached: str, hint: str = "") -> 
     return tables
 
 
+def with_horizons_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A period is a year, and so is not written as an amount."""
+    return table.assign(**{each: table[each].astype("string").fillna("all") for each in HORIZONS if each in table})
+
+
 def _named(limits: pd.DataFrame) -> pd.DataFrame:
     rows = list(limits.itertuples())
-    return limits.assign(
+    return with_horizons_as_text(limits).assign(
         on=[f"{str(row.component).replace('GlobalConstraint', 'Constraint')} {row.name}" for row in rows],
         kind=[RULES[str(row.limit)].title for row in rows],
-        value=[stated(RULES[str(row.limit)], row.allowed) for row in rows],
+        value=[
+            stated(RULES[str(row.limit)], *sorted((row.allowed, getattr(row, "loosest", row.allowed)))) for row in rows
+        ],
     )

@@ -14,7 +14,7 @@ from carbonplan.report import limit_plots, plot
 from carbonplan.report.map_data import map_data
 from carbonplan.report.story import Figures, Story
 
-_MOST_ROWS = 100
+_FIRST_ROWS, _MOST_ROWS = 12, 100
 
 # Snapshots beyond which a page also has duration curves and a view by day and hour.
 _LONG = 200
@@ -43,7 +43,9 @@ def render(
         headline=story.headline,
         succeeded=succeeded,
         sections=[(section, pictures(section.figures)) for section in story.told],
+        first_rows=_FIRST_ROWS,
         most_rows=_MOST_ROWS,
+        still_map=[] if flow is None else pictures({"The grid when it emits most": lambda: plot.grid(flow)}),
         map=map_data(flow, marginal) if flow is not None and draws else None,
         flow_pictures=[] if flow is None else pictures(_figures_of(flow)),
         versions=summary["versions"],

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from carbonplan.accounting.flow import CarbonFlow
+from carbonplan.errors import listing
 from carbonplan.graph.build import BRANCHES
 from carbonplan.report import plot
 from carbonplan.report.asked import hours_of
-from carbonplan.report.limit_tables import binding, missed
+from carbonplan.report.limit_tables import HORIZONS, binding, missed, priced, with_horizons_as_text
 from carbonplan.report.story import BUYS, SURE, TAKES, Section, Story, Table, headed
 from carbonplan.results import words
-from carbonplan.results.costs import KINDS, OTHER, units_in_words
+from carbonplan.results.costs import KINDS, OTHER, additions_in, units_in_words
 from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
 from carbonplan.routes.options import Options
@@ -49,6 +50,7 @@ def of_result(result: Result, summary: dict[str, Any], question: Section) -> Sto
         question,
         _projects(result),
         _takes(result, summary, result.flow),
+        _periods(result),
         _buys(result, summary),
         _sure(result, summary, result.flow),
     ]
@@ -119,7 +121,8 @@ def _headline(result: Result, summary: dict[str, Any], flow: CarbonFlow) -> str:
     effect, emits = result.effect, _emits(summary)
     if effect is not None and effect.uncapped_emissions > 0:
         cleaner = round(effect.avoided / effect.uncapped_emissions, 4)
-        emits += f", {per_cent(abs(cleaner))} {'less' if cleaner > 0 else 'more'}" if cleaner else ""
+        change = f"{words.in_tonnes(abs(effect.avoided))} ({per_cent(abs(cleaner))})"
+        emits += f", {change} {'less' if cleaner > 0 else 'more'}" if cleaner else ""
     which = " that is not soft" if len(result.breaches) else ""
     does = f"costs {amount(summary['objective'])} and {emits}.{shedding_in_words(result.unserved)}"
     if not flow.accounts.limits and not effect:
@@ -191,6 +194,23 @@ def _to_build(result: Result, flow: CarbonFlow) -> Table:
     headings = {"name": "Asset", "carrier": "Carrier", "bus": "Bus", "added": "Added", "capacity": "Then in all"}
     headings |= {"plain": "Added without limits", "unit": "Unit", "cost": cost}
     return Table("What to build", headed(built.sort_values("cost", ascending=False, kind="stable"), headings))
+
+
+def _periods(result: Result) -> Section:
+    if result.periods.empty:
+        return Section("")
+    table, added = with_horizons_as_text(result.periods), additions_in(result.periods)
+    headings = {"investment": "Investment", "operation": "Operation", "emissions": "CO\u2082 (t)"}
+    headings |= {"shed": "Load shed (MWh)"}
+    shed, kinds = table["unserved"].where(table["unserved"] > 0), [each for each in HORIZONS if each in table]
+    hint = "For the modelled time of each, not weighted or discounted. Investment is for what has been added by then."
+    tables = [Table("Costs and emissions", headed(table.assign(shed=shed), HORIZONS | headings), hint)]
+    tables += [Table("Added by then", headed(table, HORIZONS).join(added))] * (added.shape[1] > 0)
+    text = []
+    if result.effect is not None and len(dear := priced(result.effect.limits)):
+        where = with_horizons_as_text(dear).drop_duplicates(kinds)[kinds].agg(" ".join, axis=1)
+        text = [f"The limits hold the plan back in {listing(where, 8)}{', most in the first' * (len(where) > 1)}."]
+    return Section(f"By {' and '.join(kinds)}", text, tables=tables)
 
 
 def _buys(result: Result, summary: dict[str, Any]) -> Section:

@@ -1,10 +1,21 @@
 """``carbonplan.plot``: functions that each return a Matplotlib figure."""
 
 from carbonplan.report.flow_plots import grid, intensity, ledger, tanks
-from carbonplan.report.result_plots import comparison, convergence, dispatch, progress, site_map, sites, sweep
+from carbonplan.report.result_plots import (
+    additions,
+    comparison,
+    convergence,
+    dispatch,
+    progress,
+    ranges,
+    site_map,
+    sites,
+    sweep,
+)
 from carbonplan.report.year_plots import calendar, capacities, durations
 
 __all__ = [
+    "additions",
     "calendar",
     "capacities",
     "comparison",
@@ -15,6 +26,7 @@ __all__ = [
     "intensity",
     "ledger",
     "progress",
+    "ranges",
     "site_map",
     "sites",
     "sweep",

@@ -20,6 +20,7 @@ from carbonplan.report.colours import looks_of
 from carbonplan.report.flow_plots import label_time
 from carbonplan.report.geometry import positions_of
 from carbonplan.report.style import BLUE, GREY, ORANGE, RED, compact, drawing, short
+from carbonplan.results.costs import additions_in
 from carbonplan.results.result import PLANNED, Result
 from carbonplan.results.words import STATUS_WORDS
 
@@ -86,7 +87,7 @@ def progress(result: Result) -> Figure:
 
 def sweep(table: pd.DataFrame) -> Figure:
     """Cost, its lower bound and emissions over the caps, or the clean shares, of `carbonplan.sweep`."""
-    swept, name = (table["cap"], "Cap (t/MWh)") if "cap" in table else (100 * table["clean_share"], "Clean share (%)")
+    swept, name = _swept(table)
     with drawing(3.6) as figure:
         cost, carbon = figure.subplots(1, 2, sharex=True)
         cost.plot(swept, table["objective"], "o-", color=BLUE, label="Plan")
@@ -101,6 +102,44 @@ def sweep(table: pd.DataFrame) -> Figure:
             axes.set(title=title, xlabel=name, ylabel=label)
             axes.yaxis.set_major_formatter(compact())
         figure.legend(*cost.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
+
+
+def additions(table: pd.DataFrame) -> Figure:
+    """What each plan of `carbonplan.sweep` builds, by carrier."""
+    (swept, name), added = _swept(table), additions_in(table)
+    if not added.shape[1]:
+        raise InputError("there is nothing to plot: no plan of the sweep builds anything")
+    colours, _ = looks_of(None, added)
+    with drawing(3.6) as figure:
+        axes = figure.subplots()
+        lines = [
+            axes.plot(swept, added[title], "o-", color=colour)[0] for title, colour in zip(added, colours, strict=True)
+        ]
+        axes.set(title="What to build", xlabel=name, ylabel="Added capacity")
+        axes.yaxis.set_major_formatter(compact())
+        figure.legend(lines, [short(title) for title in added], loc="outside right center")
+    return figure
+
+
+def _swept(table: pd.DataFrame) -> tuple[pd.Series, str]:
+    return (table["cap"], "Cap (t/MWh)") if "cap" in table else (100 * table["clean_share"], "Clean share (%)")
+
+
+def ranges(table: pd.DataFrame) -> Figure:
+    """The least and the most of each choice in `carbonplan.alternatives`, and what the cheapest plan builds."""
+    ends = table.dropna(subset="added").groupby(["choice", "unit"], sort=False)
+    low, high, cheapest = ends["added"].min(), ends["added"].max(), ends["added_when_cheapest"].first()
+    rows = np.arange(len(low))
+    with drawing(1.6 + 0.35 * len(rows)) as figure:
+        axes = figure.subplots()
+        axes.barh(rows, low.clip(min=0), 0.5, color=BLUE, label="In every plan found")
+        axes.barh(rows, high - low, 0.5, low, color=ORANGE, label="A choice")
+        axes.plot(cheapest, rows, "|", color="black", markersize=16, markeredgewidth=2, label="Cheapest plan")
+        axes.set_yticks(rows, [f"{short(choice)} ({unit})" for choice, unit in low.index])
+        axes.set(title="What may be built", xlabel="Added capacity", ylim=(len(rows) - 0.4, -0.6))
+        axes.xaxis.set_major_formatter(compact())
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
     return figure
 
 

@@ -14,8 +14,18 @@ from carbonplan.report import plot
 from carbonplan.report.asked import stated
 from carbonplan.report.plan_story import GAP, SHARES, TWO_SHARES, how_to_narrow
 from carbonplan.report.story import SURE, Figures, Section, Story, Table, headed
+from carbonplan.results.costs import additions_in
 from carbonplan.results.result import PLANNED
-from carbonplan.results.words import STATUS_WORDS, amount, counted, per_cent, shedding_in_words, status_fact
+from carbonplan.results.words import (
+    STATUS_WORDS,
+    amount,
+    at_least,
+    counted,
+    outwards,
+    per_cent,
+    shedding_in_words,
+    status_fact,
+)
 from carbonplan.routes.record import TIME_LIMIT
 from carbonplan.studies.campuses import ESTIMATED
 
@@ -39,7 +49,7 @@ def of_comparison(table: pd.DataFrame, question: Section) -> Story:
         cheapest, bound = plans["objective"].min(), plans["lower_bound"].max()
         methods = ", ".join(plans.loc[plans["objective"] <= cheapest + 1e-6 * abs(cheapest), "method"].unique())
         headline = f"The cheapest plan that meets the limits costs {amount(cheapest)}, found by {methods}."
-        headline += "" if pd.isna(bound) else f" None can cost less than {amount(bound)}."
+        headline += "" if pd.isna(bound) else f" None can cost less than {at_least(bound)}."
         shown["dearer"] = (100 * (plans["objective"] - cheapest) / (abs(cheapest) or np.nan)).round(2)
     headings = {"method": "Method", "segments": "Segments", **_COST, "dearer": "Over the cheapest (%)", **_PROOF}
     headings |= {"max_cap_excess_before_repair": "Over a cap before repair (t/MWh)", **_EMITTED, "seconds": "Time (s)"}
@@ -72,14 +82,15 @@ def of_sweep(table: pd.DataFrame, question: Section, options: dict[str, Any]) ->
             headline += f"cost changes by {cost} and emissions by {tonnes} t."
     shown = _readable(table).assign(value=[stated(rule, each) for each in table[rule.name]])
     shown["lower_bound"] = shown["lower_bound"].where(table["objective"].notna())
-    value = {"value": limit.capitalize()}
+    value, added = {"value": limit.capitalize()}, additions_in(table)
     tables = [
         Table(f"Each {limit}", headed(shown, value | _COST | _EMITTED | _PROOF)),
+        Table("What to build", headed(shown, value).join(added).dropna() if added.shape[1] else added[:0]),
         Table("Why there is no plan", headed(shown[table["objective"].isna()], value | {"message": "Reason"})),
     ]
-    return _story(
-        headline, question, table, tables, {"Cost and emissions": lambda: plot.sweep(table)}, how_to_narrow(options)
-    )
+    figures = {"Cost and emissions": lambda: plot.sweep(table)}
+    figures |= {"What to build": lambda: plot.additions(table)} if added.shape[1] else {}
+    return _story(headline, question, table, tables, figures, how_to_narrow(options))
 
 
 def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n: Network, wanted: str) -> Story:
@@ -89,8 +100,12 @@ def of_sites(table: pd.DataFrame, question: Section, options: dict[str, Any], n:
         headline, doubts = f"No candidate fits {wanted}: tried bus {listing(table['bus'])}.", []
     else:
         adds = "" if pd.isna(best["added_cost"]) else f", which adds {amount(best['added_cost'])} to the cost"
-        headline = f"Bus {best['bus']!r} is the cheapest site for {wanted}{adds}.{shedding_in_words(best['unserved'])}"
-        doubts = _rivals(table)
+        tied, unproved = _rivals(table)
+        is_proved = not len(unproved) + len(tied) and table["status"].isin([*PLANNED, "infeasible"]).all()
+        place = "proved to be the cheapest of the sites solved" if is_proved else "the cheapest site found"
+        headline = f"Bus {best['bus']!r} is {place} for {wanted}{adds}.{shedding_in_words(best['unserved'])}"
+        headline += f" Bus {listing(tied)} is as cheap, as far as the search can tell." * bool(len(tied))
+        doubts = [f"Bus {listing(unproved)} came out clearly dearer, but is not proved so."] * bool(len(unproved))
     shown = _readable(table).assign(clean=100 * table.get("clean_share", np.nan))
     shown["outcome"] = shown["outcome"].replace(STATUS_WORDS["optimal"], STATUS_WORDS["feasible"])
     headings = {"rank": "Rank", "bus": "Bus", "outcome": "Outcome", "added_cost": "Added cost", "spread": "Spread"}
@@ -163,21 +178,20 @@ def notes_on(table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _rivals(table: pd.DataFrame) -> list[str]:
-    """Sentences on the sites that are not proved dearer than the best."""
+def _rivals(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The sites that are not proved dearer than the best: those within the search's spread of it, and the others."""
     best, others = table.iloc[0], table[1:][table["objective"][1:].notna()]
     unproved = others.loc[[best["bus"] in close.split("; ") for close in others["too_close_to"]]]
     doubt = np.fmax(unproved["spread"], best["spread"]).fillna(0) + 1e-6 * abs(best["objective"])
     near = unproved["objective"] - best["objective"] <= doubt
-    tied = f"Bus {listing(unproved['bus'][near])} differs from the best site by less than the search can tell."
-    dearer = f"Bus {listing(unproved['bus'][~near])} came out clearly dearer, but is not proved so."
-    return [tied] * bool(near.any()) + [dearer] * (not near.all())
+    return unproved["bus"][near], unproved["bus"][~near]
 
 
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
     shed = table["unserved"].round(1)
     outcome, gap = table["status"].map(STATUS_WORDS), (100 * table["gap"]).round(2)
-    return table.assign(outcome=outcome, gap_per_cent=gap, shed=shed.where(shed > 0))
+    bound = table["lower_bound"].map(lambda each: outwards(each, up=False), na_action="ignore")
+    return table.assign(lower_bound=bound, outcome=outcome, gap_per_cent=gap, shed=shed.where(shed > 0))
 
 
 def _story(
@@ -202,7 +216,10 @@ def _story(
     return Story(headline, [question, found, Section(SURE, sure, [status_fact(status_of(table))])])
 
 
-def status_of(table: pd.DataFrame) -> str:
+def status_of(table: pd.DataFrame, operated: bool = False) -> str:
+    """Where a plan is `operated`, one case that misses a limit gives the status."""
+    if operated and (table["status"] == "limits_broken").any():
+        return "limits_broken"
     if table["status"].isin(PLANNED).any():
         return "feasible"
     return "infeasible" if (table["status"] == "infeasible").all() else "no_solution"

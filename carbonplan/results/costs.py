@@ -14,7 +14,7 @@ from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.candidates import existing_capacity
 
 KINDS = ["investment", "operation"]
-OTHER = "other"
+OTHER, ADDED = "other", "added "
 
 
 def costs_by_carrier(dispatch: Dispatch, x: Array, objective: float) -> pd.DataFrame:
@@ -57,6 +57,25 @@ def additions_in_words(built: pd.DataFrame) -> str:
     """What some rows of `built_capacities` add, as in "wind +120.0 MW; battery +40.0 MW"."""
     shown = built[built["added"].abs() >= 0.05]
     return "; ".join(f"{row.name} {row.added:+,.1f} {row.unit}" for row in shown.itertuples())
+
+
+def by_carrier(built: pd.DataFrame) -> dict[str, float]:
+    """What some rows of `built_capacities` add of each carrier, under titles such as "added wind (MW)"."""
+    if built.empty:
+        return {}
+    totals = built.groupby([carriers_of(built), "unit"], sort=False)["added"].sum()
+    return {f"{ADDED}{carrier} ({unit})": float(added) for (carrier, unit), added in totals.to_dict().items()}
+
+
+def carriers_of(built: pd.DataFrame) -> pd.Series:
+    """The carrier of each of the `built_capacities`. An asset without one stands for itself."""
+    return built["carrier"].mask(built["carrier"] == "", built["name"])
+
+
+def additions_in(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a `table` that came from `by_carrier` and are not nothing throughout, as in "wind (MW)"."""
+    added = table[[title for title in table if title.startswith(ADDED)]].astype(float)
+    return added.loc[:, (added.abs() >= 0.05).any()].rename(columns=lambda title: title.removeprefix(ADDED))
 
 
 def units_in_words(built: pd.DataFrame) -> pd.Series:

@@ -17,9 +17,9 @@ from carbonplan.formulation.matching import MATCHED_SHARE_ROWS
 from carbonplan.graph.build import CAPACITY
 from carbonplan.graph.contracts import read_contracts
 from carbonplan.graph.projects import read_projects
-from carbonplan.graph.rules import MATCHED_SHARE
+from carbonplan.graph.rules import MATCHED_SHARE, Rule
 from carbonplan.graph.solved import Results
-from carbonplan.graph.spans import over_spans
+from carbonplan.graph.tables import Tables
 from carbonplan.graph.zones import buses_in
 from carbonplan.search.points import Evaluator
 from carbonplan.search.prices import Prices
@@ -27,6 +27,9 @@ from carbonplan.tolerances import CAP_TOLERANCE, USED_UP
 
 # Share of plain OPF's tonnes under which a difference is rounding.
 _NOTHING = 1e-6
+# By how much a limit is loosened for its `saving`: t/MWh of a cap, points of a share, or this share of a total.
+_LOOSER = 0.01
+_COLUMNS = ("limit", "component", "name", "snapshots", "price", "highest_price", "allowed", "unit", "loosest", "saving")
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,8 +45,9 @@ class Effect:
     cost_per_tonne
         The added cost over the tonnes avoided, each period's weighted as its costs are; None if none are avoided.
     limits
-        Each limit that binds: in how many `snapshots`, and its mean and highest `price` for a tonne or, for a clean
-        share, for a MWh. `allowed` is its mean value where it binds, in its `unit`.
+        Each limit that binds, in each `period` and `scenario`: in how many `snapshots`, and its mean and highest
+        `price` for a tonne or, for a share, for a MWh. Where it binds its value is from `allowed` to `loosest`, in its
+        `unit`. They are ordered by `saving`: what 0.01 t/MWh, one point or 1 % more room would save at those prices.
     loads
         Each load's `tonnes` under the plan, its `uncapped_tonnes`, the `change`, and whether it is `limited`.
         A rise is carbon that the limits have only moved.
@@ -150,37 +154,62 @@ def _binding(formulation: Formulation, flow: CarbonFlow, throughput: Array, pric
     tables, blocks = formulation.dispatch.tables, []
     for placed, standing in zip(formulation.limits, flow.accounts.compliance.standings, strict=True):
         limit, (of_cap, of_row) = placed.limit, savings(formulation, placed, prices)
-        saving = ratio(of_cap, throughput[placed.node % formulation.wiring.graph.size]) + of_row
-        price = pd.DataFrame(np.where(standing.binds, ratio(saving, limit.discount * limit.in_tonnes(tables)), np.nan))
-        block = {
-            "limit": limit.rule.name,
-            "component": limit.component,
-            "name": tables.names(limit.component),
-            "snapshots": (standing.binds * over_spans(limit.applies, limit.first)).sum(axis=0).astype(int),
-            "price": price.mean().to_numpy(),
-            "highest_price": price.max().to_numpy(),
-            "allowed": pd.DataFrame(limit.rule.stated(standing.allowed)).where(standing.binds).mean().to_numpy(),
-            "unit": limit.rule.unit,
-        }
-        blocks.append(pd.DataFrame(block))
-    blocks += [_matched(formulation, prices)] if formulation.has_contracts else []
-    if not blocks:
-        return pd.DataFrame(
-            columns=["limit", "component", "name", "snapshots", "price", "highest_price", "allowed", "unit"]
+        price = ratio(of_cap, throughput[placed.node % formulation.wiring.graph.size]) + of_row
+        looser = _LOOSER * (1.0 if limit.rule.is_mean else abs(np.where(limit.applies, limit.allowed, 0.0)))
+        binds = np.take_along_axis(standing.binds, limit.first, axis=0) & limit.applies
+        figures = _Binding(
+            binds,
+            np.where(standing.binds, ratio(price, limit.discount * limit.in_tonnes(tables)), np.nan),
+            np.where(standing.binds, (of_cap + of_row * standing.size) * looser, 0.0),
+            np.where(binds, limit.allowed, np.nan),
         )
-    return pd.concat(blocks).query("snapshots > 0").sort_values("price", ascending=False, ignore_index=True)
+        blocks += figures.rows(tables, limit.rule, limit.component, tables.names(limit.component), limit.first)
+    blocks += _matched(formulation, prices) if formulation.has_contracts else []
+    if not blocks:
+        return pd.DataFrame(columns=[*_COLUMNS, *tables.horizons])
+    table = pd.concat(blocks).query("snapshots > 0")
+    return table.sort_values(["saving", "price"], ascending=False, ignore_index=True)
 
 
-def _matched(formulation: Formulation, prices: Prices) -> pd.DataFrame:
+@dataclass(frozen=True)
+class _Binding:
+    """Over (step, asset): where a limit binds, and its value there. A span's figures are at its first step."""
+
+    binds: Array
+    price: Array
+    saving: Array
+    allowed: Array
+
+    def rows(self, tables: Tables, rule: Rule, component: str, names: pd.Index, first: Array) -> list[pd.DataFrame]:
+        """A block of rows for each horizon. A span that covers several periods has no period."""
+        horizon, blocks = tables.horizon[first], []
+        for at, labels in tables.horizons.iterrows():
+            own = horizon == at
+            price, allowed = (pd.DataFrame(np.where(own, each, np.nan)) for each in (self.price, self.allowed))
+            cells = [rule.name, component, names, (self.binds & own).sum(axis=0), price.mean(), price.max()]
+            cells += [rule.stated(allowed.min().to_numpy()), rule.unit, rule.stated(allowed.max().to_numpy())]
+            block = pd.DataFrame(
+                dict(zip(_COLUMNS, [*cells, np.where(own, self.saving, 0.0).sum(axis=0)], strict=True))
+            )
+            block = block.assign(**labels.to_dict())
+            if "period" in block:
+                block["period"] = block["period"].astype("Int64").mask(anywhere(own & (tables.horizon != at)[:, None]))
+            blocks.append(block)
+        return blocks
+
+
+def _matched(formulation: Formulation, prices: Prices) -> list[pd.DataFrame]:
     """The same for the matched shares. A price is for one more MWh that is not matched."""
     tables = formulation.dispatch.tables
     contracts, starts = read_contracts(tables), tables.horizon_starts
     covered, wanted, taken = (each[:, contracts.is_set] for each in contracts.matched(Results(tables)))
     binds = covered - wanted <= CAP_TOLERANCE * taken + USED_UP * (taken - wanted)
     duals = prices.rows[formulation.dispatch.rows_of(lambda name: name == MATCHED_SHARE_ROWS)].reshape(binds.shape)
-    price = pd.DataFrame(duals / tables.discount[starts, None]).where(binds)
-    names = {"limit": MATCHED_SHARE.name, "component": "Project", "name": contracts.projects.names[contracts.is_set]}
-    figures = {"snapshots": np.bincount(tables.horizon) @ binds, "price": price.mean(), "highest_price": price.max()}
-    return pd.DataFrame(
-        names | figures | {"allowed": pd.DataFrame(ratio(wanted, taken)).where(binds).mean(), "unit": ""}
+    price, saving = np.full((tables.steps, binds.shape[1]), np.nan), np.zeros((tables.steps, binds.shape[1]))
+    price[starts], saving[starts] = (
+        np.where(binds, duals / tables.discount[starts, None], np.nan),
+        duals * taken * _LOOSER,
     )
+    binds, first = binds[tables.horizon], np.broadcast_to(starts[tables.horizon, None], price.shape)
+    figures = _Binding(binds, price, saving, np.where(binds, 1 - contracts.target[:, contracts.is_set], np.nan))
+    return figures.rows(tables, MATCHED_SHARE, "Project", contracts.projects.names[contracts.is_set], first)

@@ -13,7 +13,7 @@ import pandas as pd
 import carbonplan
 from carbonplan.accounting.flow import CarbonFlow
 from carbonplan.results.effect import Effect
-from carbonplan.results.words import amount, facts_as_html, per_cent
+from carbonplan.results.words import amount, at_least, facts_as_html, per_cent
 from carbonplan.search.incumbent import relative_gap
 
 FORMAT_VERSION = 1
@@ -46,7 +46,7 @@ class Progress:
             step += f" [{'#' * filled}{'.' * (_BAR - filled)}] {self.done} of {self.total}"
             step += "" if self.remaining is None else f", about {self.remaining:.0f} s left"
         known = ["no plan yet" if self.objective is None else f"best plan {amount(self.objective)}"]
-        known += [] if self.lower_bound is None else [f"none under {amount(self.lower_bound)}"]
+        known += [] if self.lower_bound is None else [f"none under {at_least(self.lower_bound)}"]
         known += [] if gap is None else [f"gap {per_cent(gap)}"]
         return f"{self.stage}{f' ({step})' if step else ''} at {self.seconds:.1f} s: {', '.join(known)}"
 
@@ -106,6 +106,9 @@ class Result:
         `emissions_change` from the plan without limits.
     grid_help
         Under ``grid="market"``: how much less the plan would cost if the whole system helped; None if that is unknown.
+    periods
+        With investment periods or scenarios, a row for one year of each: the `investment` in what is added by then,
+        that by carrier, the cost of `operation`, the `emissions` and the MWh `unserved`.
     """
 
     status: Status
@@ -132,6 +135,7 @@ class Result:
     uncapped_lower_bound: float | None = None
     projects: pd.DataFrame = field(default_factory=pd.DataFrame)
     grid_help: float | None = None
+    periods: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __iter__(self) -> Iterator[str]:
         if self.status in ("optimal", "infeasible"):
@@ -184,17 +188,19 @@ class Result:
         tables: dict[str, Any] = {"built": self.built.to_dict("records"), "breaches": listed_breaches(self.breaches)}
         tables["effect"] = None if self.effect is None else self.effect.summary()
         tables["projects"] = self.projects.reset_index().to_dict("records")
+        tables["periods"] = self.periods.to_dict("records")
         tables["costs"] = flat_costs(self.costs).to_dict("records")
         figures = {name: getattr(self, name) for name in (*plain, *added, *nested)}
         return summary_of(**figures, **tables, notes=list(self.notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables of the output folder that apply, by name: `ledger`, `limits` and `projects`, or else `misses`."""
+        """The output folder's tables that apply: `ledger`, `limits`, `projects` and `periods`, or else `misses`."""
         if self.flow is None:
             return {"misses": self.breaches} if len(self.breaches) else {}
         binding = {"limits": self.effect.limits} if self.effect is not None and len(self.effect.limits) else {}
         projects = {"projects": self.projects.reset_index()} if len(self.projects) else {}
-        return {"ledger": self.flow.ledger()} | binding | projects
+        periods = {"periods": self.periods} if len(self.periods) else {}
+        return {"ledger": self.flow.ledger(split=True)} | binding | projects | periods
 
     def __repr__(self) -> str:
         names = ["status", "objective", "lower_bound", "gap", *["unserved"] * bool(self.unserved)]
@@ -235,6 +241,8 @@ def _versions() -> dict[str, str]:
 
 
 def for_json(value: Any) -> Any:
+    if value is pd.NA:
+        return None
     if isinstance(value, dict):
         return {str(key): for_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple | pd.Index):

@@ -53,6 +53,11 @@ def outwards(value: float, up: bool) -> float:
     return (math.ceil if up else math.floor)(round(value / step, 4)) * step
 
 
+def at_least(bound: float) -> str:
+    """The `amount` of a lower bound, which is still one."""
+    return amount(outwards(bound, up=False) if math.isfinite(bound) else bound)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
@@ -80,7 +85,7 @@ def premium_in_words(summary: dict[str, Any]) -> str:
     said = f"The limits add {_with_share(premium, summary['uncapped_objective'])} to the cost"
     if least >= _PROVED * premium:
         return f"{said}, and no plan adds much less."
-    proved = f"at least {amount(outwards(least, up=False))}" if least else "none"
+    proved = f"at least {at_least(least)}" if least else "none"
     wide = ", so this plan may be far from the best" * (least < _WIDE * premium)
     return f"{said}. Of that, {proved} is proved to be needed{wide}."
 
@@ -95,7 +100,7 @@ def cost_facts(summary: dict[str, Any]) -> Facts:
         least, most = summary["premium_range"]
         up_to = "or more" if most is None else f"to {amount(outwards(most, up=True))}"
         found.append(("Added by the limits", _with_share(summary["premium"], plain)))
-        found.append(("The best plan would add", f"{amount(outwards(least, up=False))} {up_to}"))
+        found.append(("The best plan would add", f"{at_least(least)} {up_to}"))
     if cost is not None:
         found.append(("Cost", amount(cost)))
     if compared:
@@ -153,7 +158,7 @@ def status_fact(status: str) -> tuple[str, str]:
 def certainty_facts(summary: dict[str, Any]) -> Facts:
     before, found = summary.get("before_repair"), [status_fact(summary["status"])]
     if summary["lower_bound"] is not None:
-        found.append(("No plan costs less than", amount(summary["lower_bound"])))
+        found.append(("No plan costs less than", at_least(summary["lower_bound"])))
     if summary["objective"] is not None:
         found.append(("Gap", "unknown" if summary["gap"] is None else per_cent(summary["gap"])))
     if before and before["max_cap_excess"]:

@@ -65,7 +65,9 @@ class BaselineByBenders:
     def solve(self, effort: Effort, clock: Clock) -> None:
         """Without limits this is the whole search, and has a plan after a few rounds."""
         run, lp, limited = self.run, self.lp, self.run.problem.limited
-        if run.uncapped.x is None:
+        if run.uncapped.x is None and run.start is not None and (run.problem.is_local or not limited):
+            run.uncapped = replace(run.uncapped, x=run.start.x, objective=run.problem.program.value(run.start.x))
+        elif run.uncapped.x is None:
             lp.start_from_sample(PLAIN, clock)
         effort = replace(effort, gap=max(effort.gap, run.options.gap / 2))
         for each in [effort] if limited else [replace(effort, rounds=FIRST_PLAN.rounds), effort]:
@@ -98,7 +100,7 @@ class BaselineByBenders:
     def _improve(self, effort: Effort, clock: Clock) -> float:
         """Rounds from the baseline so far, and restoration. Returns the master's cost before that."""
         run, known = self.run, self.run.uncapped
-        start = run.evaluator(known.x) if known.x is not None and run.problem.limited else None
+        start = run.evaluator(known.x) if known.x is not None and (run.problem.limited or run.start) else None
         found = self.lp.solve(PLAIN, clock.share(ROUNDS_SHARE), effort, start)
         point = None if found.x is None else self.lp.exact(PLAIN, clock)
         if point is not None:

@@ -53,6 +53,9 @@ class LongRoute(Route):
         run = self.run
         if run.best.bound == np.inf:
             self._from_scratch(clock.within(self.strategy.least_proof_seconds), thorough=False)
+        elif run.start is not None and self.problem.is_local and (slp := self._local_slp(clock)) is not None:
+            self.slp = slp
+            self.mended(slp.improved(run.start, clock), clock)
         elif self.problem.limited and not run.best.gap_closed:
             ends = [self.repair(x, clock) for x in run.starts]
             run.from_starts = [point.cost for point in ends if point.feasible]
@@ -90,15 +93,18 @@ class LongRoute(Route):
 
     def _from_plain(self, clock: Clock) -> LocalSlp | None:
         """Offer the end of the SLP from plain OPF. Returns that SLP if its plan is the best so far."""
-        self.plain_opf(clock.share(self.strategy.start_share))
-        if (plain := self.run.uncapped).x is None:
+        if (slp := self._local_slp(clock)) is None:
             return None
-        self.offer(point := self.run.evaluator(self.problem.complements.netted(plain.x)))
-        if self.run.best.gap_closed:
-            return None
-        slp = LocalSlp(self.lp, self.tuning, self.unit, point)
-        end = self.mended(slp.plan(plain.duals, clock), clock)
+        end = self.mended(slp.plan(self.run.uncapped.duals, clock), clock)
         return slp if end is self.run.best.plan else None
+
+    def _local_slp(self, clock: Clock) -> LocalSlp | None:
+        """The SLP that measures by plain OPF; None without that, or if the limits cost nothing."""
+        self.plain_opf(clock.share(self.strategy.start_share))
+        if (x := self.run.uncapped.x) is None:
+            return None
+        self.offer(point := self.run.evaluator(self.problem.complements.netted(x)))
+        return None if self.run.best.gap_closed else LocalSlp(self.lp, self.tuning, self.unit, point)
 
     def improve(self, point: Point, clock: Clock) -> Point:
         """The end of an SLP from `point`, in small steps if that is a plan."""

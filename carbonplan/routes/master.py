@@ -55,8 +55,10 @@ class Decomposed(LongRoute):
     def begin(self) -> bool:
         """A restriction is slow and dear under local limits. It comes first there only if time is short."""
         run = self.run
-        if self.problem.is_local and run.best.plan is None:
+        if self.problem.is_local and run.best.plan is run.start:
             self.plain_opf(run.clock.share(self.strategy.ample_share))
+        elif not self.problem.limited and (run.starts or run.start):
+            self.plain_opf(run.clock)
         if not self.problem.is_local or run.uncapped.outcome != "optimal":
             self._first_plan_or_refutation(run.clock)
         return run.best.closest is not None or bool(run.starts)

@@ -47,7 +47,7 @@ class Rounds(LongRoute):
         run.background.submit(plain, partial(take_plain_opf, run), run.clock)
         if limited:
             self._first_plan_or_refutation()
-        if run.best.plan is None:
+        if run.best.plan is None or not limited:
             run.doing(PLAIN.title)
             run.background.collect(run.clock)
             self._offer_plain_opf()

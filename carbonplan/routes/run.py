@@ -50,6 +50,7 @@ class Run:
     strategy: Strategy
     checkpoint: Checkpoint | None = None
     starts: list[Array] = field(default_factory=list)  # dispatches of similar problems
+    start: Point | None = None  # the user's earlier plan, if it is one here too
     thorough: bool = True  # whether to search from scratch as well
     priced: bool = True
 

@@ -73,6 +73,17 @@ class LocalSlp(HorizonSlp):
                 return plan
         return self.run(start, self.strategy.local_radii, clock)
 
+    def improved(self, plan: Point, clock: Clock) -> Point:
+        """The end of the smaller steps from a `plan`."""
+        if not self._is_site:
+            self.near &= ~remote_nodes(self.problem, self.plain.x)
+        return self.run(plan, self.strategy.local_radii[2:], clock)
+
+    @property
+    def _is_site(self) -> bool:
+        """Whether the near nodes can choose their imports, which a bus in a mesh cannot."""
+        return not self.near.all() and not (self.near & in_a_mesh(self.problem)).any()
+
     def _clean_or_not(self, point: Point) -> Array:
         """0 for each node that is clean at `point` or must be, and the highest intensity for the others."""
         is_clean = (point.intensity <= _CLEAN * self.scale * self.near) | (self._caps == 0)
@@ -82,10 +93,10 @@ class LocalSlp(HorizonSlp):
         """The dispatch from which the steps begin. It need not meet any row.
 
         A site plans for itself, at the grid's mix and at the prices in the `duals`. For a load that cannot move, the
-        grid first cleans that mix as far as is cheap. A bus in a mesh cannot choose its imports, so it is no site.
+        grid first cleans that mix as far as is cheap.
         """
         problem, effort, point = self.problem, self.strategy.step, self.plain
-        if duals is not None and not self.near.all() and not (self.near & in_a_mesh(problem)).any():
+        if duals is not None and self._is_site:
             taker = PriceTaker(problem, self.near)
             if len(taker.places.columns) <= self.lp.context.strategy.price_taker_columns:
                 for price in _PRICES[: 1 + self.allows_none] if self._on_fixed_loads else ():

@@ -63,14 +63,14 @@ class Job:
 
 def checked(options: dict[str, Any]) -> dict[str, Any]:
     """Refuse a bad option before any run starts."""
-    _options_of(options)
+    options_of(options)
     # A job is known by its repr, in which a long array would be cut short.
     return {
         name: list(value) if hasattr(value, "ndim") and value.ndim else value for name, value in sorted(options.items())
     }
 
 
-def _options_of(given: dict[str, Any]) -> Options:
+def options_of(given: dict[str, Any]) -> Options:
     return Options.of(**{name: value for name, value in given.items() if name != "extra_functionality"})
 
 
@@ -98,7 +98,7 @@ class Batch(ExitStack):
             selected(n.snapshots, snapshots)
         sample.change(trial := private_copy(self._network))
         refuse_all(accounting_slips(Tables(trial)))
-        check_plannable(Tables(trial), _options_of(options))
+        check_plannable(Tables(trial), options_of(options))
         self._workers, self._scheduler, self._progress = workers, scheduler, progress or (lambda *_: None)
         self._done, self._runs, self._folder = 0, runs, None
         # What a user's function does cannot be told from outside, so runs with one are never reused.

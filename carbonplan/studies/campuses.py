@@ -89,8 +89,9 @@ class _Alone(Connected):
     def solve(self, n: Network) -> StudyRun:
         assert self.campus is not None
         options = {name: value for name, value in self.options.items() if name in _OWN_OPTIONS}
-        own, size, price = _only_the_bus(n, self.bus), self.campus.connection, self.market["marginal_cost"]
-        own.add("Generator", "grid", bus=self.bus, carrier="bought", p_nom=size)
+        own, price = _only_the_bus(n, self.bus), self.market["marginal_cost"]
+        # It is larger than the connection, as at its own limit it would no longer set the price.
+        own.add("Generator", "grid", bus=self.bus, carrier="bought", p_nom=2 * self.campus.connection + 1)
         charged = self.market["co2_factor"] * options.get("carbon_price", 0.0)  # the price has that already
         for attribute, values in (self.market | {"marginal_cost": price - charged}).items():
             set_series(own, "Generator", attribute, "grid", values)

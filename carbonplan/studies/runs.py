@@ -15,6 +15,7 @@ import pandas as pd
 from carbonplan.accounting.ledger import ACCOUNTS
 from carbonplan.arrays import Array
 from carbonplan.io.output import staged, write_json
+from carbonplan.results.costs import additions_in_words, by_carrier
 from carbonplan.results.result import Result, for_json
 from carbonplan.search.incumbent import relative_gap
 
@@ -87,6 +88,11 @@ class StudyRun:
             return {"added_cost": None, "emissions_change": None}
         tonnes = (self.emissions["generation"] or 0.0) - (base.emissions["generation"] or 0.0)
         return {"added_cost": self.objective - base.objective, "emissions_change": tonnes}
+
+    def additions(self) -> Row:
+        """What the plan builds, in words and by carrier; nothing if it can build nothing."""
+        built = pd.DataFrame(self.built)
+        return {"built": additions_in_words(built), **by_carrier(built)} if self.built else {}
 
     def row(self) -> Row:
         """The columns that every study's table has."""

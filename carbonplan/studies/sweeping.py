@@ -48,6 +48,7 @@ def sweep(
 ) -> pd.DataFrame:
     """Solve the network with each of `caps` on every bus that has a load. `n` is not changed.
 
+    Each row says what is `built`, and has a column such as ``added wind (MW)`` for each carrier that may be.
     A plan for a tighter cap is valid for a looser one and takes its place where it is cheaper, as
     `plan_from_cap` shows. So with hard caps the cost never rises as the cap loosens.
 
@@ -81,7 +82,10 @@ def sweep(
         replace(run, measures={f"plan_from_{rule.name}": None if run.objective is None else value})
         for value, run in zip(values, runs, strict=True)
     ]
-    if np.isnan(Tables(n).values("Bus", rule.penalty)).all():  # under a soft cap a plan's cost changes
+    swept = ("Bus",) if rule == CAP else rule.components
+    if all(
+        np.isnan(Tables(n).values(each, rule.penalty)).all() for each in swept
+    ):  # a soft limit changes a plan's cost
         tightest_first = slice(None, None, -1 if rule.is_floor else 1)
         runs = _shared(runs[tightest_first], options.get("gap", Options.gap))[tightest_first]
     return table_of(
@@ -91,6 +95,7 @@ def sweep(
             "uncapped_objective": run.uncapped_objective,
             "premium": run.premium,
             **run.measures,
+            **run.additions(),
         }
         for value, run in zip(values, runs, strict=True)
     )

@@ -39,8 +39,9 @@ def plain_cost(n):
     return n.objective
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=pytest.mark.long if kind == "hydrogen" else pytest.mark.slow) for kind in KINDS]
+)
 def test_every_route_finds_about_the_same_premium(kind):
     results = [planned(with_site(kind), route) for route in ROUTES]
     plain = results[0].uncapped_objective
@@ -184,3 +185,14 @@ def test_the_premium_and_its_range_by_hand(three_bus):
 def test_a_wide_range_is_called_wide(least, said):
     summary = {"effect": {"avoided": 1}, "objective": 1050, "uncapped_objective": 1000, "premium": 50}
     assert premium_in_words(summary | {"premium_range": [least, 50]}) == "The limits add 50 (+5 %) to the cost" + said
+
+
+@pytest.mark.slow
+def test_on_the_master_a_project_pays_prices_that_cover_the_grids_capacity():
+    """Only plants that must be built can serve it, so a price with those held would be their running cost."""
+    n = with_site("share", 24)
+    n.buses["project"] = ["", "", "", "acme"]
+    n.generators.loc["north gas":"south gas", ["p_nom", "p_nom_extendable", "capital_cost"]] = 0.0, True, 24 * 15.0
+    n.generators.loc["coal", "p_nom"], n.loads.loc["buyer", "clean_share_min"] = 100.0, 0.3
+    whole, master = (planned(n.copy(), route).projects.loc["acme"] for route in ("whole", "master"))
+    assert master["cost_per_mwh"] == pytest.approx(whole["cost_per_mwh"], rel=0.05)

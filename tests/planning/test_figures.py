@@ -24,7 +24,7 @@ def test_the_cost_per_tonne_does_not_depend_on_the_periods_weightings(weights):
     n.investment_periods = [2030, 2040]
     n.investment_period_weightings["years"], n.investment_period_weightings["objective"] = 10, weights
     effect = cp.optimize(n, bound_time=0).effect
-    assert [effect.cost_per_tonne, effect.limits["price"].item()] == pytest.approx([50, 50], rel=1e-4)
+    assert [effect.cost_per_tonne, *effect.limits["price"]] == pytest.approx([50, 50, 50], rel=1e-4)
 
 
 @pytest.mark.slow

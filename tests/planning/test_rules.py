@@ -409,7 +409,7 @@ def test_a_limit_that_makes_no_sense_names_its_asset(table, asset, values, messa
     assert_same_tables(before, tables_of(n))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_years_plan_under_a_monthly_mean_is_no_dearer_than_under_the_same_cap_in_every_snapshot():
     """The electrolyser takes little of the town's power, yet makes it dirtier in the very hours that it chooses."""
     costs = []

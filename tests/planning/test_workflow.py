@@ -142,7 +142,7 @@ assert str(n.snapshots[1]) == "2030-01-01 01:00:00" and round(n.objective) == 10
 
 
 @pytest.mark.parametrize("pinned", ["pypsa==0.30.* pandas<3 xarray<2025.7", "pypsa==1.2.*"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_manuals_rule_runs_in_snakemake_beside_an_older_pypsa(pinned):
     """It installs Snakemake and that PyPSA. carbonplan's environment is this one."""
     subprocess.run([sys.executable, "-m", "venv", "old"], check=True)

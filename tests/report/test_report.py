@@ -1,7 +1,9 @@
+import json
 import os
 import re
 import shutil
 import subprocess
+from html import unescape
 
 import numpy as np
 import pandas as pd
@@ -10,29 +12,56 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.cli import main
-from carbonplan.report import map_data
+from carbonplan.io.netcdf import write_netcdf
+from carbonplan.report import map_data, page, plan_story
+from carbonplan.report.story import Section, Table
 
 HOSTILE = "</script><img src=x onerror=document.title=1> $\\frac$"
 
-# Moves the slider, and writes what the first bus then shows into the page.
+# Focuses each bus at each time, and writes what the page then shows into it.
 PROBE = """<script>
-const seen = [0, 1].map((step) => {
+const seen = { width: innerWidth, readings: [] };
+for (let step = 0; step <= slider.max; step++) {
   slider.value = step;
   slider.dispatchEvent(new Event("input"));
-  return moment.textContent + " " + document.querySelector("circle title").textContent.split(": ").pop();
-});
-const drawn = [...document.images].filter((image) => image.src.startsWith("data:")).length;
-document.body.dataset.seen = [...seen, drawn, document.images.length].join("|");
+  seen.readings.push([...document.querySelectorAll("circle[tabindex]")].map((dot) => {
+    dot.dispatchEvent(new Event(step % 2 ? "focus" : "click"));
+    return reading.textContent;
+  }));
+}
+const isCut = (cell) => cell.getBoundingClientRect().right > document.documentElement.clientWidth + 1;
+const hidden = () => [...document.querySelectorAll("tbody tr")].filter((row) => !row.offsetHeight).length;
+seen.cut = [...document.querySelectorAll("td, dd")].filter(isCut).length;
+seen.hidden = [hidden()];
+document.querySelectorAll("label[for^=all]").forEach((label) => label.click());
+seen.hidden.push(hidden());
+seen.images = [...document.images].map((image) => image.src.startsWith("data:") && image.width);
+slider.value = 0; // as a browser does after Back
+dispatchEvent(new Event("pageshow"));
+setTimeout(() => (document.body.dataset.seen = JSON.stringify({ ...seen, moment: moment.textContent })), 50);
 </script>"""
+
+
+def in_a_browser(folder, width):
+    """The page's document after the probe, and what that saw."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser is None:
+        pytest.skip("no Chromium on the PATH")
+    (folder / "probe.html").write_text((folder / "report.html").read_text() + PROBE)
+    flags = f"--headless --disable-gpu --no-first-run --disable-sync --window-size={width},900 "
+    flags += "--disable-background-networking --disable-component-update --virtual-time-budget=2000"
+    command = [browser, *flags.split(), f"--user-data-dir={folder / 'profile'}", "--dump-dom"]
+    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    shown = subprocess.run(
+        [*command, (folder / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
+    return shown, json.loads(unescape(re.search(r'data-seen="([^"]*)"', shown)[1]))
 
 
 @pytest.mark.slow
 def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("no Chromium on the PATH")
     n = one_bus(hours=2)
-    n.buses_t["co2_intensity_max"] = pd.DataFrame({"a": [0.5, 1.0]}, n.snapshots)
+    n.buses_t["co2_intensity_max"] = pd.DataFrame({"a": [0.5443, 1.0]}, n.snapshots)
     n.add("Bus", HOSTILE)
     n.add("Line", "line", bus0="a", bus1=HOSTILE, x=1, s_nom=10)
     n.add("Load", HOSTILE, bus=HOSTILE, p_set=5)
@@ -42,20 +71,39 @@ def test_the_page_works_in_a_browser_and_keeps_names_as_text(tmp_path):
     assert main(["solve", str(tmp_path / "case.nc"), "-o", str(tmp_path), "--bound-time", "0"]) == 0
     html = (tmp_path / "report.html").read_text()
     assert not re.search(r'(src|href)="(?!data:)', html)
-    (tmp_path / "probe.html").write_text(html + PROBE)
-
-    flags = "--headless --disable-gpu --no-first-run --disable-sync "
-    flags += "--disable-background-networking --disable-component-update"
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = subprocess.run(
-        [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120, check=True
-    ).stdout
-    seen = "2030-03-01 00:00:00 about 0.50 t/MWh, at its limit|2030-03-01 01:00:00 about 1.00 t/MWh, at its limit|4|4"
-    assert f'data-seen="{seen}"' in shown
+    assert re.search(r"<noscript>((?!</noscript>).)*<img", html, re.DOTALL)
+    shown, seen = in_a_browser(tmp_path, 1280)
+    assert seen["readings"][0] == [
+        "a: 0.5443 t/MWh, cap 0.5443, load 100 MW, at its limit",
+        f"{HOSTILE}: 0.5443 t/MWh, load 5 MW",
+    ]
+    assert (len(seen["images"]), all(seen["images"])) == (4, True)
     assert "<title>carbonplan solve: case.nc</title>" in shown
     assert shown.index("What was asked") < shown.index("What to build") < shown.index("<svg")
     assert shown.count('class="plant"') == 1
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+@pytest.mark.slow
+def test_the_pages_values_are_those_of_the_network(solved_ieee39, tmp_path, width):
+    n, result = solved_ieee39
+    story = plan_story.of_result(result, result.summary(), Section("Buses", tables=[Table("All", n.buses[["v_nom"]])]))
+    (tmp_path / "report.html").write_text(page.render("plan", story, result.summary(), True, result.flow))
+    write_netcdf(n.copy(), tmp_path / "network.nc", "water_tank")
+    stored, (_, seen) = cp.read(tmp_path), in_a_browser(tmp_path, width)
+    readings = pd.DataFrame(seen["readings"]).stack()
+    load = stored.loads_t.p.T.groupby(stored.loads["bus"]).sum().T.reindex(columns=stored.buses.index, fill_value=0)
+    for pattern, values, within in (
+        (r": ([\d.]+) t/MWh", stored.buses_t["co2_intensity"], 5.1e-5),
+        (r"cap ([\d.]+)", np.tile(stored.buses["co2_intensity_max"], len(stored.snapshots)), 5.1e-5),
+        (r"load ([\d.,]+) MW", load.where(stored.buses_t["co2_intensity"].notna()), 0.06),
+    ):
+        shown = readings.str.extract(pattern)[0].str.replace(",", "").astype(float)
+        np.testing.assert_allclose(shown, np.ravel(values), atol=within, rtol=0)
+    assert (seen["width"] < 640) == (width < 640)
+    assert (seen["cut"], seen["moment"]) == (0, str(n.snapshots[0]))
+    assert seen["hidden"][0] > 0 == seen["hidden"][1]
+    assert min(seen["images"]) >= 800
 
 
 @pytest.mark.slow

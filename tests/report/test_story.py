@@ -11,7 +11,7 @@ from grids import empty, one_bus
 import carbonplan as cp
 from carbonplan.cli import main
 from carbonplan.report.map_data import map_data
-from carbonplan.results.words import amount, outwards
+from carbonplan.results.words import amount, at_least, outwards
 
 
 @pytest.fixture
@@ -46,6 +46,10 @@ def test_amounts_have_three_significant_digits(value, text):
 
 def test_a_value_reached_is_rounded_so_that_it_can_be_asked_for():
     assert [outwards(0.4001, True), outwards(0.4, True), outwards(0.8999, False)] == pytest.approx([0.401, 0.4, 0.899])
+
+
+def test_a_bound_is_never_rounded_up():
+    assert [at_least(9375.0), at_least(-9375.0), at_least(9380.0)] == ["9,370", "-9,380", "9,380"]
 
 
 def test_costs_split_by_carrier_and_add_up():
@@ -87,7 +91,7 @@ def test_a_plan_tells_what_was_asked_takes_and_buys(told):
     assert "Cost a year" in said
     assert "farm wind a 40 50 0 MW 12 million" in said
     assert "panels" not in said
-    assert "Bus a cap 0.5 t/MWh 1 14.2" in said
+    assert "Bus a cap 0.5 t/MWh 125,000 1 14.2" in said
 
 
 @pytest.mark.slow

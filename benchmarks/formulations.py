@@ -13,7 +13,7 @@ from measuring import header, row
 import carbonplan as cp
 import cases
 
-CASES = ["pglib:5_pjm:1", "ieee14_hour", "pglib:30_ieee:1", "ieee39_hour", "pglib:57_ieee:1"]
+CASES = ["pglib:5_pjm:1", "ieee14_hour", "ieee39_hour", "pglib:57_ieee:1"]
 
 
 def compared(case: str, time_limit: float) -> pd.DataFrame:
@@ -30,7 +30,7 @@ def compared(case: str, time_limit: float) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=CASES)
-    parser.add_argument("--time-limit", type=float, default=15)
+    parser.add_argument("--time-limit", type=float, default=8)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     figures = {"Pieces": ("segments", "d"), "Integers": ("integers", ",d"), "Nodes": ("nodes", ",d")}

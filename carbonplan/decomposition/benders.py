@@ -46,7 +46,7 @@ _ON_LEVELS = np.array([False, True, False])
 SAMPLED = 30
 # Share of the time for the rounds. The rest is for restoration, or for the bound.
 ROUNDS_SHARE = 0.75
-FIRST_PLAN, _BEFORE_RESTORATION, _AGAIN = Effort(1e-3, 3), Effort(2e-4, 7), Effort(1e-5, 3)
+FIRST_PLAN, _BEFORE_RESTORATION = Effort(1e-3, 3), Effort(2e-4, 7)
 # Every so many windows give the capacities a start, with this effort and share of the time.
 _START_SAMPLE, _START, _START_SHARE = 10, Effort(1e-2, 14), 0.2
 # In-out separation (Ben-Ameur and Neto, 2007): its rounds, the share of the way to the master's minimum at which it
@@ -56,7 +56,7 @@ _SEPARATIONS, _OUTWARDS, _STALLED = 5, 0.4, 0.85
 # They then cost this share of the cost under a radius of 1, and less in a shorter step or for a small premium.
 _SEED_MONEY = 0.03
 # There a radius is a share of the grid's intensity, not of a cap. A step under this one is small.
-_SMALL_LOCAL_STEP = 0.1
+_SMALL_LOCAL_STEP = 0.3
 # Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
 _BESIDE_THE_GAP = 0.1
 
@@ -91,7 +91,8 @@ class BendersLp(HorizonLp):
         self._built: tuple[str, str, list[Recipe]] = "", "", []
         self.last_step: Master | None = None
         """The master of the last SLP step."""
-        self._solved: Lp | None = None
+        self._solved = ""  # the name of the last LP
+        self._restored: Array | None = None  # its linking values after restoration
         self._earlier: list[Cut] = []  # its cuts, if it was an SLP step
 
     @cached_property
@@ -103,7 +104,7 @@ class BendersLp(HorizonLp):
         """With an `effort` of one round, the capacities stay where the start has them."""
         if start is not None:
             self._linking = self.layout.linking_at(start.x, start.intensity)
-            radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP
+            radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP / 3
             self._seed_money = (
                 _SEED_MONEY * radius**2 * effort.precision * abs(start.cost) if self.problem.is_local else None
             )
@@ -113,10 +114,11 @@ class BendersLp(HorizonLp):
             # A round gives one cut for each window, so many capacities in few windows need more.
             rounds = np.clip(self.problem.shared.sum() // len(self.layout), effort.rounds, 3 * effort.rounds)
             effort = replace(effort, rounds=int(rounds))
-        master = self.lower if lp.is_relaxation else Master(self.layout, program, backend, self._ready(step, program))
+        master = self._master(lp, program)
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
-        self._solved, self._linking, self._earlier, bound = lp, found.linking, master.cuts if step else [], -np.inf
+        self._solved, self._linking, self._restored = lp.name, found.linking, None
+        self._earlier, bound = master.cuts if step else [], -np.inf
         if step is not None:
             # A window in a dark week would go on buying its opening level, for less than a plant costs.
             self._penalties, self.last_step = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2), master
@@ -134,13 +136,20 @@ class BendersLp(HorizonLp):
 
     def exact(self, lp: Lp, clock: Clock, linking: Array | None = None) -> Point | None:
         """Restores feasibility near the last linking values or, with their capacities held, near `linking`."""
-        # From the values of another LP, or of other margins, windows would each build what they lack.
-        if lp.x is not None and lp is not self._solved:
-            self.solve(lp, clock.share(1 - ROUNDS_SHARE), _AGAIN if self._built[0] == lp.name else _BEFORE_RESTORATION)
-        start = self.stabilisation.without_traces(self._linking) if linking is None else linking
+        # From the values of another LP, windows would each build what they lack.
+        if lp.x is not None and lp.name != self._solved:
+            self.solve(lp, clock.share(1 - ROUNDS_SHARE), _BEFORE_RESTORATION)
+        start = linking
+        if start is None:
+            start = self._linking if self._restored is None else self._restored
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
-        x = self._restoration(lp, program, clock).run(start)
-        return None if x is None else self.evaluator(x)
+        if linking is None and self._restored is None:
+            start = self.stabilisation.without_traces(start)
+        restoration = self._restoration(lp, program, clock)
+        if (found := restoration.run(self.layout.within_allowances(start, program))) is None:
+            return None
+        self._restored = found[0] if linking is None else None
+        return self.evaluator(found[1])
 
     def bound(self, lp: Relaxed, clock: Clock, effort: Effort, plan: Point | None) -> float:
         found, gap = self.solve(lp, clock.share(ROUNDS_SHARE), effort, plan), effort.gap
@@ -214,16 +223,18 @@ class BendersLp(HorizonLp):
         self._earlier, self._built = [], ("", "", [])
         self.context.pool.forget(self.parts)
 
-    def _ready(self, step: Linearised | None, program: Program) -> list[Cut]:
-        """Set the scales and the start for an SLP `step`, whose master has that `program`. Returns its first cuts."""
-        if step is None:
-            return []
-        if step.near is not None and self.stabilisation.focus(step.near):
-            self._penalties = Penalties.first(self.layout, self.stabilisation)
-        self._linking = self.layout.within_allowances(self._linking, program)
-        # The last step's cuts steady a small step, and would hold a large one back.
-        is_small = step.radius < (1.0 if step.near is None else _SMALL_LOCAL_STEP)
-        return self._earlier if is_small or self._built[0] == step.name else []
+    def _master(self, lp: Lp, program: Program) -> Master:
+        """The master of `lp`, on that `program`. For a step of the SLP, this also sets the scales and the start."""
+        if lp.is_relaxation:
+            return self.lower
+        cuts = []
+        if isinstance(lp, Linearised) and lp.x is not None:
+            if lp.near is not None and self.stabilisation.focus(lp.near):
+                self._penalties = Penalties.first(self.layout, self.stabilisation)
+            self._linking = self.layout.within_allowances(self._linking, program)
+            # The last step's cuts steady a small step, and would hold a large one back.
+            cuts = self._earlier if lp.radius < (1.0 if lp.near is None else _SMALL_LOCAL_STEP) else []
+        return Master(self.layout, program, self.context.backend, cuts)
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
         """The master's program, with the integers that `lp` keeps and the capacities of any `held` linking values."""

@@ -56,15 +56,15 @@ class FeasibilityRestoration:
     backend: Backend
     clock: Clock
 
-    def run(self, linking: Array) -> Array | None:
-        """A dispatch that meets every row, from the `linking` values on; None if none is found."""
+    def run(self, linking: Array) -> tuple[Array, Array] | None:
+        """Linking values near those given, and a dispatch there that meets every row; None if none is found."""
         layout = self.layout
         for tied in (False, True):  # ramps over the borders seldom bind
             if (found := self._accepted_by_all(linking, partial(Subproblem.restore, tied=tied))) is None:
                 return None
             linking, x = found
             if not layout.problem.program.broken_rows(x).any():
-                return x
+                return found
             linking[layout.loose] = x[layout.columns[layout.loose[: len(layout.columns)]]]
         return None
 

@@ -29,7 +29,7 @@ _GENEROUS = 3.0
 _KEPT, _ADDED = 0.35, 2.0
 # The step size at the start and at the most, and its factors when a variable goes on, when it turns, and after a null
 # step.
-_FIRST_STEP, _LARGEST_STEP, _ON, _TURNED, _BAD = 0.6, 3.0, 1.5, 0.7, 0.9
+_FIRST_STEP, _LARGEST_STEP, _ON, _TURNED, _BAD = 0.6, 30.0, 2.5, 0.7, 0.9
 # How much a level itself is held back, beside its difference.
 _LEVEL = 0.25
 # What a unit of a level or a share is taken to be worth, in running costs.

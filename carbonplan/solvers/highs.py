@@ -25,8 +25,14 @@ _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
 _DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, _Status.kUnboundedOrInfeasible, *_STOPPED)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
 _PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
-# Presolve and the kind of simplex, in turn, after a bad basis, cycling or an inaccurate end.
-_ATTEMPTS = ("choose", _DUAL_SIMPLEX), ("off", _DUAL_SIMPLEX), ("choose", _PRIMAL_SIMPLEX)
+_UNSCALED, _EQUILIBRATED = 0, 2
+# Presolve, the kind of simplex and the scaling, in turn, after a bad basis, cycling or an inaccurate end.
+_ATTEMPTS = (
+    ("choose", _DUAL_SIMPLEX, _EQUILIBRATED),
+    ("off", _DUAL_SIMPLEX, _EQUILIBRATED),
+    ("choose", _PRIMAL_SIMPLEX, _EQUILIBRATED),
+    ("off", _DUAL_SIMPLEX, _UNSCALED),  # tolerances that are met in the scaled LP may be missed in the LP itself
+)
 
 
 class HighsSession(Session):
@@ -117,9 +123,9 @@ class HighsSession(Session):
         status = self._run(clock)
         if status == _Status.kUnboundedOrInfeasible or (status == _Status.kInfeasible and self._is_doubted(node_limit)):
             status = self._afresh(clock, "off", _DUAL_SIMPLEX)
-        for presolve, strategy in _ATTEMPTS:
+        for attempt in _ATTEMPTS:
             if status not in _DECIDED:
-                status = self._afresh(clock, presolve, strategy)
+                status = self._afresh(clock, *attempt)
 
         self.nodes += max(highs.getInfo().mip_node_count, 0) if integer else 0
         if status == _Status.kInfeasible:
@@ -142,13 +148,15 @@ class HighsSession(Session):
         """Presolve's "infeasible" has no certificate. It can be wrong beside a big-M, or limits that nearly meet."""
         return node_limit is None if self.branches else not self._highs.getDualRayExist()[1]
 
-    def _afresh(self, clock: Clock, presolve: str, strategy: int) -> Any:
+    def _afresh(self, clock: Clock, presolve: str, strategy: int, scaling: int = _EQUILIBRATED) -> Any:
         self._highs.clearSolver()
         self._set(_PERTURBATION, 1.0)
         self._set("simplex_strategy", strategy)
         self._set("presolve", presolve)
+        self._set("simplex_scale_strategy", scaling)
         status = self._run(clock)
         self._set("presolve", "choose")
+        self._set("simplex_scale_strategy", _EQUILIBRATED)
         return status
 
     def _run(self, clock: Clock) -> Any:

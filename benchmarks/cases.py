@@ -88,6 +88,7 @@ def generated(grid: str, seed: int, snapshots: int = 1) -> pypsa.Network:
     n.generators[["marginal_cost_quadratic", "constant_cost"]] = 0.0
     n.generators["marginal_cost"] = fuel["cost"] * rng.uniform(0.8, 1.2, len(fuel))
     n.loads["p_set"] *= 0.75
+    n.loads["co2_factor"] = np.where(n.loads["p_set"] < 0, 0.0, np.nan)
     if snapshots > 1:
         n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="h"))
         shape = 0.85 + 0.15 * np.sin(np.arange(snapshots) * np.pi / 6)

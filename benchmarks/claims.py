@@ -29,7 +29,7 @@ PLANS = 5
 def examine(seed: int) -> list[tuple[str, str, list[str]]]:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    path, found = [*PATHS, "plain", "plain"][seed % 10], []
+    path, found = [*PATHS, "plain"][seed % 10], []
     try:
         for known in known_plans(seed, path, PLANS):
             wrong, result = false_claims(known, **options_for(path))

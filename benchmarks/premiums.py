@@ -67,13 +67,13 @@ def main() -> None:
         for grid in arguments.grids.split(","):
             own = alone(planned, case, arguments.bound_time, grid)
             proved = " to ".join(f"{end:.3g}" for end in own["premium_range"] or ()) or "-"
-            figures = (own["premium"], ".3g"), proved, (own["seconds"], ".0f"), (plain[stem], ".0f")
+            figures = (own["premium"], ".4g"), proved, (own["seconds"], ".0f"), (plain[stem], ".0f")
             row(f"`{case}`", grid, own["check"], *figures, (own["megabytes"], ",.0f"))
         for name, limit in (("in turns", None), ("all imports unclean", arguments.lp_limit)) * arguments.peers:
             if limit != 0:
                 other, baseline = alone(by_peer, case, limit), own["uncapped_objective"]
                 premium = other["objective"] and baseline and other["objective"] - baseline
-                row("", name, "", (premium, ".3g"), "", (other["seconds"], ".0f"), "", (other["megabytes"], ",.0f"))
+                row("", name, "", (premium, ".4g"), "", (other["seconds"], ".0f"), "", (other["megabytes"], ",.0f"))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,26 +116,21 @@ def labels_in_matrices(model: Model) -> tuple[Array, Array]:
     return model.variables.label_index.vlabels, model.constraints.label_index.clabels
 
 
-def write_solution(network: Network, values: Array, objective: float, all_duals: bool) -> None:
+def write_solution(network: Network, values: Array, objective: float) -> None:
     """Give the network's model a solution, by label, and let PyPSA write all but angles and prices into the network."""
     from linopy import constants
 
     status, unknown = constants.Status.from_termination_condition("optimal"), np.full(network.model._cCounter, np.nan)
     network.model.assign_result(constants.Result(status, constants.Solution(values, unknown, objective)))
     network.optimize.assign_solution()
-    network.optimize.assign_duals(all_duals)
     # PyPSA's angles ignore phase shifts and take a dense inverse, which never returns if a reactance is zero.
-    if _grids(network).empty:
-        network.determine_network_topology(cycle_basis_method="paton")
-    grids = _grids(network).pop("obj")
+    grids = network.components["SubNetwork"]
+    found, grids.static = grids.static, grids.static.drop(columns="obj", errors="ignore")
     try:
-        network.optimize.post_processing()
+        with without_topology(network):
+            network.optimize.post_processing()
     finally:
-        _grids(network)["obj"] = grids
-
-
-def _grids(network: Network) -> pd.DataFrame:
-    return network.components["SubNetwork"].static
+        grids.static = found
 
 
 def write_duals(network: Network, duals: Array, all_duals: bool) -> None:
@@ -148,38 +142,12 @@ def write_duals(network: Network, duals: Array, all_duals: bool) -> None:
 
 
 @contextmanager
-def repeatable_cycles(network: Network) -> Iterator[None]:
-    """Have this one network find its cycles on numbered buses.
-
-    PyPSA goes through sets of names, whose order differs in each process. So would Kirchhoff's rows
-    and, by way of the LPs' ties, the plan. Its other method is repeatable, but gives longer cycles.
-    """
-    vars(network)["determine_network_topology"] = partial(_with_numbered_cycles, network)
+def without_topology(network: Network) -> Iterator[None]:
+    """Have this one network look for no grids and find no cycles, which takes PyPSA dense matrices."""
+    skipped = {"determine_network_topology": lambda: network, "cycle_matrix": lambda **_: pd.DataFrame()}
+    vars(network).update(skipped)
     try:
         yield
     finally:
-        del vars(network)["determine_network_topology"]
-
-
-def _with_numbered_cycles(network: Network, *given: Any, cycle_basis_method: str = "bfs-refined", **named: Any) -> Any:
-    import networkx as nx
-    from pypsa.network.graph import bfs_refined_cycle_basis
-
-    refined = cycle_basis_method == "bfs-refined"
-    method = "paton" if refined else cycle_basis_method
-    type(network).determine_network_topology(network, *given, cycle_basis_method=method, **named)
-    for grid in _grids(network)["obj"] if refined else ():
-        starts = grid.branches()["bus0"]
-        if network.has_scenarios and len(starts):
-            starts = starts.xs(network.scenarios[0], level="scenario")
-        wires = grid.graph(weight="x_pu", inf_weight=False, include_inactive=False)
-        names, place = list(wires), {branch: at for at, branch in enumerate(starts.index)}
-        # The first columns are the cycles, and the rest pair off parallel branches.
-        cycles = bfs_refined_cycle_basis(nx.convert_node_labels_to_integers(nx.Graph(wires)))
-        for entry in [entry for entry in grid.C.keys() if entry[1] < len(cycles)]:  # noqa: SIM118
-            grid.C[entry] = 0
-        for column, cycle in enumerate(cycles):
-            for here, there in zip(cycle, np.roll(cycle, -1), strict=True):
-                row = place[next(iter(wires[names[here]][names[there]]))]
-                grid.C[row, column] = 1 if starts.iat[row] == names[here] else -1
-    return network
+        for name in skipped:
+            del vars(network)[name]

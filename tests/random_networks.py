@@ -59,14 +59,17 @@ PATHS = {
     "interior": {"interior_size": 0, "one_block_nodes": 12, "coupled_nodes": 24},
     "exact": {},
     "global": {},
+    "large": {"large_step": 0},
 }
+# The seeds of networks that have shown a fault. They get no further features, as tests hold their figures.
+_AS_FOUND = {1035, 3214, 4037, 4164, 4384}
 # A plan near the optimum would hide a false bound behind it.
 _BRIEF = Strategy(perturbed_nodes=0, starts=(Start(400, 8, tolerance=0.01),), search_rounds=0, integer_moves=0)
 
 
 def options_for(path):
     """The options for `optimize` that send a network down one of the `PATHS`, with a brief search."""
-    strategy = replace(_BRIEF, **PATHS[path], **({"interior_size": 0} if path == "rounds" else {}))
+    strategy = replace(_BRIEF, **PATHS[path], **({"interior_size": 0} if path in ("rounds", "large") else {}))
     if path in ("binary", "exact", "global"):
         return {"strategy": strategy, "method": path, "time_limit": 1.5}
     return {"strategy": strategy, "bound_time": 0.2 + 0.5 * (path == "interior"), "time_limit": 5}
@@ -196,7 +199,8 @@ def draw(seed, steps=None):
         site = {"site_cost": 200 * money * power, "site_group": "g", "site_group_max": 1}
         plant(name, "wind", 0, 0, p_nom_max=rng.choice([80 * power, 1e9]), **growing, **site)
     has |= _add_more(n, np.random.default_rng([seed, 1000]), power, money)
-    if not has & {"scenarios", "quadratic"} and (own := np.random.default_rng([seed, 2000])).random() < 0.25:
+    own = np.random.default_rng([seed, 2000])
+    if not has & {"scenarios", "quadratic"} and seed not in _AS_FOUND and own.random() < 0.25:
         has.add("candidates")
         for kind, x in (("Line", own.uniform(1, 5) / power), ("Transformer", own.uniform(0.01, 0.1))):
             ends = dict(zip(("bus0", "bus1"), own.choice(buses, 2, False), strict=True))

@@ -50,9 +50,9 @@ def add_shunts(decisions: Decisions, ac: bool) -> None:
 
 
 def free_the_flows(decisions: Decisions) -> None:
-    """Leave out the DC flow equations and let the losses be anything, for the AC equations to settle both."""
+    """Leave out the limits on DC angles and let the losses be anything, for the AC equations to settle both."""
     model = decisions.model
-    for name in [name for name in model.constraints if name.startswith("Kirchhoff") or "-v_ang-" in name]:
+    for name in [name for name in model.constraints if "-v_ang-" in name]:
         model.remove_constraints(name)
     for component in BRANCHES:
         if (active := decisions.tables.active(component)).any():

@@ -24,7 +24,6 @@ from carbonplan.graph.tables import Tables
 from carbonplan.tolerances import IDLE_MW
 
 VIRTUAL = "virtual_flow"
-_KIRCHHOFF = "Kirchhoff-Voltage-Law"
 
 
 def side_by_side(of: Callable[[str], Affine]) -> Affine:
@@ -125,18 +124,13 @@ class Wires:
 
 def add_candidates(decisions: Decisions) -> None:
     """Let each candidate tie its buses' angles only if it is built."""
-    tables, model = decisions.tables, decisions.model
-    if not any(is_candidate(tables, each).any() for each in BRANCHES) or _KIRCHHOFF not in model.constraints:
+    tables = decisions.tables
+    if not any(is_candidate(tables, each).any() for each in BRANCHES):
         return
     big_m = np.array([Wires.of(tables, horizon).big_m() for horizon in np.unique(tables.horizon)])[tables.horizon]
-    virtual_of = np.full(decisions.labels + 1, -1)
     for component, most in zip(BRANCHES, np.hsplit(big_m, [len(tables.names("Line"))]), strict=True):
         if (where := most > 0).any():
             virtual = decisions.add_variable(component, VIRTUAL, -most, most, where)
             built = decisions.invested(component, IS_BUILT)
             for end, sign in (("upper", 1.0), ("lower", -1.0)):
                 decisions.add_rows(component, f"{VIRTUAL}_{end}", virtual * sign + built * most, "<=", most, where)
-            virtual_of[decisions.variable(component, "s").label[where]] = virtual.label[where]
-    law = model.constraints[_KIRCHHOFF]
-    labels = law.vars.copy(data=virtual_of[law.vars.to_numpy()])
-    law.update(lhs=law.lhs + law.lhs.assign(vars=labels, coeffs=law.coeffs.where(labels >= 0, 0.0)))

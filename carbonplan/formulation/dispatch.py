@@ -13,12 +13,12 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array
 from carbonplan.formulation import additions, global_constraints
 from carbonplan.formulation.affine import Affine
-from carbonplan.formulation.branches import add_candidates
 from carbonplan.formulation.carrying import Carried, carry_on
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.directions import offer_directions, tie_directions
 from carbonplan.formulation.expressions import total_of
 from carbonplan.formulation.flexibility import add_load_shifting, limit_shedding
+from carbonplan.formulation.kirchhoff import add_voltage_law
 from carbonplan.formulation.matching import MATCHED_SHARE_ROWS, add_matching
 from carbonplan.formulation.outages import add_outage_limits, left_out
 from carbonplan.formulation.own_rows import OwnRows, add_carbon_variables, uses_carbon_variables
@@ -58,7 +58,7 @@ class Dispatch:
     ) -> None:
         options = dict(model_options or {})
         self.all_duals = bool(options.pop("assign_all_duals", False)) and not ac
-        outages = options.pop("branch_outages", None)
+        outages, cycles = options.pop("branch_outages", None), options.pop("cycle_basis_method", "bfs-refined")
         self.model = model = create_model(network, options)
         self.tables = tables = Tables(network, options.get("snapshots"))
         self.notes = left_out(tables, outages)
@@ -74,11 +74,12 @@ class Dispatch:
             additions.free_the_flows(decisions)
         else:
             additions.add_angle_limits(decisions)
-            add_candidates(decisions)
+            add_voltage_law(decisions, cycles)
             add_outage_limits(decisions, outages)
         additions.add_injections(decisions, ac)
         held = global_constraints.count_every_factor(decisions)
         if extra_functionality is not None:
+            network.determine_network_topology()  # as PyPSA has by then
             add_carbon_variables(decisions)
             offer_directions(decisions)
             extra_functionality(network, model.parameters.snapshots.to_index())

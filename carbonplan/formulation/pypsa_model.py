@@ -12,7 +12,7 @@ from carbonplan.formulation.global_constraints import check_global_constraints
 from carbonplan.graph.build import BRANCHES, CAPACITY
 from carbonplan.graph.limits import refuse
 from carbonplan.graph.tables import Tables
-from carbonplan.pypsa_support import repeatable_cycles
+from carbonplan.pypsa_support import without_topology
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -55,7 +55,7 @@ def create_model(network: Network, options: dict[str, Any]) -> Any:
         network.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
         network.calculate_dependent_values()  # which gives branches their carriers
         check_global_constraints(tables)
-        with repeatable_cycles(network):
+        with without_topology(network):
             model = _created(network, options)
     except InputError:
         raise

@@ -65,7 +65,7 @@ class Grid:
 
     branches: list[Branches]
     is_dc: Array
-    is_slack: Array
+    slack_rank: Array
     voltage_low: Array
     voltage_high: Array
     shunt_node: Array
@@ -87,8 +87,8 @@ class Grid:
 
     @cached_property
     def reference(self) -> Array:
-        """The buses whose angle is given: one in each island, its slack bus if it has one."""
-        order = np.argsort(~self.is_slack.ravel(), kind="stable")
+        """The buses whose angle is given: the slack bus of each island."""
+        order = np.argsort(self.slack_rank.ravel(), kind="stable")
         island = components(self._ends[0], self._ends[1], len(order))
         first = order[np.unique(island[order], return_index=True)[1]]
         return np.isin(np.arange(len(order)), first).reshape(self.is_dc.shape) | self.is_dc
@@ -98,17 +98,25 @@ class Grid:
         return np.hstack([np.zeros((2, 0), int)] + [[b.node0[b.active], b.node1[b.active]] for b in self.branches])
 
 
+def slack_ranks(tables: Tables) -> Array:
+    """The bus of lowest rank is its island's slack. As in PyPSA, that has its first Slack generator, or its first."""
+    home, count = tables.bus_of("Generator"), len(tables.names("Generator"))
+    ranks = np.full(len(tables.buses), 2 * count)
+    np.minimum.at(ranks, home, np.arange(count) + count * (tables.static("Generator", "control") != "Slack"))
+    return ranks
+
+
 def read_grid(tables: Tables) -> Grid:
     """Collect the AC data of a network whose dependent values are calculated, and warn of each default used."""
     shape, first = (tables.steps, len(tables.buses)), np.arange(tables.steps)[:, None] * len(tables.buses)
-    is_dc, is_slack = tables.static("Bus", "carrier") == "DC", tables.static("Bus", "control") == "Slack"
+    is_dc = tables.static("Bus", "carrier") == "DC"
     low, high = tables.values("Bus", "v_mag_pu_min", 0.0), tables.values("Bus", "v_mag_pu_max", np.inf)
     nominal = tables.values("Bus", "v_nom")[:, tables.bus_of("ShuntImpedance")]
     admittance = tables.values("ShuntImpedance", "g", 0.0) + 1j * tables.values("ShuntImpedance", "b", 0.0)
     grid = Grid(
         [_branches(tables, kind, first, is_dc) for kind in BRANCHES if tables.active(kind).any()],
         np.broadcast_to(is_dc, shape),
-        np.broadcast_to(is_slack, shape),
+        np.broadcast_to(slack_ranks(tables), shape),
         np.where(low <= 0, DEFAULT_VOLTAGE[0], low),
         np.where(np.isinf(high), DEFAULT_VOLTAGE[1], high),
         first + tables.bus_of("ShuntImpedance"),

@@ -10,24 +10,20 @@ from scipy.sparse.linalg import splu
 from carbonplan.arrays import Array
 from carbonplan.formulation.branches import unbuilt
 from carbonplan.formulation.decisions import Decisions
+from carbonplan.formulation.kirchhoff import angle_drops
 from carbonplan.graph.build import BRANCHES
+from carbonplan.graph.electrical import slack_ranks
 
 
 def angles_of(decisions: Decisions, values: Array) -> Array:
     """Radians over (step, bus), zero at each island's slack bus. On a DC grid they are the voltage's deviation."""
     tables = decisions.tables
-    is_dc = tables.static("Bus", "carrier") != "AC"
     start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
-    absent, across = unbuilt(decisions, values), []
+    absent = unbuilt(decisions, values)
     active = np.hstack([tables.active(kind) & ~absent[kind] for kind in BRANCHES])
-    for kind in BRANCHES:
-        resistive = is_dc[tables.bus_of(kind, "bus0")]
-        impedance = np.where(resistive, tables.values(kind, "r_pu_eff"), tables.values(kind, "x_pu_eff"))
-        drop = decisions.variable(kind, "s") * np.where(np.isfinite(impedance), impedance, 0.0)
-        across.append((drop + decisions.phase_shift(kind)).at(values))
-    drops, angles = np.hstack(across), np.zeros((tables.steps, len(tables.buses)))
+    drops, angles = angle_drops(decisions).at(values), np.zeros((tables.steps, len(tables.buses)))
     each = sp.eye_array(len(tables.buses), format="csr")
-    slack_first = np.argsort(tables.static("Bus", "control") != "Slack", kind="stable")
+    slack_first = np.argsort(slack_ranks(tables), kind="stable")
     for horizon, first in enumerate(tables.horizon_starts):
         on, steps = active[first], tables.horizon == horizon
         incidence = each[start[on]] - each[end[on]]

@@ -58,7 +58,7 @@ def clear_results(network: Network, snapshots: pd.Index | None = None) -> None:
 def write_dispatch(dispatch: Dispatch, values: Array, objective: float) -> None:
     """Write a solution, with the `values` by label and without prices, into the network that the model was built on."""
     tables = dispatch.tables
-    write_solution(tables.network, values, objective, dispatch.all_duals)
+    write_solution(tables.network, values, objective)
     if tables.scenarios is None:
         write_series(tables, "Bus", "v_ang", angles_of(dispatch.decisions, values))
 

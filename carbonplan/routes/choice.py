@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from carbonplan.formulation.problem import Problem
+from carbonplan.routes.large import LargeGrid
 from carbonplan.routes.master import Decomposed
 from carbonplan.routes.rounds import Rounds
 from carbonplan.routes.route import Route
@@ -15,6 +16,9 @@ def route_for(problem: Problem, strategy: Strategy) -> type[Route]:
     is_short = steps <= strategy.short_steps
     # An interior point method takes time with the columns, and with the capacities beyond a few.
     fits = problem.program.columns * max(capacities / strategy.few_capacities, 1) <= strategy.rounds_columns
+    is_large = (problem.program.rows + problem.program.columns) / steps > strategy.large_step
+    if is_large and (fits or capacities <= strategy.few_capacities) and not problem.program.integer.any():
+        return LargeGrid
     if not problem.limited:
         # Simplex slows down with the entries of the capacity columns.
         if problem.program.integer.any() or (is_short and capacities * steps < strategy.interior_size):

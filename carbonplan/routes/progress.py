@@ -21,7 +21,7 @@ class ProgressReporter:
     def __init__(self, listener: Callable[[Progress], None] | None, started: float) -> None:
         self._listener, self._started, self._lock = listener, started, threading.RLock()
         self._now = Progress("search", 0.0, None, None, "building the model")
-        self._counting_since = started
+        self._first = started, 0  # the time and the count at which the present step was first heard of
         self._error: BaseException | None = None
 
     @property
@@ -43,10 +43,11 @@ class ProgressReporter:
             return self._now
 
     def step(self, step: str, done: int, total: int) -> None:
-        """Move on to `step`, or further within it, and estimate the seconds that it still needs."""
+        """Move on to `step`, or further within it. Once a tenth of it has been timed, estimate the seconds left."""
         if step != self._now.step or done < self._now.done:
-            self._counting_since = self._started + self._now.seconds if done else time.time()
-        remaining = (time.time() - self._counting_since) * (total - done) / done if done else None
+            self._first = time.time(), done
+        seconds, timed = time.time() - self._first[0], done - self._first[1]
+        remaining = seconds * (total - done) / timed if timed and timed >= total / 10 else None
         self.report(step=step, done=done, total=total, remaining=remaining)
 
     @contextmanager

@@ -46,7 +46,7 @@ class Rounds(LongRoute):
         plain = partial(self.lp.solve, PLAIN, effort=self.tuning.baseline if limited else self.tuning.plain)
         run.background.submit(plain, partial(take_plain_opf, run), run.clock)
         if limited:
-            self._first_plan_or_refutation()
+            self.first_plan_or_refutation()
         if run.best.plan is None or not limited:
             run.doing(PLAIN.title)
             run.background.collect(run.clock)
@@ -105,7 +105,7 @@ class Rounds(LongRoute):
         """For LPs with integers, as a MILP over the whole horizon would not end."""
         return BendersLp(self.run.evaluator, self.run.context, self.run.formulation.dispatch.levels())
 
-    def _first_plan_or_refutation(self) -> None:
+    def first_plan_or_refutation(self) -> None:
         """A restriction is slow to say that it has no plan, so the refutation runs beside it. Either ends the other."""
         run, race = self.run, self.run.clock.branch()
 

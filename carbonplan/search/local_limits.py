@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,8 @@ _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
 _CORRECTIONS = 4
+# The share of plain OPF's miss from which a step has undone the earlier ones, and the factor on its length.
+_RELAPSE, _SHORTER = 0.05, 0.4
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -41,6 +44,7 @@ class LocalSlp(HorizonSlp):
     """Its tolerances are shares of the premium over `plain`, the dispatch without limits."""
 
     near: Array
+    _reach = np.inf  # of the dispatch in a step
     _own_columns: Array | None = None  # those of a site that has a plan of its own
 
     def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point) -> None:
@@ -71,7 +75,11 @@ class LocalSlp(HorizonSlp):
                 self.lp.solve(lp, clock.share(0.75), self._effort(start), start)
             if (plan := self.lp.exact(lp, clock)) is not None and plan.feasible:
                 return plan
-        return self.run(start, self.strategy.local_radii, clock)
+        ends = [self.run(start, self.strategy.local_radii, clock)]
+        for price in self.strategy.start_prices:  # which of the flows reverse decides where the steps end
+            start = self._from_plain(self._priced(self.plain, price), self.strategy.step, clock)
+            ends.append(self.run(start, self.strategy.local_radii, clock))
+        return min(ends, key=lambda point: point.rank)
 
     def improved(self, plan: Point, clock: Clock) -> Point:
         """The end of the smaller steps from a `plan`."""
@@ -138,6 +146,24 @@ class LocalSlp(HorizonSlp):
         lp = self._about_no_carbon(point)
         return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
 
+    def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
+        self._reach = np.inf
+        return super().run(point, radii, clock)
+
+    def linearised(self, point: Point, radius: float, penalty: float) -> Linearised:
+        return replace(super().linearised(point, radius, penalty), reach=self._reach if radius else np.inf)
+
+    def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
+        """A step that reverses flows back to a large miss is taken again, with a trust region on the dispatch too."""
+        tolerated = max(point.violation.sum(), _RELAPSE * self.plain.violation.sum())
+        step = super()._step(point, radius, clock)
+        for _ in range(self.strategy.shortenings):
+            if step.trial is None or step.trial.violation.sum() <= tolerated:
+                break
+            self._reach = _SHORTER * abs(step.trial.x - point.x).max()
+            step = super()._step(point, radius, clock)
+        return step
+
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """A step that leaves every limit well short of binding is not the last."""
         if not self.by_margins or (trial := step.trial) is None:
@@ -153,7 +179,15 @@ class LocalSlp(HorizonSlp):
         """Pins would hold the whole grid's mix, and mend a budget dearly. So margins are tried first."""
         if self.by_margins and self._last is not None:
             end = self._corrected(self._last, end, clock)
+        for radius in self.strategy.closing_radii:
+            end = end if end.feasible else self._within_caps(end, radius, clock)
         return end if end.feasible else super()._close(end, clock)
+
+    def _within_caps(self, point: Point, radius: float, clock: Clock) -> Point:
+        """A step in which each cap that `point` misses is lower by as much again."""
+        lp, over = self.linearised(point, radius, self.penalty), self.lp.evaluator.traced(point.x)[0] - self.problem.cap
+        lp = replace(lp, high=np.maximum(lp.high - over.clip(min=0), lp.low))
+        return self._solve(lp, point, self._effort(point), clock).trial or point
 
     def _corrected(self, lp: Linearised, end: Point, clock: Clock) -> Point:
         """Second-order corrections: `lp` again, with margins by what tracing finds over or under each allowance."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class HorizonStrategy:
     local_radii: tuple[float, ...]  # under local limits, as shares of the grid's intensity
     later_radii: tuple[float, ...]  # between two passes of fix-and-optimise
     retries: tuple[tuple[float, ...], ...] = ()  # while the steps end at no plan
+    start_prices: tuple[float, ...] = ()  # under local limits, of further starts, in typical prices
+    shortenings: int = 0  # how often a step there may be taken again, shorter
+    closing_radii: tuple[float, ...] = ()  # of the steps that try for a plan there, before any intensity is pinned
     least_gain: float = -np.inf  # the share of a plan's cost that a first step from it must promise
     first_pass: tuple[Start, ...] = NEARBY  # the local searches in each window
     sampled: int = 1  # every so many windows are searched first, to see whether the rest are worth it
@@ -64,6 +67,7 @@ class Strategy:
     short_steps: int = 250  # up to which each step is a window, and a block, of its own
     rounds_columns: int = 250_000  # up to which an interior point method solves a long horizon whole
     few_capacities: int = 40  # beyond which that limit falls in proportion
+    large_step: int = 15_000  # rows and columns in each step, from which a grid has its LPs solved that way too
     price_taker_columns: int = 250_000  # up to which a site plans for itself, by such LPs
     priced_columns: int = 50_000  # up to which the route `master` prices global constraints by one LP
     subproblem_size: int = 60_000  # a Benders subproblem's steps times its columns
@@ -104,13 +108,14 @@ class Strategy:
         later_radii=(),
         retries=((0.25, 0.05, 0.01),) * 2,
     )
+    large: HorizonStrategy = replace(rounds, start_prices=(8.0, 30.0), shortenings=4, closing_radii=(2e-3,) * 3)  # noqa: RUF009
     master: HorizonStrategy = HorizonStrategy(
         plain=Effort(2e-4, 40),
         baseline=Effort(1.5e-3, 16),
         start=Effort(1e-2, 30),
         step=Effort(2e-4, 14),
-        relaxation=Effort(1.5e-3, 20),
-        radii=(1.0, 0.3, 0.1),
+        relaxation=Effort(1.5e-3, 60),
+        radii=(1.0, 0.3),
         local_radii=(0.5, 0.25, 0.12, 0.06, 0.03, 0.012, 0.005),
         later_radii=(0.3,),
         least_gain=2e-3,

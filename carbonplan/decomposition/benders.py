@@ -55,8 +55,9 @@ _SEPARATIONS, _OUTWARDS, _STALLED = 5, 0.4, 0.85
 # Under local limits a start has the grid's capacities about right, and usual seeds could cost more than the premium.
 # They then cost this share of the cost under a radius of 1, and less in a shorter step or for a small premium.
 _SEED_MONEY = 0.03
-# There a radius is a share of the grid's intensity, not of a cap. A step under this one is small.
-_SMALL_LOCAL_STEP = 0.3
+# There a radius is a share of the grid's intensity, not of a cap. A step under this one is small, and
+# without caps one under the second, as it then moves little but a few sums.
+_SMALL_LOCAL_STEP, _SMALL_UNDER_SUMS = 0.1, 0.3
 # Share of the gap between a plan and a relaxation to which that relaxation's bound is worked out.
 _BESIDE_THE_GAP = 0.1
 
@@ -104,7 +105,7 @@ class BendersLp(HorizonLp):
         """With an `effort` of one round, the capacities stay where the start has them."""
         if start is not None:
             self._linking = self.layout.linking_at(start.x, start.intensity)
-            radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP / 3
+            radius = lp.radius if isinstance(lp, Linearised) else _SMALL_LOCAL_STEP
             self._seed_money = (
                 _SEED_MONEY * radius**2 * effort.precision * abs(start.cost) if self.problem.is_local else None
             )
@@ -233,7 +234,8 @@ class BendersLp(HorizonLp):
                 self._penalties = Penalties.first(self.layout, self.stabilisation)
             self._linking = self.layout.within_allowances(self._linking, program)
             # The last step's cuts steady a small step, and would hold a large one back.
-            cuts = self._earlier if lp.radius < (1.0 if lp.near is None else _SMALL_LOCAL_STEP) else []
+            small = _SMALL_UNDER_SUMS if np.isinf(self.problem.cap).all() else _SMALL_LOCAL_STEP
+            cuts = self._earlier if lp.radius < (1.0 if lp.near is None else small) else []
         return Master(self.layout, program, self.context.backend, cuts)
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:

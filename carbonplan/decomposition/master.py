@@ -75,7 +75,8 @@ class Master(ProximalMaster):
         return Solution("optimal", linking.clip(program.lower, program.upper), bound=value + money * found.bound)
 
     def solve_milp(self, centre: Array, unit: Array, cost: float, clock: Clock) -> Solution:
-        """The minimum of the model with whole integers."""
+        """The minimum of the model with whole integers. They lie far from the steps, so the idle cuts count again."""
+        self.cuts, self._idle = self.cuts + [replace(cut, idle=0, weight=0.0) for cut in self._idle], []
         money, integer = MONEY * max(abs(cost), 1e-9), self.program.integer
         centre, unit = np.where(integer, 0.0, centre), np.where(integer, 1.0, unit)
         model, free = self._scaled(centre, self.program, unit, money)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from carbonplan.clock import Clock
 from carbonplan.routes.rounds import Rounds
 from carbonplan.search.points import Point
+from carbonplan.search.prices import any_binds
+from carbonplan.search.search import Search
 from carbonplan.search.strategy import HorizonStrategy, Start
 
 
@@ -17,10 +19,20 @@ class LargeGrid(Rounds):
     def tuning(self) -> HorizonStrategy:
         return self.strategy.large
 
-    def start(self, clock: Clock) -> None:
-        if self._starts_from_plain:
+    def search(self, clock: Clock, thorough: bool = True) -> None:
+        """Without a trust region on the flows, steps may reverse them back and forth. Simplex then takes over."""
+        run = self.run
+        if not self._starts_from_plain or run.starts:
+            super().search(clock, thorough)
+            return
+        self.from_plain(clock)
+        if not run.best.gap_closed and (run.best.plan is None or not any_binds(self.problem, run.best.plan)):
+            run.doing("by simplex")
+            search = Search(self.problem, run.origin, run.context, run.best.offer, baseline=run.best.baseline)
+            search.run(clock, thorough)
+            run.best.offer(search.best)
+        if run.best.plan is None:
             super().first_plan_or_refutation()
-        super().start(clock)
 
     def first_plan_or_refutation(self) -> None:
         """A restriction would clean the whole grid for one load, and is slow to say that it cannot."""

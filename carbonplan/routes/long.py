@@ -68,7 +68,7 @@ class LongRoute(Route):
         """Stages that an earlier run of this problem has finished are skipped."""
         best, tuning, first = self.run.best, self.tuning, self.run.best.closest
         if "start" not in best.stages:
-            local, plan = self._from_plain(clock) if self.problem.is_local else None, best.plan
+            local, plan = self.from_plain(clock) if self.problem.is_local else None, best.plan
             # From plain OPF, no site would be opened that is closed there.
             if not self.problem.is_local or plan is None or self.problem.program.integer[self.problem.shared].any():
                 self.start(clock)
@@ -91,7 +91,7 @@ class LongRoute(Route):
             if before.feasible and not gained and not (number == 1 and before is first and tuning.later_radii):
                 return
 
-    def _from_plain(self, clock: Clock) -> LocalSlp | None:
+    def from_plain(self, clock: Clock) -> LocalSlp | None:
         """Offer the end of the SLP from plain OPF. Returns that SLP if its plan is the best so far."""
         if (slp := self._local_slp(clock)) is None:
             return None

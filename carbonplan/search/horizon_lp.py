@@ -54,7 +54,6 @@ class Linearised(Lp):
     low: Array
     high: Array
     radius: float = 0.0
-    reach: float = field(default=np.inf, kw_only=True)  # by which any column may move, where the LP is solved whole
     penalty: float = np.inf  # per tonne over a hard limit, where the LP is solved whole
     is_soft: bool = False  # whether that is a price to be paid, in either method
     margin: Array | float = 0.0  # the tonnes of each allowance that it leaves unused

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,8 +33,6 @@ _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
 _CORRECTIONS = 4
-# The share of plain OPF's miss from which a step has undone the earlier ones, and the factor on its length.
-_RELAPSE, _SHORTER = 0.05, 0.4
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -44,7 +41,6 @@ class LocalSlp(HorizonSlp):
     """Its tolerances are shares of the premium over `plain`, the dispatch without limits."""
 
     near: Array
-    _reach = np.inf  # of the dispatch in a step
     _own_columns: Array | None = None  # those of a site that has a plan of its own
 
     def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point) -> None:
@@ -145,24 +141,6 @@ class LocalSlp(HorizonSlp):
         """The LP in which that carbon has a price, and no limit."""
         lp = self._about_no_carbon(point)
         return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
-
-    def run(self, point: Point, radii: Sequence[float], clock: Clock) -> Point:
-        self._reach = np.inf
-        return super().run(point, radii, clock)
-
-    def linearised(self, point: Point, radius: float, penalty: float) -> Linearised:
-        return replace(super().linearised(point, radius, penalty), reach=self._reach if radius else np.inf)
-
-    def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
-        """A step that reverses flows back to a large miss is taken again, with a trust region on the dispatch too."""
-        tolerated = max(point.violation.sum(), _RELAPSE * self.plain.violation.sum())
-        step = super()._step(point, radius, clock)
-        for _ in range(self.strategy.shortenings):
-            if step.trial is None or step.trial.violation.sum() <= tolerated:
-                break
-            self._reach = _SHORTER * abs(step.trial.x - point.x).max()
-            step = super()._step(point, radius, clock)
-        return step
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """A step that leaves every limit well short of binding is not the last."""

@@ -106,10 +106,6 @@ class MonolithicLp(HorizonLp):
         program = linear.confined(lp.x, lp.centre, lp.low, lp.high, lp.penalty)
         if lp.x is None:
             return program
-        own = slice(len(lp.x))
-        program.lower[own], program.upper[own] = (
-            (lp.x + move).clip(program.lower[own], program.upper[own]) for move in (-lp.reach, lp.reach)
-        )
         program.row_upper[linear.carbon_rows[problem.nodes :]] -= lp.margin
         # Between buses of nearly one intensity a helper costs next to nothing, and an interior point lets it drift off.
         most, helpers = _FLOW_GROWTH * abs(problem.flows.at(lp.x)).max(), linear.helper_columns

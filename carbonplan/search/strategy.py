@@ -49,7 +49,6 @@ class HorizonStrategy:
     later_radii: tuple[float, ...]  # between two passes of fix-and-optimise
     retries: tuple[tuple[float, ...], ...] = ()  # while the steps end at no plan
     start_prices: tuple[float, ...] = ()  # under local limits, of further starts, in typical prices
-    shortenings: int = 0  # how often a step there may be taken again, shorter
     closing_radii: tuple[float, ...] = ()  # of the steps that try for a plan there, before any intensity is pinned
     least_gain: float = -np.inf  # the share of a plan's cost that a first step from it must promise
     first_pass: tuple[Start, ...] = NEARBY  # the local searches in each window
@@ -108,7 +107,7 @@ class Strategy:
         later_radii=(),
         retries=((0.25, 0.05, 0.01),) * 2,
     )
-    large: HorizonStrategy = replace(rounds, start_prices=(8.0, 30.0), shortenings=4, closing_radii=(2e-3,) * 3)  # noqa: RUF009
+    large: HorizonStrategy = replace(rounds, start_prices=(8.0, 30.0), closing_radii=(2e-3,) * 3)  # noqa: RUF009
     master: HorizonStrategy = HorizonStrategy(
         plain=Effort(2e-4, 40),
         baseline=Effort(1.5e-3, 16),

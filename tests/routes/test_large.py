@@ -8,9 +8,9 @@ from carbonplan.search.strategy import Strategy
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rank", "times"), [(0, 5.0), (5, 1.02)])
-def test_one_cap_costs_near_what_simplex_finds(rank, times):
-    """At the bus that only coal reaches, the steps end in a poorer optimum. If they cycle, it is 16 times as dear."""
+@pytest.mark.parametrize("rank", [0, 5, 9])
+def test_one_cap_costs_what_simplex_finds(rank):
+    """Only coal reaches the dirtiest bus, so there the steps by an interior point method cycle."""
     n = cp.read("ieee39")
     n.set_snapshots(n.snapshots[:1])
     n.remove("StorageUnit", n.storage_units.index)
@@ -23,7 +23,7 @@ def test_one_cap_costs_near_what_simplex_finds(rank, times):
     large = cp.optimize(n, bound_time=0, strategy=Strategy(large_step=0, interior_size=0))
     assert (usual.route, large.route) == ("whole", "rounds")
     assert usual.premium > 0
-    assert large.premium <= times * usual.premium
+    assert large.premium <= 1.02 * usual.premium
 
 
 @pytest.mark.slow

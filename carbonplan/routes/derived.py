@@ -44,6 +44,7 @@ def solved(run: Run, problem: Problem, title: str, clock: Clock) -> Route:
 def plain_opf(run: Run, problem: Problem, title: str, clock: Clock) -> Solution:
     """The best dispatch of a `problem` without limits, its bound, and its duals with any integers held."""
     route = solved(run, problem, title, clock)
+    route.release()
     if (plan := route.run.best.plan) is None:
         return replace(route.run.uncapped, x=None, objective=np.inf)
     duals = route.run.uncapped.duals

@@ -131,6 +131,9 @@ class Decomposed(LongRoute):
         prices.rows[rows] = np.nan if duals is None else duals[rows]
         return prices
 
+    def release(self) -> None:
+        self.lp.release()
+
     @property
     def _by_margins(self) -> bool:
         return isinstance(self.slp, LocalSlp) and self.slp.by_margins

@@ -66,6 +66,9 @@ class Route(ABC):
     @abstractmethod
     def prices(self, plan: Point, clock: Clock) -> Prices: ...
 
+    def release(self) -> None:  # noqa: B027
+        """Free what the route keeps on the workers."""
+
     @cached_property
     def global_rows(self) -> Array:
         """Which rows are global constraints or matched shares. No window can price them, with the others held."""

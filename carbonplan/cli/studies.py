@@ -113,7 +113,7 @@ def site(n: Network, arguments: Namespace, show: Show) -> Outcome:
 def evaluate(n: Network, arguments: Namespace, show: Show) -> Outcome:
     cases = {case: loaded(locate(case), arguments) for case in arguments.cases}
     table = cp.evaluate(n, cases or None, penalty=arguments.penalty, **_study(arguments, show))
-    asked = f"The capacities of the plan in {arguments.case} are operated in {counted(len(table), 'case')}."
+    asked = f"The capacities chosen in {str(arguments.case)!r} are operated in {counted(len(table), 'case')}."
     story = follow_up_story.of_evaluation(table, question_of(n, arguments, [asked]))
     outcome = _tabulated(arguments, table, "evaluation", story)
     limits = pd.DataFrame(table.attrs["limits"], columns=LIMIT_COLUMNS)

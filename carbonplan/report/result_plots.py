@@ -133,7 +133,7 @@ def ranges(table: pd.DataFrame) -> Figure:
     rows = np.arange(len(low))
     with drawing(1.6 + 0.35 * len(rows)) as figure:
         axes = figure.subplots()
-        axes.barh(rows, low.clip(min=0), 0.5, color=BLUE, label="In every plan found")
+        axes.barh(rows, low.clip(lower=0), 0.5, color=BLUE, label="In every plan found")
         axes.barh(rows, high - low, 0.5, low, color=ORANGE, label="A choice")
         axes.plot(cheapest, rows, "|", color="black", markersize=16, markeredgewidth=2, label="Cheapest plan")
         axes.set_yticks(rows, [f"{short(choice)} ({unit})" for choice, unit in low.index])

@@ -127,7 +127,11 @@ def test_under_a_limit_each_alternative_meets_it_within_the_premiums_slack(tmp_p
     table, premium = pd.read_csv(tmp_path / "out/alternatives.csv"), cp.optimize(n, bound_time=0).premium
     assert table["extra_cost"].tolist() == pytest.approx([0, premium / 2, premium / 2], abs=premium / 500)
     assert table["capacity"][1] < n.generators.loc["sun", "p_nom_opt"] < table["capacity"][2]
-    assert "every plan found adds at least" in (tmp_path / "out/report.html").read_text()
+    page = (tmp_path / "out/report.html").read_text()
+    assert "every plan found adds at least" in page
+    assert '<img alt="Ranges"' in page
+    needed, chosen = (bars[0].get_width() for bars in cp.plot.ranges(table).axes[0].containers)
+    assert (needed, needed + chosen) == pytest.approx(table["added"][1:].tolist())
     for row in table.itertuples():
         assert independent_check_of(tmp_path / "case.nc", row.network) == pytest.approx(row.objective, rel=1e-6)
 
@@ -139,6 +143,7 @@ def test_a_sweep_says_what_to_build_and_its_plan_is_evaluated_by_command(tmp_pat
     quick = ["--workers", "1", "--bound-time", "0"]
     assert main(["sweep", "case.nc", "--clean-share", "0.8,0.9", "-o", "swept", *quick]) == 0
     assert pd.read_csv("swept/sweep.csv")["added wind (MW)"].tolist() == pytest.approx([160, 180], rel=1e-4)
+    assert '<img alt="What to build"' in Path("swept/report.html").read_text()
     assert main(["solve", "case.nc", "-o", "plan", *quick]) == 0
     assert main(["solve", "case.nc", "-o", "plan", "--start", "plan", *quick]) == 0
     assert "earlier plan, which here costs 5,600" in json.loads(Path("plan/summary.json").read_text())["notes"][0]

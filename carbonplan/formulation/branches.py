@@ -31,6 +31,12 @@ def side_by_side(of: Callable[[str], Affine]) -> Affine:
     return Affine.join([of(component) for component in BRANCHES])
 
 
+def ends_of(tables: Tables) -> tuple[Array, Array]:
+    """The bus at which each branch starts, and the one at which it ends, in that order of branches."""
+    start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
+    return start, end
+
+
 def unbuilt(decisions: Decisions, values: Array) -> dict[str, Array]:
     """For each component, over (step, asset): the candidates that a solution, by label, gives no capacity."""
     return {
@@ -63,10 +69,8 @@ class Wires:
         def joined(of: Callable[[str], Array]) -> Array:
             return np.concatenate([of(component) for component in BRANCHES])
 
-        start, active = (
-            joined(lambda each: tables.bus_of(each, "bus0")),
-            joined(lambda each: tables.active(each)[steps][0]),
-        )
+        start, end = ends_of(tables)
+        active = joined(lambda each: tables.active(each)[steps][0])
         is_dc = (tables.static("Bus", "carrier") != "AC")[start]
         capacity = np.where(value("s_nom_extendable") != 0, value("s_nom_max", np.inf), value("s_nom"))
         shifts = [value(each) for each in ("phase_shift", "phase_shift_min", "phase_shift_max")]
@@ -74,7 +78,7 @@ class Wires:
         return cls(
             pd.MultiIndex.from_tuples([(each, name) for each in BRANCHES for name in tables.names(each)], names=[0, 1]),
             start,
-            joined(lambda each: tables.bus_of(each, "bus1")),
+            end,
             active,
             joined(lambda each: is_candidate(tables, each)) & active,
             np.where(is_dc, value("r_pu_eff")[0], value("x_pu_eff")[0]),

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from carbonplan.arrays import Array, sparse
 from carbonplan.errors import InputError
 from carbonplan.formulation.affine import Affine
-from carbonplan.formulation.branches import VIRTUAL, add_candidates, side_by_side
+from carbonplan.formulation.branches import VIRTUAL, add_candidates, ends_of, side_by_side
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.expressions import expression_of
 from carbonplan.graph.build import BRANCHES
@@ -40,7 +40,7 @@ def angle_drops(decisions: Decisions) -> Affine:
 def add_voltage_law(decisions: Decisions, method: str) -> None:
     """Have the drops add up to zero round each cycle of the basis that PyPSA's `method` names."""
     tables = decisions.tables
-    start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
+    start, end = ends_of(tables)
     wired = np.hstack([tables.active(kind) & np.isfinite(tables.values(kind, "x_pu")) for kind in BRANCHES])
     grids, of_horizon = np.unique(wired[tables.horizon_starts], axis=0, return_inverse=True)
     bases = [_cycles(start, end, grid, method) for grid in grids]

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from carbonplan.arrays import Array
-from carbonplan.formulation.branches import unbuilt
+from carbonplan.formulation.branches import ends_of, unbuilt
 from carbonplan.formulation.decisions import Decisions
 from carbonplan.formulation.kirchhoff import angle_drops
 from carbonplan.graph.build import BRANCHES
@@ -18,7 +18,7 @@ from carbonplan.graph.electrical import slack_ranks
 def angles_of(decisions: Decisions, values: Array) -> Array:
     """Radians over (step, bus), zero at each island's slack bus. On a DC grid they are the voltage's deviation."""
     tables = decisions.tables
-    start, end = (np.concatenate([tables.bus_of(kind, side) for kind in BRANCHES]) for side in ("bus0", "bus1"))
+    start, end = ends_of(tables)
     absent = unbuilt(decisions, values)
     active = np.hstack([tables.active(kind) & ~absent[kind] for kind in BRANCHES])
     drops, angles = angle_drops(decisions).at(values), np.zeros((tables.steps, len(tables.buses)))

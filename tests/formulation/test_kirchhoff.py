@@ -8,7 +8,7 @@ import carbonplan as cp
 
 
 def meshed(seed):
-    """Two islands with parallel branches that run both ways, a phase shifter, a branch that is off and an open one."""
+    """Two islands with parallel branches that run both ways, a phase shifter and a branch that is off."""
     rng, n = np.random.default_rng(seed), empty("abcdefgh", hours=2)
     ends = ["ab", "ba", "ab", "bc", "cd", "da", "ac", "de", "fg", "gh", "hf", "bd", "ce"]
     for at, (bus0, bus1) in enumerate(ends):

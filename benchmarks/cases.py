@@ -31,6 +31,8 @@ def load(name: str) -> pypsa.Network:
         return generated(grid, *map(int, numbers))
     if name == "europe4_rules_year":
         return under_rules(load("europe4_budget_year"))
+    if name == "hydrogen5_year":
+        return with_hydrogen(load("rts73_year"))
     stem, _, days = name.partition("*")
     if not (SHARED / f"{stem}.nc").exists():
         raise SystemExit(f"skipped: {stem} needs ../shared/cases")
@@ -39,6 +41,40 @@ def load(name: str) -> pypsa.Network:
         n = repeated(n, int(days))
         by_day = np.random.default_rng(0).uniform(0.9, 1.03, (int(days), n.loads_t.p_set.shape[1]))
         n.loads_t.p_set *= np.repeat(by_day, len(n.snapshots) // int(days), axis=0)
+    return n
+
+
+def with_hydrogen(source: pypsa.Network, zones: int = 5) -> pypsa.Network:
+    """A ring of zones with the demand and the weather of `source`, under 0.1 t/MWh. The costs are assumed.
+
+    Each has gas plants, and may build wind, sun, lines, and batteries and hydrogen as PyPSA-Eur has them.
+    """
+    n = pypsa.Network(snapshots=source.snapshots[:8760])
+    n.add("Carrier", ["AC", "wind", "solar", "battery", "H2"])
+    n.add("Carrier", "gas", co2_emissions=0.2)
+    demand, weather = source.loads_t.p_set.loc[n.snapshots], source.generators_t.p_max_pu.loc[n.snapshots]
+    wind, sun = (weather.loc[:, source.generators["carrier"] == carrier] for carrier in ("Wind", "Solar"))
+    names, new = [f"zone {at}" for at in range(zones)], {"p_nom_extendable": True}
+    n.add("Bus", names, co2_intensity_max=0.1)
+    for at, (zone, loads) in enumerate(zip(names, np.array_split(demand.columns, zones), strict=True)):
+        n.add("Load", zone, bus=zone, p_set=(own := demand[loads].sum(axis=1)))
+        n.add(
+            "Generator", zone, " gas", bus=zone, carrier="gas", p_nom=own.max(), efficiency=0.5, marginal_cost=55 + at
+        )
+        for carrier, profiles, cost in (("wind", wind, 130e3), ("solar", sun, 50e3)):
+            own = profiles.iloc[:, at::zones] if at < profiles.shape[1] else profiles
+            plant = {"carrier": carrier, "p_max_pu": own.mean(axis=1), "capital_cost": cost * (1 + 0.03 * at)}
+            n.add("Generator", f"{zone} {carrier}", bus=zone, **plant, **new)
+        for carrier, energy, into, out in (
+            ("battery", 20e3, (0.96, 20e3), (0.96, 0)),
+            ("H2", 150, (0.68, 55e3), (0.5, 45e3)),
+        ):
+            n.add("Bus", tank := f"{zone} {carrier}", carrier=carrier)
+            n.add("Store", tank, bus=tank, carrier=carrier, e_nom_extendable=True, e_cyclic=True, capital_cost=energy)
+            for name, ends, (efficiency, cost) in ((" in", (zone, tank), into), (" out", (tank, zone), out)):
+                n.add("Link", tank + name, bus0=ends[0], bus1=ends[1], efficiency=efficiency, capital_cost=cost, **new)
+        line = {"x": 0.1, "s_nom_min": 200, "s_nom_extendable": True, "capital_cost": 20e3}
+        n.add("Line", zone, bus0=zone, bus1=names[at - 1], **line)
     return n
 
 

@@ -41,12 +41,14 @@ _AS_PREDICTED = 0.3
 # Share of the cost under which the predicted gain means that the master is near its end, and the factor by which
 # penalties then rise if more is paid in them than is left to gain.
 _NEAR, _RAISE = 0.02, 4.0
-_ON_LEVELS = np.array([False, True, False])
+# Share of the cost from which what is paid for misses shows that their penalty is too low in every window.
+_MUCH = 3e-3
+_ON_LEVELS = np.array([False, True])
 # Every so many windows are solved to see whether an LP is worth beginning.
 SAMPLED = 30
 # Share of the time for the rounds. The rest is for restoration, or for the bound.
 ROUNDS_SHARE = 0.75
-FIRST_PLAN, _BEFORE_RESTORATION = Effort(1e-3, 3), Effort(2e-4, 7)
+FIRST_PLAN, _BEFORE_RESTORATION = Effort(1e-3, 3), Effort(5e-4, 12)
 # Every so many windows give the capacities a start, with this effort and share of the time.
 _START_SAMPLE, _START, _START_SHARE = 10, Effort(1e-2, 14), 0.2
 # In-out separation (Ben-Ameur and Neto, 2007): its rounds, the share of the way to the master's minimum at which it
@@ -70,7 +72,6 @@ class _Round:
     results: list[SubproblemResult]
     without_penalties: float
     owed: Array  # over (window, kind of penalty), before the factors
-    wanted: Array  # the most by which any window raised each linking variable
 
     def cost(self, penalties: Penalties) -> float:
         return self.without_penalties + float((penalties.factors * self.owed).sum())
@@ -116,13 +117,13 @@ class BendersLp(HorizonLp):
             rounds = np.clip(self.problem.shared.sum() // len(self.layout), effort.rounds, 3 * effort.rounds)
             effort = replace(effort, rounds=int(rounds))
         master = self._master(lp, program)
+        goes_far = isinstance(lp, Relaxed) or (step is not None and step.radius >= 1 and step.near is None)
+        if start is not None and not goes_far:
+            self._penalties = self._penalties.strict()
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
         self._solved, self._linking, self._restored = lp.name, found.linking, None
         self._earlier, bound = master.cuts if step else [], -np.inf
-        if step is not None:
-            # A window in a dark week would go on buying its opening level, for less than a plant costs.
-            self._penalties, self.last_step = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2), master
         if program.integer.any():
             integral = master.solve_milp(found.linking, self.stabilisation.unit, found.cost(self._penalties), clock)
             # Where the cuts give no answer, open every site that is used.
@@ -133,6 +134,9 @@ class BendersLp(HorizonLp):
             if lp.is_relaxation:  # its cuts near the choice are what a later MILP's bound lacks
                 master.cuts += held.cuts
         x, cost = self.layout.joined(found.linking, [result.x for result in found.results]), found.cost(self._penalties)
+        if step is not None:
+            # A window in a dark week would go on buying its opening level, for less than a plant costs.
+            self._penalties, self.last_step = self._penalties.raised((found.owed > 0) & _ON_LEVELS, _RAISE**2), master
         return Solution("stopped" if clock.expired else "optimal", x, cost, bound, master.duals())
 
     def exact(self, lp: Lp, clock: Clock, linking: Array | None = None) -> Point | None:
@@ -274,16 +278,15 @@ class BendersLp(HorizonLp):
         if isinstance(best := self._round(lp, master, start.x, clock, "round 1"), Solution):
             return best
         stabilisation.restart(size)
-        wanted, predicted = best.wanted, np.inf
+        predicted = np.inf
         for round_ in range(1, effort.rounds):
             cost, before = best.cost(self._penalties), predicted
-            linking = np.asarray(
-                master.step(best.linking, *stabilisation.around(best.linking, program, wanted), cost).x
-            )
+            linking = np.asarray(master.step(best.linking, *stabilisation.around(best.linking, program), cost).x)
             expected, enough = master.value(linking), effort.gap * effort.precision * abs(cost)
             predicted, paid = cost - expected, self._penalties.factors * best.owed
             logger.debug("%s, round %d: %.6g, predicts %.2g, pays %s", lp.title, round_, cost, predicted, paid.sum(0))
-            raised = self._penalties.raised((paid > 0) & (paid.sum(0) > max(2 * predicted, enough / 2)), _RAISE)
+            paying = (paid > 0) | (~_ON_LEVELS & (paid.sum(0) > _MUCH * effort.precision * abs(cost)))
+            raised = self._penalties.raised(paying & (paid.sum(0) > max(2 * predicted, enough / 2)), _RAISE)
             if predicted < _NEAR * effort.precision * abs(cost) and raised is not self._penalties:
                 self._penalties, predicted = raised, np.inf
             elif predicted <= enough and (before <= enough or predicted <= enough / 10):
@@ -292,10 +295,9 @@ class BendersLp(HorizonLp):
                 break
             if (gained := best.cost(self._penalties) - trial.cost(self._penalties)) > 0:
                 stabilisation.serious_step(linking - best.linking, gained > _AS_PREDICTED * (cost - expected))
-                best, wanted = trial, trial.wanted
+                best = trial
             else:
                 stabilisation.null_step()
-                wanted = np.maximum(wanted, trial.wanted)
         return best
 
     def _round(self, lp: Lp, master: Master, linking: Array, clock: Clock, step: str) -> _Round | Solution:
@@ -306,12 +308,11 @@ class BendersLp(HorizonLp):
         master.add(linking, {at: result.times(weight) for at, result in results.items() if result.slope is not None})
         if (outcome := failure(results.values(), clock)) is not None:
             return outcome
-        owed, wanted = np.zeros(penalties.factors.shape), np.zeros(len(linking))
+        owed = np.zeros(penalties.factors.shape)
         for window, result in results.items():
             owed[window] = weight * penalties.owed(window, result)
-            np.maximum.at(wanted, layout.ties[window].linking, result.moved)
         cost = master.program.value(linking) + weight * sum(result.value for result in results.values())
-        return _Round(linking, list(results.values()), cost - float((penalties.factors * owed).sum()), owed, wanted)
+        return _Round(linking, list(results.values()), cost - float((penalties.factors * owed).sum()), owed)
 
     def _ask_leniently(
         self, lp: Lp, clock: Clock, method: Any, linking: Array, penalties: Penalties, windows: Iterable[int], step: str

@@ -1,7 +1,7 @@
 """The penalties of the elastic subproblems: for missing a row, and for moving a linking variable.
 
 At any penalties the cuts stay below the true cost. Low ones flatten that cost, so that the master takes long steps, and
-they rise only for the windows that go on paying them.
+they rise where they go on being paid.
 """
 
 from __future__ import annotations
@@ -16,32 +16,32 @@ from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import SubproblemResult
 from carbonplan.formulation.program import Program
 
-# The first penalties: on a miss, in median capital costs; and on a level or a share, and on a capacity, in what it is
-# worth. One window alone must not find it cheaper to have its own.
-_MISS, _LEVEL, _CAPACITY = 500.0, 4.0, 2.0
+# The first penalties: on a miss, in running costs; and on a level or a share, in what it is worth.
+_MISS, _LEVEL = 60.0, 4.0
 # The multiple of those at which they stop rising, as they would without end on an LP that has no solution.
-_HIGHEST = 4.0**7
+_HIGHEST = 4.0**14
+# The least multiple for misses in an LP that starts near its optimum.
+_STRICT = 16.0
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """The `penalty` on a miss and the `prices` of moves. Each window has `factors` on the three kinds."""
+    """The `penalty` on a miss and the `prices` of moves. Each window has `factors` on the two kinds."""
 
     layout: Layout
     penalty: float
     prices: Array
-    factors: Array  # for misses, for levels and shares, and for capacities
+    factors: Array  # for misses, and for moves
 
     @classmethod
     def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Penalties:
         """The same for all windows, with the price of `levels` for a MW over a step."""
         prices = np.where(layout.capacities, capacities, levels / layout.unit)
-        return cls(layout, penalty, prices, np.ones((len(layout), 3)))
+        return cls(layout, penalty, prices, np.ones((len(layout), 2)))
 
     @classmethod
     def first(cls, layout: Layout, stabilisation: Stabilisation) -> Penalties:
-        prices = np.where(layout.capacities, _CAPACITY, _LEVEL) * stabilisation.worth
-        return cls(layout, _MISS * stabilisation.dear, prices, np.ones((len(layout), 3)))
+        return cls(layout, _MISS * stabilisation.running, _LEVEL * stabilisation.worth, np.ones((len(layout), 2)))
 
     def within(self, program: Program) -> Penalties:
         """With an infinite price on each linking variable that `program` fixes."""
@@ -53,13 +53,16 @@ class Penalties:
         where = where & (self.factors < _HIGHEST)
         return replace(self, factors=self.factors * np.where(where, factor, 1.0)) if where.any() else self
 
+    def strict(self) -> Penalties:
+        """With dear misses. At low penalties the master would leave a good start, and take many rounds to return."""
+        return replace(self, factors=np.maximum(self.factors, [_STRICT, 1.0]))
+
     def of(self, window: int) -> tuple[Array, float]:
         """The prices of a window's moves, and its penalty on a miss."""
         ties, factors = self.layout.ties[window], self.factors[window]
-        return self.prices[ties.linking] * factors[1 + ties.capacities], self.penalty * factors[0]
+        return self.prices[ties.linking] * factors[1], self.penalty * factors[0]
 
     def owed(self, window: int, result: SubproblemResult) -> Array:
         """What a window pays of each kind, before its factors."""
-        ties = self.layout.ties[window]
-        moves = abs(result.moved) * np.nan_to_num(self.prices[ties.linking], posinf=0.0)
-        return np.array([self.penalty * result.missed, moves @ ~ties.capacities, moves @ ties.capacities])
+        prices = np.nan_to_num(self.prices[self.layout.ties[window].linking], posinf=0.0)
+        return np.array([self.penalty * result.missed, abs(result.moved) @ prices])

@@ -36,7 +36,7 @@ _DEAR = 30.0
 _STIFFER, _JUST_MOVED = 1.7, 3.0
 # What that comes to at the most, and what a miss costs, in median capital costs.
 _STIFFEST, _MISS = 5.0, 3000.0
-# Windows build in turn: those that want this share of what the neediest does. They get a little more.
+# Windows build in turn: those that lack this share of what the neediest does. They get a little more.
 _LARGE_NEED, _MARGIN = 0.3, 1.05
 # Shares of the demand by which a window may miss its rows, and those on carbon. Exact tracing has the last word.
 _ROUNDING, _TRACE = 5e-9, 1e-3
@@ -97,13 +97,15 @@ class FeasibilityRestoration:
             # More capacity seldom harms a window that was feasible, so those are solved again only at the end.
             stale |= layout.windows_with(linking != before)
             waiting = layout.windows_with(np.where(layout.capacities, linking < before, linking != before))
-            for windows in (waiting | {window for window, result in results.items() if result.moved.any()}, stale):
+            for windows in (waiting | _unsettled(results), stale):
                 results |= self.ask(method, linking, penalties, sorted(windows), title)
                 stale -= windows
-                if moving := sum(result.moved.any() for result in results.values()):
+                results |= self.ask(partial(method, may_build=True), linking, penalties, _neediest(results), title)
+                if moving := len(_unsettled(results)):
                     break
-            missed = (each.missed - min(each.excess_carbon, _TRACE * demand) for each in results.values())
-            if failure(results.values(), self.clock) is not None or max(missed) > _ROUNDING * demand:
+            settled = (each for each in results.values() if not each.lacking)
+            missed = (each.missed - min(each.excess_carbon, _TRACE * demand) for each in settled)
+            if failure(results.values(), self.clock) is not None or max(missed, default=0) > _ROUNDING * demand:
                 return None
             if not moving:
                 return linking, layout.joined(linking, [results[window].x for window in range(len(layout))])
@@ -122,15 +124,10 @@ class FeasibilityRestoration:
         return Penalties.even(layout, miss, _DEAR * levels, capacities).within(self.program)
 
     def _wanted(self, linking: Array, results: dict[int, SubproblemResult]) -> Array:
-        """`linking` after the windows' moves. What one builds may do for others, so those that need most go first."""
+        """`linking` after the moves of the windows that are not waiting to build."""
         layout, wanted, (more, less) = self.layout, linking.copy(), np.zeros((2, len(linking)))
-        spent = {
-            window: abs(result.moved) @ (self.stabilisation.worth * layout.capacities)[layout.ties[window].linking]
-            for window, result in results.items()
-        }
-        most = max(spent.values())
         for window, result in results.items():
-            if not 0 < spent[window] < _LARGE_NEED * most:
+            if not result.lacking:
                 own = layout.ties[window].linking
                 more[own], less[own] = np.maximum(more[own], result.moved), np.minimum(less[own], result.moved)
         wanted += (more + less) * np.where(layout.capacities, _MARGIN, 1.0)
@@ -140,3 +137,13 @@ class FeasibilityRestoration:
             own = layout.ties[window].linking
             wanted[own[layout.shares[own]][: len(result.used)]] = result.used
         return self.stabilisation.shared_out(wanted)
+
+
+def _unsettled(results: dict[int, SubproblemResult]) -> set[int]:
+    return {window for window, result in results.items() if result.lacking or result.moved.any()}
+
+
+def _neediest(results: dict[int, SubproblemResult]) -> list[int]:
+    """The windows that build first. What one builds may do for others."""
+    most = max((result.lacking for result in results.values()), default=0.0)
+    return [window for window, result in results.items() if result.lacking > _LARGE_NEED * most]

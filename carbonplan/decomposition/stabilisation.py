@@ -150,15 +150,12 @@ class Stabilisation:
         levels = np.where(np.isnan(self._opening), mean[self._tank], self._opening)
         return np.where(self._timed, levels, np.where(self._shares, self.start(built=False), linking))
 
-    def around(self, linking: Array, program: Program, wanted: Array) -> tuple[Program, sp.csr_array]:
-        """`program` with the bounds of one round, and the Hessian that holds its step back.
-
-        A capacity counts as large as what any window `wanted` more of it.
-        """
+    def around(self, linking: Array, program: Program) -> tuple[Program, sp.csr_array]:
+        """`program` with the bounds of one round, and the Hessian that holds its step back."""
         low, high = self._ranges(linking)
         size = np.where(self._timed & np.isfinite(high - low), high - low, abs(linking) + self._usual)
         built = np.where(self._capacities, linking - program.lower, 0.0).clip(min=0)
-        size = np.where(self._capacities, np.maximum(built, wanted), size).clip(min=0) + 1e-4 * self._usual + 1e-9
+        size = np.where(self._capacities, built, size).clip(min=0) + 1e-4 * self._usual + 1e-9
         lower = program.lower + _KEPT * built
         upper = np.minimum(program.upper, linking + _ADDED * size)
         own, across = np.split(self._step_size, [len(linking)])

@@ -1,6 +1,6 @@
 """Benders' subproblem: a window's LP at fixed linking values. It stays on a worker, and keeps its basis.
 
-It is elastic: it may *move* a linking variable for itself at a price, and *miss* a row at a higher one.
+It is elastic: it may *move* a level or a share for itself at a price, and *miss* a row at a higher one.
 """
 
 from __future__ import annotations
@@ -73,6 +73,7 @@ class SubproblemResult:
     used: Array = field(
         default_factory=lambda: np.zeros(0)
     )  # of each of its shares, which are its last linking variables
+    lacking: float = 0.0  # its misses and moves in all, if it would rather build
 
     def times(self, weight: float) -> SubproblemResult:
         """The result of so many windows like this one."""
@@ -96,12 +97,13 @@ def failure(results: Iterable[SubproblemResult], clock: Clock) -> Solution | Non
 class Subproblem:
     """A window, and the LP that it was last asked about.
 
-    With capacities that may move, their rows are no longer bounds. That *elastic* form is solved only when needed.
+    With capacities that may move, their rows are no longer bounds, and the LP takes several times as long. So that
+    form is only for restoration, in the windows that need it.
     """
 
     def __init__(self, window: Window, ties: Ties) -> None:
         self.window, self.ties = window, ties
-        self._name, self._forms, self._built = "", dict[bool, _PresolvedLp](), False
+        self._name, self._forms = "", dict[bool, _PresolvedLp]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Subproblem, (self.window, self.ties)
@@ -110,16 +112,10 @@ class Subproblem:
         """The least cost, with what is paid for moves and misses."""
         if request.clock.expired:
             return SubproblemResult("stopped")
-        builds_again = self._built and np.isfinite(request.prices[self.ties.capacities]).any()
-        for elastic in [True] if builds_again else [False, True]:
-            lp = self._loaded(request, elastic)
-            result = lp.solve(request, *lp.at(request, tied=False))
-            if elastic or not (result.missed and self._would_build(request, result)):
-                break
-        self._built = result.slope is not None and bool(result.moved[self.ties.capacities].any())
-        return result
+        lp = self._loaded(request, may_build=False)
+        return lp.solve(request, *lp.at(request, tied=False))
 
-    def restore(self, request: Request, tied: bool, lenient: bool = False) -> SubproblemResult:
+    def restore(self, request: Request, tied: bool, may_build: bool = False, lenient: bool = False) -> SubproblemResult:
         """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders.
 
         If `lenient`, what it takes beyond its shares of allowances is not reported as a move.
@@ -127,16 +123,16 @@ class Subproblem:
         if request.clock.expired:
             return SubproblemResult("stopped")
         counted = np.arange(len(request.linking)) < len(request.linking) - lenient * len(self.ties.allowances)
-        result = self._dispatch(self._loaded(request, elastic=False), request, tied, counted)
-        if (result.missed or result.moved.any()) and self._would_build(request, result):
-            return self._dispatch(self._loaded(request, elastic=True), request, tied, counted)
-        return result
+        result = self._dispatch(self._loaded(request, may_build), request, tied, counted)
+        if may_build or not self._would_build(request, result):
+            return result
+        return replace(result, lacking=result.missed + float(abs(result.moved).sum()))
 
     def distance(self, request: Request) -> SubproblemResult:
         """A feasibility cut: on the cost of moves and misses alone, which is zero wherever there is a dispatch."""
         if request.clock.expired:
             return SubproblemResult("stopped")
-        lp = self._loaded(request, elastic=False)
+        lp = self._loaded(request, may_build=False)
         return lp.solve(request, *lp.at(request, tied=False, priced=False), priced=False)
 
     def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool, counted: Array) -> SubproblemResult:
@@ -162,12 +158,12 @@ class Subproblem:
         room = np.where(result.slope < 0, self.ties.ranges[1] - request.linking, request.linking - self.ties.ranges[0])
         return bool((self.ties.capacities & (abs(result.slope) > request.prices) & (room > _MET)).any())
 
-    def _loaded(self, request: Request, elastic: bool) -> _PresolvedLp:
+    def _loaded(self, request: Request, may_build: bool) -> _PresolvedLp:
         if self._name != request.name:
             self._name, self._forms = request.name, {}
-        if elastic not in self._forms:
-            self._forms[elastic] = _PresolvedLp(request, self.window, self.ties, elastic)
-        return self._forms[elastic]
+        if may_build not in self._forms:
+            self._forms[may_build] = _PresolvedLp(request, self.window, self.ties, may_build)
+        return self._forms[may_build]
 
 
 @dataclass(frozen=True)
@@ -182,11 +178,11 @@ class _Account:
 class _PresolvedLp:
     """An LP presolved once, in which the linking values change only limits. Most rows on capacities are then bounds."""
 
-    def __init__(self, request: Request, window: Window, ties: Ties, elastic: bool) -> None:
+    def __init__(self, request: Request, window: Window, ties: Ties, may_build: bool) -> None:
         built, own = request.recipe(window), window.outline.program
         program, linking = _with_linking(built, ties, request.reach)
         program, slacks, self._on_carbon = _with_slacks(program, linking, ties, built, own.rows)
-        self._movable = np.flatnonzero(elastic | ~ties.capacities)
+        self._movable = np.flatnonzero(may_build | ~ties.capacities)
         program, moves = _with_moves(program, linking[self._movable], ties.ranges[:, self._movable])
         # A row on one column that has come this far is one whose price is wanted, such as a limit on a last level.
         spared = np.concatenate([linking, slacks, moves, own.matrix[own.bound_rows].indices])

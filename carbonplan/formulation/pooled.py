@@ -1,8 +1,8 @@
 """An aggregated relaxation that is hardly larger than plain OPF: carbon is balanced for pools of nodes.
 
-Within a step, each grid with limits is a pool, and clean storage is another. All that flows between two pools is one
-variable, between the sums of its powers times the ends of their intensities' ranges. Where a grid has one cap, or one
-budget, for all its buses, this loses little against McCormick's envelopes.
+Within a step, the buses that two-way branches join are a pool, and each kind of storage is another. All that flows
+between two pools is one variable, between the sums of its powers times the ends of their intensities' ranges. Where a
+grid has one cap, or one budget, for all its buses, this loses little against McCormick's envelopes.
 """
 
 from __future__ import annotations
@@ -18,6 +18,9 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program, widen
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE, Kind
+
+# The decimals of t/MWh to which two kinds of storage must differ.
+_DIGITS = 3
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ def pooled(problem: Problem) -> Pooled:
     allowances, nodes = problem.allowances, problem.nodes
     balance = carbon_balance(problem.arcs, by_outflow=problem.kinds != Kind.JUNCTION)
     spent = replace(allowances.terms, row=allowances.terms.row + nodes)
-    terms = Terms.join([replace(balance, row=_pools(problem)[balance.row]), spent]).collected()
+    ranges = intensity_ranges(problem, problem.cap)
+    terms = Terms.join([replace(balance, row=_pools(problem, ranges[1])[balance.row]), spent]).collected()
     used = np.unique(terms.flow)
     split = used[is_two_way(problem.flow_low, problem.flow_high)[used]]
     program, parts, constant = _with_parts(problem, split)
@@ -51,7 +55,7 @@ def pooled(problem: Problem) -> Pooled:
     sums, member, scale = distinct(counts, np.zeros(len(products)))
     carbon = program.columns + np.arange(sums.size)
     program = program.with_columns(np.zeros(sums.size), -np.inf, np.inf)
-    ends = np.sort([scale * end[products[:, 0]] for end in intensity_ranges(problem, problem.cap)], axis=0)
+    ends = np.sort([scale * end[products[:, 0]] for end in ranges], axis=0)
     for sign, end in zip((-1.0, 1.0), ends, strict=True):
         bounded = np.flatnonzero(sum_at(member, np.isinf(end), sums.size) == 0)
         weights = sparse((sums.size, len(constant)), (member, products[:, 1], np.nan_to_num(end, posinf=0, neginf=0)))
@@ -82,16 +86,21 @@ def _with_parts(problem: Problem, split: Array) -> tuple[Program, sp.csr_array, 
     return program, forward[each] + sp.diags_array(sign) @ signed[each], sign * flows.constant[each]
 
 
-def _pools(problem: Problem) -> Array:
-    """For each node, the first of its pool. What burns a fuel stays apart, or its carbon could hide in a battery."""
+def _pools(problem: Problem, highest: Array) -> Array:
+    """For each node, the first of its pool, given the `highest` intensity of each.
+
+    Carbon moves freely within a pool. So a one-way link parts two, as does a fuel that is burnt. Storage is of one kind
+    if it can get equally dirty, or else a battery could leave its carbon to a store of hydrogen.
+    """
     grid, step, arcs = problem.grids, problem.node_step, problem.arcs
     limited = np.isin(grid, grid[problem.under_limits])
     pipes = arcs[(arcs.tail != NOWHERE) & (arcs.head != NOWHERE)]
-    joins = (grid[pipes.tail] == grid[pipes.head]) | ~(limited[pipes.tail] | limited[pipes.head])
-    joins &= step[pipes.tail] == step[pipes.head]
-    pool = components(pipes.tail[joins], pipes.head[joins], problem.nodes)
+    joins = (grid[pipes.tail] == grid[pipes.head]) & is_two_way(problem.flow_low, problem.flow_high)[pipes.sent // 2]
+    joins |= ~(limited[pipes.tail] | limited[pipes.head]) & (step[pipes.tail] == step[pipes.head])
+    pool, kind = components(pipes.tail[joins], pipes.head[joins], problem.nodes), np.zeros(problem.nodes)
+    np.maximum.at(kind, pool, highest.round(_DIGITS))
     emitting = arcs.head[(arcs.head != NOWHERE) & arcs.emits & (arcs.factor != 0)]
-    apart = components(pipes.tail, pipes.head, problem.nodes).astype(int)  # such as two traced quantities
-    pool = np.where(limited | np.isin(pool, pool[emitting]), pool, -1 - step - apart * (step.max(initial=0) + 1))
-    _, first, number = np.unique(pool, return_index=True, return_inverse=True)
-    return first[number]
+    apart = components(pipes.tail, pipes.head, problem.nodes)  # such as two traced quantities
+    keys = np.column_stack([np.where(limited | np.isin(pool, pool[emitting]), pool, -1), step, apart, kind[pool]])
+    _, first, number = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first[number.ravel()]

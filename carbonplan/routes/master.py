@@ -28,7 +28,7 @@ from carbonplan.solvers.convex import solve_cold
 _STORED = 0.02
 # The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
 _NEAR_PLAIN = 1.5
-# The factor on plain OPF's gap under local limits, before their premium is known.
+# The factor on plain OPF's gap under local limits, before their premium is known, if its prices are to give the start.
 _LOCAL_PRECISION = 0.1
 # The effort for the prices of global constraints, and its seconds at the least.
 _PRICING, _PRICING_SECONDS = Effort(CONVEX_GAP, 20), 30.0
@@ -66,7 +66,8 @@ class Decomposed(LongRoute):
     def plain_opf(self, clock: Clock) -> None:
         if self.run.uncapped.outcome == "stopped":
             effort = self.tuning.baseline if self.problem.limited else self.tuning.plain
-            effort = replace(self.tuning.plain, precision=_LOCAL_PRECISION) if self.problem.is_local else effort
+            if self.problem.is_local:
+                effort = replace(self.tuning.plain, precision=1.0 if self.run.start else _LOCAL_PRECISION)
             self._baseline.solve(effort, clock)
 
     def start(self, clock: Clock) -> None:
@@ -79,6 +80,7 @@ class Decomposed(LongRoute):
             return
         point = self.priced(self.lp, self.tuning.start, clock, exact=not self._is_coupled)
         if point is not None and self._is_coupled:
+            self.offer(point := self.slp.plan_near(point, clock.share(self.strategy.start_share)))
             self.mended(self.slp.run(point, self.tuning.radii, clock), clock)
         else:
             self.offer(point)

@@ -69,7 +69,7 @@ class Strategy:
     large_step: int = 15_000  # rows and columns in each step, from which a grid has its LPs solved that way too
     price_taker_columns: int = 250_000  # up to which a site plans for itself, by such LPs
     priced_columns: int = 50_000  # up to which the route `master` prices global constraints by one LP
-    subproblem_size: int = 60_000  # a Benders subproblem's steps times its columns
+    subproblem_size: int = 120_000  # a Benders subproblem's steps times its columns
     interior_size: int = INTERIOR_SIZE
     one_block_nodes: int = 48  # up to which several steps are bounded as one block
     coupled_nodes: int = 6000  # up to which McCormick's LP over all steps is solved by simplex
@@ -112,7 +112,7 @@ class Strategy:
         plain=Effort(2e-4, 40),
         baseline=Effort(1.5e-3, 16),
         start=Effort(1e-2, 30),
-        step=Effort(2e-4, 14),
+        step=Effort(2e-4, 16),
         relaxation=Effort(1.5e-3, 60),
         radii=(1.0, 0.3),
         local_radii=(0.5, 0.25, 0.12, 0.06, 0.03, 0.012, 0.005),

@@ -16,6 +16,8 @@ from carbonplan.solvers.backend import Backend, Solution
 MONEY, GAP = 1e-5, 1e-5
 # Its iterations for a step, of which any iterate is of use.
 _STEP_ITERATIONS = 50
+# Share of the last predicted gain, spread over the terms, under which one slope's effect is left out of a step.
+_NEGLIGIBLE = 0.02
 
 
 @dataclass
@@ -41,6 +43,7 @@ class ProximalMaster:
         self.program, self.terms, self.backend = program, terms, backend
         self.cuts: list[Cut] = []
         self._fixed = np.zeros(program.columns, bool) if fixed is None else fixed
+        self._gain = 0.0  # that the last step predicted
 
     def value(self, x: Array) -> float:
         """The model's objective at `x`."""
@@ -60,6 +63,7 @@ class ProximalMaster:
         money = MONEY * max(abs(cost), 1e-9)
         unit = np.sqrt(money / hessian.diagonal())
         model, free = self._scaled(centre, within, unit, money)
+        model = self._sparser(model, _NEGLIGIBLE * max(self._gain / money, 1.0) / self.terms)
         proximal = (sp.diags_array(unit) @ hessian @ sp.diags_array(unit) / money).tocsr()[free][:, free]
         found = self._solve(model, sp.block_diag([proximal, sp.csr_array((self.terms,) * 2)]), _STEP_ITERATIONS)
         assert found.x is not None
@@ -67,7 +71,9 @@ class ProximalMaster:
         x, duals, kept = centre.copy(), np.zeros(within.rows), abs(within.matrix) @ free > 0
         x[free] += unit[free] * found.x[: free.sum()]
         duals[kept] = money * found.duals[: kept.sum()]
-        return Solution(found.outcome, x.clip(within.lower, within.upper), duals=duals)
+        x = x.clip(within.lower, within.upper)
+        self._gain = max(self.value(centre) - self.value(x), 0.0)
+        return Solution(found.outcome, x, duals=duals)
 
     @property
     def _terms(self) -> Array:
@@ -87,6 +93,20 @@ class ProximalMaster:
         own = sparse((len(constant), self.terms), (np.arange(len(constant)), self._terms, 1.0))
         below = (constant + slopes @ centre - self.costs(centre)[self._terms]) / money
         return model.with_rows(sp.hstack([-slopes @ expansion / money, own]), below, np.inf), free
+
+    def _sparser(self, model: Program, negligible: float) -> Program:
+        """A scaled `model` with each term's highest cut in its cost, and so only differences of slopes in its rows.
+
+        Those are left out that come to a `negligible` amount within the bounds. They would fill the factorisation.
+        """
+        first, terms = model.rows - len(self.cuts), self._terms
+        slopes, order = model.matrix[first:, : -self.terms], np.lexsort((model.row_lower[first:], terms))
+        highest = slopes[order[np.searchsorted(terms[order], np.arange(self.terms), side="right") - 1]]
+        slopes, reach = slopes - highest[terms], np.maximum(-model.lower, model.upper)
+        slopes.data[abs(slopes.data) <= negligible / reach[slopes.indices]] = 0.0
+        slopes.eliminate_zeros()
+        matrix = sp.vstack([model.matrix[:first], sp.hstack([slopes, model.matrix[first:, -self.terms :]])], "csr")
+        return replace(model, matrix=matrix, cost=model.cost - np.pad(highest.sum(axis=0), (0, self.terms)))
 
     def _solve(self, model: Program, hessian: sp.sparray | None, iterations: int) -> Solution:
         """The solution of a scaled model. The duals of each term's cuts become their weights, and add up to 1."""

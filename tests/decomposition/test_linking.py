@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from grids import empty
+from grids import empty, one_bus
 
 from carbonplan.clock import Clock
 from carbonplan.search.horizon_lp import PLAIN
-from carbonplan.search.strategy import Effort
+from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.strategy import Effort, Strategy
 from carbonplan.solvers.gurobi import GurobiSession
 from carbonplan.solvers.highs import HighsSession
 
@@ -105,3 +106,17 @@ def test_gurobi_serves_the_master_too(in_windows, monkeypatch):
     method = in_windows(town(np.repeat([10.0, 30.0, 20.0], 4)), GurobiSession)
     assert method.solve(PLAIN, Clock(), Effort(1e-5, 40)).objective == pytest.approx(15_000, rel=1e-3)
     assert method.separate(PLAIN, Clock(), 1e-5, 5) == pytest.approx(15_000, rel=1e-3)
+
+
+@pytest.mark.parametrize(("coal", "cost"), [(0.0, 12 * 10 * (20 + 5 * 50) / 6), (10.0, 12 * 10 * 20)])
+def test_a_start_that_meets_its_caps_becomes_a_plan_that_uses_them_up(in_windows, coal, cost):
+    """One that is far over them is left as it is."""
+    n = one_bus(12, 10, cap=0.5)
+    n.add("Generator", "wind", bus="a", carrier="wind", p_nom_extendable=True, capital_cost=1e4)
+    lp = in_windows(n)
+    program = lp.problem.program
+    held = program.holding(program.cost == 20, coal)
+    start = lp.evaluator(least(held, program.cost).x)
+    point = HorizonSlp(lp, Strategy().master, 50.0).plan_near(start, Clock())
+    assert point.cost == pytest.approx(cost, rel=1e-3)
+    assert point.feasible == (not coal)

@@ -11,6 +11,8 @@ from grids import empty, one_bus
 import carbonplan as cp
 from carbonplan.cli import main
 from carbonplan.report.map_data import map_data
+from carbonplan.report.story import Section
+from carbonplan.report.study_story import of_sites
 from carbonplan.results.words import amount, at_least, outwards
 
 
@@ -156,3 +158,18 @@ def test_a_grid_without_generators_has_a_map():
     flow = cp.optimize(n).flow
     assert map_data(flow)["plants"] == []
     assert len(cp.plot.grid(flow).axes[0].collections[-1].get_offsets()) == 1
+
+
+@pytest.mark.parametrize(
+    ("too_close_to", "spread", "said"),
+    [
+        ("", 0.0, "Bus 'a' is proved to be the cheapest of the sites solved for it, which adds 100 to the cost."),
+        ("a", 20.0, "which adds 100 to the cost. Bus 'b' is as cheap, as far as the search can tell."),
+        ("a", 1.0, "Bus 'a' is the cheapest site found for it, which adds 100 to the cost."),
+    ],
+)
+def test_a_site_whose_lead_is_within_the_spread_is_called_a_tie(too_close_to, spread, said):
+    table = pd.DataFrame({"bus": ["a", "b"], "objective": [1100, 1110], "too_close_to": ["", too_close_to]})
+    table = table.assign(added_cost=table["objective"] - 1000, spread=spread, status="feasible", unserved=0.0, gap=0.0)
+    table = table.assign(rank=[1, 2], lower_bound=1050.0, message="")
+    assert of_sites(table, Section("Question"), {"bound_time": 1}, empty("ab"), "it").headline.endswith(said)

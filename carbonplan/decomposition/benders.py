@@ -95,6 +95,7 @@ class BendersLp(HorizonLp):
         """The master of the last SLP step."""
         self._solved = ""  # the name of the last LP
         self._restored: Array | None = None  # its linking values after restoration
+        self._overdraft = 1.0  # the factor on the price at which a window may overdraw its share in the next
         self._earlier: list[Cut] = []  # its cuts, if it was an SLP step
 
     @cached_property
@@ -122,7 +123,7 @@ class BendersLp(HorizonLp):
             self._penalties = self._penalties.strict()
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
-        self._solved, self._linking, self._restored = lp.name, found.linking, None
+        self._solved, self._linking, self._restored, self._overdraft = lp.name, found.linking, None, 1.0
         self._earlier, bound = master.cuts if step else [], -np.inf
         if program.integer.any():
             integral = master.solve_milp(found.linking, self.stabilisation.unit, found.cost(self._penalties), clock)
@@ -153,7 +154,7 @@ class BendersLp(HorizonLp):
         restoration = self._restoration(lp, program, clock)
         if (found := restoration.run(self.layout.within_allowances(start, program))) is None:
             return None
-        self._restored = found[0] if linking is None else None
+        self._restored, self._overdraft = found[0] if linking is None else None, _RAISE * self._overdraft
         return self.evaluator(found[1])
 
     def bound(self, lp: Relaxed, clock: Clock, effort: Effort, plan: Point | None) -> float:
@@ -317,8 +318,11 @@ class BendersLp(HorizonLp):
     def _ask_leniently(
         self, lp: Lp, clock: Clock, method: Any, linking: Array, penalties: Penalties, windows: Iterable[int], step: str
     ) -> dict[int, SubproblemResult]:
-        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts."""
-        prices = np.where(self.layout.of_allowances, self._penalties.prices, penalties.prices)
+        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts.
+
+        That price rises with each restoration of one LP, or a smaller share would only be overdrawn by more.
+        """
+        prices = np.where(self.layout.of_allowances, self._overdraft * self._penalties.prices, penalties.prices)
         method, penalties = partial(method, lenient=True), replace(penalties, prices=prices)
         return self._ask(lp, clock, method, linking, penalties, windows, step)
 

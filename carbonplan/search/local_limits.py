@@ -32,7 +32,7 @@ _REACH = 2.0
 _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
-_CORRECTIONS = 4
+_CORRECTIONS = 6
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -78,10 +78,10 @@ class LocalSlp(HorizonSlp):
         return min(ends, key=lambda point: point.rank)
 
     def improved(self, plan: Point, clock: Clock) -> Point:
-        """The end of the smaller steps from a `plan`."""
+        """The end of the smaller steps from a `plan`. Where margins close them, the first radius is the only one."""
         if not self._is_site:
             self.near &= ~remote_nodes(self.problem, self.plain.x)
-        return self.run(plan, self.strategy.local_radii[2:], clock)
+        return self.run(plan, self.strategy.local_radii[2 : 3 if self.by_margins else None], clock)
 
     @property
     def _is_site(self) -> bool:

@@ -43,8 +43,14 @@ def main() -> None:
     logging.disable(logging.WARNING)
     day = cases.load("scigrid_de_day")
     del day.buses_t["co2_intensity_max"]
-    day.storage_units["cyclic_state_of_charge"] = arguments.cyclic
+    day.storage_units["cyclic_state_of_charge"] = True  # so that one day's levels lead to the next one's
     cp.optimize(day, bound_time=0)
+    if not arguments.cyclic:
+        opening = {
+            "state_of_charge_initial": day.storage_units_t.state_of_charge.iloc[-1],
+            "co2_intensity_initial": 0.0,
+        }
+        day.storage_units = day.storage_units.assign(cyclic_state_of_charge=False, **opening)
     day._model = None
     dense = min(dense_day(day) for _ in range(3))
     header([], ["Hours", "trace, s", "Dense, s (scaled from a day)", "Peak MB of the process"])

@@ -95,7 +95,6 @@ class BendersLp(HorizonLp):
         """The master of the last SLP step."""
         self._solved = ""  # the name of the last LP
         self._restored: Array | None = None  # its linking values after restoration
-        self._overdraft = 1.0  # the factor on the price at which a window may overdraw its share in the next
         self._earlier: list[Cut] = []  # its cuts, if it was an SLP step
 
     @cached_property
@@ -123,7 +122,7 @@ class BendersLp(HorizonLp):
             self._penalties = self._penalties.strict()
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
-        self._solved, self._linking, self._restored, self._overdraft = lp.name, found.linking, None, 1.0
+        self._solved, self._linking, self._restored = lp.name, found.linking, None
         self._earlier, bound = master.cuts if step else [], -np.inf
         if program.integer.any():
             integral = master.solve_milp(found.linking, self.stabilisation.unit, found.cost(self._penalties), clock)
@@ -151,11 +150,15 @@ class BendersLp(HorizonLp):
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
         if linking is None and self._restored is None:
             start = self.stabilisation.without_traces(start)
-        restoration = self._restoration(lp, program, clock)
-        if (found := restoration.run(self.layout.within_allowances(start, program))) is None:
+        if (found := self._restoration(lp, program, clock).run(self.layout.within_allowances(start, program))) is None:
             return None
-        self._restored, self._overdraft = found[0] if linking is None else None, _RAISE * self._overdraft
-        return self.evaluator(found[1])
+        point = self.evaluator(found[1])
+        if isinstance(lp, Linearised) and not lp.radius and not point.feasible and point.within_allowances:
+            # Pins from a dispatch that missed its rows may contradict each other by a trace. This one's do not.
+            found = self._restoration(lp.pinned_at(point), program, clock).run(found[0]) or found
+            point = self.evaluator(found[1], point)
+        self._restored = found[0] if linking is None else None
+        return point
 
     def bound(self, lp: Relaxed, clock: Clock, effort: Effort, plan: Point | None) -> float:
         found, gap = self.solve(lp, clock.share(ROUNDS_SHARE), effort, plan), effort.gap
@@ -258,7 +261,9 @@ class BendersLp(HorizonLp):
         return program if lp.x is None else program.holding_integers(lp.x[layout.columns])
 
     def _restoration(self, lp: Lp, program: Program, clock: Clock) -> FeasibilityRestoration:
-        ask = partial(self._ask_leniently if isinstance(lp, Linearised) and lp.radius else self._ask, lp, clock)
+        ask = partial(self._ask, lp, clock)
+        if isinstance(lp, Linearised) and lp.radius:
+            ask = partial(self._ask_leniently, lp, clock)
         return FeasibilityRestoration(self.layout, self.stabilisation, program, ask, self.context.backend, clock)
 
     def _sample(self, lp: Lp, clock: Clock, held: Array | None, step: str) -> list[SubproblemResult]:
@@ -282,8 +287,8 @@ class BendersLp(HorizonLp):
         predicted = np.inf
         for round_ in range(1, effort.rounds):
             cost, before = best.cost(self._penalties), predicted
-            linking = np.asarray(master.step(best.linking, *stabilisation.around(best.linking, program), cost).x)
-            expected, enough = master.value(linking), effort.gap * effort.precision * abs(cost)
+            step = master.step(best.linking, *stabilisation.around(best.linking, program), cost)
+            linking, expected, enough = np.asarray(step.x), step.objective, effort.gap * effort.precision * abs(cost)
             predicted, paid = cost - expected, self._penalties.factors * best.owed
             logger.debug("%s, round %d: %.6g, predicts %.2g, pays %s", lp.title, round_, cost, predicted, paid.sum(0))
             paying = (paid > 0) | (~_ON_LEVELS & (paid.sum(0) > _MUCH * effort.precision * abs(cost)))
@@ -316,13 +321,17 @@ class BendersLp(HorizonLp):
         return _Round(linking, list(results.values()), cost - float((penalties.factors * owed).sum()), owed)
 
     def _ask_leniently(
-        self, lp: Lp, clock: Clock, method: Any, linking: Array, penalties: Penalties, windows: Iterable[int], step: str
+        self,
+        lp: Linearised,
+        clock: Clock,
+        method: Any,
+        linking: Array,
+        penalties: Penalties,
+        windows: Iterable[int],
+        step: str,
     ) -> dict[int, SubproblemResult]:
-        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts.
-
-        That price rises with each restoration of one LP, or a smaller share would only be overdrawn by more.
-        """
-        prices = np.where(self.layout.of_allowances, self._overdraft * self._penalties.prices, penalties.prices)
+        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts."""
+        prices = np.where(self.layout.of_allowances, lp.overdraft * self._penalties.prices, penalties.prices)
         method, penalties = partial(method, lenient=True), replace(penalties, prices=prices)
         return self._ask(lp, clock, method, linking, penalties, windows, step)
 

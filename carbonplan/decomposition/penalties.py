@@ -18,8 +18,8 @@ from carbonplan.formulation.program import Program
 
 # The first penalties: on a miss, in running costs; and on a level or a share, in what it is worth.
 _MISS, _LEVEL = 60.0, 4.0
-# The multiple of those at which they stop rising, as they would without end on an LP that has no solution.
-_HIGHEST = 4.0**14
+# The multiples of those at which they stop rising, as they would without end on an LP that has no solution.
+_HIGHEST = np.array([4.0**14, 4.0**7])
 # The least multiple for misses in an LP that starts near its optimum.
 _STRICT = 16.0
 

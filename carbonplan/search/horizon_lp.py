@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from uuid import uuid4
 
 import numpy as np
@@ -21,7 +21,7 @@ class Lp:
 
     title: str
     x: Array | None = field(default=None, kw_only=True)
-    name: str = field(default_factory=lambda: uuid4().hex, kw_only=True)  # kept where only a `margin` changes
+    name: str = field(default_factory=lambda: uuid4().hex, kw_only=True)  # kept where only its margins change
 
     @property
     def is_relaxation(self) -> bool:
@@ -57,10 +57,16 @@ class Linearised(Lp):
     penalty: float = np.inf  # per tonne over a hard limit, where the LP is solved whole
     is_soft: bool = False  # whether that is a price to be paid, in either method
     margin: Array | float = 0.0  # the tonnes of each allowance that it leaves unused
+    overdraft: float = 1.0  # the factor on the price at which a subproblem may take more than its share of one
     remote: Array | None = None  # the nodes whose intensities it takes as given
     near: Array | None = None  # under local limits, the nodes whose power is worth far more than the grid's
     held: Array | None = None  # the columns that Benders' master keeps as in `x`, where they are known to be good
     border_price: float = 0.0  # per tonne that one subproblem passes on to the next
+
+    def pinned_at(self, point: Point) -> Linearised:
+        """The same restriction about the dispatch and the intensities of `point`."""
+        pins = point.intensity
+        return replace(self, centre=pins, low=pins, high=pins, x=point.x, name=uuid4().hex)
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,8 @@ class HorizonSlp:
     def plan_near(self, point: Point, clock: Clock) -> Point:
         """A plan from the pinned LP if `point` all but meets its caps, and else `point`.
 
-        In the steps at which nothing is stored, no later step depends on the mix. So those are pinned at their caps.
+        In the steps at which no power leaves a capped grid, as into storage, nothing else depends on its mix. So those
+        are pinned at their caps.
         """
         problem, capped = self.problem, np.isfinite(self.problem.cap)
         if not capped.any() or self.unit * point.violation.sum() > _NEARLY * abs(point.cost):

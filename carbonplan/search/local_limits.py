@@ -32,7 +32,9 @@ _REACH = 2.0
 _SETTLED, _CLOSE = 0.02, 0.08
 # The share of `money`, about a tenth of the premium, from which a step's gain earns another of its radius.
 _HELD_BACK = 0.01
-_CORRECTIONS = 6
+# The most corrections, and the factor on the price of overdrawing a share after one that falls short. At a fixed
+# price a smaller share would only be overdrawn by more.
+_CORRECTIONS, _DEARER = 6, 4.0
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -174,7 +176,9 @@ class LocalSlp(HorizonSlp):
             over, tonnes = self._over(end)
             off = (over > 0) | ((over < -USED_UP * tonnes) & (over > -2 * _CLOSE * tonnes))
             if off.any():
-                lp = replace(lp, margin=lp.margin + off * (over + USED_UP / 3 * tonnes))
+                dearer = _DEARER if ends and (over > 0).any() else 1.0
+                margin = lp.margin + off * (over + USED_UP / 3 * tonnes)
+                lp = replace(lp, margin=margin, overdraft=dearer * lp.overdraft)
             elif ends:
                 break
             if (found := self.lp.exact(lp, clock)) is None:

@@ -58,7 +58,8 @@ class ProximalMaster:
     def step(self, centre: Array, within: Program, hessian: sp.csr_array, cost: float) -> Solution:
         """The minimum of the model plus ``(x - centre) @ hessian @ (x - centre) / 2``, and the duals of the rows.
 
-        `within` is the program with the bounds of this step, and `cost` the size of the objective.
+        Its objective is the model's alone. `within` is the program with the bounds of this step, and `cost` the size of
+        the objective.
         """
         money = MONEY * max(abs(cost), 1e-9)
         unit = np.sqrt(money / hessian.diagonal())
@@ -72,8 +73,9 @@ class ProximalMaster:
         x[free] += unit[free] * found.x[: free.sum()]
         duals[kept] = money * found.duals[: kept.sum()]
         x = x.clip(within.lower, within.upper)
-        self._gain = max(self.value(centre) - self.value(x), 0.0)
-        return Solution(found.outcome, x, duals=duals)
+        value = self.value(x)
+        self._gain = max(self.value(centre) - value, 0.0)
+        return Solution(found.outcome, x, value, duals=duals)
 
     @property
     def _terms(self) -> Array:

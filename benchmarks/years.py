@@ -20,7 +20,7 @@ import cases
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 
 CASES = [f"{name}_year" for name in ("node1", "europe4", "europe4_budget", "usa8", "earth14", "france50", "rts73")]
-CASES.append("rts73_plan_year")
+CASES += ["rts73_plan_year", "hydrogen5_year"]
 UNLIMITED = ["usa8_year", "earth14_year"]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from carbonplan.arrays import Array
 from carbonplan.clock import Clock
-from carbonplan.decomposition.benders import BendersLp
+from carbonplan.decomposition.benders import ROUNDS_SHARE, BendersLp
 from carbonplan.decomposition.stepwise import bound_by_steps
 from carbonplan.formulation.remote import remote_nodes
 from carbonplan.routes.baseline import BaselineByBenders
@@ -20,7 +20,7 @@ from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, POOLED, Lp, Plain, Re
 from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
-from carbonplan.search.restrictions import lowest_in_each_grid
+from carbonplan.search.restrictions import lowest_in_each_grid, with_clean_storage
 from carbonplan.search.strategy import NEARBY, Effort, HorizonStrategy, Start
 from carbonplan.solvers.convex import solve_cold
 
@@ -30,6 +30,7 @@ _STORED = 0.02
 _NEAR_PLAIN = 1.5
 # The factor on plain OPF's gap under local limits, before their premium is known, if its prices are to give the start.
 _LOCAL_PRECISION = 0.1
+_EARLY_PLAN = Effort(2e-3, 20)
 # The effort for the prices of global constraints, and its seconds at the least.
 _PRICING, _PRICING_SECONDS = Effort(CONVEX_GAP, 20), 30.0
 
@@ -80,7 +81,7 @@ class Decomposed(LongRoute):
             return
         point = self.priced(self.lp, self.tuning.start, clock, exact=not self._is_coupled)
         if point is not None and self._is_coupled:
-            self.offer(point := self.slp.plan_near(point, clock.share(self.strategy.start_share)))
+            point = self._early_plan(point, clock.share(self.strategy.start_share)) or point
             self.mended(self.slp.run(point, self.tuning.radii, clock), clock)
         else:
             self.offer(point)
@@ -156,6 +157,14 @@ class Decomposed(LongRoute):
             return not len(built)
         self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
+
+    def _early_plan(self, start: Point, clock: Clock) -> Point | None:
+        """A plan from one restriction near the SLP's `start`, which is offered; None if there is no cheap one."""
+        if (lp := with_clean_storage(self.problem, start)) is None:
+            return None
+        self.lp.solve(lp, clock.share(ROUNDS_SHARE), _EARLY_PLAN)
+        self.offer(point := self.lp.exact(lp, clock))
+        return point if point is self.run.best.plan else None
 
     def _prove_locally(self) -> None:
         """The pooled relaxation proves nothing here, as a pool has unlimited loads to take all its carbon."""

@@ -38,10 +38,6 @@ _RAISE, _UNACCOUNTED = 10.0, 2e-3
 _BORDER_PRICE = 4.0
 # Share of the nodes that must be remote for LPs without them to be worth their errors.
 _MANY = 0.25
-# Share of the cost that the tonnes over the limits come to, at a typical price, in a dispatch that nearly meets them.
-_NEARLY = 1e-2
-# Share of the most that is stored in any step, under which a step is taken to store nothing.
-_TRACE = 1e-3
 
 
 class HorizonSlp:
@@ -71,22 +67,6 @@ class HorizonSlp:
                 break
             self.penalty *= _RAISE
         return point
-
-    def plan_near(self, point: Point, clock: Clock) -> Point:
-        """A plan from the pinned LP if `point` all but meets its caps, and else `point`.
-
-        In the steps at which no power leaves a capped grid, as into storage, nothing else depends on its mix. So those
-        are pinned at their caps.
-        """
-        problem, capped = self.problem, np.isfinite(self.problem.cap)
-        if not capped.any() or self.unit * point.violation.sum() > _NEARLY * abs(point.cost):
-            return point
-        arcs, parts = problem.arcs[problem.arcs.head != NOWHERE], parts_of(problem.flows.at(point.x))
-        onward = arcs[np.append(capped, False)[arcs.tail] & (problem.grids[arcs.tail] != problem.grids[arcs.head])]
-        sent = sum_at(problem.node_step[onward.tail], parts[onward.sent], problem.node_step.max() + 1)
-        is_free = capped & (sent <= _TRACE * sent.max())[problem.node_step]
-        plan = self._close(replace(point, intensity=np.where(is_free, problem.cap, point.intensity)), clock)
-        return plan if plan.feasible else point
 
     def linearised(self, point: Point, radius: float, penalty: float) -> Linearised:
         """The LP about `point` within a `radius`. Where many nodes are remote, it takes their intensities as traced."""
@@ -144,7 +124,7 @@ class HorizonSlp:
         # A small step leaves room in each budget for its error, which is no more than the last one's.
         margin = self._overdrawn(point) if radius < _SMALL else 0.0
         lp = replace(self.linearised(point, radius, self.penalty), margin=margin)
-        step = self._solve(lp, point, self._effort(point), clock)
+        step = self._solve(lp, point, self._effort(point, radius), clock)
         if (trial := step.trial) is not None:
             excess = trial.violation.sum()
             stuck = radius < _SMALL and excess > point.violation.sum() / 2
@@ -152,10 +132,11 @@ class HorizonSlp:
                 self.penalty *= _RAISE
         return step
 
-    def _effort(self, point: Point) -> Effort:
-        """A step from a plan need only show whether it gains enough."""
+    def _effort(self, point: Point, radius: float) -> Effort:
+        """A small step from a plan need only show whether it gains enough."""
         effort = replace(self.strategy.step, precision=precision(point.cost, self.baseline))
-        return replace(effort, gap=max(effort.gap, self.strategy.least_gain / 2)) if point.feasible else effort
+        is_trial = point.feasible and radius < 1
+        return replace(effort, gap=max(effort.gap, self.strategy.least_gain / 2)) if is_trial else effort
 
     def _solve(self, lp: Linearised, point: Point, effort: Effort, clock: Clock) -> Step[Point]:
         lp = replace(lp, border_price=_BORDER_PRICE * self.unit)

@@ -70,7 +70,7 @@ class LocalSlp(HorizonSlp):
             lp = self.linearised(replace(start, intensity=self._clean_or_not(start)), 0.0, self.penalty)
             lp = replace(lp, held=self._own_columns)
             if self.strategy.step.rounds:
-                self.lp.solve(lp, clock.share(0.75), self._effort(start), start)
+                self.lp.solve(lp, clock.share(0.75), self._effort(start, 0.0), start)
             if (plan := self.lp.exact(lp, clock)) is not None and plan.feasible:
                 return plan
         ends = [self.run(start, self.strategy.local_radii, clock)]
@@ -167,7 +167,7 @@ class LocalSlp(HorizonSlp):
         """A step in which each cap that `point` misses is lower by as much again."""
         lp, over = self.linearised(point, radius, self.penalty), self.lp.evaluator.traced(point.x)[0] - self.problem.cap
         lp = replace(lp, high=np.maximum(lp.high - over.clip(min=0), lp.low))
-        return self._solve(lp, point, self._effort(point), clock).trial or point
+        return self._solve(lp, point, self._effort(point, radius), clock).trial or point
 
     def _corrected(self, lp: Linearised, end: Point, clock: Clock) -> Point:
         """Second-order corrections: `lp` again, with margins by what tracing finds over or under each allowance."""

@@ -1,4 +1,4 @@
-"""Restrictions: LPs whose every solution is a plan, and which need no dispatch to start from."""
+"""Restrictions: LPs whose every solution is a plan."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from carbonplan.arrays import Array, ratio, sum_at
-from carbonplan.formulation.flows import part_ranges
+from carbonplan.formulation.flows import part_ranges, parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.ranges import intensity_ranges
 from carbonplan.graph.mixing import NOWHERE, Kind
 from carbonplan.search.horizon_lp import CleanOnly, Linearised, Lp
+from carbonplan.search.points import Point
 
 # Cost of charging, as a share of a typical running cost. Without it free power is burnt by discharging at once.
 _TOKEN = 5e-3
@@ -21,6 +22,11 @@ _TOKEN = 5e-3
 _ANY_MW = 1e12
 # Share of an allowance that is left unused, or the rounding of a sum of millions of tonnes would break its row.
 _ROUNDING = 1e-10
+# A step stores clean power if its intensities are under this share of the caps, and it stores this share of the most
+# that any step does.
+_CLEAN, _STORING = 0.2, 1e-2
+# Share of all that is stored which must be stored in such steps, for the others to do without.
+_MOSTLY = 0.99
 
 
 def with_token(program: Program, problem: Problem, running: float) -> Program:
@@ -43,7 +49,7 @@ def working_caps(problem: Problem) -> Array:
 
 
 def restrictions(problem: Problem) -> Iterator[Lp]:
-    """The restrictions of a problem, the likeliest to be cheap first."""
+    """The restrictions that need no dispatch to start from, the likeliest to be cheap first."""
     cap = working_caps(problem)
     # With one intensity for a whole grid, it does not matter where the power goes.
     lowest = lowest_in_each_grid(problem, _at_inputs(problem, cap))
@@ -54,6 +60,26 @@ def restrictions(problem: Problem) -> Iterator[Lp]:
     terms = problem.allowances.terms
     if (cap < problem.cap)[terms.node[(terms.node != NOWHERE) & (terms.flow > 0)]].any():
         yield _pinned("taking less of what may be dirty", problem, problem.cap)
+
+
+def with_clean_storage(problem: Problem, point: Point) -> Linearised | None:
+    """The restriction in which a grid is clean in the steps that store at `point`, and else at its cap.
+
+    All that leaves a capped grid counts as stored. None where the restriction would be dear: if the caps in a grid
+    differ, or much that is stored at `point` is not clean.
+    """
+    lowest, steps = lowest_in_each_grid(problem, working_caps(problem)), problem.node_step.max() + 1
+    capped, arcs = np.isfinite(lowest), problem.arcs[problem.arcs.head != NOWHERE]
+    leaving = arcs[np.append(capped, False)[arcs.tail] & (problem.grids[arcs.tail] != problem.grids[arcs.head])]
+    stored = sum_at(problem.node_step[leaving.tail], parts_of(problem.flows.at(point.x))[leaving.sent], steps)
+    storing = (stored > _STORING * stored.max()) & (
+        sum_at(problem.node_step, point.intensity > _CLEAN * lowest, steps) == 0
+    )
+    if stored[storing].sum() <= _MOSTLY * stored.sum() or (lowest < problem.cap)[problem.under_limits].any():
+        return None
+    clean = _pinned("storing clean power only", problem, np.where(capped, lowest.clip(max=0.0), np.inf))
+    pins = np.where(capped & ~storing[problem.node_step], lowest, clean.centre)
+    return replace(clean, centre=pins, low=pins, high=pins)
 
 
 def _at_inputs(problem: Problem, cap: Array) -> Array:

@@ -7,9 +7,9 @@ import pytest
 from grids import empty, one_bus
 
 from carbonplan.clock import Clock
-from carbonplan.search.horizon_lp import PLAIN
-from carbonplan.search.horizon_slp import HorizonSlp
-from carbonplan.search.strategy import Effort, Strategy
+from carbonplan.search.horizon_lp import PLAIN, Linearised
+from carbonplan.search.restrictions import with_clean_storage
+from carbonplan.search.strategy import Effort
 from carbonplan.solvers.gurobi import GurobiSession
 from carbonplan.solvers.highs import HighsSession
 
@@ -108,15 +108,40 @@ def test_gurobi_serves_the_master_too(in_windows, monkeypatch):
     assert method.separate(PLAIN, Clock(), 1e-5, 5) == pytest.approx(15_000, rel=1e-3)
 
 
-@pytest.mark.parametrize(("coal", "cost"), [(0.0, 12 * 10 * (20 + 5 * 50) / 6), (10.0, 12 * 10 * 20)])
-def test_a_start_that_meets_its_caps_becomes_a_plan_that_uses_them_up(in_windows, coal, cost):
-    """One that is far over them is left as it is."""
+def windy_town(in_windows, wind):
+    """The method, and the cheapest dispatch without coal, for a town with so much wind in every other step."""
     n = one_bus(12, 10, cap=0.5)
-    n.add("Generator", "wind", bus="a", carrier="wind", p_nom_extendable=True, capital_cost=1e4)
-    lp = in_windows(n)
-    program = lp.problem.program
-    held = program.holding(program.cost == 20, coal)
-    start = lp.evaluator(least(held, program.cost).x)
-    point = HorizonSlp(lp, Strategy().master, 50.0).plan_near(start, Clock())
-    assert point.cost == pytest.approx(cost, rel=1e-3)
-    assert point.feasible == (not coal)
+    n.add("Generator", "wind", bus="a", carrier="wind", p_nom=wind, p_max_pu=[1.0, 0.0] * 6)
+    n.generators_t.marginal_cost["gas"] = [40.0, 50.0] * 6
+    n.add("StorageUnit", "battery", bus="a", p_nom=4, cyclic_state_of_charge=True)
+    method = in_windows(n)
+    program = method.problem.program
+    return method, method.evaluator(least(program.holding(program.cost == 20, 0.0), program.cost).x)
+
+
+def test_with_clean_storage_the_steps_that_store_nothing_use_up_their_caps(in_windows):
+    """In a calm step the battery gives 4 MW. The other 6 may bring 5 t: 13/3 MW of coal and 5/3 of gas."""
+    method, start = windy_town(in_windows, 14)
+    lp = with_clean_storage(method.problem, start)
+    method.solve(lp, Clock(), Effort(1e-4, 20))
+    plan = method.exact(lp, Clock())
+    assert plan.feasible
+    assert plan.cost == pytest.approx(6 * (13 / 3 * 20 + 5 / 3 * 50), rel=1e-2)
+
+
+def test_storage_is_not_kept_clean_where_it_would_take_dirty_power(in_windows):
+    method, start = windy_town(in_windows, 8)
+    assert with_clean_storage(method.problem, start) is None
+
+
+def test_pins_that_contradict_each_other_by_a_trace_still_give_a_plan(in_windows):
+    """The tank is pinned a little cleaner than what it holds at first, so the town gets more carbon than it counts."""
+    n = one_bus(12, 10, cap=0.5)
+    n.add("StorageUnit", "battery", bus="a", p_nom=4, max_hours=10, state_of_charge_initial=40)
+    n.storage_units["co2_intensity_initial"] = 2e-4
+    method = in_windows(n)
+    problem = method.problem
+    pins = np.where(np.isfinite(problem.cap), problem.cap, 0.0)
+    lp = Linearised("pinned", pins, pins, pins)
+    method.solve(lp, Clock(), Effort(1e-4, 20))
+    assert method.exact(lp, Clock()).feasible

@@ -27,7 +27,9 @@ from carbonplan.search.strategy import NEARBY, Context, Effort, HorizonStrategy,
 
 # The carbon price of the SLP's start, in typical prices.
 _START_PRICE = 4.0
-_PASSES = 4
+_PASSES, _MENDING_PASSES = 4, 2
+# Tonnes over a cap that are taken for rounding.
+_TRACE = 1e-7
 # Share of the cost that sampled windows must promise for all to be searched.
 _PROMISING = 2e-3
 
@@ -159,11 +161,14 @@ class LongRoute(Route):
     def mended(self, point: Point, clock: Clock) -> Point:
         """`point`, offered. If it meets the linear rows but not the limits, its windows that miss them are searched."""
         self.offer(point)
-        if point.feasible or not self.problem.program.admits(point.x):
-            return point
-        over = point.over
-        missing = {at for at, own in enumerate(self.windows.windows.places) if over[own.nodes].any()}
-        return self.fix_and_optimise(point, NEARBY, clock, False, missing)
+        for number in range(_MENDING_PASSES):
+            if point.feasible or not self.problem.program.admits(point.x):
+                break
+            over = point.over | (point.violation > _TRACE)
+            missing = {at for at, own in enumerate(self.windows.windows.places) if over[own.nodes].any()}
+            # At first a window may leave its tanks dirtier, which the next then has to make up for.
+            point = self.fix_and_optimise(point, NEARBY, clock, number > 0, missing)
+        return point
 
     def offer(self, point: Point | None) -> None:
         if point is not None and (point.feasible or self.problem.program.admits(point.x)):

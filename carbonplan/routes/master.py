@@ -17,6 +17,7 @@ from carbonplan.routes.baseline import BaselineByBenders
 from carbonplan.routes.long import LongRoute
 from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan
 from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, POOLED, Lp, Plain, Relaxed
+from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
@@ -43,6 +44,14 @@ class Decomposed(LongRoute):
     @cached_property
     def lp(self) -> BendersLp:  # type: ignore[override]
         return BendersLp(self.run.evaluator, self.run.context, self.run.formulation.dispatch.levels())
+
+    @cached_property
+    def slp(self) -> HorizonSlp:
+        """Where caps can be met with nothing built, no window needs more capacity to mend what the steps miss."""
+        slp, plan = HorizonSlp(self.lp, self.tuning, self.unit), self.run.best.plan
+        if plan is not None and self._builds_nothing(plan) and not len(self.problem.allowances.limit):
+            slp.mend = self.mended
+        return slp
 
     @property
     def tuning(self) -> HorizonStrategy:
@@ -98,6 +107,11 @@ class Decomposed(LongRoute):
         self.lp.release()
         return super().sampled_pass(point, starts, number, clock)
 
+    def mended(self, point: Point, clock: Clock) -> Point:
+        if not point.feasible:
+            self.lp.release()
+        return super().mended(point, clock)
+
     def repair(self, x: Array, clock: Clock) -> Point:
         point = self.run.evaluator(self.problem.program.rounded(x))
         point = self.fix_and_optimise(point, NEARBY, clock, point.feasible)
@@ -150,11 +164,13 @@ class Decomposed(LongRoute):
         """Whether the master has anything to decide that fix-and-optimise cannot."""
         return bool(self.problem.shared.any() or self.lp.layout.shares.any() or self.lp.stabilisation.stored > _STORED)
 
+    def _builds_nothing(self, plan: Point) -> bool:
+        return np.allclose((plan.x - self.problem.program.nearest_zero())[self.problem.shared], 0.0)
+
     def _is_good_start(self, plan: Point, clock: Clock) -> bool:
         """Whether there is nothing to build, or `plan` builds nothing and is not far dearer than plain OPF."""
-        built = (plan.x - self.problem.program.nearest_zero())[self.problem.shared]
-        if not len(built) or not np.allclose(built, 0.0):
-            return not len(built)
+        if not self.problem.shared.any() or not self._builds_nothing(plan):
+            return not self.problem.shared.any()
         self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
 

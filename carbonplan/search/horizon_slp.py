@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -45,6 +45,7 @@ class HorizonSlp:
 
     near: Array | None = None  # under local limits, the nodes near them
     baseline = -np.inf  # and the cost without them
+    mend: Callable[[Point, Clock], Point] | None = None  # makes a plan of a near miss, with its capacities
 
     def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float) -> None:
         self.lp, self.strategy, self.unit = lp, strategy, unit
@@ -116,7 +117,11 @@ class HorizonSlp:
         return self._close(end, clock)
 
     def _close(self, end: Point, clock: Clock) -> Point:
-        """A plan near the `end` of the steps, or else that."""
+        """A plan near the `end` of the steps, or else that. In a mesh, pins leave the flows little room."""
+        if self.mend is not None and self._last is not None and (point := self.lp.exact(self._last, clock)) is not None:
+            end = self.mend(point, clock)
+            if end.feasible:
+                return end
         self.lp.context.doing("intensities pinned")
         return self.lp.exact(self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE), clock) or end
 

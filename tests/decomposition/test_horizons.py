@@ -201,3 +201,15 @@ def test_the_built_in_year_is_planned_within_five_per_cent():
     assert n.buses_t["co2_intensity"]["town"].max() < 0.25 + 1e-5
     capital = n.statistics.capex().sum() + n.statistics.opex().sum()
     assert capital == pytest.approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_where_the_caps_need_nothing_built_the_master_ends_without_pins():
+    """Wind pays all the same, so the steps have capacities to move."""
+    steps, n = [], zones("capacity")
+    n.buses["co2_intensity_max"] = [0.7, 0.5]
+    whole = cp.optimize(n.copy(), bound_time=0)
+    result = decomposed(n, "master", bound_time=0, progress=lambda progress: steps.append(progress.step))
+    assert result.objective == pytest.approx(whole.objective, rel=5e-3)
+    assert any(step.startswith("intensities free") for step in steps)
+    assert not any(step.startswith("intensities pinned") for step in steps)

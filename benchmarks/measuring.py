@@ -20,6 +20,7 @@ import pypsa
 import cases
 
 Figure = tuple[Any, str]  # a value, which may be None, and its format
+_CHECKING = threading.Event()  # the check's memory is not the run's
 
 
 def alone(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def _watched(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[s
 
     def watch() -> None:
         nonlocal peak
-        while True:
+        while not _CHECKING.is_set():
             with suppress(psutil.Error):
                 peak = max(peak, sum(each.memory_info().rss for each in (me, *me.children(recursive=True))))
             time.sleep(0.25)
@@ -45,6 +46,7 @@ def _watched(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[s
 
 def checked(given: pypsa.Network, solved: pypsa.Network) -> str:
     """What ../shared/tools/check_result.py, which shares no code with the package, says of a plan."""
+    _CHECKING.set()
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, "given.nc"), Path(folder, "solved.nc")]
         for network, file in zip((given, solved), files, strict=True):

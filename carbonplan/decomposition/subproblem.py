@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -207,7 +208,8 @@ class _PresolvedLp:
         self._lp = program.keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows, own.rows
         # Getting back the duals that presolve hid takes memory.
-        self._presolved = reduced if request.for_prices or not window.outline.nodes else None
+        all_duals = request.for_prices or not window.outline.nodes
+        self._restore = partial(reduced.restore, np.zeros(len(free))) if all_duals else None
         dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
         lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
@@ -269,9 +271,8 @@ class _PresolvedLp:
 
     def _own_duals(self, duals: Array) -> Array:
         """The duals of the window's own rows, from those of the presolved LP."""
-        if self._presolved is not None:
-            restored = self._presolved.restore(np.zeros(self._presolved.program.columns), duals)[1]
-            return restored[: self._own_rows].astype(np.float32)
+        if self._restore is not None:
+            return self._restore(duals)[1][: self._own_rows].astype(np.float32)
         own = self._origin < self._own_rows
         return sum_at(self._origin[own], duals[own], self._own_rows).astype(np.float32)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,26 +32,40 @@ class Entries(Columnar):
         return cls(np.flatnonzero(rows), matrix.indices[first], matrix.data[first])
 
 
-@dataclass(frozen=True)
 class _Step:
-    """How to get back to `program` from a smaller one, whose solutions z give ``x = expansion @ z + shift``."""
+    """How to get back to `program` from one with its `kept` rows and columns. It stores only what that takes.
 
-    program: Program
-    kept_rows: Array
-    kept_columns: Array
-    expansion: sp.csr_array
-    shift: Array
-    defining: Entries  # the equations that gave way, each with the column that went with it
-    floors: Entries  # the rows that a column's new lower bound stands for
-    ceilings: Entries
+    The `defining` equations gave way, each with a column. A column's new bounds stand for its `floors` and `ceilings`.
+    Where columns have gone, a matrix and a shift are the `substitution` that gives all from those that are left.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        kept: tuple[Array, Array],
+        defining: Entries,
+        floors: Entries,
+        ceilings: Entries,
+        substitution: tuple[sp.csr_array, Array] | None = None,
+    ) -> None:
+        self.kept_rows, self.kept_columns = kept
+        self.substitution = substitution
+        entries = defining, floors, ceilings
+        self._columns = own = np.unique(np.concatenate([each.column for each in entries]))
+        self._entries = [replace(each, column=np.searchsorted(own, each.column)) for each in entries]
+        self._matrix, self._cost, self._curvature = (
+            program.matrix[:, own].T.tocsr(),
+            program.cost[own],
+            program.curvature[own],
+        )
 
     def undo(self, z: Array, duals: Array) -> tuple[Array, Array]:
-        program, x, full = self.program, self.expansion @ z + self.shift, np.zeros(self.program.rows)
-        full[self.kept_rows], slope = duals, program.cost + 2 * program.curvature * x
-        defining = self.defining
-        full[defining.row] = (slope - program.matrix.T @ full)[defining.column] / defining.coefficient
-        reduced = slope - program.matrix.T @ full
-        for entries, pressed in ((self.floors, reduced.clip(min=0)), (self.ceilings, reduced.clip(max=0))):
+        x = z if self.substitution is None else self.substitution[0] @ z + self.substitution[1]
+        full, slope = np.zeros(len(self.kept_rows)), self._cost + 2 * self._curvature * x[self._columns]
+        full[self.kept_rows], (defining, floors, ceilings) = duals, self._entries
+        full[defining.row] = (slope - self._matrix @ full)[defining.column] / defining.coefficient
+        reduced = slope - self._matrix @ full
+        for entries, pressed in ((floors, reduced.clip(min=0)), (ceilings, reduced.clip(max=0))):
             full[entries.row] += pressed[entries.column] / entries.coefficient
         return x, full
 
@@ -76,19 +91,21 @@ class Reduced:
             if program.columns > 0.995 * size:
                 break
         self.program = program
+        self.restore = partial(_restore, self._steps)
+        """Turns a solution and its row duals into the larger program's. It holds neither program in memory."""
 
     def expansion(self, columns: int) -> tuple[sp.csr_array, Array]:
         """The matrix and the shift that turn a solution into the first `columns` of the larger program."""
-        matrix, shift = sp.eye_array(columns, self._steps[0].program.columns, format="csr"), np.zeros(columns)
-        for step in self._steps:
-            matrix, shift = matrix @ step.expansion, shift + matrix @ step.shift
+        matrix, shift = sp.eye_array(columns, len(self._steps[0].kept_columns), format="csr"), np.zeros(columns)
+        for expansion, offset in filter(None, (step.substitution for step in self._steps)):
+            matrix, shift = matrix @ expansion, shift + matrix @ offset
         return matrix, shift
 
-    def restore(self, z: Array, duals: Array) -> tuple[Array, Array]:
-        """A solution and its row duals, for the larger program."""
-        for step in reversed(self._steps):
-            z, duals = step.undo(z, duals)
-        return z, duals
+
+def _restore(steps: list[_Step], z: Array, duals: Array) -> tuple[Array, Array]:
+    for step in reversed(steps):
+        z, duals = step.undo(z, duals)
+    return z, duals
 
 
 def _drop_rows(program: Program, spared: Array) -> tuple[Program, _Step]:
@@ -96,14 +113,13 @@ def _drop_rows(program: Program, spared: Array) -> tuple[Program, _Step]:
     single = Entries.alone_in(matrix, program.bound_rows)
     single = single[~spared[single.column]]
     row = single.row
-    lower, upper, *sources = bounded_by(program, single, program.row_lower[row], program.row_upper[row])
+    lower, upper, floors, ceilings = bounded_by(program, single, program.row_lower[row], program.row_upper[row])
     least, most = interval(matrix, lower, upper)
     binds = (count > 0) & ((least < program.row_lower) | (most > program.row_upper))
     binds[row] = False
     # An empty row is left with the rounding of the columns that were taken out of it.
     binds |= (count == 0) & ((program.row_lower > 1e-6) | (program.row_upper < -1e-6))
-    same = sp.eye_array(program.columns, format="csr"), np.zeros(program.columns)
-    step = _Step(program, binds, np.ones(program.columns, bool), *same, single[row < 0], *sources)
+    step = _Step(program, (binds, np.ones(program.columns, bool)), single[row < 0], floors, ceilings)
     return replace(program, lower=lower, upper=upper).keeping_rows(binds), step
 
 
@@ -128,7 +144,7 @@ def _substitute(program: Program, spared: Array) -> tuple[Program, _Step]:
 
     total = program.row_upper[goes.row]
     left = [total - goes.coefficient * end[goes.column] for end in (program.lower, program.upper)]
-    lower, upper, *sources = bounded_by(program, stays, np.minimum(*left), np.maximum(*left))
+    lower, upper, floors, ceilings = bounded_by(program, stays, np.minimum(*left), np.maximum(*left))
     shift, free, kept = np.where(fixed, program.lower, 0.0), ~fixed, np.ones(program.rows, bool)
     shift[goes.column], free[goes.column], kept[goes.row] = total / goes.coefficient, False, False
     own, place = np.flatnonzero(free), np.cumsum(free) - 1
@@ -140,7 +156,7 @@ def _substitute(program: Program, spared: Array) -> tuple[Program, _Step]:
     narrow.matrix.data[abs(narrow.matrix.data) < 1e-12] = 0.0
     narrow.matrix.eliminate_zeros()
     narrow = replace(narrow, curvature=program.curvature[free], integer=program.integer[free])
-    return narrow, _Step(program, kept, free, expansion, shift, goes, *sources)
+    return narrow, _Step(program, (kept, free), goes, floors, ceilings, (expansion, shift))
 
 
 def bounded_by(program: Program, terms: Entries, low: Array, high: Array) -> tuple[Array, Array, Entries, Entries]:

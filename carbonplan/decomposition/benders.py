@@ -150,7 +150,9 @@ class BendersLp(HorizonLp):
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
         if linking is None and self._restored is None:
             start = self.stabilisation.without_traces(start)
-        if (found := self._restoration(lp, program, clock).run(self.layout.within_allowances(start, program))) is None:
+        if (
+            found := self._restoration(lp, program, clock).run(self.layout.scaled_to_allowances(start, program))
+        ) is None:
             return None
         point = self.evaluator(found[1])
         if isinstance(lp, Linearised) and not lp.radius and not point.feasible and point.within_allowances:
@@ -240,7 +242,7 @@ class BendersLp(HorizonLp):
         if isinstance(lp, Linearised) and lp.x is not None:
             if lp.near is not None and self.stabilisation.focus(lp.near):
                 self._penalties = Penalties.first(self.layout, self.stabilisation)
-            self._linking = self.layout.within_allowances(self._linking, program)
+            self._linking = self.layout.scaled_to_allowances(self._linking, program)
             # The last step's cuts steady a small step, and would hold a large one back.
             small = _SMALL_UNDER_SUMS if np.isinf(self.problem.cap).all() else _SMALL_LOCAL_STEP
             cuts = self._earlier if lp.radius < (1.0 if lp.near is None else small) else []
@@ -330,9 +332,10 @@ class BendersLp(HorizonLp):
         windows: Iterable[int],
         step: str,
     ) -> dict[int, SubproblemResult]:
-        """The same, but a window may overdraw its share of an allowance at the rounds' price: only the sum counts."""
+        """The same, but carbon has the rounds' prices. An SLP step has errors anyway, and only tracing counts."""
         prices = np.where(self.layout.of_allowances, lp.overdraft * self._penalties.prices, penalties.prices)
-        method, penalties = partial(method, lenient=True), replace(penalties, prices=prices)
+        on_carbon = lp.overdraft * self._penalties.penalty * self._penalties.factors[:, 0].max()
+        method, penalties = partial(method, lenient=on_carbon), replace(penalties, prices=prices)
         return self._ask(lp, clock, method, linking, penalties, windows, step)
 
     def _ask(

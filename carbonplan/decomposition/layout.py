@@ -141,12 +141,12 @@ class Layout:
             ]
         )
 
-    def within_allowances(self, linking: Array, program: Program) -> Array:
-        """`linking` with the shares of each hard allowance that `program` finds overdrawn cut in proportion."""
+    def scaled_to_allowances(self, linking: Array, program: Program) -> Array:
+        """`linking` with the shares of each hard allowance scaled to what `program` allows, and at most doubled."""
         rows = len(self.rows) + np.flatnonzero(self.problem.allowances.hard[self.spanning])
         matrix, shares = program.matrix[rows], linking.clip(min=0) * self.of_allowances
-        cut = ratio((matrix @ linking - program.row_upper[rows]).clip(min=0), matrix @ shares)
-        return linking - shares * (cut.clip(max=1) @ matrix)
+        spare = ratio(program.row_upper[rows] - matrix @ linking, matrix @ shares)
+        return linking + shares * (spare.clip(-1, 1) @ matrix)
 
     def _ties(self, window: int) -> Ties:
         places = self.places[window]

@@ -56,6 +56,7 @@ class Request:
     backend: Backend
     clock: Clock
     for_prices: bool = False  # whether all duals are wanted, as they are without limits
+    carbon_penalty: float = np.inf  # a lower one for the rows on carbon
 
 
 @dataclass(frozen=True)
@@ -116,15 +117,22 @@ class Subproblem:
         lp = self._loaded(request, may_build=False)
         return lp.solve(request, *lp.at(request, tied=False))
 
-    def restore(self, request: Request, tied: bool, may_build: bool = False, lenient: bool = False) -> SubproblemResult:
+    def restore(
+        self, request: Request, tied: bool, may_build: bool = False, lenient: float | None = None
+    ) -> SubproblemResult:
         """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders.
 
-        If `lenient`, what it takes beyond its shares of allowances is not reported as a move.
+        If `lenient`, carbon has that penalty, and neither its misses nor overdrawn shares of allowances are reported.
         """
         if request.clock.expired:
             return SubproblemResult("stopped")
-        counted = np.arange(len(request.linking)) < len(request.linking) - lenient * len(self.ties.allowances)
+        counted = np.ones(len(request.linking), bool)
+        if lenient is not None:
+            request = replace(request, carbon_penalty=lenient)
+            counted[len(counted) - len(self.ties.allowances) :] = False
         result = self._dispatch(self._loaded(request, may_build), request, tied, counted)
+        if lenient is not None:
+            result = replace(result, missed=max(result.missed - result.excess_carbon, 0.0), excess_carbon=0.0)
         if may_build or not self._would_build(request, result):
             return result
         return replace(result, lacking=result.missed + float(abs(result.moved).sum()))
@@ -218,6 +226,7 @@ class _PresolvedLp:
         """The LP at the request's linking values. Unless `priced`, only moves and misses cost anything."""
         linking, prices, cost = request.linking, np.tile(request.prices[self._movable], 2), self._lp.cost * priced
         cost[self._slacks], cost[self._moves] = request.penalty, np.nan_to_num(prices, posinf=0.0)
+        cost[self._slacks[self._on_carbon]] = min(request.penalty, request.carbon_penalty)
         used, off = self._moved @ linking, self._ramps & (not tied)
         low, high = np.where(off, -np.inf, self._limits[0] - used), np.where(off, np.inf, self._limits[1] - used)
         held, single = self._lp.holding(np.isin(np.arange(len(cost)), self._moves[np.isinf(prices)]), 0.0), self._single

@@ -126,9 +126,7 @@ class HorizonSlp:
         return self.lp.exact(self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE), clock) or end
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
-        # A small step leaves room in each budget for its error, which is no more than the last one's.
-        margin = self._overdrawn(point) if radius < _SMALL else 0.0
-        lp = replace(self.linearised(point, radius, self.penalty), margin=margin)
+        lp = replace(self.linearised(point, radius, self.penalty), margin=self._margin(point, radius))
         step = self._solve(lp, point, self._effort(point, radius), clock)
         if (trial := step.trial) is not None:
             excess = trial.violation.sum()
@@ -136,6 +134,10 @@ class HorizonSlp:
             if stuck and self.penalty * excess > _UNACCOUNTED * self.money(trial):
                 self.penalty *= _RAISE
         return step
+
+    def _margin(self, point: Point, radius: float) -> Array | float:
+        """A small step leaves room in each allowance for its error, which is no more than the last one's."""
+        return self._overdrawn(point) if radius < _SMALL else 0.0
 
     def _effort(self, point: Point, radius: float) -> Effort:
         """A small step from a plan need only show whether it gains enough."""

@@ -144,6 +144,12 @@ class LocalSlp(HorizonSlp):
         lp = self._about_no_carbon(point)
         return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
 
+    def _margin(self, point: Point, radius: float) -> Array | float:
+        """Any step may be the last, and its capacities must do. Errors have fallen about as the root of the radius."""
+        if not self.by_margins or (last := self._last) is None:
+            return super()._margin(point, radius)
+        return (self._over(point)[0] + last.margin).clip(min=0) * np.sqrt(radius / last.radius)
+
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """A step that leaves every limit well short of binding is not the last."""
         if not self.by_margins or (trial := step.trial) is None:

@@ -16,9 +16,11 @@ from carbonplan.formulation.price_taker import PriceTaker
 from carbonplan.formulation.remote import near_nodes
 from carbonplan.proof.premium import bound_by_mix
 from carbonplan.results.words import premium_in_words
+from carbonplan.search.horizon_lp import PLAIN
+from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.points import Evaluator
 from carbonplan.search.search import Search
-from carbonplan.search.strategy import Context, Effort
+from carbonplan.search.strategy import Context, Effort, Strategy
 from carbonplan.solvers.options import backend_of
 
 QUIET = {"include_objective_constant": False, "log_to_console": False}
@@ -196,3 +198,25 @@ def test_on_the_master_a_project_pays_prices_that_cover_the_grids_capacity():
     n.generators.loc["coal", "p_nom"], n.loads.loc["buyer", "clean_share_min"] = 100.0, 0.3
     whole, master = (planned(n.copy(), route).projects.loc["acme"] for route in ("whole", "master"))
     assert master["cost_per_mwh"] == pytest.approx(whole["cost_per_mwh"], rel=0.05)
+
+
+def test_a_change_of_margin_reaches_the_windows_shares_in_both_directions(in_windows):
+    n = one_bus(12, 10)
+    n.loads["co2_budget"] = 60.0
+    layout = in_windows(n).layout
+    shares = np.array([10.0, 20.0, 30.0])
+    for allowed in (54.0, 66.0):
+        program = replace(layout.program, row_upper=np.array([allowed]))
+        assert layout.scaled_to_allowances(shares, program) == pytest.approx(shares * allowed / 60)
+
+
+@pytest.mark.parametrize(("overdraft", "cost"), [(1e-3, 120 * 20), (4.0, 120 * 20 + 60 * 50)])
+def test_windows_overdraw_their_shares_only_while_that_is_cheaper_than_clean_power(in_windows, overdraft, cost):
+    """Coal alone brings 120 t, and gas saves a tonne for 50."""
+    n = one_bus(12, 10)
+    n.loads["co2_budget"] = 60.0
+    method = in_windows(n)
+    point = method.exact(PLAIN, Clock())
+    lp = HorizonSlp(method, Strategy().master, 50.0).linearised(point, 1.0, np.inf)
+    point = method.exact(replace(lp, overdraft=overdraft), Clock())
+    assert point.cost == pytest.approx(cost, rel=1e-3)

@@ -2,7 +2,7 @@
 
 python benchmarks/years.py [CASE ...] [--time-limit S] [--plain-limit S] [--unlimited] [--dask] [--days]
 
-``usa8_year/2`` is every second step of that case.
+``usa8_year/2`` is every second step of that case, and ``usa8_year:plain`` is that case without its limits.
 """
 
 import argparse
@@ -25,8 +25,11 @@ UNLIMITED = ["usa8_year", "earth14_year"]
 
 
 def loaded(case: str, steps: slice = slice(None)) -> pypsa.Network:
-    stem, _, every = case.partition("/")
+    stem, _, every = case.removesuffix(":plain").partition("/")
     n = cases.load(stem)
+    for table in (n.buses, n.buses_t, n.loads, n.loads_t) * case.endswith(":plain"):
+        for limit in {"co2_intensity_max", "co2_budget"} & set(table):
+            del table[limit]
     n.set_snapshots(n.snapshots[steps][:: int(every or 1)])
     n.snapshot_weightings = n.snapshot_weightings * int(every or 1)
     return n
@@ -44,8 +47,10 @@ def planned(case: str, steps: slice, options: dict[str, Any], check: bool = True
     n = loaded(case, steps)
     given = private_copy(n)
     result = cp.optimize(n, **options)
-    first = result.history.dropna(subset="objective")["seconds"].min()
-    figures = {"first": first, "seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
+    plans = result.history.dropna(subset="objective")
+    figures = {"seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
+    figures["first"] = plans["seconds"].min()
+    figures["near"] = plans["seconds"][plans["objective"] <= 1.05 * plans["objective"].min()].min()
     figures["size"] = f"{len(n.buses)} x {len(n.snapshots):,}"
     if check and result.has_plan:
         figures["check"] = checked(given, n)
@@ -71,24 +76,15 @@ def over_days_alone(given: pypsa.Network, year: pypsa.Network) -> float:
 def years(names: list[str], time_limit: float | None, plain_limit: float) -> None:
     with ThreadPoolExecutor(2) as cores:  # plain PyPSA uses one
         baselines = list(cores.map(lambda case: alone(plain, case, plain_limit)["seconds"], names * bool(plain_limit)))
-    times = ["Plain PyPSA, s", "First plan, s", "Total, s"]
+    times = ["Plain PyPSA, s", "First plan, s", "Within 5 %, s", "Total, s"]
     header(["Case", "Buses x steps", "Check"], [*times, "Cost", "Over best known", "Gap", "Peak MB"])
     for case, baseline in zip_longest(names, baselines, fillvalue="not run"):
         own = alone(planned, case, slice(None), {"time_limit": time_limit})
         best = cases.best_known(case)
         over = own["cost"] / best - 1 if best and own["cost"] else None
         figures = (own["cost"], ".5g"), (over, "+z.2%"), (own["gap"], ".2%")
-        times = baseline, (own["first"], ".0f"), (own["seconds"], ".0f")
+        times = baseline, *((own[name], ".0f") for name in ("first", "near", "seconds"))
         row(f"`{case}`", own["size"], own.get("check", "no plan"), *times, *figures, (own["megabytes"], ",.0f"))
-
-
-def unlimited(case: str) -> dict[str, Any]:
-    n = cases.load(case)
-    for table in (n.buses, n.buses_t, n.loads, n.loads_t):
-        for limit in {"co2_intensity_max", "co2_budget"} & set(table):
-            del table[limit]
-    result = cp.optimize(n)
-    return {"seconds": result.seconds["total"], "cost": result.objective, "gap": result.gap}
 
 
 def without_limits(plain_limit: float) -> None:
@@ -99,7 +95,7 @@ def without_limits(plain_limit: float) -> None:
             with ThreadPoolExecutor(2) as cores:
                 runs = [cores.submit(alone, plain, case, plain_limit, method) for method in ("simplex", "ipm")]
             baselines = [run.result()["seconds"] for run in runs]
-        own = alone(unlimited, case)
+        own = alone(planned, f"{case}:plain", slice(None), {}, False)
         figures = (own["seconds"], ".0f"), (own["cost"], ".5g"), (own["gap"], ".2%"), (own["megabytes"], ",.0f")
         row(f"`{case}`", *baselines, *figures)
 

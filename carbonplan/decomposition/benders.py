@@ -150,9 +150,8 @@ class BendersLp(HorizonLp):
         program = self._program(lp, linking).holding_integers(np.ceil(start - 1e-3))
         if linking is None and self._restored is None:
             start = self.stabilisation.without_traces(start)
-        if (
-            found := self._restoration(lp, program, clock).run(self.layout.scaled_to_allowances(start, program))
-        ) is None:
+        start = self.layout.scaled_to_allowances(start, program)
+        if (found := self._restoration(lp, program, clock).run(start)) is None:
             return None
         point = self.evaluator(found[1])
         if isinstance(lp, Linearised) and not lp.radius and not point.feasible and point.within_allowances:

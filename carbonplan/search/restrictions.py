@@ -72,9 +72,8 @@ def with_clean_storage(problem: Problem, point: Point) -> Linearised | None:
     capped, arcs = np.isfinite(lowest), problem.arcs[problem.arcs.head != NOWHERE]
     leaving = arcs[np.append(capped, False)[arcs.tail] & (problem.grids[arcs.tail] != problem.grids[arcs.head])]
     stored = sum_at(problem.node_step[leaving.tail], parts_of(problem.flows.at(point.x))[leaving.sent], steps)
-    storing = (stored > _STORING * stored.max()) & (
-        sum_at(problem.node_step, point.intensity > _CLEAN * lowest, steps) == 0
-    )
+    is_clean = sum_at(problem.node_step, point.intensity > _CLEAN * lowest, steps) == 0
+    storing = is_clean & (stored > _STORING * stored.max())
     if stored[storing].sum() <= _MOSTLY * stored.sum() or (lowest < problem.cap)[problem.under_limits].any():
         return None
     clean = _pinned("storing clean power only", problem, np.where(capped, lowest.clip(max=0.0), np.inf))

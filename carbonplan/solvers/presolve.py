@@ -53,11 +53,8 @@ class _Step:
         entries = defining, floors, ceilings
         self._columns = own = np.unique(np.concatenate([each.column for each in entries]))
         self._entries = [replace(each, column=np.searchsorted(own, each.column)) for each in entries]
-        self._matrix, self._cost, self._curvature = (
-            program.matrix[:, own].T.tocsr(),
-            program.cost[own],
-            program.curvature[own],
-        )
+        self._matrix = program.matrix[:, own].T.tocsr()
+        self._cost, self._curvature = program.cost[own], program.curvature[own]
 
     def undo(self, z: Array, duals: Array) -> tuple[Array, Array]:
         x = z if self.substitution is None else self.substitution[0] @ z + self.substitution[1]

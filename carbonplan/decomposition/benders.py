@@ -156,7 +156,7 @@ class BendersLp(HorizonLp):
         point = self.evaluator(found[1])
         if isinstance(lp, Linearised) and not lp.radius and not point.feasible and point.within_allowances:
             # Pins from a dispatch that missed its rows may contradict each other by a trace. This one's do not.
-            found = self._restoration(lp.pinned_at(point), program, clock).run(found[0]) or found
+            found = self._restoration(lp.pinned_at(point.intensity, point.x), program, clock).run(found[0]) or found
             point = self.evaluator(found[1], point)
         self._restored = found[0] if linking is None else None
         return point

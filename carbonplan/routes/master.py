@@ -169,8 +169,10 @@ class Decomposed(LongRoute):
 
     def _is_good_start(self, plan: Point, clock: Clock) -> bool:
         """Whether there is nothing to build, or `plan` builds nothing and is not far dearer than plain OPF."""
-        if not self.problem.shared.any() or not self._builds_nothing(plan):
-            return not self.problem.shared.any()
+        if not self.problem.shared.any():
+            return True
+        if not self._builds_nothing(plan):
+            return False
         self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)
 

@@ -63,10 +63,9 @@ class Linearised(Lp):
     held: Array | None = None  # the columns that Benders' master keeps as in `x`, where they are known to be good
     border_price: float = 0.0  # per tonne that one subproblem passes on to the next
 
-    def pinned_at(self, point: Point) -> Linearised:
-        """The same restriction about the dispatch and the intensities of `point`."""
-        pins = point.intensity
-        return replace(self, centre=pins, low=pins, high=pins, x=point.x, name=uuid4().hex)
+    def pinned_at(self, pins: Array, x: Array | None = None) -> Linearised:
+        """The same restriction with other `pins`, about the dispatch `x`."""
+        return replace(self, centre=pins, low=pins, high=pins, x=x, name=uuid4().hex)
 
 
 @dataclass(frozen=True, eq=False)

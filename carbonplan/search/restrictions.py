@@ -77,8 +77,7 @@ def with_clean_storage(problem: Problem, point: Point) -> Linearised | None:
     if stored[storing].sum() <= _MOSTLY * stored.sum() or (lowest < problem.cap)[problem.under_limits].any():
         return None
     clean = _pinned("storing clean power only", problem, np.where(capped, lowest.clip(max=0.0), np.inf))
-    pins = np.where(capped & ~storing[problem.node_step], lowest, clean.centre)
-    return replace(clean, centre=pins, low=pins, high=pins)
+    return clean.pinned_at(np.where(capped & ~storing[problem.node_step], lowest, clean.centre))
 
 
 def _at_inputs(problem: Problem, cap: Array) -> Array:

@@ -27,9 +27,10 @@ from carbonplan.search.strategy import NEARBY, Context, Effort, HorizonStrategy,
 
 # The carbon price of the SLP's start, in typical prices.
 _START_PRICE = 4.0
-_PASSES, _MENDING_PASSES = 4, 2
-# Tonnes over a cap that are taken for rounding.
-_TRACE = 1e-7
+_PASSES = 4
+# The local search that mends a window, and whether each pass is guarded. In the one that is not, a window may leave
+# its tanks dirtier, which the next window then has to make up for.
+_MENDING, _GUARDED = (Start(400, radius=0.05, tolerance=5e-4),), (True, False, True)
 # Share of the cost that sampled windows must promise for all to be searched.
 _PROMISING = 2e-3
 
@@ -146,7 +147,7 @@ class LongRoute(Route):
         sample = range(0, count, every if point.feasible else 1)
         after = self.fix_and_optimise(point, starts, clock, guarded, sample)
         promising = _PROMISING * self.run.best.precision * abs(point.cost)
-        if len(sample) < count and every * (point.cost - after.cost) > promising:
+        if len(sample) < count and count / len(sample) * (point.cost - after.cost) > promising:
             after = self.fix_and_optimise(after, starts, clock, guarded, {*range(count)} - {*sample})
         return after
 
@@ -161,13 +162,12 @@ class LongRoute(Route):
     def mended(self, point: Point, clock: Clock) -> Point:
         """`point`, offered. If it meets the linear rows but not the limits, its windows that miss them are searched."""
         self.offer(point)
-        for number in range(_MENDING_PASSES):
+        for guarded in _GUARDED:
             if point.feasible or not self.problem.program.admits(point.x):
                 break
-            over = point.over | (point.violation > _TRACE)
+            over = self.run.evaluator.over_caps(*self.run.evaluator.traced(point.x))
             missing = {at for at, own in enumerate(self.windows.windows.places) if over[own.nodes].any()}
-            # At first a window may leave its tanks dirtier, which the next then has to make up for.
-            point = self.fix_and_optimise(point, NEARBY, clock, number > 0, missing)
+            point = self.fix_and_optimise(point, _MENDING, clock, guarded, missing)
         return point
 
     def offer(self, point: Point | None) -> None:

@@ -47,10 +47,9 @@ class Decomposed(LongRoute):
 
     @cached_property
     def slp(self) -> HorizonSlp:
-        """Where caps can be met with nothing built, no window needs more capacity to mend what the steps miss."""
-        slp, plan = HorizonSlp(self.lp, self.tuning, self.unit), self.run.best.plan
-        if plan is not None and self._builds_nothing(plan) and not len(self.problem.allowances.limit):
-            slp.mend = self.mended
+        """Fix-and-optimise mends caps more cheaply than pins do, but no sum over the horizon."""
+        slp = HorizonSlp(self.lp, self.tuning, self.unit)
+        slp.mend = None if len(self.problem.allowances.limit) else self.mended
         return slp
 
     @property
@@ -164,14 +163,11 @@ class Decomposed(LongRoute):
         """Whether the master has anything to decide that fix-and-optimise cannot."""
         return bool(self.problem.shared.any() or self.lp.layout.shares.any() or self.lp.stabilisation.stored > _STORED)
 
-    def _builds_nothing(self, plan: Point) -> bool:
-        return np.allclose((plan.x - self.problem.program.nearest_zero())[self.problem.shared], 0.0)
-
     def _is_good_start(self, plan: Point, clock: Clock) -> bool:
         """Whether there is nothing to build, or `plan` builds nothing and is not far dearer than plain OPF."""
         if not self.problem.shared.any():
             return True
-        if not self._builds_nothing(plan):
+        if not np.allclose((plan.x - self.problem.program.nearest_zero())[self.problem.shared], 0.0):
             return False
         self.plain_opf(clock.share(self.strategy.start_share))
         return plan.cost < self.run.uncapped.objective + (_NEAR_PLAIN - 1) * abs(self.run.uncapped.objective)

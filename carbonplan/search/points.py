@@ -92,7 +92,7 @@ class Evaluator:
         if feasible:
             exact = self._solve(*system, np.zeros(problem.nodes, bool)) if excess_carbon.any() else intensity
             excess = allowances.excess(exact, parts)
-            feasible = bool((exact <= problem.cap + _CAP_SLACK)[system[1] > IDLE_MW / 2].all())
+            feasible = not self.over_caps(exact, system[1]).any()
             feasible &= bool((excess <= _BUDGET_SLACK * allowances.size(exact, parts))[hard].all())
             feasible = feasible and problem.complements.holds(x) and problem.program.admits(x)
         cost = problem.program.value(x) + allowances.price[~hard] @ excess[~hard]
@@ -102,6 +102,10 @@ class Evaluator:
         """Each node's true intensity, and its throughput."""
         system = self._system(parts_of(self.problem.flows.at(x)))
         return self._solve(*system, np.zeros(self.problem.nodes, bool)), system[1]
+
+    def over_caps(self, intensity: Array, throughput: Array) -> Array:
+        """Which nodes miss their caps, given what is `traced`."""
+        return (intensity > self.problem.cap + _CAP_SLACK) & (throughput > IDLE_MW / 2)
 
     def emission_gradient(self, x: Array, nodes: Array) -> Array:
         """The slope, in each column, of the weighted carbon from sources that feed `nodes` and are above their caps."""

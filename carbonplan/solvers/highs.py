@@ -24,7 +24,8 @@ _Status = highspy.HighsModelStatus
 _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
 _DECIDED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded, _Status.kUnboundedOrInfeasible, *_STOPPED)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX, _DEVEX, _CHOSEN_BY_HIGHS = 1, 4, 1, -1
-_PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
+_BOUND_PERTURBATION = "primal_simplex_bound_perturbation_multiplier"
+_COST_PERTURBATION = "dual_simplex_cost_perturbation_multiplier"
 _UNSCALED, _EQUILIBRATED = 0, 2
 # Presolve, the kind of simplex and the scaling, in turn, after a bad basis, cycling or an inaccurate end.
 _ATTEMPTS = (
@@ -50,7 +51,7 @@ class HighsSession(Session):
         self._set("small_matrix_value", 1e-12)
 
     def minimise(self, cost: Array, clock: Clock) -> Solution:
-        self._set(_PERTURBATION, 0.0)  # over a few dozen pivots, undoing it costs more than it saves
+        self._set(_BOUND_PERTURBATION, 0.0)  # over a few dozen pivots, undoing it costs more than it saves
         return super().minimise(cost, clock)
 
     def basis(self) -> Any:
@@ -96,7 +97,10 @@ class HighsSession(Session):
         )
         if status == highspy.HighsStatus.kError or not np.isfinite(matrix.data).all():
             raise SolverError("HiGHS refused the model: look for NaN, infinite or extreme values among the inputs")
-        if basis is not None and basis.valid and not self.branches:
+        is_warm = basis is not None and basis.valid and not self.branches
+        # Perturbed costs would move a degenerate optimum by hundreds of pivots, where a few dozen are needed.
+        self._set(_COST_PERTURBATION, 0.0 if is_warm else 1.0)
+        if is_warm:
             if added:
                 basis.row_status = [*basis.row_status, *[highspy.HighsBasisStatus.kBasic] * added]
             basis.alien = True  # new coefficients may have made it singular
@@ -150,7 +154,8 @@ class HighsSession(Session):
 
     def _afresh(self, clock: Clock, presolve: str, strategy: int, scaling: int = _EQUILIBRATED) -> Any:
         self._highs.clearSolver()
-        self._set(_PERTURBATION, 1.0)
+        self._set(_BOUND_PERTURBATION, 1.0)
+        self._set(_COST_PERTURBATION, 1.0)
         self._set("simplex_strategy", strategy)
         self._set("presolve", presolve)
         self._set("simplex_scale_strategy", scaling)

@@ -153,13 +153,8 @@ class BendersLp(HorizonLp):
         start = self.layout.scaled_to_allowances(start, program)
         if (found := self._restoration(lp, program, clock).run(start)) is None:
             return None
-        point = self.evaluator(found[1])
-        if isinstance(lp, Linearised) and not lp.radius and not point.feasible and point.within_allowances:
-            # Pins from a dispatch that missed its rows may contradict each other by a trace. This one's do not.
-            found = self._restoration(lp.pinned_at(point.intensity, point.x), program, clock).run(found[0]) or found
-            point = self.evaluator(found[1], point)
         self._restored = found[0] if linking is None else None
-        return point
+        return self.evaluator(found[1])
 
     def bound(self, lp: Relaxed, clock: Clock, effort: Effort, plan: Point | None) -> float:
         found, gap = self.solve(lp, clock.share(ROUNDS_SHARE), effort, plan), effort.gap

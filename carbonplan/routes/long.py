@@ -16,7 +16,7 @@ from carbonplan.proof.premium import bound_by_mix
 from carbonplan.routes.route import Route, leaving_time_for_prices
 from carbonplan.search.fix_and_optimise import FixAndOptimise, window_width
 from carbonplan.search.horizon_lp import HorizonLp, Plain
-from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.horizon_slp import HorizonSlp, Mend
 from carbonplan.search.local import local_search
 from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
@@ -28,9 +28,7 @@ from carbonplan.search.strategy import NEARBY, Context, Effort, HorizonStrategy,
 # The carbon price of the SLP's start, in typical prices.
 _START_PRICE = 4.0
 _PASSES = 4
-# The local search that mends a window, and whether each pass is guarded. In the one that is not, a window may leave
-# its tanks dirtier, which the next window then has to make up for.
-_MENDING, _GUARDED = (Start(400, radius=0.05, tolerance=5e-4),), (True, False, True)
+_MENDING = (Start(400, radius=0.05, tolerance=5e-4),)
 # Share of the cost that sampled windows must promise for all to be searched.
 _PROMISING = 2e-3
 
@@ -107,7 +105,7 @@ class LongRoute(Route):
         if (x := self.run.uncapped.x) is None:
             return None
         self.offer(point := self.run.evaluator(self.problem.complements.netted(x)))
-        return None if self.run.best.gap_closed else LocalSlp(self.lp, self.tuning, self.unit, point)
+        return None if self.run.best.gap_closed else LocalSlp(self.lp, self.tuning, self.unit, point, self.mend)
 
     def improve(self, point: Point, clock: Clock) -> Point:
         """The end of an SLP from `point`, in small steps if that is a plan."""
@@ -126,7 +124,7 @@ class LongRoute(Route):
 
     @cached_property
     def slp(self) -> HorizonSlp:
-        return HorizonSlp(self.lp, self.tuning, self.unit)
+        return HorizonSlp(self.lp, self.tuning, self.unit, self.mend)
 
     @cached_property
     def windows(self) -> FixAndOptimise:
@@ -159,16 +157,24 @@ class LongRoute(Route):
             self.offer(point := self.windows.run(point, search, clock, guarded, only=only, on_point=self.offer))
         return point
 
+    @property
+    def mend(self) -> Mend | None:
+        """What an SLP tries on its last dispatch, before it pins the intensities."""
+        return None
+
     def mended(self, point: Point, clock: Clock) -> Point:
-        """`point`, offered. If it meets the linear rows but not the limits, its windows that miss them are searched."""
+        """`point`, offered and mended. At first a window may leave its tanks dirtier, for the next to make up for."""
         self.offer(point)
-        for guarded in _GUARDED:
-            if point.feasible or not self.problem.program.admits(point.x):
-                break
-            over = self.run.evaluator.over_caps(*self.run.evaluator.traced(point.x))
-            missing = {at for at, own in enumerate(self.windows.windows.places) if over[own.nodes].any()}
-            point = self.fix_and_optimise(point, _MENDING, clock, guarded, missing)
-        return point
+        return self.mending_pass(self.mending_pass(point, clock, guarded=False), clock)
+
+    def mending_pass(self, point: Point, clock: Clock, guarded: bool = True) -> Point:
+        """If `point` meets the linear rows, the dispatch after a search of the windows that miss a cap."""
+        if point.feasible or not self.problem.program.admits(point.x):
+            return point
+        if not (over := self.run.evaluator.over_caps(*self.run.evaluator.traced(point.x))).any():
+            return point
+        missing = {at for at, own in enumerate(self.windows.windows.places) if over[own.nodes].any()}
+        return self.fix_and_optimise(point, _MENDING, clock, guarded, missing)
 
     def offer(self, point: Point | None) -> None:
         if point is not None and (point.feasible or self.problem.program.admits(point.x)):

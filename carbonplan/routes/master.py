@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from carbonplan.routes.baseline import BaselineByBenders
 from carbonplan.routes.long import LongRoute
 from carbonplan.routes.route import CONVEX_GAP, leaving_time_for_prices, take_first_plan
 from carbonplan.search.horizon_lp import MCCORMICK, PLAIN, POOLED, Lp, Plain, Relaxed
-from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.horizon_slp import Mend
 from carbonplan.search.local_limits import LocalSlp
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, any_binds
@@ -45,12 +45,10 @@ class Decomposed(LongRoute):
     def lp(self) -> BendersLp:  # type: ignore[override]
         return BendersLp(self.run.evaluator, self.run.context, self.run.formulation.dispatch.levels())
 
-    @cached_property
-    def slp(self) -> HorizonSlp:
-        """Fix-and-optimise mends caps more cheaply than pins do, but no sum over the horizon."""
-        slp = HorizonSlp(self.lp, self.tuning, self.unit)
-        slp.mend = None if len(self.problem.allowances.limit) else self.mended
-        return slp
+    @property
+    def mend(self) -> Mend:
+        """After a few long steps, fix-and-optimise gives cheaper plans than pins do. In a mesh it is quicker too."""
+        return self.mending_pass
 
     @property
     def tuning(self) -> HorizonStrategy:
@@ -103,13 +101,13 @@ class Decomposed(LongRoute):
         needs_few = isinstance(slp := self.slp, LocalSlp) and (slp.by_margins or slp.allows_none)
         if point.feasible and needs_few and remote_nodes(self.problem, point.x, slp.near).mean() > 0.5:
             return point
-        self.lp.release()
         return super().sampled_pass(point, starts, number, clock)
 
-    def mended(self, point: Point, clock: Clock) -> Point:
-        if not point.feasible:
-            self.lp.release()
-        return super().mended(point, clock)
+    def fix_and_optimise(
+        self, point: Point, starts: Sequence[Start], clock: Clock, guarded: bool, only: Collection[int] | None = None
+    ) -> Point:
+        self.lp.release()
+        return super().fix_and_optimise(point, starts, clock, guarded, only)
 
     def repair(self, x: Array, clock: Clock) -> Point:
         point = self.run.evaluator(self.problem.program.rounded(x))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from uuid import uuid4
 
 import numpy as np
@@ -62,10 +62,6 @@ class Linearised(Lp):
     near: Array | None = None  # under local limits, the nodes whose power is worth far more than the grid's
     held: Array | None = None  # the columns that Benders' master keeps as in `x`, where they are known to be good
     border_price: float = 0.0  # per tonne that one subproblem passes on to the next
-
-    def pinned_at(self, pins: Array, x: Array | None = None) -> Linearised:
-        """The same restriction with other `pins`, about the dispatch `x`."""
-        return replace(self, centre=pins, low=pins, high=pins, x=x, name=uuid4().hex)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """SLP on a long horizon, which moves intensities, capacities and seasonal storage together.
 
 Only the intensities have a trust region. Any error costs the full penalty, so a ratio test would refuse nearly every
-step. All are taken, on a schedule of radii, and a last LP with the intensities pinned gives the plan.
+step. All are taken, on a schedule of radii, and the last is mended. Failing that, an LP with the intensities pinned
+gives the plan.
 """
 
 from __future__ import annotations
@@ -39,16 +40,18 @@ _BORDER_PRICE = 4.0
 # Share of the nodes that must be remote for LPs without them to be worth their errors.
 _MANY = 0.25
 
+# Brings a near miss under its caps, as far as its capacities allow.
+Mend = Callable[[Point, Clock], Point]
+
 
 class HorizonSlp:
     """Runs on one problem, with its integer columns held where the start has them."""
 
     near: Array | None = None  # under local limits, the nodes near them
     baseline = -np.inf  # and the cost without them
-    mend: Callable[[Point, Clock], Point] | None = None  # makes a plan of a near miss, with its capacities
 
-    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float) -> None:
-        self.lp, self.strategy, self.unit = lp, strategy, unit
+    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, mend: Mend | None = None) -> None:
+        self.lp, self.strategy, self.unit, self._mend = lp, strategy, unit, mend
         self.problem = problem = lp.problem
         self._low, self._high = intensity_ranges(problem, problem.cap)
         caps, dirtiest = working_caps(problem), self._high[np.isfinite(self._high)].max(initial=1e-3)
@@ -117,13 +120,20 @@ class HorizonSlp:
         return self._close(end, clock)
 
     def _close(self, end: Point, clock: Clock) -> Point:
-        """A plan near the `end` of the steps, or else that. In a mesh, pins leave the flows little room."""
-        if self.mend is not None and self._last is not None and (point := self.lp.exact(self._last, clock)) is not None:
-            end = self.mend(point, clock)
-            if end.feasible:
+        """A plan near the `end` of the steps, or else that.
+
+        Pins from a dispatch that misses its rows may contradict each other, so it is made exact before it is mended.
+        """
+        if self._mend is not None and self._last is not None:
+            exact = None if self.problem.program.admits(end.x) else self.lp.exact(self._last, clock)
+            if (end := self._mend(exact or end, clock)).feasible:
                 return end
         self.lp.context.doing("intensities pinned")
-        return self.lp.exact(self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE), clock) or end
+        pinned = self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE)
+        if self._mend is not None and end.within_allowances and self.problem.program.admits(end.x):
+            # The few windows that still miss a cap build what they lack. The master would only add to that.
+            self.lp.solve(pinned, clock, replace(self.strategy.step, rounds=1), end)
+        return self.lp.exact(pinned, clock) or end
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
         lp = replace(self.linearised(point, radius, self.penalty), margin=self._margin(point, radius))

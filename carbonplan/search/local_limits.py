@@ -14,7 +14,7 @@ from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.remote import in_a_mesh, near_nodes, remote_nodes
 from carbonplan.graph.mixing import NOWHERE
 from carbonplan.search.horizon_lp import HorizonLp, Linearised
-from carbonplan.search.horizon_slp import HorizonSlp
+from carbonplan.search.horizon_slp import HorizonSlp, Mend
 from carbonplan.search.monolithic import MonolithicLp
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.restrictions import working_caps
@@ -45,8 +45,10 @@ class LocalSlp(HorizonSlp):
     near: Array
     _own_columns: Array | None = None  # those of a site that has a plan of its own
 
-    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point) -> None:
-        super().__init__(lp, strategy, unit)
+    def __init__(
+        self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, plain: Point, mend: Mend | None = None
+    ) -> None:
+        super().__init__(lp, strategy, unit, mend)
         problem, self.plain, self.baseline = self.problem, plain, self.problem.program.value(plain.x)
         intensity, self._throughput = lp.evaluator.traced(plain.x)
         self.near = near_nodes(problem, self._throughput)

@@ -77,7 +77,8 @@ def with_clean_storage(problem: Problem, point: Point) -> Linearised | None:
     if stored[storing].sum() <= _MOSTLY * stored.sum() or (lowest < problem.cap)[problem.under_limits].any():
         return None
     clean = _pinned("storing clean power only", problem, np.where(capped, lowest.clip(max=0.0), np.inf))
-    return clean.pinned_at(np.where(capped & ~storing[problem.node_step], lowest, clean.centre))
+    pins = np.where(capped & ~storing[problem.node_step], lowest, clean.centre)
+    return replace(clean, centre=pins, low=pins, high=pins)
 
 
 def _at_inputs(problem: Problem, cap: Array) -> Array:

@@ -7,9 +7,10 @@ import pytest
 from grids import empty, one_bus
 
 from carbonplan.clock import Clock
-from carbonplan.search.horizon_lp import PLAIN, Linearised
+from carbonplan.search.horizon_lp import PLAIN
+from carbonplan.search.horizon_slp import HorizonSlp
 from carbonplan.search.restrictions import with_clean_storage
-from carbonplan.search.strategy import Effort
+from carbonplan.search.strategy import Effort, Strategy
 from carbonplan.solvers.gurobi import GurobiSession
 from carbonplan.solvers.highs import HighsSession
 
@@ -134,14 +135,13 @@ def test_storage_is_not_kept_clean_where_it_would_take_dirty_power(in_windows):
     assert with_clean_storage(method.problem, start) is None
 
 
-def test_pins_that_contradict_each_other_by_a_trace_still_give_a_plan(in_windows):
-    """The tank is pinned a little cleaner than what it holds at first, so the town gets more carbon than it counts."""
-    n = one_bus(12, 10, cap=0.5)
-    n.add("StorageUnit", "battery", bus="a", p_nom=4, max_hours=10, state_of_charge_initial=40)
-    n.storage_units["co2_intensity_initial"] = 2e-4
+def test_an_hour_that_no_dispatch_can_mend_gets_the_capacity_that_it_lacks(in_windows):
+    """Five sixths of the peak of 20 MW must come from gas, and the steps have ended with 15 MW of it."""
+    n = one_bus(12, [10.0] * 11 + [20.0], cap=0.5)
+    n.generators.loc["gas", ["p_nom_extendable", "p_nom", "capital_cost"]] = True, 0.0, 100.0
     method = in_windows(n)
-    problem = method.problem
-    pins = np.where(np.isfinite(problem.cap), problem.cap, 0.0)
-    lp = Linearised("pinned", pins, pins, pins)
-    method.solve(lp, Clock(), Effort(1e-4, 20))
-    assert method.exact(lp, Clock()).feasible
+    program, gas = method.problem.program, method.problem.shared
+    end = method.evaluator(least(program.holding(gas, 15.0), program.cost).x)
+    plan = HorizonSlp(method, Strategy().master, 50.0, mend=lambda point, _: point).run(end, (), Clock())
+    assert plan.feasible
+    assert plan.x[gas] == pytest.approx(50 / 3, rel=1e-2)

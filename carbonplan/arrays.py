@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 Array: TypeAlias = NDArray[Any]
+# The type of positions that are kept for a whole horizon. A product of two needs `int`.
+INDEX = np.int32
 
 
 def sum_at(index: Array, values: Array, size: int) -> Array:
@@ -48,7 +50,7 @@ def shared_label(owner: Array, label: Array, owners: int) -> Array:
 
 def grouped(group: Array, groups: int) -> list[Array]:
     """The positions of each group's members, in order. A negative number is no group."""
-    order = np.argsort(group, kind="stable")
+    order = np.argsort(group, kind="stable").astype(INDEX)
     return np.split(order, np.searchsorted(group[order], np.arange(groups)))[1:]
 
 
@@ -71,7 +73,12 @@ def sparse(shape: tuple[int, ...], *entries: tuple[Array, Array, Array | float])
     return sp.csr_array((value[value != 0].astype(float), (row[value != 0], column[value != 0])), shape)
 
 
+def compact(matrix: sp.csr_array) -> sp.csr_array:
+    """`matrix` with positions of the type `INDEX`."""
+    return sp.csr_array((matrix.data, matrix.indices.astype(INDEX), matrix.indptr.astype(INDEX)), matrix.shape)
+
+
 def among(kept: Array, positions: Array) -> Array:
     """The place of each position among the sorted `kept`; -1 if it is not there."""
     place = np.searchsorted(kept, positions)
-    return np.where(np.append(kept.astype(int), -2)[place] == positions, place, -1)
+    return np.where(np.append(kept.astype(int), -2)[place] == positions, place, -1).astype(INDEX)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import time
+import zlib
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 from uuid import uuid4
 
 from carbonplan.clock import Clock
@@ -53,6 +55,16 @@ class Parts(Generic[Part]):
         if at not in self.here:
             self.here[at] = self.make(at)
         return self.here[at]
+
+
+class Packed(Generic[Part]):
+    """A part that waits compressed. The windows of a horizon take a tenth of the memory that way."""
+
+    def __init__(self, part: Part) -> None:
+        self._bytes = zlib.compress(pickle.dumps(part), 1)
+
+    def unpacked(self) -> Part:
+        return cast(Part, pickle.loads(zlib.decompress(self._bytes)))
 
 
 class Pool:

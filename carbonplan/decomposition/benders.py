@@ -25,7 +25,7 @@ from carbonplan.decomposition.restoration import FeasibilityRestoration
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import Recipe, Request, Subproblem, SubproblemResult, failure
 from carbonplan.formulation.program import Program
-from carbonplan.parallel import Parts
+from carbonplan.parallel import Packed, Parts
 from carbonplan.search.horizon_lp import POOLED, CleanOnly, HorizonLp, Linearised, Lp, Relaxed
 from carbonplan.search.incumbent import relative_gap
 from carbonplan.search.points import Evaluator, Point
@@ -86,7 +86,7 @@ class BendersLp(HorizonLp):
         width = max(round(np.sqrt(context.strategy.subproblem_size * len(steps) / columns)), 1)
         self.layout = layout = Layout(self.problem, np.array_split(steps, -(-len(steps) // width)), levels[0])
         self.stabilisation = Stabilisation(layout, *levels)
-        self.parts = Parts(len(layout), lambda window: Subproblem(layout.extract(window), layout.ties[window]))
+        self.parts = Parts(len(layout), lambda at: Subproblem(Packed(layout.extract(at)), layout.ties[at]))
         self._linking = self.stabilisation.start(built=True)
         self._penalties = Penalties.first(layout, self.stabilisation)
         self._seed_money: float | None = None

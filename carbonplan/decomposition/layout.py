@@ -130,7 +130,7 @@ class Layout:
         parts = parts_of(whole.flows.at(x))
         counted = self._spans[terms.row] & (self._cutter.of_term >= 0)
         share = np.searchsorted(
-            budgets.row * count + budgets.window, (terms.row * count + self._cutter.of_term)[counted]
+            budgets.row * count + budgets.window, (terms.row.astype(int) * count + self._cutter.of_term)[counted]
         )
         return np.concatenate(
             [

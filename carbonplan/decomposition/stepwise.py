@@ -73,7 +73,7 @@ def _lagrangian_cut(
     if clock.expired:
         return None
     slot = clock.share(share)
-    problem, slope = _priced(subproblem.window.fed(upstream), subproblem.ties, cut.slope)
+    problem, slope = _priced(subproblem.window.unpacked().fed(upstream), subproblem.ties, cut.slope)
     point = Evaluator(problem)(x)
     prices = solve_convex(context.backend(), problem.program.relaxed(), clock, _PLAIN_GAP).duals
     if not point.feasible or prices is None:

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sparse, sum_at
+from carbonplan.arrays import Array, compact, sparse, sum_at
 from carbonplan.clock import Clock
 from carbonplan.decomposition.layout import Ties
-from carbonplan.formulation.problem import TAKEN_MW, Complementarities
+from carbonplan.formulation.problem import TAKEN_MW
 from carbonplan.formulation.program import Program, interval, widen
 from carbonplan.formulation.windows import Window
+from carbonplan.parallel import Packed
 from carbonplan.solvers.backend import Backend, Outcome, Solution
 from carbonplan.solvers.certificate import usable
 from carbonplan.solvers.convex import solve_roughly
@@ -103,7 +104,7 @@ class Subproblem:
     form is only for restoration, in the windows that need it.
     """
 
-    def __init__(self, window: Window, ties: Ties) -> None:
+    def __init__(self, window: Packed[Window], ties: Ties) -> None:
         self.window, self.ties = window, ties
         self._name, self._forms = "", dict[bool, _PresolvedLp]()
 
@@ -145,7 +146,7 @@ class Subproblem:
         return lp.solve(request, *lp.at(request, tied=False, priced=False), priced=False)
 
     def _dispatch(self, lp: _PresolvedLp, request: Request, tied: bool, counted: Array) -> SubproblemResult:
-        complements, (program, account) = self.window.outline.complements, lp.at(request, tied)
+        complements, (program, account) = lp.complements, lp.at(request, tied)
         if lp.integer.any():
             milp = replace(program, integer=lp.integer)
             x = solve_roughly(request.backend, milp, request.clock).x
@@ -158,7 +159,7 @@ class Subproblem:
             nearest, slack = complements.least(result.x)
             if (slack <= TAKEN_MW).all():
                 return result
-            program = lp.closing(program, request.linking, complements, nearest[slack > TAKEN_MW])
+            program = lp.closing(program, request.linking, nearest[slack > TAKEN_MW])
         return SubproblemResult("failed")
 
     def _would_build(self, request: Request, result: SubproblemResult) -> bool:
@@ -171,7 +172,7 @@ class Subproblem:
         if self._name != request.name:
             self._name, self._forms = request.name, {}
         if may_build not in self._forms:
-            self._forms[may_build] = _PresolvedLp(request, self.window, self.ties, may_build)
+            self._forms[may_build] = _PresolvedLp(request, self.window.unpacked(), self.ties, may_build)
         return self._forms[may_build]
 
 
@@ -188,7 +189,7 @@ class _PresolvedLp:
     """An LP presolved once, in which the linking values change only limits. Most rows on capacities are then bounds."""
 
     def __init__(self, request: Request, window: Window, ties: Ties, may_build: bool) -> None:
-        built, own = request.recipe(window), window.outline.program
+        built, own, self.complements = request.recipe(window), window.outline.program, window.outline.complements
         program, linking = _with_linking(built, ties, request.reach)
         program, slacks, self._on_carbon = _with_slacks(program, linking, ties, built, own.rows)
         self._movable = np.flatnonzero(may_build | ~ties.capacities)
@@ -199,6 +200,7 @@ class _PresolvedLp:
         program, linking = reduced.program, np.searchsorted(reduced.columns, linking)
         free = ~np.isin(np.arange(program.columns), linking)
         expansion, shift = reduced.expansion(built.program.columns)
+        expansion = compact(expansion)
         self._on_columns, self._on_linking = expansion[: own.columns, free], expansion[: own.columns, linking]
         self._shift, budgets = shift[: own.columns], _budget_rows(built, ties)
         using = built.program.matrix[np.append(ties.rows, budgets)]
@@ -213,7 +215,7 @@ class _PresolvedLp:
         self._rows = (count > 0) & ~program.bound_rows
         self._single = Entries.alone_in(program.matrix, program.bound_rows)
         self._limits = program.row_lower, program.row_upper
-        self._lp = program.keeping_rows(self._rows).relaxed()
+        self._lp = replace(program, matrix=compact(program.matrix)).keeping_rows(self._rows).relaxed()
         self._origin, self._own_rows = reduced.rows, own.rows
         # Getting back the duals that presolve hid takes memory.
         all_duals = request.for_prices or not window.outline.nodes
@@ -242,8 +244,9 @@ class _PresolvedLp:
         )
         return program, _Account(floors, ceilings, (lower - upper).clip(min=0))
 
-    def closing(self, program: Program, linking: Array, complements: Complementarities, slacks: Array) -> Program:
+    def closing(self, program: Program, linking: Array, slacks: Array) -> Program:
         """`program` with those `slacks` of the window's complementarities at zero."""
+        complements = self.complements
         rows = complements.matrix[slacks] @ self._on_columns
         limit = -complements.constant[slacks] - complements.matrix[slacks] @ (self._on_linking @ linking + self._shift)
         alone = np.diff(rows.indptr) == 1

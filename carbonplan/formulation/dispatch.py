@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import INDEX, Array
 from carbonplan.formulation import additions, global_constraints
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.carrying import Carried, carry_on
@@ -197,9 +197,9 @@ class Dispatch:
         self.own_rows, program, self.column_labels, self.row_labels = OwnRows.taken_from(
             self.decisions, program, *labels_in_matrices(self.model)
         )
-        self._column_of = np.full(label_counts(self.model)[0], -1)
+        self._column_of = np.full(label_counts(self.model)[0], -1, INDEX)
         self._column_of[self.column_labels] = np.arange(program.columns)
-        self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels]
+        self.column_step: Array = self.decisions.steps_of_labels()[self.column_labels].astype(INDEX)
         self.complements = self._complements(program)
         priced = self.rows_of(
             lambda name: (

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, sum_at, times
+from carbonplan.arrays import INDEX, Array, compact, sum_at, times
 from carbonplan.formulation.affine import Affine
 from carbonplan.formulation.program import interval
 from carbonplan.graph.mixing import NOWHERE, Assets, MixingGraph
@@ -204,7 +204,8 @@ class Wiring:
             new = Arcs.of(*columns)
             sends, receives = new.sent_scale * possible[new.sent], new.received_scale * possible[new.received]
             live = ((sends > 0) | (receives > 0)) & ((new.tail != NOWHERE) | (new.head != NOWHERE) | new.emits)
-            arcs.append(replace(new, sent_scale=sends, received_scale=receives)[live])
+            places = {name: getattr(new, name).astype(INDEX) for name in ("tail", "head", "load", "step")}
+            arcs.append(replace(new, sent_scale=sends, received_scale=receives, **places)[live])
 
         arcs: list[Arcs] = []
         for terminals in graph.terminals:
@@ -275,6 +276,6 @@ def distinct(matrix: sp.csr_array, constant: Array) -> tuple[Flows, Array, Array
     order = np.lexsort(key.T[::-1])
     key = key[order]
     new = np.append(True, (key[1:] != key[:-1]).any(axis=1))[: len(key)]
-    flow = np.empty(len(order), np.int32)
+    flow = np.empty(len(order), INDEX)
     flow[order] = np.cumsum(new) - 1
-    return Flows(unit[order[new]], offset[order[new]]), flow, scale
+    return Flows(compact(unit[order[new]]), offset[order[new]]), flow, scale

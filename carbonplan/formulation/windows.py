@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from carbonplan.arrays import Array, among, grouped, ratio, shared_label, sum_at
+from carbonplan.arrays import INDEX, Array, among, compact, grouped, ratio, shared_label, sum_at
 from carbonplan.formulation.flows import Flows, Terms, part_of, parts_of
 from carbonplan.formulation.problem import TAKEN_MW, Complementarities, Problem
 from carbonplan.formulation.program import Program
@@ -83,7 +83,7 @@ class Cutter:
 
     def __init__(self, whole: Problem, count: int, of_column: Array, of_node: Array, of_term: Array) -> None:
         self.whole, self.count = whole, count
-        self.of_column, self.of_node, self.of_term = of_column, np.append(of_node, -1), of_term
+        self.of_column, self.of_node, self.of_term = of_column, np.append(of_node, INDEX(-1)), of_term
         self.nodes, self.terms = grouped(self.of_node[:-1], self.count), grouped(self.of_term, self.count)
         into, out_of = (grouped(self.of_node[end], self.count) for end in (whole.arcs.head, whole.arcs.tail))
         self.arcs = [np.union1d(*ends) for ends in zip(into, out_of, strict=True)]
@@ -91,7 +91,7 @@ class Cutter:
     @classmethod
     def by_steps(cls, whole: Problem, windows: list[Array]) -> Cutter:
         """For `windows` that are given by their steps."""
-        of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1)
+        of_step = np.full(max(whole.column_step.max(), whole.node_step.max(initial=0)) + 2, -1, INDEX)
         of_step[np.concatenate(windows)] = np.repeat(np.arange(len(windows)), [len(each) for each in windows])
         steps = whole.column_step, whole.node_step.astype(int), whole.step_of(whole.allowances.terms)
         return cls(whole, len(windows), *(of_step[each] for each in steps))
@@ -99,7 +99,7 @@ class Cutter:
     def flows_of(self, window: int, terms: Array) -> Array:
         arcs, spending = self.whole.arcs, self.whole.allowances.terms
         parts = [[0], arcs.sent[self.arcs[window]], arcs.received[self.arcs[window]], spending.part[terms]]
-        return np.unique(np.concatenate(parts) // 2)
+        return np.unique(np.concatenate(parts) // 2).astype(INDEX)
 
     def places(self, window: int, columns: Array, rows: Array, terms: Array, slacks: Array) -> Places:
         """What a window has, given its columns, rows, terms of allowances and slacks."""
@@ -118,7 +118,7 @@ class Cutter:
         )
 
         def part(parts: Array) -> Array:
-            return part_of(np.searchsorted(flows, parts // 2), parts % 2)
+            return part_of(among(flows, parts // 2), parts % 2)
 
         ends = {"tail": among(nodes, arcs.tail), "head": among(nodes, arcs.head)}
         rows_here, nodes_here = among(allowances, spending.row), among(nodes, spending.node)
@@ -143,8 +143,8 @@ class Cutter:
     def touching(self, owner: Array, window: Array) -> list[Array]:
         """For each window, the owners that have an entry in it."""
         size = int(owner.max(initial=0)) + 1
-        pairs = np.unique((window * size + owner)[window >= 0])
-        return [pairs[own] % size for own in grouped(pairs // size, self.count)]
+        pairs = np.unique((window.astype(int) * size + owner)[window >= 0])
+        return [(pairs[own] % size).astype(INDEX) for own in grouped(pairs // size, self.count)]
 
     def _from_outside(self, window: int, tails: Array) -> Array:
         return (tails != NOWHERE) & (self.of_node[tails] != window)
@@ -233,4 +233,6 @@ def _block(matrix: sp.csr_array, rows: Array, columns: Array) -> sp.csr_array:
     entries = matrix[rows].tocoo()
     place = among(columns, entries.col)
     inside = place >= 0
-    return sp.csr_array((entries.data[inside], (entries.row[inside], place[inside])), (len(rows), len(columns)))
+    return compact(
+        sp.csr_array((entries.data[inside], (entries.row[inside], place[inside])), (len(rows), len(columns)))
+    )

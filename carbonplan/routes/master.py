@@ -93,7 +93,6 @@ class Decomposed(LongRoute):
             self.offer(point)
 
     def improve(self, point: Point, clock: Clock) -> Point:
-        self.windows.release()
         return super().improve(point, clock) if self._is_coupled or not point.feasible else point
 
     def sampled_pass(self, point: Point, starts: Sequence[Start], number: int, clock: Clock) -> Point:
@@ -118,7 +117,6 @@ class Decomposed(LongRoute):
         run, problem = self.run, self.problem
         if not problem.limited:
             return
-        self.windows.release()
         with run.stage("bound"):
             clock = leaving_time_for_prices(run, np.inf)
             for_baseline = clock.share(0.45 if run.options.bound_time else 1.0)

@@ -13,7 +13,7 @@ from carbonplan.arrays import Array
 from carbonplan.clock import Clock
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.windows import Setting, Window, Windows
-from carbonplan.parallel import Parts
+from carbonplan.parallel import Packed, Parts
 from carbonplan.search.points import Evaluator, Point
 from carbonplan.search.strategy import Context
 
@@ -30,7 +30,7 @@ class FixAndOptimise:
     def __init__(self, evaluator: Evaluator, steps: list[Array], context: Context) -> None:
         self.evaluator, self.context = evaluator, context
         self.windows = Windows(evaluator.problem, steps)
-        self.parts = Parts(len(steps), self.windows.extract)
+        self.parts = Parts(len(steps), lambda window: Packed(self.windows.extract(window)))
 
     def run(
         self,
@@ -94,11 +94,13 @@ def window_width(problem: Problem, nodes: int) -> int:
     return max(nodes * len(problem.steps) // max(problem.nodes, 1), 1)
 
 
-def _improved(search: WindowSearch, setting: Setting, origin: Array, clock: Clock, window: Window) -> Array | None:
+def _improved(
+    search: WindowSearch, setting: Setting, origin: Array, clock: Clock, window: Packed[Window]
+) -> Array | None:
     """The window's dispatch after the `search`; None if that is no better."""
     if clock.expired or not len(setting.x):
         return None
-    problem = window.at(setting)
+    problem = window.unpacked().at(setting)
     # With capacities fixed, most of their rows are bounds.
     program = problem.program.without_bound_rows(np.zeros(problem.program.rows, bool))[0]
     problem, x = replace(problem, program=program), setting.x.clip(program.lower, program.upper)

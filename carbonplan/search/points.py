@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
-from carbonplan.arrays import Array, sum_at
+from carbonplan.arrays import INDEX, Array, sum_at
 from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.graph.mixing import NOWHERE
@@ -73,9 +73,9 @@ class Evaluator:
         # The matrix keeps its pattern, so each term's place among its entries is found once.
         keys = np.append((terms.node.astype(int) * nodes + terms.row)[piped], np.arange(nodes) * (nodes + 1))
         entries, place = np.unique(keys, return_inverse=True)
-        self._piped, self._place, self._diagonal = piped, place[: piped.sum()], place[piped.sum() :]
-        self._rows = (entries % nodes).astype(np.int32)
-        self._starts = np.searchsorted(entries // nodes, np.arange(nodes + 1)).astype(np.int32)
+        self._piped, (self._place, self._diagonal) = piped, np.split(place.astype(INDEX), [piped.sum()])
+        self._rows = (entries % nodes).astype(INDEX)
+        self._starts = np.searchsorted(entries // nodes, np.arange(nodes + 1)).astype(INDEX)
 
     def __call__(self, x: Array, near: Point | None = None) -> Point:
         """The point of `x`. A point `near` it tells which caps are likely to clip."""

@@ -13,6 +13,7 @@ from carbonplan.formulation.flows import parts_of
 from carbonplan.formulation.problem import Problem
 from carbonplan.formulation.program import Program
 from carbonplan.formulation.windows import Setting, Window
+from carbonplan.parallel import Packed
 from carbonplan.search.fix_and_optimise import FixAndOptimise
 from carbonplan.search.linearisation import Linearisation
 from carbonplan.search.local import LocalSearch
@@ -94,7 +95,8 @@ def prices_of(linear: Linearisation, program: Program, duals: Array | None) -> P
     return Prices(duals[: problem.program.rows], caps, -duals[linear.carbon_rows[problem.nodes :]] + 0.0)
 
 
-def _of_window(setting: Setting, unit: float, backend: Backend, clock: Clock, window: Window) -> Prices:
+def _of_window(setting: Setting, unit: float, backend: Backend, clock: Clock, packed: Packed[Window]) -> Prices:
+    window = packed.unpacked()
     if clock.expired or not len(setting.x):
         return Prices.unknown(window.outline)
     return local_prices(window.at(setting), setting.x, unit, backend, clock)

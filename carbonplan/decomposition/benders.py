@@ -21,7 +21,7 @@ from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.master import Master, nearest
 from carbonplan.decomposition.penalties import Penalties
 from carbonplan.decomposition.recipes import recipes_of
-from carbonplan.decomposition.restoration import FeasibilityRestoration
+from carbonplan.decomposition.restoration import FeasibilityRestoration, dearest_carbon
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import Recipe, Request, Subproblem, SubproblemResult, failure
 from carbonplan.formulation.program import Program
@@ -329,8 +329,10 @@ class BendersLp(HorizonLp):
         """The same, but carbon has the rounds' prices. An SLP step has errors anyway, and only tracing counts."""
         prices = np.where(self.layout.of_allowances, lp.overdraft * self._penalties.prices, penalties.prices)
         on_carbon = lp.overdraft * self._penalties.penalty * self._penalties.factors[:, 0].max()
-        method, penalties = partial(method, lenient=on_carbon), replace(penalties, prices=prices)
-        return self._ask(lp, clock, method, linking, penalties, windows, step)
+        on_carbon = min(on_carbon, dearest_carbon(self.stabilisation))
+        return self._ask(
+            lp, clock, method, linking, replace(penalties, prices=prices, on_carbon=on_carbon), windows, step
+        )
 
     def _ask(
         self,
@@ -352,6 +354,7 @@ class BendersLp(HorizonLp):
             self.context.backend,
             clock,
             self.problem.is_local,
+            penalties.on_carbon,
         )
         tasks, results = {}, {}
         for window in windows:

@@ -32,6 +32,7 @@ class Penalties:
     penalty: float
     prices: Array
     factors: Array  # for misses, and for moves
+    on_carbon: float = np.inf  # a lower penalty for the rows on carbon
 
     @classmethod
     def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Penalties:

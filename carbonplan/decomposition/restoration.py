@@ -139,6 +139,11 @@ class FeasibilityRestoration:
         return self.stabilisation.shared_out(wanted)
 
 
+def dearest_carbon(stabilisation: Stabilisation) -> float:
+    """The highest penalty on a tonne at which windows end by paying it. At more they would pass a level round."""
+    return _DEAR * _STIFFEST * stabilisation.dear / 2
+
+
 def _unsettled(results: dict[int, SubproblemResult]) -> set[int]:
     return {window for window, result in results.items() if result.lacking or result.moved.any()}
 

@@ -118,21 +118,17 @@ class Subproblem:
         lp = self._loaded(request, may_build=False)
         return lp.solve(request, *lp.at(request, tied=False))
 
-    def restore(
-        self, request: Request, tied: bool, may_build: bool = False, lenient: float | None = None
-    ) -> SubproblemResult:
+    def restore(self, request: Request, tied: bool, may_build: bool = False) -> SubproblemResult:
         """The same with whole integers and complementarities that hold. If `tied`, ramps hold over the borders.
 
-        If `lenient`, carbon has that penalty, and neither its misses nor overdrawn shares of allowances are reported.
+        Where carbon has a penalty of its own, neither its misses nor overdrawn shares of allowances are reported.
         """
         if request.clock.expired:
             return SubproblemResult("stopped")
-        counted = np.ones(len(request.linking), bool)
-        if lenient is not None:
-            request = replace(request, carbon_penalty=lenient)
-            counted[len(counted) - len(self.ties.allowances) :] = False
+        counted, is_lenient = np.ones(len(request.linking), bool), request.carbon_penalty < np.inf
+        counted[len(counted) - len(self.ties.allowances) :] = not is_lenient
         result = self._dispatch(self._loaded(request, may_build), request, tied, counted)
-        if lenient is not None:
+        if is_lenient:
             result = replace(result, missed=max(result.missed - result.excess_carbon, 0.0), excess_carbon=0.0)
         if may_build or not self._would_build(request, result):
             return result

@@ -35,6 +35,8 @@ _HELD_BACK, _WIDEST = 0.07, 16.0
 _SMALL = 0.1
 # The penalty rises by this factor when small steps do not halve an excess whose penalty is this share of the cost.
 _RAISE, _UNACCOUNTED = 10.0, 2e-3
+# Share of the cost that pins may add. Beyond it, a smaller step should choose the capacities that are lacking.
+_DEAR_PINS = 5e-3
 # The price of carbon that a subproblem passes on to the next, in typical prices.
 _BORDER_PRICE = 4.0
 # Share of the nodes that must be remote for LPs without them to be worth their errors.
@@ -124,16 +126,25 @@ class HorizonSlp:
 
         Pins from a dispatch that misses its rows may contradict each other, so it is made exact before it is mended.
         """
-        if self._mend is not None and self._last is not None:
-            exact = None if self.problem.program.admits(end.x) else self.lp.exact(self._last, clock)
-            if (end := self._mend(exact or end, clock)).feasible:
-                return end
+        if self._mend is None or (last := self._last) is None:
+            return self._pinned(end, clock)
+        exact = None if self.problem.program.admits(end.x) else self.lp.exact(last, clock)
+        if (end := self._mend(exact or end, clock)).feasible:
+            return end
+        plan = self._pinned(end, clock)
+        is_cheap = plan.feasible and plan.cost < end.cost + _DEAR_PINS * self.money(end)
+        if is_cheap or last.radius < _SMALL or clock.expired:
+            return plan
+        return min(plan, self._descend(end, [last.radius / 4], clock), key=lambda point: point.rank)
+
+    def _pinned(self, point: Point, clock: Clock) -> Point:
+        """The solution of the LP with the intensities of `point`, or else that."""
         self.lp.context.doing("intensities pinned")
-        pinned = self.linearised(self._within_budgets(end), 0.0, self.penalty * _RAISE)
-        if self._mend is not None and end.within_allowances and self.problem.program.admits(end.x):
-            # The few windows that still miss a cap build what they lack. The master would only add to that.
-            self.lp.solve(pinned, clock, replace(self.strategy.step, rounds=1), end)
-        return self.lp.exact(pinned, clock) or end
+        lp = self.linearised(self._within_budgets(point), 0.0, self.penalty * _RAISE)
+        if self._mend is not None and point.within_allowances and self.problem.program.admits(point.x):
+            # The windows that still miss a cap build what they lack. The master's rounds would gain little.
+            self.lp.solve(lp, clock, replace(self.strategy.step, rounds=1), point)
+        return self.lp.exact(lp, clock) or point
 
     def _step(self, point: Point, radius: float, clock: Clock) -> Step[Point]:
         lp = replace(self.linearised(point, radius, self.penalty), margin=self._margin(point, radius))

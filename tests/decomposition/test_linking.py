@@ -145,3 +145,15 @@ def test_an_hour_that_no_dispatch_can_mend_gets_the_capacity_that_it_lacks(in_wi
     plan = HorizonSlp(method, Strategy().master, 50.0, mend=lambda point, _: point).run(end, (), Clock())
     assert plan.feasible
     assert plan.x[gas] == pytest.approx(50 / 3, rel=1e-2)
+
+
+def test_a_step_is_restored_though_it_misses_its_caps_by_a_trace(in_windows):
+    """Gas is 0.1 MW short of the five sixths that the cap asks for, and no use of the battery makes up for that."""
+    n = one_bus(12, 12, cap=0.5)
+    n.generators.loc["gas", "p_nom"] = 9.9
+    n.add("StorageUnit", "battery", bus="a", p_nom=4, max_hours=6, cyclic_state_of_charge=True)
+    method = in_windows(n)
+    lp = HorizonSlp(method, Strategy().master, 50.0).linearised(method.exact(PLAIN, Clock()), 1.0, np.inf)
+    point = method.exact(lp, Clock())
+    assert method.problem.program.admits(point.x)
+    assert point.violation.sum() == pytest.approx(12 * 0.1 * 0.6, rel=0.1)

@@ -47,7 +47,7 @@ class HorizonStrategy:
     radii: tuple[float, ...]  # of those steps, as shares of the typical cap
     local_radii: tuple[float, ...]  # under local limits, as shares of the grid's intensity
     later_radii: tuple[float, ...]  # between two passes of fix-and-optimise
-    retries: tuple[tuple[float, ...], ...] = ()  # while the steps end at no plan
+    retries: tuple[tuple[float, ...], ...] = ()  # under a higher penalty, while the steps end at no plan
     start_prices: tuple[float, ...] = ()  # under local limits, of further starts, in typical prices
     closing_radii: tuple[float, ...] = ()  # of the steps that try for a plan there, before any intensity is pinned
     least_gain: float = -np.inf  # the share of a plan's cost that a first step from it must promise
@@ -117,6 +117,7 @@ class Strategy:
         radii=(1.0, 0.3),
         local_radii=(0.5, 0.25, 0.12, 0.06, 0.03, 0.012, 0.005),
         later_radii=(0.3,),
+        retries=((0.1,),),
         least_gain=2e-3,
         first_pass=(Start(20, 2, tolerance=5e-4),),
         sampled=24,

@@ -120,6 +120,8 @@ class BendersLp(HorizonLp):
         goes_far = isinstance(lp, Relaxed) or (step is not None and step.radius >= 1 and step.near is None)
         if start is not None and not goes_far:
             self._penalties = self._penalties.strict()
+            if step is not None and not start.feasible and self.problem.program.admits(start.x):
+                self._penalties = self._penalties.eased()  # its levels already fit
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
         self._solved, self._linking, self._restored = lp.name, found.linking, None

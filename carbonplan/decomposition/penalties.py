@@ -58,6 +58,10 @@ class Penalties:
         """With dear misses. At low penalties the master would leave a good start, and take many rounds to return."""
         return replace(self, factors=np.maximum(self.factors, [_STRICT, 1.0]))
 
+    def eased(self) -> Penalties:
+        """With moves that are not very dear. Beside their steep cuts, a master without any would take null steps."""
+        return replace(self, factors=np.minimum(self.factors, [np.inf, _STRICT]))
+
     def of(self, window: int) -> tuple[Array, float]:
         """The prices of a window's moves, and its penalty on a miss."""
         ties, factors = self.layout.ties[window], self.factors[window]

@@ -117,7 +117,6 @@ class Strategy:
         radii=(1.0, 0.3),
         local_radii=(0.5, 0.25, 0.12, 0.06, 0.03, 0.012, 0.005),
         later_radii=(0.3,),
-        retries=((0.1,),),
         least_gain=2e-3,
         first_pass=(Start(20, 2, tolerance=5e-4),),
         sampled=24,

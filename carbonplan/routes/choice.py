@@ -14,8 +14,11 @@ from carbonplan.search.strategy import Strategy
 def route_for(problem: Problem, strategy: Strategy) -> type[Route]:
     steps, capacities = len(problem.steps), int(problem.shared.sum())
     is_short = steps <= strategy.short_steps
-    # An interior point method takes time with the columns, and with the capacities beyond a few.
-    fits = problem.program.columns * max(capacities / strategy.few_capacities, 1) <= strategy.rounds_columns
+    # The capacities fill an interior point method's factors. Beyond a few, its time grows with their square, or with
+    # their product with the steps if those are fewer.
+    few = strategy.few_capacities
+    fill = max(capacities / few, 1) * max(min(capacities, steps) / few, 1)
+    fits = problem.program.columns * fill <= strategy.rounds_columns
     is_large = (problem.program.rows + problem.program.columns) / steps > strategy.large_step
     if is_large and (fits or capacities <= strategy.few_capacities) and not problem.program.integer.any():
         return LargeGrid

@@ -65,7 +65,7 @@ class Strategy:
     perturbed_nodes: int = 1200  # times the rounds of perturbation
     short_steps: int = 250  # up to which each step is a window, and a block, of its own
     rounds_columns: int = 250_000  # up to which an interior point method solves a long horizon whole
-    few_capacities: int = 40  # beyond which that limit falls in proportion
+    few_capacities: int = 40  # beyond which that limit falls
     large_step: int = 15_000  # rows and columns in each step, from which a grid has its LPs solved that way too
     price_taker_columns: int = 250_000  # up to which a site plans for itself, by such LPs
     priced_columns: int = 50_000  # up to which the route `master` prices global constraints by one LP

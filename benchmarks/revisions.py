@@ -26,7 +26,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "earlier.zip")
-        subprocess.run(["git", "archive", "-o", archive, arguments.commit, "carbonplan"], cwd=CHECKOUT, check=True)
+        subprocess.run(["git", "archive", "-o", archive, arguments.commit], cwd=CHECKOUT, check=True)
         zipfile.ZipFile(archive).extractall(folder)
         header(["Case", "Code"], ["First plan, s", "Within 5 %, s", "Total, s", "Cost", "Gap", "Peak MB"])
         for case in arguments.cases:

@@ -181,12 +181,13 @@ class BendersLp(HorizonLp):
         return bound
 
     def first_plan(self, clock: Clock) -> Point | None:
-        """One that builds nothing if there is any, and else one from a few rounds."""
+        """One that builds nothing if that would shed little load, and else one from a few rounds."""
         lps, nothing = list(restrictions(self.problem)), self.stabilisation.start(built=False)
         builds, trace = self.problem.shared.any(), self.stabilisation.demand / 100
         for lp in lps:
             sample = self._sample(lp, clock, nothing, "with nothing built") if builds else []
-            promising = all(result.outcome == "optimal" and result.missed <= trace for result in sample)
+            # At the first penalties, a window would rather miss a row than shed load.
+            promising = failure(sample, clock) is None and sum(each.missed for each in sample) <= trace * len(sample)
             if promising and (point := self.exact(lp, clock, nothing)) is not None and point.feasible:
                 return point
         # Pins hold storage for as dirty as the cap, so the few hours that live on it would cost the most.

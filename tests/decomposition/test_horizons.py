@@ -118,6 +118,24 @@ def test_under_a_budget_the_first_plan_gives_each_window_the_share_that_it_needs
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("calm_steps", "builds"), [(1, False), (90, True)])
+def test_the_first_plan_builds_nothing_unless_it_would_shed_much(calm_steps, builds):
+    """Under 0.5 t/MWh, wind dilutes as much coal. With 48 MW of it, 4 of the 100 MW are shed."""
+    n = empty("a", 90)
+    n.buses["co2_intensity_max"] = 0.5
+    n.add("Load", "town", bus="a", p_set=100)
+    n.add("Generator", "coal", bus="a", carrier="coal", p_nom=100, marginal_cost=20)
+    wind = pd.Series(np.where(np.arange(90) < calm_steps, 0.96, 1.0), n.snapshots)
+    n.add("Generator", "wind", bus="a", carrier="wind", p_nom=50, p_max_pu=wind)
+    n.add("Generator", "more wind", bus="a", carrier="wind", p_nom_extendable=True, capital_cost=5000)
+    n.add("Generator", "shedding", bus="a", p_nom=100, marginal_cost=1e5, sheds_load=True)
+    strategy = Strategy(monolithic_nodes=0, rounds_columns=0, subproblem_size=1)
+    first = cp.optimize(n, workers=1, bound_time=0, strategy=strategy).history["objective"].dropna().iloc[0]
+    unbuilt = calm_steps * (48 * 20 + 4 * 1e5) + (90 - calm_steps) * 50 * 20
+    assert first < unbuilt / 10 if builds else first == pytest.approx(unbuilt)
+
+
+@pytest.mark.slow
 def test_penalties_stop_rising_on_an_lp_without_a_solution(in_windows):
     n = zones("storage")
     n.generators["p_nom"] = 10.0

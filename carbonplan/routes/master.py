@@ -28,7 +28,7 @@ from carbonplan.solvers.convex import solve_cold
 # Share of a window's demand from which what the tanks can carry over a border is worth planning.
 _STORED = 0.02
 # The multiple of plain OPF's cost up to which a first plan that builds nothing is a good start.
-_NEAR_PLAIN = 1.5
+_NEAR_PLAIN = 2.0
 # The factor on plain OPF's gap under local limits, before their premium is known, if its prices are to give the start.
 _LOCAL_PRECISION = 0.1
 _EARLY_PLAN = Effort(2e-3, 20)

@@ -1,4 +1,4 @@
-"""Run the commands that docs/benchmarks.md names, and put their output into it. All of them take about two hours.
+"""Run the commands that docs/benchmarks.md names, and put their output into it. All of them take two to three hours.
 
     python benchmarks/publish.py [SECTION ...]
 

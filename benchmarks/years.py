@@ -19,8 +19,8 @@ import carbonplan as cp
 import cases
 from carbonplan.pypsa_support import private_copy, quiet_pypsa
 
-CASES = [f"{name}_year" for name in ("node1", "europe4", "europe4_budget", "usa8", "earth14", "france50", "rts73")]
-CASES += ["rts73_plan_year", "hydrogen5_year"]
+BY_ROUNDS = ["node1", "europe4", "europe4_budget", "europe4_rules"]
+CASES = [f"{name}_year" for name in (*BY_ROUNDS, "usa8", "earth14", "hydrogen5", "france50", "rts73", "rts73_plan")]
 UNLIMITED = ["usa8_year", "earth14_year"]
 
 

@@ -98,6 +98,13 @@ def test_the_masters_bound_holds_beside_a_huge_big_m():
 
 
 @pytest.mark.slow
+def test_the_master_meets_a_tight_sum():
+    *_, known = known_plans(9123, "master", 2)
+    wrong, result = false_claims(known, **options_for("master") | {"time_limit": None, "bound_time": 0})
+    assert (wrong, result.has_plan) == ([], True)
+
+
+@pytest.mark.slow
 def test_a_cyclic_store_over_one_snapshot_keeps_its_standing_loss_in_the_relaxation():
     n = one_bus(cap=0.7)
     n.add("Store", "store", bus="a", e_nom=100, e_min_pu=0.5, e_cyclic=True, standing_loss=0.1)

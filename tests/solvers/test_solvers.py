@@ -78,6 +78,7 @@ def test_the_process_of_an_interior_point_method_serves_again_and_is_replaced_if
     assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
     assert [idle] == helper._IDLE
     idle.submit(os._exit, 1).exception()
+    idle._process.join()  # its pipe closes a moment before it has ended
 
     assert interior.solve_interior(random_program(3), Clock(), 1e-8).objective == first.objective
     with pytest.raises(cp.SolverError, match="ended early: TypeError"):

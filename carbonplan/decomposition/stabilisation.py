@@ -64,7 +64,7 @@ class Stabilisation:
         self._usual = np.minimum(np.where(layout.capacities, usual, self._carried), program.upper - program.lower)
         self._usual[self._shares] *= 0.1
 
-        self.unit = self._usual.clip(min=1e-9)
+        self.unit, self._seeds = self._usual.clip(min=1e-9), np.zeros(program.columns)
 
         tank = np.pad(tank[layout.columns], more, constant_values=-1)
         pairs = np.vstack([_level_pairs(ties.linking, tank) for ties in layout.ties])
@@ -117,11 +117,14 @@ class Stabilisation:
         """`linking` with a little of every capacity: a share of its usual size, or what so much `money` buys of all."""
         usual = self._usual * self._capacities
         share = initial_step * _SEED if money is None else min(money / max(usual @ self.worth, 1e-300), 1.0)
-        return np.where(self._capacities, np.maximum(linking, self._program.lower + share * usual), linking)
+        self._seeds = share * usual
+        return np.where(self._capacities, np.maximum(linking, self._program.lower + self._seeds), linking)
 
     def without_traces(self, linking: Array) -> Array:
-        lower = self._program.lower
-        return np.where(self._capacities & (linking - lower < _TRACE * self._usual), lower, linking)
+        """`linking` without the capacities that are next to nothing, or under their seed and still falling."""
+        lower, falling = self._program.lower, self._last[: len(linking)] < 0
+        least = np.maximum(_TRACE * self._usual, self._seeds * falling)
+        return np.where(self._capacities & (linking - lower < least), lower, linking)
 
     def damped(self, linking: Array, moves: Array) -> Array:
         """`linking` with all levels of each tank drawn towards rest, by as much as takes its `moves` off its swings."""

@@ -38,6 +38,7 @@ class Built:
     program: Program
     balances: Array  # its rows on carbon
     allowances: Array  # the row of each allowance, if it has them
+    start: Array | None = None  # values of its columns that are near its optimum
 
 
 Recipe = Callable[[Window], Built]
@@ -219,6 +220,7 @@ class _PresolvedLp:
         dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
         lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
+        self._start = None if built.start is None else np.append(built.start, 0.0).take(reduced.columns[free], mode="clip")
 
     def at(self, request: Request, tied: bool, priced: bool = True) -> tuple[Program, _Account]:
         """The LP at the request's linking values. Unless `priced`, only moves and misses cost anything."""
@@ -291,7 +293,9 @@ class _PresolvedLp:
         rows = np.append(self._watched, np.arange(self._lp.rows, program.rows))
         while True:
             session.load(program.keeping_rows(rows), scale, basis)
-            solution = session.solve(request.clock)
+            if self._start is not None:
+                session.seed(self._start)
+            solution, self._start = session.solve(request.clock), None
             if solution.x is None:
                 broken = np.full(program.rows, solution.outcome == "unbounded")
             else:

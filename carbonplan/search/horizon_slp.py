@@ -128,8 +128,7 @@ class HorizonSlp:
         """
         if self._mend is None or (last := self._last) is None:
             return self._pinned(end, clock)
-        exact = None if self.problem.program.admits(end.x) else self.lp.exact(last, clock)
-        if (end := self._mend(exact or end, clock)).feasible:
+        if (end := self._mend(self.lp.exact(last, clock) or end, clock)).feasible:
             return end
         plan = self._pinned(end, clock)
         is_cheap = plan.feasible and plan.cost < end.cost + _DEAR_PINS * self.money(end)

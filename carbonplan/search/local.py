@@ -60,7 +60,7 @@ class LocalSearch:
     def __init__(self, problem: Problem, backend: Backend, x: Array, clock: Clock) -> None:
         self.problem, self.session, self.clock = problem, backend(), clock
         self.evaluator, self.linearisation = Evaluator(problem), Linearisation(problem, x)
-        self._watched = np.zeros(problem.complements.groups, bool)
+        self._watched, self._is_cold = np.zeros(problem.complements.groups, bool), True
 
     def run(self, x: Array, start: Start, unit: float) -> Point:
         """The cheapest plan among the iterates from `x` or, failing that, the nearest miss."""
@@ -89,11 +89,17 @@ class LocalSearch:
         program = self.linearisation.at(point, radius, penalty, optimistic, self._watched)
         return program.holding_integers(point.x) if program.integer.any() else program
 
-    def solve(self, program: Program | None) -> Solution:
-        """Solve `program`, or the last one again. A broken complementarity has its smaller side set to zero."""
+    def solve(self, program: Program | None, start: Point | None = None) -> Solution:
+        """Solve `program`, or the last one again. A broken complementarity has its smaller side set to zero.
+
+        The first LP has no basis to begin with, and takes one from the `start`.
+        """
         complements, rows = self.problem.complements, self.linearisation.complement_rows
         if program is not None:
             self.session.load(program)
+            if start is not None and self._is_cold:
+                self.session.seed(self.linearisation.lifted(program, start.x, start.intensity))
+            self._is_cold = False
         forced = np.zeros(complements.groups, bool)
         while (solution := self.session.guess(self.clock)).x is not None:
             nearest, slack = complements.least(solution.x)
@@ -109,7 +115,7 @@ class LocalSearch:
         """One LP and, if it gains less than predicted, a second-order correction of its carbon rows."""
         penalty, linear = region.penalty, self.linearisation
         program = self.program(point, radius, penalty, optimistic=region.steps % 2 == 0)
-        if (solution := self.solve(program)).x is None:
+        if (solution := self.solve(program, point)).x is None:
             return Step(None)
         trial, merit = self._evaluate(solution.x, point), point.merit(penalty)
         predicted = merit - solution.objective

@@ -116,6 +116,10 @@ class Session(ABC):
         """The present basis, for `load`."""
 
     @abstractmethod
+    def seed(self, x: Array) -> None:
+        """Offer `x` as the start of the next solve, in place of any basis. It need not be feasible."""
+
+    @abstractmethod
     def duals(self) -> Array:
         """The last LP's row duals."""
 

@@ -89,7 +89,7 @@ class GurobiSession(Session):
             self._has_products = True
 
     def seed(self, x: Array) -> None:
-        """Start the next MILP from a known solution."""
+        """Only a MILP makes use of it."""
         self._x.Start = x
 
     def duals(self) -> Array:

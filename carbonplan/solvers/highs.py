@@ -57,6 +57,12 @@ class HighsSession(Session):
     def basis(self) -> Any:
         return self._highs.getBasis()
 
+    def seed(self, x: Array) -> None:
+        """HiGHS makes a basis of the columns and rows that are off their limits there."""
+        solution = highspy.HighsSolution()
+        solution.col_value = x.clip(self.program.lower, self.program.upper)
+        self._highs.setSolution(solution)
+
     def duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual, float) * self.scale
 

@@ -94,9 +94,8 @@ def _linearised(
     program.matrix.eliminate_zeros()
     program.cost[linear.intensity_columns] = charges
     program = replace(program, offset=program.offset - float(charges @ centre))
-    start = None
-    if x is not None:
-        program, start = linear.holding_choices(program, x), linear.lifted(program, x, centre)
+    program = program if x is None else linear.holding_choices(program, x)
+    start = None if x is None else linear.lifted(program, x, centre)
     balances, allowances = np.split(linear.carbon_rows, [problem.nodes])
     return Built(with_token(program, problem, running), balances, allowances, start)
 

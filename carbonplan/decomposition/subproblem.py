@@ -194,6 +194,7 @@ class _PresolvedLp:
         # A row on one column that has come this far is one whose price is wanted, such as a limit on a last level.
         spared = np.concatenate([linking, slacks, moves, own.matrix[own.bound_rows].indices])
         reduced = Reduced(program, spared=np.isin(np.arange(program.columns), spared))
+        added = program.columns - built.program.columns
         program, linking = reduced.program, np.searchsorted(reduced.columns, linking)
         free = ~np.isin(np.arange(program.columns), linking)
         expansion, shift = reduced.expansion(built.program.columns)
@@ -220,7 +221,7 @@ class _PresolvedLp:
         dispatched = abs(program.matrix).sign() @ (reduced.columns[free] < built.program.columns)
         lazy = (reduced.rows < own.rows) & (program.row_lower < program.row_upper) & ((dispatched > 1) | self._ramps)
         self._watched, self._basis = np.flatnonzero(~lazy[self._rows]), None
-        self._start = None if built.start is None else np.append(built.start, 0.0).take(reduced.columns[free], mode="clip")
+        self._start = None if built.start is None else np.pad(built.start, (0, added))[reduced.columns[free]]
 
     def at(self, request: Request, tied: bool, priced: bool = True) -> tuple[Program, _Account]:
         """The LP at the request's linking values. Unless `priced`, only moves and misses cost anything."""
@@ -294,7 +295,7 @@ class _PresolvedLp:
         while True:
             session.load(program.keeping_rows(rows), scale, basis)
             if self._start is not None:
-                session.seed(self._start)
+                session.start_from(self._start)
             solution, self._start = session.solve(request.clock), None
             if solution.x is None:
                 broken = np.full(program.rows, solution.outcome == "unbounded")

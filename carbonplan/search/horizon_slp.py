@@ -124,7 +124,8 @@ class HorizonSlp:
     def _close(self, end: Point, clock: Clock) -> Point:
         """A plan near the `end` of the steps, or else that.
 
-        Pins from a dispatch that misses its rows may contradict each other, so it is made exact before it is mended.
+        It is made exact before it is mended, which drops its traces of capacity. And pins from a dispatch that misses
+        its rows may contradict each other.
         """
         if self._mend is None or (last := self._last) is None:
             return self._pinned(end, clock)

@@ -98,7 +98,7 @@ class LocalSearch:
         if program is not None:
             self.session.load(program)
             if start is not None and self._is_cold:
-                self.session.seed(self.linearisation.lifted(program, start.x, start.intensity))
+                self.session.start_from(self.linearisation.lifted(program, start.x, start.intensity))
             self._is_cold = False
         forced = np.zeros(complements.groups, bool)
         while (solution := self.session.guess(self.clock)).x is not None:

@@ -116,7 +116,7 @@ class Session(ABC):
         """The present basis, for `load`."""
 
     @abstractmethod
-    def seed(self, x: Array) -> None:
+    def start_from(self, x: Array) -> None:
         """Offer `x` as the start of the next solve, in place of any basis. It need not be feasible."""
 
     @abstractmethod

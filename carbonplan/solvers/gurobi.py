@@ -88,7 +88,7 @@ class GurobiSession(Session):
             self._model.addConstr(self._x[product] == self._x[first] * self._x[second])
             self._has_products = True
 
-    def seed(self, x: Array) -> None:
+    def start_from(self, x: Array) -> None:
         """Only a MILP makes use of it."""
         self._x.Start = x
 

@@ -57,7 +57,7 @@ class HighsSession(Session):
     def basis(self) -> Any:
         return self._highs.getBasis()
 
-    def seed(self, x: Array) -> None:
+    def start_from(self, x: Array) -> None:
         """HiGHS makes a basis of the columns and rows that are off their limits there."""
         solution = highspy.HighsSolution()
         solution.col_value = x.clip(self.program.lower, self.program.upper)

@@ -44,7 +44,7 @@ def solve_exactly(
     session.load(program)
     session.add_products(*products)
     if start is not None:
-        session.seed(start)
+        session.start_from(start)
     return replace(session.solve(clock, gap), nodes=session.nodes)
 
 

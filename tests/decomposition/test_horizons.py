@@ -231,3 +231,16 @@ def test_where_the_caps_need_nothing_built_the_master_ends_without_pins():
     assert result.objective == pytest.approx(whole.objective, rel=5e-3)
     assert any(step.startswith("intensities free") for step in steps)
     assert not any(step.startswith("intensities pinned") for step in steps)
+
+
+@pytest.mark.parametrize("rounds", [3, 4])
+def test_a_plant_that_is_not_worth_building_is_not_left_as_a_seed(in_windows, rounds):
+    """Over twelve hours a MW of either plant saves 600 at the most, and costs 900."""
+    n = empty("a", 12)
+    n.add("Load", "load", bus="a", p_set=100)
+    n.add("Generator", "gas", bus="a", carrier="gas", p_nom=100, marginal_cost=50)
+    n.add("Generator", ["east", "west"], bus="a", carrier="wind", p_nom_extendable=True, capital_cost=900)
+    lp, plain = in_windows(n), Plain("plain OPF")
+    start = lp.evaluator(np.zeros(lp.problem.program.columns))
+    assert lp.solve(plain, Clock(), Effort(1e-9, rounds), start).objective > 12 * 100 * 50 + 0.5
+    assert lp.exact(plain, Clock()).cost == pytest.approx(12 * 100 * 50, abs=1e-6)

@@ -60,6 +60,15 @@ def test_no_duals_however_wrong_give_a_false_bound_or_a_false_proof(seed):
         assert not proves_infeasible(program, duals)
 
 
+@pytest.mark.parametrize("seed", range(25))
+def test_no_start_however_wrong_changes_the_optimum(seed):
+    program = random_program(seed)
+    session = HighsSession().loaded(program)
+    session.start_from(np.random.default_rng(seed).uniform(-20, 70, program.columns))
+    solution = session.solve(Clock())
+    assert [solution.objective, solution.bound] == pytest.approx([optimum(program)] * 2, abs=1e-6)
+
+
 @pytest.mark.parametrize("units", interior._UNITS)
 def test_an_interior_point_method_finds_the_optimum_and_proves_infeasibility(units, monkeypatch):
     monkeypatch.setattr(interior, "_UNITS", [units])

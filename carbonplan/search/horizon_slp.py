@@ -122,20 +122,27 @@ class HorizonSlp:
         return self._close(end, clock)
 
     def _close(self, end: Point, clock: Clock) -> Point:
-        """A plan near the `end` of the steps, or else that.
-
-        It is made exact before it is mended, which drops its traces of capacity. And pins from a dispatch that misses
-        its rows may contradict each other.
-        """
+        """A plan near the `end` of the steps, or else that."""
         if self._mend is None or (last := self._last) is None:
             return self._pinned(end, clock)
-        if (end := self._mend(self.lp.exact(last, clock) or end, clock)).feasible:
+        if (end := self._mend(self._exact(last, end, clock), clock)).feasible:
             return end
         plan = self._pinned(end, clock)
         is_cheap = plan.feasible and plan.cost < end.cost + _DEAR_PINS * self.money(end)
         if is_cheap or last.radius < _SMALL or clock.expired:
             return plan
         return min(plan, self._descend(end, [last.radius / 4], clock), key=lambda point: point.rank)
+
+    def _exact(self, lp: Linearised, end: Point, clock: Clock) -> Point:
+        """The solution `end` of `lp`, made to meet its rows and without traces of capacity.
+
+        Pins from a dispatch that misses its rows may contradict each other. One that meets them is kept where the
+        exact one would lose a plan or overdraw an allowance, which mending cannot make up for.
+        """
+        if (exact := self.lp.exact(lp, clock)) is None:
+            return end
+        is_safe = exact.feasible if end.feasible else exact.within_allowances
+        return exact if is_safe or not self.problem.program.admits(end.x) else end
 
     def _pinned(self, point: Point, clock: Clock) -> Point:
         """The solution of the LP with the intensities of `point`, or else that."""

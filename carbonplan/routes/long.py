@@ -28,7 +28,7 @@ from carbonplan.search.strategy import NEARBY, Context, Effort, HorizonStrategy,
 # The carbon price of the SLP's start, in typical prices.
 _START_PRICE = 4.0
 _PASSES = 4
-_MENDING = (Start(400, radius=0.05, tolerance=5e-4),)
+_MENDING = (Start(400, radius=0.05, tolerance=5e-4, gives_up=True),)
 # Share of the cost that sampled windows must promise for all to be searched.
 _PROMISING = 2e-3
 

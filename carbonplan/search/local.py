@@ -21,6 +21,8 @@ from carbonplan.solvers.convex import solve_roughly
 
 # How often, and by how much, the penalty on a limit rises while the iterates keep converging short of it.
 _RAISES, _RAISE = 8, 20.0
+# A start that gives up does so after so many raises, if this share of its excess is left.
+_FEW_RAISES, _MUCH_LEFT = 2, 0.1
 # Share of the flows whose costs a perturbation changes.
 _PERTURBED = 0.3
 # Trust radii of the forced steps away from a stationary point that is no plan.
@@ -71,11 +73,14 @@ class LocalSearch:
             x = self._perturbed(x, np.random.default_rng(start.seed), unit, price / 10)
         point = self._best = self.evaluator(x)
         penalty, raised = np.full(len(point.violation), price), np.zeros(len(point.violation), bool)
-        for _ in range(_RAISES):
+        hopeless = _MUCH_LEFT * point.violation.sum() if start.gives_up else np.inf
+        for raises in range(_RAISES):
             before, region = point, RatioTest(self.problem, penalty, radius, start.tolerance)
             point = sequential_lp(partial(self._step, region), region, point, self.clock)
             best = self._best
             if point.feasible or self.clock.expired or (best.feasible and best.cost <= point.cost * (1 + 1e-5)):
+                break
+            if raises >= _FEW_RAISES and best.violation.sum() > hopeless:
                 break
             stationary = (point.over & raised & (point.violation > before.violation / 2))[: self.problem.nodes]
             penalty, radius = penalty * np.where(point.over, _RAISE, 2.0), 0.05

@@ -21,6 +21,7 @@ class Start:
     seed: int | None = None  # first take a step under costs perturbed with this seed
     radius: float = 0.3
     tolerance: float = 1e-5  # the share of the cost that a step must promise to gain
+    gives_up: bool = False  # where an excess hardly falls, as simplex can take minutes at the highest penalties
 
 
 NEARBY = (Start(400, radius=0.05),)

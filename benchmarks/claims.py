@@ -2,8 +2,8 @@
 
     python benchmarks/claims.py [COUNT] [--first SEED] [--workers N]
 
-Of every ten networks one each takes the routes `windows`, `rounds` and `master`, the methods `binary`, `exact` and
-`global`, and tightening by interior point.
+Of every ten networks one each takes the routes `windows`, `rounds` and `master`, that of a large grid, the methods
+`binary`, `exact` and `global`, and tightening by interior point.
 The networks are those of tests/random_networks.py.
 """
 
@@ -24,6 +24,13 @@ from random_networks import PATHS, false_claims, known_plans, options_for
 
 # Building PyPSA's model takes longer than all the rest, so each network serves for several plans and their limits.
 PLANS = 5
+COLUMNS = {
+    "networks": "Networks",
+    "cases": "Cases",
+    **{status: f"`{status}`" for status in ("optimal", "feasible", "no_solution")},
+    "refused": "Refused for want of a big-M",
+    "false": "False claims or errors",
+}
 
 
 def examine(seed: int) -> list[tuple[str, str, list[str]]]:
@@ -35,7 +42,8 @@ def examine(seed: int) -> list[tuple[str, str, list[str]]]:
             wrong, result = false_claims(known, **options_for(path))
             found.append((path, result.status, wrong))
     except Exception as error:
-        found.append((path, "error", [f"{type(error).__name__}: {error}"]))
+        is_refused = "no finite big-M" in str(error)  # as the manual says that `binary` and `global` do
+        found.append((path, "refused", []) if is_refused else (path, "error", [f"{type(error).__name__}: {error}"]))
     return found
 
 
@@ -57,15 +65,9 @@ def main() -> None:
                     print(*(f"seed {seed}, {path}: {each}\n" for each in wrong), sep="", end="", file=sys.stderr)
                 done += len(found)
             print(f"{done} cases", file=sys.stderr, flush=True)
-    header(["Path"], ["Networks", "Cases", "`optimal`", "`feasible`", "`no_solution`", "False claims or errors"])
+    header(["Path"], list(COLUMNS.values()))
     for path in PATHS:
-        row(
-            path,
-            *(
-                (tally[path, each], ",")
-                for each in ("networks", "cases", "optimal", "feasible", "no_solution", "false")
-            ),
-        )
+        row(path, *((tally[path, each], ",") for each in COLUMNS))
 
 
 if __name__ == "__main__":

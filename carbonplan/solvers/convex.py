@@ -25,6 +25,9 @@ ROUGH_GAP, _ROUGH_NODE_LIMIT = 1e-3, 500
 # How deep to branch on integers that a solver takes for whole, before all are rounded and held.
 _MOST_LEAKS = 6
 
+# The LPs with which a MILP's "infeasible" is put to the test.
+_CHECKED_NODES = 100
+
 # One over the solvers' tolerance on integers.
 _BIG_M = 1e6
 
@@ -80,10 +83,7 @@ def solve_milp(
     """
 
     def branched(column: int, value: float, bound: float) -> Solution:
-        lower, upper = program.lower.copy(), program.upper.copy()
-        upper[column] = np.clip(np.floor(value), lower[column], upper[column] - 1)
-        lower[column] = upper[column] + 1
-        sides = [replace(program, upper=upper), replace(program, lower=lower)]
+        sides = _sides(program, column, value)
         answers = [solve_milp(session, side, clock, gap, node_limit, depth - 1) for side in sides]
         best = min(answers, key=lambda each: each.objective)
         if any(each.outcome not in ("optimal", "infeasible") for each in answers):
@@ -104,6 +104,8 @@ def solve_milp(
             return branched(column, relaxed.x[column], relaxed.bound)
     session.load(program)
     solution = session.solve(clock, gap, node_limit)
+    if solution.outcome == "infeasible" and program.integer.any() and node_limit is None:
+        solution = _counterexample(session, program, clock) or solution
     if relaxed is not None:
         solution = replace(solution, outcome="stopped" if solution.x is None else solution.outcome, bound=relaxed.bound)
     if solution.x is None or not program.integer.any():
@@ -117,6 +119,33 @@ def solve_milp(
     session.load(program.holding_integers(x))
     held = session.guess(clock)
     return Solution("stopped", held.x, held.objective, solution.bound)
+
+
+def _sides(program: Program, column: int, value: float) -> list[Program]:
+    """The two branches on an integer `column` at `value`, the nearer last."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    upper[column] = np.clip(np.floor(value), lower[column], upper[column] - 1)
+    lower[column] = upper[column] + 1
+    sides = [replace(program, upper=upper), replace(program, lower=lower)]
+    return sides if value - upper[column] > 0.5 else sides[::-1]
+
+
+def _counterexample(session: Session, program: Program, clock: Clock) -> Solution | None:
+    """A solution of a MILP that a solver calls infeasible, from a short depth-first search, with the LP's bound.
+
+    That claim has no certificate, and HiGHS's propagation has made it falsely where ranges are very narrow.
+    """
+    nodes, bounds = [program.relaxed()], list[float]()
+    while nodes and len(bounds) < _CHECKED_NODES:
+        found = session.loaded(node := nodes.pop()).solve(clock)
+        bounds.append(found.bound)
+        if found.x is None:
+            continue
+        if program.admits(x := program.rounded(found.x)):
+            return Solution("stopped", x, program.value(x), bounds[0])
+        if (off := abs(x - found.x) * (program.integer & (node.lower < node.upper))).any():
+            nodes += _sides(node, column := int(off.argmax()), found.x[column])
+    return None
 
 
 def _beside_big_m(program: Program) -> Array:

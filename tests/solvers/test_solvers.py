@@ -15,8 +15,9 @@ import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.formulation.program import Program
 from carbonplan.solvers import gurobi, helper, interior
-from carbonplan.solvers.backend import Session
+from carbonplan.solvers.backend import Session, Solution
 from carbonplan.solvers.certificate import dual_bound, proves_infeasible
+from carbonplan.solvers.convex import solve_convex
 from carbonplan.solvers.highs import HighsSession
 from carbonplan.solvers.presolve import Reduced
 
@@ -67,6 +68,24 @@ def test_no_start_however_wrong_changes_the_optimum(seed):
     session.start_from(np.random.default_rng(seed).uniform(-20, 70, program.columns))
     solution = session.solve(Clock())
     assert [solution.objective, solution.bound] == pytest.approx([optimum(program)] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_milp_is_not_infeasible_on_the_solvers_word_alone(seed):
+    class Denying(HighsSession):
+        def _solve(self, *given):
+            return Solution.infeasible() if self.branches else super()._solve(*given)
+
+    program = replace(random_program(seed), integer=np.arange(30) < 4)
+    rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
+    truth = milp(program.cost, integrality=program.integer, constraints=rows, bounds=(program.lower, program.upper))
+    found = solve_convex(Denying(), program, Clock(), 1e-6)
+    assert (found.x is not None) == truth.success
+    if truth.success:
+        assert program.admits(found.x)
+        assert found.bound - 1e-6 <= truth.fun + program.offset <= found.objective + 1e-6
+    else:
+        assert found.bound == np.inf
 
 
 @pytest.mark.parametrize("units", interior._UNITS)

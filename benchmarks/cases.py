@@ -47,7 +47,7 @@ def load(name: str) -> pypsa.Network:
 
 
 def doubled(n: pypsa.Network) -> pypsa.Network:
-    """A grid without time series and a copy of it, limits included, with a line between the ends of their first."""
+    """A grid without time series and a copy of it, limits included, and one line that joins the two."""
     first = n.lines.iloc[0]
     for component in ("Bus", "Generator", "Load", "Line", "Transformer"):
         table = n.components[component].static.rename(index="{} again".format)

@@ -22,6 +22,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from measuring import header, row
 from random_networks import PATHS, false_claims, known_plans, options_for
 
+from carbonplan.errors import InputError
+
 # Building PyPSA's model takes longer than all the rest, so each network serves for several plans and their limits.
 PLANS = 5
 COLUMNS = {
@@ -42,7 +44,8 @@ def examine(seed: int) -> list[tuple[str, str, list[str]]]:
             wrong, result = false_claims(known, **options_for(path))
             found.append((path, result.status, wrong))
     except Exception as error:
-        is_refused = "no finite big-M" in str(error)  # as the manual says that `binary` and `global` do
+        # The manual lets these two methods refuse a flow that nothing limits.
+        is_refused = path in ("binary", "global") and isinstance(error, InputError) and "no finite big-M" in str(error)
         found.append((path, "refused", []) if is_refused else (path, "error", [f"{type(error).__name__}: {error}"]))
     return found
 

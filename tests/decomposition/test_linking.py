@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from grids import empty, one_bus
 
+import carbonplan as cp
 from carbonplan.clock import Clock
 from carbonplan.search.horizon_lp import PLAIN
 from carbonplan.search.horizon_slp import HorizonSlp
@@ -157,3 +158,23 @@ def test_a_step_is_restored_though_it_misses_its_caps_by_a_trace(in_windows):
     point = method.exact(lp, Clock())
     assert method.problem.program.admits(point.x)
     assert point.violation.sum() == pytest.approx(12 * 0.1 * 0.6, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])
+@pytest.mark.slow
+def test_a_smaller_step_follows_where_pins_are_dear(in_windows, seed):
+    """Pins straight after the one long step end 2 to 5 % above the bound on these networks."""
+    rng, n = np.random.default_rng(seed), empty("ab", 12)
+    n.add("Line", "line", bus0="a", bus1="b", x=1, s_nom=500)
+    n.add("Load", ["a", "b"], bus=["a", "b"], p_set=rng.uniform(40, 100, (12, 2)))
+    n.add("Generator", "coal", bus="a", carrier="coal", p_nom=250, marginal_cost=20)
+    wind = {"carrier": "wind", "p_nom_extendable": True, "p_max_pu": rng.uniform(0.2, 1, (12, 2))}
+    n.add("Generator", ["a", "b"], bus=["a", "b"], capital_cost=[150, 400], **wind)
+    n.buses["co2_intensity_max"] = [0.7, 0.3]
+    bound = cp.optimize(n.copy()).lower_bound
+    method = in_windows(n)
+    method.solve(PLAIN, Clock(), Effort(1e-3, 20))
+    slp = HorizonSlp(method, Strategy().master, 50.0, mend=lambda point, _: point)
+    plan = slp.run(method.exact(PLAIN, Clock()), (1.0,), Clock())
+    assert plan.feasible
+    assert plan.cost == pytest.approx(bound, rel=1e-2)

@@ -58,7 +58,7 @@ def test_every_route_finds_about_the_same_premium(kind):
 @pytest.mark.parametrize("route", ["rounds", "master"])
 @pytest.mark.slow
 def test_a_first_step_far_over_a_hydrogen_standard_does_not_make_the_plan_dear(route):
-    """Its error is more than the standard allows in all. The premium is what the route `whole` finds, in minutes."""
+    """Its error is more than the standard allows in all. The premium is what the route `whole` finds."""
     assert planned(with_site("hydrogen"), route).premium == pytest.approx(47_636, rel=0.02)
 
 

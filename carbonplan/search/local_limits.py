@@ -38,6 +38,8 @@ _CORRECTIONS, _DEARER = 6, 4.0
 # The largest share of an allowance that a step's margin takes. With all of it, a site would give up the grid's power,
 # and the smaller steps that follow do not bring that back.
 _LARGEST_MARGIN = 0.25
+# The share of an allowance that a correction aims to leave, with which it still binds.
+_SPARE = USED_UP / 3
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -164,6 +166,8 @@ class LocalSlp(HorizonSlp):
         over, tonnes = self._over(trial)
         is_close = (over <= _CLOSE * tonnes).all() and (over >= -_CLOSE * tonnes).any()
         gain, self._lowest = self._lowest - step.objective, min(self._lowest, step.objective)
+        if point.feasible and trial.feasible:  # the lowest may be that of a step far over its limits
+            gain = max(gain, point.cost - trial.cost)
         if is_close and abs(trial.cost - point.cost) <= _SETTLED * (trial.cost - self.baseline):
             return []
         return radii if gain > _HELD_BACK * self.money(trial) else radii[1:]
@@ -171,10 +175,25 @@ class LocalSlp(HorizonSlp):
     def _close(self, end: Point, clock: Clock) -> Point:
         """Pins would hold the whole grid's mix, and mend a budget dearly. So margins are tried first."""
         if self.by_margins and self._last is not None:
-            end = self._corrected(self._last, end, clock)
+            end = self._close_by_margins(self._last, end, clock)
         for radius in self.strategy.closing_radii:
             end = end if end.feasible else self._within_caps(end, radius, clock)
         return end if end.feasible else super()._close(end, clock)
+
+    def _close_by_margins(self, last: Linearised, end: Point, clock: Clock) -> Point:
+        """`end` corrected. A master holds its capacities for that, so a smaller step follows if they do not suit.
+
+        They are too large if every limit is left slack, and too small if the corrections cost much or fail.
+        """
+        plan = self._corrected(last, end, clock)
+        over, tonnes = self._over(plan)
+        is_cheap = plan.feasible and plan.cost - end.cost <= _SETTLED * (plan.cost - self.baseline)
+        if (is_cheap and (over >= -USED_UP * tonnes).any()) or not self.strategy.step.rounds or clock.expired:
+            return plan
+        lp = replace(self.linearised(end, last.radius / 4, self.penalty), margin=_SPARE * tonnes)
+        if (trial := self._solve(lp, end, self._effort(end, lp.radius), clock).trial) is None:
+            return plan
+        return min(plan, self._corrected(self._last or lp, trial, clock), key=lambda point: point.rank)
 
     def _within_caps(self, point: Point, radius: float, clock: Clock) -> Point:
         """A step in which each cap that `point` misses is lower by as much again."""
@@ -190,7 +209,7 @@ class LocalSlp(HorizonSlp):
             off = (over > 0) | ((over < -USED_UP * tonnes) & (over > -2 * _CLOSE * tonnes))
             if off.any():
                 dearer = _DEARER if ends and (over > 0).any() else 1.0
-                margin = lp.margin + off * (over + USED_UP / 3 * tonnes)
+                margin = lp.margin + off * (over + _SPARE * tonnes)
                 lp = replace(lp, margin=margin, overdraft=dearer * lp.overdraft)
             elif ends:
                 break

@@ -116,12 +116,8 @@ class BendersLp(HorizonLp):
             # A round gives one cut for each window, so many capacities in few windows need more.
             rounds = np.clip(self.problem.shared.sum() // len(self.layout), effort.rounds, 3 * effort.rounds)
             effort = replace(effort, rounds=int(rounds))
-        master = self._master(lp, program)
-        goes_far = isinstance(lp, Relaxed) or (step is not None and step.radius >= 1 and step.near is None)
-        if start is not None and not goes_far:
-            self._penalties = self._penalties.strict()
-            if step is not None and not start.feasible and self.problem.program.admits(start.x):
-                self._penalties = self._penalties.eased()  # its levels already fit
+        master = self._master(lp, program, from_plan=start is not None and start.feasible)
+        self._penalties = self._penalties_for(lp, start)
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
         self._solved, self._linking, self._restored = lp.name, found.linking, None
@@ -231,7 +227,7 @@ class BendersLp(HorizonLp):
         self._earlier, self._built = [], ("", "", [])
         self.context.pool.forget(self.parts)
 
-    def _master(self, lp: Lp, program: Program) -> Master:
+    def _master(self, lp: Lp, program: Program, from_plan: bool) -> Master:
         """The master of `lp`, on that `program`. For a step of the SLP, this also sets the scales and the start."""
         if lp.is_relaxation:
             return self.lower
@@ -241,9 +237,22 @@ class BendersLp(HorizonLp):
                 self._penalties = Penalties.first(self.layout, self.stabilisation)
             self._linking = self.layout.scaled_to_allowances(self._linking, program)
             # The last step's cuts steady a small step, and would hold a large one back.
+            # Under local limits they would also keep a plan from giving up the capacity that it has to spare.
             small = _SMALL_UNDER_SUMS if np.isinf(self.problem.cap).all() else _SMALL_LOCAL_STEP
-            cuts = self._earlier if lp.radius < (1.0 if lp.near is None else small) else []
+            is_steadied = lp.radius < 1.0 if lp.near is None else lp.radius < small and not from_plan
+            cuts = self._earlier if is_steadied else []
         return Master(self.layout, program, self.context.backend, cuts)
+
+    def _penalties_for(self, lp: Lp, start: Point | None) -> Penalties:
+        """The last LP's penalties, as `lp` begins with them."""
+        step, penalties = lp if isinstance(lp, Linearised) and lp.radius else None, self._penalties
+        goes_far = isinstance(lp, Relaxed) or (step is not None and step.radius >= 1 and step.near is None)
+        if start is not None and not goes_far:
+            penalties = penalties.strict()
+            if step is not None and not start.feasible and self.problem.program.admits(start.x):
+                penalties = penalties.eased()  # its levels already fit
+        # A local limit may be out of one step's reach, and at ever higher penalties the master would build without end.
+        return penalties.up_to(np.inf if step is None or step.near is None or step.is_soft else step.penalty)
 
     def _program(self, lp: Lp, held: Array | None = None) -> Program:
         """The master's program, with the integers that `lp` keeps and the capacities of any `held` linking values."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carbonplan.arrays import Array
+from carbonplan.arrays import Array, ratio
 from carbonplan.decomposition.layout import Layout
 from carbonplan.decomposition.stabilisation import Stabilisation
 from carbonplan.decomposition.subproblem import SubproblemResult
@@ -19,7 +19,7 @@ from carbonplan.formulation.program import Program
 # The first penalties: on a miss, in running costs; and on a level or a share, in what it is worth.
 _MISS, _LEVEL = 60.0, 4.0
 # The multiples of those at which they stop rising, as they would without end on an LP that has no solution.
-_HIGHEST = np.array([4.0**14, 4.0**7])
+_HIGHEST = 4.0**14, 4.0**7
 # The least multiple for misses in an LP that starts near its optimum.
 _STRICT = 16.0
 
@@ -33,6 +33,7 @@ class Penalties:
     prices: Array
     factors: Array  # for misses, and for moves
     on_carbon: float = np.inf  # a lower penalty for the rows on carbon
+    highest: tuple[float, float] = _HIGHEST  # the factors at which they stop rising
 
     @classmethod
     def even(cls, layout: Layout, penalty: float, levels: Array | float, capacities: Array | float) -> Penalties:
@@ -51,8 +52,14 @@ class Penalties:
 
     def raised(self, where: Array, factor: float) -> Penalties:
         """Itself, if none of the factors that are marked can rise."""
-        where = where & (self.factors < _HIGHEST)
+        where = where & (self.factors < self.highest)
         return replace(self, factors=self.factors * np.where(where, factor, 1.0)) if where.any() else self
+
+    def up_to(self, per_tonne: float) -> Penalties:
+        """With factors that stop rising where a miss, or an overdrawn share of an allowance, costs so much."""
+        on_shares = self.prices[self.layout.of_allowances].max(initial=0.0)
+        misses, moves = ratio(per_tonne, np.array([self.penalty, on_shares]), np.inf).clip([_STRICT, 1.0], _HIGHEST)
+        return replace(self, factors=np.minimum(self.factors, [misses, moves]), highest=(misses, moves))
 
     def strict(self) -> Penalties:
         """With dear misses. At low penalties the master would leave a good start, and take many rounds to return."""

@@ -35,9 +35,6 @@ _HELD_BACK = 0.01
 # The most corrections, and the factor on the price of overdrawing a share after one that falls short. At a fixed
 # price a smaller share would only be overdrawn by more.
 _CORRECTIONS, _DEARER = 6, 4.0
-# The largest share of an allowance that a step's margin takes. With all of it, a site would give up the grid's power,
-# and the smaller steps that follow do not bring that back.
-_LARGEST_MARGIN = 0.25
 # The share of an allowance that a correction aims to leave, with which it still binds.
 _SPARE = USED_UP / 3
 # Share of the typical intensity under which a near node counts as clean.
@@ -150,14 +147,6 @@ class LocalSlp(HorizonSlp):
         """The LP in which that carbon has a price, and no limit."""
         lp = self._about_no_carbon(point)
         return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
-
-    def _margin(self, point: Point, radius: float) -> Array | float:
-        """Any step may be the last, and its capacities must do. Errors have fallen about as the root of the radius."""
-        if not self.by_margins or (last := self._last) is None:
-            return super()._margin(point, radius)
-        over, tonnes = self._over(point)
-        error, allowed = over + last.margin, tonnes - over
-        return np.minimum(error * np.sqrt(radius / last.radius), _LARGEST_MARGIN * allowed).clip(min=0)
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
         """A step that leaves every limit well short of binding is not the last."""

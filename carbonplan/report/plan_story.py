@@ -205,7 +205,8 @@ def _periods(result: Result) -> Section:
     shed, kinds = table["unserved"].where(table["unserved"] > 0), [each for each in HORIZONS if each in table]
     hint = "For the modelled time of each, not weighted or discounted. Investment is for what has been added by then."
     tables = [Table("Costs and emissions", headed(table.assign(shed=shed), HORIZONS | headings), hint)]
-    tables += [Table("Added by then", headed(table, HORIZONS).join(added))] * (added.shape[1] > 0)
+    hint = "A figure below zero is capacity that the plan retires." if (added <= -0.05).any(axis=None) else ""
+    tables += [Table("Added by then", headed(table, HORIZONS).join(added), hint)] * (added.shape[1] > 0)
     text = []
     if result.effect is not None and len(dear := priced(result.effect.limits)):
         where = with_horizons_as_text(dear).drop_duplicates(kinds)[kinds].agg(" ".join, axis=1)

@@ -149,15 +149,15 @@ class LocalSlp(HorizonSlp):
         return replace(lp, high=np.where(self.near, lp.centre, lp.high), penalty=price * self.unit, is_soft=True)
 
     def _next(self, radii: list[float], point: Point, step: Step[Point]) -> list[float]:
-        """A step that leaves every limit well short of binding is not the last."""
+        """A step that leaves every limit well short of binding is not the last. If it gains, the radius doubles."""
         if not self.by_margins or (trial := step.trial) is None:
             return super()._next(radii, point, step)
         over, tonnes = self._over(trial)
-        is_close = (over <= _CLOSE * tonnes).all() and (over >= -_CLOSE * tonnes).any()
+        is_slack, settled = (over < -_CLOSE * tonnes).all(), _SETTLED * (trial.cost - self.baseline)
         gain, self._lowest = self._lowest - step.objective, min(self._lowest, step.objective)
-        if point.feasible and trial.feasible:  # the lowest may be that of a step far over its limits
-            gain = max(gain, point.cost - trial.cost)
-        if is_close and abs(trial.cost - point.cost) <= _SETTLED * (trial.cost - self.baseline):
+        if is_slack and point.cost - trial.cost > max(settled, self.strategy.step.gap * self.money(trial)):
+            return [min(2 * radii[0], self.strategy.local_radii[0]), *radii[1:]]
+        if not is_slack and (over <= _CLOSE * tonnes).all() and abs(trial.cost - point.cost) <= settled:
             return []
         return radii if gain > _HELD_BACK * self.money(trial) else radii[1:]
 

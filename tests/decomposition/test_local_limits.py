@@ -10,6 +10,7 @@ from grids import one_bus
 
 import carbonplan as cp
 from carbonplan.clock import Clock
+from carbonplan.decomposition.penalties import Penalties
 from carbonplan.formulation.build import formulate
 from carbonplan.formulation.dispatch import Dispatch
 from carbonplan.formulation.price_taker import PriceTaker
@@ -41,9 +42,8 @@ def plain_cost(n):
     return n.objective
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=pytest.mark.long if kind == "hydrogen" else pytest.mark.slow) for kind in KINDS]
-)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_route_finds_about_the_same_premium(kind):
     results = [planned(with_site(kind), route) for route in ROUTES]
     plain = results[0].uncapped_objective
@@ -55,11 +55,19 @@ def test_every_route_finds_about_the_same_premium(kind):
         assert len(result.effect.limits), f"nothing binds on {result.route}"
 
 
-@pytest.mark.parametrize("route", ["rounds", "master"])
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        pytest.param("share", 3, id="the last step leaves too little capacity"),
+        pytest.param("zone", 6, id="the limit is out of a step's reach"),
+        pytest.param("zone", 10, id="a plan has capacity to spare"),
+        pytest.param("zone", 13, id="a small step ends far under the limit"),
+    ],
+)
 @pytest.mark.slow
-def test_a_first_step_far_over_a_hydrogen_standard_does_not_make_the_plan_dear(route):
-    """Its error is more than the standard allows in all. The premium is what the route `whole` finds."""
-    assert planned(with_site("hydrogen"), route).premium == pytest.approx(47_636, rel=0.02)
+def test_the_long_routes_agree_after_a_poor_step(kind, seed):
+    rounds, master = (planned(with_site(kind, seed=seed), route).premium for route in ("rounds", "master"))
+    assert master == pytest.approx(rounds, rel=0.025)
 
 
 def given_capacities(kind, hours):
@@ -227,3 +235,18 @@ def test_windows_overdraw_their_shares_only_while_that_is_cheaper_than_clean_pow
     lp = HorizonSlp(method, Strategy().master, 50.0).linearised(point, 1.0, np.inf)
     point = method.exact(replace(lp, overdraft=overdraft), Clock())
     assert point.cost == pytest.approx(cost, rel=1e-3)
+
+
+def test_penalties_stop_rising_at_a_price_per_tonne_and_are_eased_for_moves_alone(in_windows):
+    n = one_bus(12, 10)
+    n.loads["co2_budget"] = 60.0
+    layout = in_windows(n).layout
+    first = Penalties(layout, 100.0, np.full(layout.program.columns, 10.0), np.ones((3, 2)))
+    free, held = first, first.up_to(6400.0)
+    for _ in range(6):
+        free, held = (each.raised(np.array([True, True]), 4.0) for each in (free, held))
+    assert free.factors[0].tolist() == [4096, 4096]
+    assert held.factors[0].tolist() == [64, 1024]
+    assert free.up_to(6400.0).factors[0].tolist() == [64, 640]
+    assert held.up_to(np.inf).raised(np.array([True, False]), 4.0).factors[0].tolist() == [256, 1024]
+    assert free.eased().factors[0].tolist() == [4096, 16]

@@ -58,7 +58,8 @@ class Penalties:
     def up_to(self, per_tonne: float) -> Penalties:
         """With factors that stop rising where a miss, or an overdrawn share of an allowance, costs so much."""
         on_shares = self.prices[self.layout.of_allowances].max(initial=0.0)
-        misses, moves = ratio(per_tonne, np.array([self.penalty, on_shares]), np.inf).clip([_STRICT, 1.0], _HIGHEST)
+        highest = ratio(np.full(2, per_tonne), np.array([self.penalty, on_shares]), np.inf)
+        misses, moves = highest.clip([_STRICT, 1.0], _HIGHEST)
         return replace(self, factors=np.minimum(self.factors, [misses, moves]), highest=(misses, moves))
 
     def strict(self) -> Penalties:

@@ -124,7 +124,7 @@ class LongRoute(Route):
 
     @cached_property
     def slp(self) -> HorizonSlp:
-        return HorizonSlp(self.lp, self.tuning, self.unit, self.mend)
+        return HorizonSlp(self.lp, self.tuning, self.unit, self.mend, self.offer)
 
     @cached_property
     def windows(self) -> FixAndOptimise:

@@ -37,6 +37,8 @@ _SMALL = 0.1
 _RAISE, _UNACCOUNTED = 10.0, 2e-3
 # Share of the cost that pins may add. Beyond it, a smaller step should choose the capacities that are lacking.
 _DEAR_PINS = 5e-3
+# Share of the time left that mending may take, as only pins are sure to end at a plan.
+_MENDING_SHARE = 0.4
 # The price of carbon that a subproblem passes on to the next, in typical prices.
 _BORDER_PRICE = 4.0
 # Share of the nodes that must be remote for LPs without them to be worth their errors.
@@ -52,8 +54,16 @@ class HorizonSlp:
     near: Array | None = None  # under local limits, the nodes near them
     baseline = -np.inf  # and the cost without them
 
-    def __init__(self, lp: HorizonLp, strategy: HorizonStrategy, unit: float, mend: Mend | None = None) -> None:
-        self.lp, self.strategy, self.unit, self._mend = lp, strategy, unit, mend
+    def __init__(
+        self,
+        lp: HorizonLp,
+        strategy: HorizonStrategy,
+        unit: float,
+        mend: Mend | None = None,
+        offer: Callable[[Point], None] = lambda _: None,
+    ) -> None:
+        """`offer` gets a plan that further steps are to improve on, in case the run ends before they do."""
+        self.lp, self.strategy, self.unit, self._mend, self._offer = lp, strategy, unit, mend, offer
         self.problem = problem = lp.problem
         self._low, self._high = intensity_ranges(problem, problem.cap)
         caps, dirtiest = working_caps(problem), self._high[np.isfinite(self._high)].max(initial=1e-3)
@@ -125,12 +135,13 @@ class HorizonSlp:
         """A plan near the `end` of the steps, or else that."""
         if self._mend is None or (last := self._last) is None:
             return self._pinned(end, clock)
-        if (end := self._mend(self._exact(last, end, clock), clock)).feasible:
+        if (end := self._mend(self._exact(last, end, clock), clock.share(_MENDING_SHARE))).feasible:
             return end
         plan = self._pinned(end, clock)
         is_cheap = plan.feasible and plan.cost < end.cost + _DEAR_PINS * self.money(end)
         if is_cheap or last.radius < _SMALL or clock.expired:
             return plan
+        self._offer(plan)
         return min(plan, self._descend(end, [last.radius / 4], clock), key=lambda point: point.rank)
 
     def _exact(self, lp: Linearised, end: Point, clock: Clock) -> Point:

@@ -174,7 +174,17 @@ def test_a_smaller_step_follows_where_pins_are_dear(in_windows, seed):
     bound = cp.optimize(n.copy()).lower_bound
     method = in_windows(n)
     method.solve(PLAIN, Clock(), Effort(1e-3, 20))
-    slp = HorizonSlp(method, Strategy().master, 50.0, mend=lambda point, _: point)
-    plan = slp.run(method.exact(PLAIN, Clock()), (1.0,), Clock())
+    clock, mending, offered = Clock().within(3600), [], []
+
+    def mend(point, own):
+        mending.append(own.remaining / clock.remaining)
+        return point
+
+    plan = HorizonSlp(method, Strategy().master, 50.0, mend, offered.append).run(
+        method.exact(PLAIN, Clock()), (1.0,), clock
+    )
     assert plan.feasible
     assert plan.cost == pytest.approx(bound, rel=1e-2)
+    assert offered[0].feasible, "a run that ends in the smaller step would have no plan"
+    assert offered[0].cost > plan.cost
+    assert max(mending) < 0.5, "under a time limit, mending could leave no time for the pins"

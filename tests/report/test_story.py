@@ -11,6 +11,7 @@ from grids import empty, one_bus
 import carbonplan as cp
 from carbonplan.cli import main
 from carbonplan.report.map_data import map_data
+from carbonplan.report.plan_story import _periods
 from carbonplan.report.story import Section
 from carbonplan.report.study_story import of_sites
 from carbonplan.results.words import amount, at_least, outwards
@@ -83,6 +84,18 @@ def test_the_cost_of_an_addition_is_that_of_one_year(over):
     result = cp.optimize(n, bound_time=0)
     assert result.built.iloc[0][["added", "cost"]].tolist() == pytest.approx([40, 40 * 300_000], rel=1e-4)
     assert "other" not in result.costs.index
+
+
+@pytest.mark.parametrize(("standing", "retires"), [(10, False), (80, True)])
+@pytest.mark.slow
+def test_capacity_that_a_plan_retires_is_explained(standing, retires):
+    """The cap needs 50 MW of wind."""
+    n = with_candidates()
+    n.generators.loc["farm", ["p_nom", "p_nom_min"]] = standing, 0
+    n.investment_periods = [2030, 2040]
+    table = _periods(cp.optimize(n, bound_time=0)).tables[-1]
+    assert table.frame["wind (MW)"].tolist() == pytest.approx([50 - standing] * 2, abs=0.01)
+    assert ("retires" in table.hint) is retires
 
 
 def test_a_plan_tells_what_was_asked_takes_and_buys(told):

@@ -117,7 +117,7 @@ class BendersLp(HorizonLp):
             rounds = np.clip(self.problem.shared.sum() // len(self.layout), effort.rounds, 3 * effort.rounds)
             effort = replace(effort, rounds=int(rounds))
         master = self._master(lp, program, from_plan=start is not None and start.feasible)
-        self._penalties = self._penalties_for(lp, start)
+        self._penalties = self._penalties_for(lp, step, start)
         if isinstance(found := self._rounds(lp, master, clock, effort), Solution):
             return found
         self._solved, self._linking, self._restored = lp.name, found.linking, None
@@ -243,9 +243,9 @@ class BendersLp(HorizonLp):
             cuts = self._earlier if is_steadied else []
         return Master(self.layout, program, self.context.backend, cuts)
 
-    def _penalties_for(self, lp: Lp, start: Point | None) -> Penalties:
-        """The last LP's penalties, as `lp` begins with them."""
-        step, penalties = lp if isinstance(lp, Linearised) and lp.radius else None, self._penalties
+    def _penalties_for(self, lp: Lp, step: Linearised | None, start: Point | None) -> Penalties:
+        """The last LP's penalties, as `lp` begins with them. `step` is that LP, if it is a step of the SLP."""
+        penalties = self._penalties
         goes_far = isinstance(lp, Relaxed) or (step is not None and step.radius >= 1 and step.near is None)
         if start is not None and not goes_far:
             penalties = penalties.strict()

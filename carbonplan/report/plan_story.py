@@ -15,7 +15,7 @@ from carbonplan.report.asked import hours_of
 from carbonplan.report.limit_tables import HORIZONS, binding, missed, priced, with_horizons_as_text
 from carbonplan.report.story import BUYS, SURE, TAKES, Section, Story, Table, headed
 from carbonplan.results import words
-from carbonplan.results.costs import KINDS, OTHER, additions_in, units_in_words
+from carbonplan.results.costs import KINDS, LEAST_SHOWN, OTHER, additions_in, units_in_words
 from carbonplan.results.result import Result, flat_costs
 from carbonplan.results.words import amount, counted, per_cent, shedding_in_words
 from carbonplan.routes.options import Options
@@ -205,7 +205,7 @@ def _periods(result: Result) -> Section:
     shed, kinds = table["unserved"].where(table["unserved"] > 0), [each for each in HORIZONS if each in table]
     hint = "For the modelled time of each, not weighted or discounted. Investment is for what has been added by then."
     tables = [Table("Costs and emissions", headed(table.assign(shed=shed), HORIZONS | headings), hint)]
-    hint = "A figure below zero is capacity that the plan retires." if (added <= -0.05).any(axis=None) else ""
+    hint = "A figure below zero is capacity that the plan retires." if (added <= -LEAST_SHOWN).any(axis=None) else ""
     tables += [Table("Added by then", headed(table, HORIZONS).join(added), hint)] * (added.shape[1] > 0)
     text = []
     if result.effect is not None and len(dear := priced(result.effect.limits)):

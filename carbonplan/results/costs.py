@@ -15,6 +15,8 @@ from carbonplan.graph.candidates import existing_capacity
 
 KINDS = ["investment", "operation"]
 OTHER, ADDED = "other", "added "
+# MW or MWh under which an addition counts as nothing.
+LEAST_SHOWN = 0.05
 
 
 def costs_by_carrier(dispatch: Dispatch, x: Array, objective: float) -> pd.DataFrame:
@@ -55,7 +57,7 @@ def built_capacities(dispatch: Dispatch, x: Array) -> pd.DataFrame:
 
 def additions_in_words(built: pd.DataFrame) -> str:
     """What some rows of `built_capacities` add, as in "wind +120.0 MW; battery +40.0 MW"."""
-    shown = built[built["added"].abs() >= 0.05]
+    shown = built[built["added"].abs() >= LEAST_SHOWN]
     return "; ".join(f"{row.name} {row.added:+,.1f} {row.unit}" for row in shown.itertuples())
 
 
@@ -75,7 +77,7 @@ def carriers_of(built: pd.DataFrame) -> pd.Series:
 def additions_in(table: pd.DataFrame) -> pd.DataFrame:
     """The columns of a `table` that came from `by_carrier` and are not nothing throughout, as in "wind (MW)"."""
     added = table[[title for title in table if title.startswith(ADDED)]].astype(float)
-    return added.loc[:, (added.abs() >= 0.05).any()].rename(columns=lambda title: title.removeprefix(ADDED))
+    return added.loc[:, (added.abs() >= LEAST_SHOWN).any()].rename(columns=lambda title: title.removeprefix(ADDED))
 
 
 def units_in_words(built: pd.DataFrame) -> pd.Series:

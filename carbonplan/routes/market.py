@@ -18,7 +18,7 @@ from carbonplan.results.words import amount
 from carbonplan.routes.derived import plain_opf, solved
 from carbonplan.routes.route import Route, take_plain_opf
 from carbonplan.routes.run import Run
-from carbonplan.search.local_limits import plan_alone, reach_of
+from carbonplan.search.local_limits import SPARE, plan_alone, reach_of
 from carbonplan.search.points import Point
 from carbonplan.search.prices import Prices, local_prices
 from carbonplan.search.scales import typical_price
@@ -84,7 +84,7 @@ def _in_turns(run: Run, turn: _Turn) -> _Turn | None:
         if number == _TURNS or run.clock.expired or (turn.point.feasible and (turn is not best or is_used_up)):
             break
         if by_margins and number:
-            margin = np.where(over > 0, margin + over + USED_UP / 3 * tonnes, 0.0) * allowances.hard
+            margin = np.where(over > 0, margin + over + SPARE * tonnes, 0.0) * allowances.hard
         mix = intensity if by_margins else np.maximum(mix, intensity)
         if (following := _next(run, buyers, turn, mix, margin, reach, f"turn {number + 1}")) is None:
             break

@@ -36,7 +36,7 @@ _HELD_BACK = 0.01
 # price a smaller share would only be overdrawn by more.
 _CORRECTIONS, _DEARER = 6, 4.0
 # The share of an allowance that a correction aims to leave, with which it still binds.
-_SPARE = USED_UP / 3
+SPARE = USED_UP / 3
 # Share of the typical intensity under which a near node counts as clean.
 _CLEAN = 1e-3
 
@@ -179,7 +179,7 @@ class LocalSlp(HorizonSlp):
         is_cheap = plan.feasible and plan.cost - end.cost <= _SETTLED * (plan.cost - self.baseline)
         if (is_cheap and (over >= -USED_UP * tonnes).any()) or not self.strategy.step.rounds or clock.expired:
             return plan
-        lp = replace(self.linearised(end, last.radius / 4, self.penalty), margin=_SPARE * tonnes)
+        lp = replace(self.linearised(end, last.radius / 4, self.penalty), margin=SPARE * tonnes)
         if (trial := self._solve(lp, end, self._effort(end, lp.radius), clock).trial) is None:
             return plan
         return min(plan, self._corrected(self._last or lp, trial, clock), key=lambda point: point.rank)
@@ -198,7 +198,7 @@ class LocalSlp(HorizonSlp):
             off = (over > 0) | ((over < -USED_UP * tonnes) & (over > -2 * _CLOSE * tonnes))
             if off.any():
                 dearer = _DEARER if ends and (over > 0).any() else 1.0
-                margin = lp.margin + off * (over + _SPARE * tonnes)
+                margin = lp.margin + off * (over + SPARE * tonnes)
                 lp = replace(lp, margin=margin, overdraft=dearer * lp.overdraft)
             elif ends:
                 break

@@ -163,7 +163,7 @@ def test_a_step_is_restored_though_it_misses_its_caps_by_a_trace(in_windows):
 @pytest.mark.parametrize("seed", [3, 4, 6])
 @pytest.mark.slow
 def test_a_smaller_step_follows_where_pins_are_dear(in_windows, seed):
-    """Pins straight after the one long step end 2 to 5 % above the bound on these networks."""
+    """Pins straight after the one long step end at least 1.7 % above the bound on these networks."""
     rng, n = np.random.default_rng(seed), empty("ab", 12)
     n.add("Line", "line", bus0="a", bus1="b", x=1, s_nom=500)
     n.add("Load", ["a", "b"], bus=["a", "b"], p_set=rng.uniform(40, 100, (12, 2)))
